@@ -1,0 +1,1 @@
+"""The joint fit of all grains: annealed Sinkhorn-EM, in torch."""

@@ -1,0 +1,174 @@
+"""LaueOT: annealed Sinkhorn-EM over all grains at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain, repeat
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from laueot.crystal import Poles
+from laueot.fit.alternating import AlternatingStep
+from laueot.fit.blends import blend_probability
+from laueot.fit.calibrate import calibration_step
+from laueot.fit.gauss_newton import JointStep
+from laueot.fit.graph import Graph, link
+from laueot.fit.rates import Rates
+from laueot.fit.trust import determines_strain
+from laueot.progress import Progress, silent
+from laueot.scene import Scene
+from laueot.settings import Settings
+from laueot.tables import Grains
+from laueot.transport.belief import Belief, propagate
+from laueot.transport.outlier import FixedOutlierOT, OutlierOT
+from laueot.transport.partial import PartialOT
+from laueot.transport.plan import Plan, Transport
+from laueot.transport.unbalanced import UnbalancedOT
+
+REACH = 4.5  # in σ: loses 1 true match in 25,000
+COOLING = (1.5,)  # prototypes start near their optimum, and more heat would merge subgrains
+MAX_ITERATIONS = 25  # at ε = 1, for one graph
+MAX_LINKS = 12
+MIN_GAIN = 0.02  # log likelihood per grain and iteration: a step of a fifth of a standard error
+OVERSHOOT = 1.3
+BLEND_WEIGHT = 0.1  # of a blended spot in the M-step
+
+MStep = JointStep | AlternatingStep
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The state at the end of a fit. The graph was linked at the fitted grains."""
+
+    graph: Graph
+    rates: Rates
+    belief: Belief
+    transport: Transport
+    strained: np.ndarray | None  # (N,) whose strain was refined
+    converged: bool
+
+
+def choose_transport(settings: Settings, rates: Rates, belief: Belief) -> Transport:
+    parameter = settings.transport_parameter
+    if settings.transport == "fixed":
+        return FixedOutlierOT(parameter) if parameter else FixedOutlierOT()
+    if settings.transport == "unbalanced":
+        return UnbalancedOT(parameter, parameter) if parameter else UnbalancedOT()
+    if settings.transport == "partial":
+        # A little below the expected matches: at the graph's capacity, the scalings diverge.
+        most = 0.98 * float(belief.probability.sum())
+        return PartialOT(parameter * int(rates.graph.edges.real.sum()) if parameter else most)
+    return OutlierOT(rates.log_odds())
+
+
+def sinkhorn_em(
+    step: MStep,
+    transport: Transport,
+    rates: Rates,
+    temperatures: Iterable[float],
+    weight: Tensor | float = 1.0,
+    tolerance: float = 0.03,
+) -> Iterator[tuple[Plan, float]]:
+    """Alternate E- and M-steps, and yield each plan with the log likelihood that its M-step gained.
+
+    `weight` scales each edge's pull in the M-step.
+    """
+    graph, precision, plan = step.graph, rates.precision(), None
+    log_likelihood = step.squares().mul_(precision)
+    for temperature in temperatures:
+        plan = transport.solve(graph.edges, log_likelihood, temperature, plan, tolerance)
+        mass = plan.mass * weight
+        step.improve(mass, rates.noise_rad, OVERSHOOT)
+        log_likelihood, before = step.squares().mul_(precision), log_likelihood
+        yield plan, float(mass @ (log_likelihood - before))
+
+
+def _learn(
+    rates: Rates, squares: Tensor, rounds: int, belief: Belief | None = None
+) -> Belief:
+    """Update the rates and the matches' probabilities in turn, with the grains held."""
+    for _ in range(rounds):
+        belief = propagate(rates.graph.edges, rates.odds(squares), 2 if belief else 4, belief)
+        rates.learn(belief, squares)
+    assert belief is not None
+    return belief
+
+
+def _fit_on_graph(
+    step: MStep, rates: Rates, belief: Belief, settings: Settings, cooling: Sequence[float]
+) -> tuple[Belief, bool]:
+    """EM to convergence. Also says whether all moved so little that the graph still holds."""
+    graph, first_squares, first_noise_rad = step.graph, step.squares(), rates.noise_rad
+    blended = graph.edges.from_spot(blend_probability(rates, belief, first_squares))
+    weight = blended.mul_(BLEND_WEIGHT - 1).add_(1)
+    temperatures = chain(cooling, repeat(1.0, MAX_ITERATIONS))
+    transport, converged = choose_transport(settings, rates, belief), False
+    for iteration, (_, gain) in enumerate(
+        sinkhorn_em(step, transport, rates, temperatures, weight)
+    ):
+        if converged := iteration >= len(cooling) and gain < MIN_GAIN * graph.shape[0]:
+            break
+    squares = step.squares()
+    belief = _learn(rates, squares, 2, belief)
+    shift = graph.per_grain(belief.probability * (first_squares - squares))
+    shift /= (graph.per_grain(belief.probability) + 1) * rates.noise_rad**2
+    drift = (rates.noise_rad / first_noise_rad).log().abs()
+    return belief, converged and bool(shift.max() < 0.5 and drift.median() < 0.03)
+
+
+def fit_grains(
+    scene: Scene,
+    poles: Sequence[Poles],
+    grains: Grains,
+    noise_rad: np.ndarray,
+    settings: Settings,
+    progress: Progress = silent,
+    pins: Mapping[int, int] | None = None,
+) -> Fit:
+    """Fit at least one grain, starting from each one's noise (N,). `pins` maps spots to grains.
+
+    The visible reflections and their neighbours are listed anew whenever the grains have moved.
+    """
+    graph = link(scene, poles, grains, REACH * noise_rad, settings.device, pins)
+    # A miscalibrated detector adds to whatever noise was stated.
+    rates = Rates(graph, noise_rad, learn_noise=scene.setup.noise_deg is None or settings.calibrate)
+    strained, settled = None, False
+    for links in range(MAX_LINKS):
+        progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
+        belief = _learn(rates, graph.offset.square().sum(0), 1 if links else 2)
+        if settings.strain:
+            strained = determines_strain(graph, belief, rates.noise_rad)
+            rates.parameters = rates.rigid_parameters + 5 * graph.tensor(strained)
+        step = JointStep(graph, strained) if settings.m_step == "joint" else AlternatingStep(graph)
+        belief, settled = _fit_on_graph(step, rates, belief, settings, () if links else COOLING)
+        grains = step.grains()
+        if settings.calibrate:
+            calibration = calibration_step(JointStep(graph, strained), belief, rates.noise_rad)
+            scene, grains = scene.moved(calibration.setup), calibration.grains
+            settled &= calibration.shift_sigmas < 0.05
+        reach_rad = REACH * rates.noise_rad.cpu().numpy()
+        graph = link(scene, poles, grains, reach_rad, settings.device, pins)
+        rates.attach(graph)
+        if settled:
+            break
+    belief = propagate(graph.edges, rates.odds(graph.offset.square().sum(0)), 8)
+    return Fit(graph, rates, belief, choose_transport(settings, rates, belief), strained, settled)
+
+
+def assign(fit: Fit) -> tuple[Tensor, bool]:
+    """The edges that are matches, one at most for each spot, and whether their plan converged."""
+    graph, edges = fit.graph, fit.graph.edges
+    if isinstance(fit.transport, OutlierOT):
+        mass, converged = fit.belief.probability, True
+        likely = mass > edges.from_spot(1 - edges.per_spot(mass))
+    else:  # these plans have no probability of an outlier: the paper cuts at 3σ
+        log_likelihood = graph.offset.square().sum(0) * fit.rates.precision()
+        plan = fit.transport.solve(edges, log_likelihood)
+        mass, converged = plan.mass, plan.converged
+        likely = (log_likelihood > -4.5) & ((mass > 0.5) | edges.best_per_model(mass))
+    chosen = likely & edges.best_per_spot(mass)
+    chosen[graph.pinned] = True
+    return torch.nonzero(chosen)[:, 0], converged

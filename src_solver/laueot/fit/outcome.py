@@ -1,0 +1,69 @@
+"""From the state of a fit to its `Solution`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from laueot.crystal import Poles
+from laueot.fit.blends import blend_probability
+from laueot.fit.em import Fit, assign
+from laueot.fit.gauss_newton import JointStep
+from laueot.fit.trust import covariance, information, significance
+from laueot.forward import Reflections, describe, predict
+from laueot.scene import Scene
+from laueot.solution import Matches, Quality, Solution
+from laueot.tables import join_grains
+
+
+def quality_of(fit: Fit) -> Quality:
+    step, noise_rad = JointStep(fit.graph, fit.strained), fit.rates.noise_rad
+    precision = information(step, fit.belief, noise_rad)
+    return Quality(
+        *significance(step, fit.belief, noise_rad, precision),
+        noise_deg=np.degrees(noise_rad.cpu().numpy()),
+        covariance=covariance(step, precision),
+        strained=np.zeros(len(noise_rad), bool) if fit.strained is None else fit.strained,
+    )
+
+
+def _all_outliers(count: int) -> Matches:
+    none = np.full(count, -1)
+    return Matches(none, none.copy(), np.ones(count), np.full(count, np.nan), np.zeros(count, bool))
+
+
+def empty_solution(scene: Scene, poles: Sequence[Poles]) -> Solution:
+    grains, none = join_grains([]), np.zeros(0)
+    return Solution(
+        scene.setup, grains, Quality(none, none, none, np.zeros((0, 6, 6)), np.zeros(0, bool)),
+        _all_outliers(len(scene.spots)), predict(scene.setup, poles, grains),
+        tuple(table.d_min_A for table in poles), converged=True,
+    )  # fmt: skip
+
+
+def solution_of(fit: Fit, quality: Quality) -> Solution:
+    graph, edges, scene = fit.graph, fit.graph.edges, fit.graph.scene
+    real = np.flatnonzero(graph.order)
+    lit = Reflections(
+        graph.view.ravel()[real], graph.pole.ravel()[real], graph.order.ravel()[real],
+        graph.offset_mm.reshape(-1, 2)[real], graph.spacing_A.ravel()[real],
+        graph.wavelength_A.ravel()[real],
+    )  # fmt: skip
+    model_spots = describe(scene.setup, graph.poles, graph.grains, real // graph.shape[1], lit)
+
+    chosen, converged = assign(fit)
+    squares = graph.offset.square().sum(0)
+    spot, slot = edges.spot[chosen].cpu().numpy(), edges.model[chosen].cpu().numpy()
+    matches, rows = _all_outliers(len(scene.spots)), scene.source[spot]
+    unmatched = (1 - edges.per_spot(fit.belief.probability)).clamp_(0, 1)
+    matches.probability[scene.source] = unmatched.cpu().numpy()
+    matches.probability[rows] = fit.belief.probability[chosen].cpu().numpy()
+    matches.grain[rows] = slot // graph.shape[1]
+    matches.model_spot[rows] = (np.cumsum(graph.order.ravel() != 0) - 1)[slot]
+    matches.residual_deg[rows] = squares[chosen].sqrt().rad2deg().cpu().numpy()
+    matches.shared[rows] = blend_probability(fit.rates, fit.belief, squares).cpu().numpy()[spot] > 0.25
+    d_min_A = tuple(table.d_min_A for table in graph.poles)
+    return Solution(
+        scene.setup, graph.grains, quality, matches, model_spots, d_min_A, fit.converged and converged
+    )

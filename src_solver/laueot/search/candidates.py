@@ -1,0 +1,138 @@
+"""Candidate grains, and the test that one must pass to claim its spots."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from laueot.compiled import Triple
+from laueot.crystal import Poles, pseudo_symmetry, symmetry
+from laueot.evidence import FINEST_NOISE_RAD, MIN_LOG_ODDS
+from laueot.forward import triple, visible
+from laueot.geometry import rotation_matrix
+from laueot.scene import Scene
+from laueot.search.refine import Pool, Score, assess, refine
+from laueot.tables import Grains
+
+SCAN_POLES = 100  # the strongest, which seeds are tested against
+SCAN_SPOTS = 120  # on few frames, more poles, so as to have this many model spots
+
+
+@dataclass(frozen=True)
+class Candidate:
+    phase: int
+    orientation: np.ndarray
+    position_mm: Triple
+    score: Score
+
+    def passes(self, completeness: float) -> bool:
+        return self.score.log_odds > MIN_LOG_ODDS and self.score.completeness >= completeness
+
+
+def untried(phase: int, orientation: np.ndarray, position_mm: Triple, width_rad: float) -> Candidate:
+    return Candidate(int(phase), orientation, position_mm, Score(0.0, 0.0, float(width_rad)))
+
+
+def as_candidates(
+    grains: Grains, width_rad: np.ndarray | float, log_odds: np.ndarray | float = 0.0
+) -> list[Candidate]:
+    widths, odds = (np.broadcast_to(each, len(grains)).tolist() for each in (width_rad, log_odds))
+    return [
+        Candidate(
+            int(grains.phase[n]), np.array(grains.orientation[n], float, order="C"),
+            triple(grains.position_mm[n]), Score(odds[n], 0.0, float(widths[n])),
+        )
+        for n in range(len(grains))
+    ]  # fmt: skip
+
+
+def widths_rad(candidates: Sequence[Candidate]) -> np.ndarray:
+    return np.array([candidate.score.width_rad for candidate in candidates])
+
+
+def as_grains(candidates: Sequence[Candidate]) -> Grains:
+    return Grains(
+        np.array([c.phase for c in candidates], int),
+        np.array([c.orientation for c in candidates]).reshape(-1, 3, 3),
+        np.array([c.position_mm for c in candidates]).reshape(-1, 3),
+    )
+
+
+def spots_per_pole(scene: Scene, poles: Poles) -> np.ndarray:
+    """How many model spots each pole gives over the whole measurement, on average, (M,)."""
+    trials = max(2, 64 // len(scene.views.beam))
+    turns = rotation_matrix(np.random.default_rng(0).normal(0, 2, (trials, 3)))
+    lit = [visible(scene.views, poles, turn, (0.0, 0.0, 0.0)).pole for turn in turns]
+    return np.bincount(np.concatenate(lit), minlength=len(poles.normal)) / trials
+
+
+class Matcher:
+    """Fits and scores single grains in one scene.
+
+    Attributes
+    ----------
+    poles, strong
+        Each phase's poles: all of them, and the few that seeds are tested against.
+    pile
+        The mean number of spots on one strong pole.
+    """
+
+    def __init__(self, scene: Scene, poles: Sequence[Poles], noise_rad: float | None) -> None:
+        self.scene, self.poles, self.noise_rad = scene, poles, noise_rad
+        self._spots = [spots_per_pole(scene, table).cumsum() for table in poles]
+        self.strong = self.strongest(SCAN_SPOTS, SCAN_POLES)
+        heads = [spots[:SCAN_POLES] for spots in self._spots]
+        self.pile = float(np.mean([head[-1] / len(head) for head in heads]))
+        self._symmetry_count = [len(symmetry(phase)) for phase in scene.setup.phases]
+        self._lookalikes = [pseudo_symmetry(phase) for phase in scene.setup.phases]
+
+    def strongest(self, spots: float, at_least: int = 24) -> list[Poles]:
+        """Of each phase, as many of the strongest poles as give a grain about `spots` model spots."""
+        return [
+            table.strongest(max(at_least, int(np.searchsorted(counts, spots))))
+            for table, counts in zip(self.poles, self._spots, strict=True)
+        ]
+
+    def pool(self, free: np.ndarray) -> Pool:
+        return Pool(free.copy(), self.scene.density(free))
+
+    def refine(self, pool: Pool, poles: Sequence[Poles], start: Candidate) -> Candidate:
+        """Fit a grain with the given poles, narrowing the matches from the width in its score."""
+        scene, narrowest_rad = self.scene, self.noise_rad or FINEST_NOISE_RAD
+        score, orientation, position_mm = refine(
+            scene.views, scene.grid, pool, poles[start.phase], self._symmetry_count[start.phase],
+            scene.spread_mm, np.ascontiguousarray(start.orientation), start.position_mm,
+            max(start.score.width_rad, narrowest_rad), narrowest_rad,
+        )  # fmt: skip
+        return Candidate(start.phase, orientation, position_mm, score)
+
+    def best_setting(
+        self, pool: Pool, poles: Sequence[Poles], candidate: Candidate, width_rad: float
+    ) -> Candidate:
+        """The best of a candidate and the orientations that pseudo-symmetry confuses with it."""
+        fits = [candidate]
+        for turn in self._lookalikes[candidate.phase]:
+            start = untried(candidate.phase, candidate.orientation @ turn, candidate.position_mm, width_rad)
+            fits.append(self.refine(pool, poles, start))
+        return max(fits, key=lambda fit: fit.score.log_odds)
+
+    def assess(self, pool: Pool, candidate: Candidate) -> tuple[Candidate, np.ndarray]:
+        """The candidate, scored on all its poles, and the spots that it would claim."""
+        scene, phase = self.scene, candidate.phase
+        score, claimed = assess(
+            scene.views, scene.grid, pool, self.poles[phase], self._symmetry_count[phase],
+            scene.spread_mm, candidate.orientation, candidate.position_mm, candidate.score.width_rad,
+        )  # fmt: skip
+        return replace(candidate, score=score), claimed
+
+    def admit(self, pool: Pool, queue: Iterable[Candidate], completeness: float) -> list[Candidate]:
+        """Let each candidate in turn claim its spots from `pool`, if it passes on those left."""
+        admitted = []
+        for candidate in queue:
+            candidate, claimed = self.assess(pool, candidate)
+            if candidate.passes(completeness):
+                pool.free[claimed] = False
+                admitted.append(candidate)
+        return admitted

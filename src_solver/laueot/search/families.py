@@ -1,0 +1,60 @@
+"""A crystal's poles, as seen from each family of poles that a seed could belong to."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from laueot.compiled import Triple, cross, kernel, normalised
+from laueot.crystal import Phase, Poles, symmetry
+from laueot.forward import triple
+
+SEED_POLES = 32  # a seed is taken to be one of a crystal's strongest poles, at least this many
+
+
+@kernel
+def frame_about(pole: Triple) -> np.ndarray:
+    """A rotation (3, 3) whose third column is `pole`."""
+    side = normalised(cross(pole, (1.0, 0.0, 0.0) if abs(pole[0]) < 0.7 else (0.0, 1.0, 0.0)))
+    other = cross(pole, side)
+    frame = np.empty((3, 3))
+    for axis in range(3):
+        frame[axis, 0], frame[axis, 1], frame[axis, 2] = side[axis], other[axis], pole[axis]
+    return frame
+
+
+@dataclass(frozen=True)
+class Families:
+    """F families, and the polar coordinates of M poles about each. Of a pole's two ends, the one
+    nearer to the family's is given."""
+
+    frame: np.ndarray  # (F, 3, 3) `frame_about` each family's pole, in the crystal frame
+    fold: np.ndarray  # (F,) the order of the rotation axis along it
+    polar_rad: np.ndarray  # (F, M) from 0 to π/2
+    azimuth_rad: np.ndarray  # (F, M) from 0 to 2π
+
+    def orientation(self, family: int, seed_frame: np.ndarray, turn_rad: float) -> np.ndarray:
+        """U with this family's pole on the seed, turned about it."""
+        cos, sin = math.cos(turn_rad), math.sin(turn_rad)
+        turn = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+        return seed_frame @ turn @ self.frame[family].T
+
+
+def list_families(phase: Phase, poles: Poles, seed_poles: int = SEED_POLES) -> Families:
+    rotations = symmetry(phase)
+    strongest = poles.normal[:seed_poles]
+    # Both ends count: only symmetry can turn a pole into its opposite without mirroring the crystal.
+    ends = np.stack([strongest, -strongest], 1).reshape(-1, 3)
+    same = np.einsum("sab,ib,ja->sij", rotations, ends, ends) > 1 - 1e-7
+    leaders = np.unique(same.any(0).argmax(1))
+    frame = np.array([frame_about(triple(end)) for end in ends[leaders]])
+    local = poles.normal @ frame
+    local *= np.where(local[..., 2:] < 0, -1, 1)
+    return Families(
+        frame=frame,
+        fold=same[:, leaders, leaders].sum(0),
+        polar_rad=np.arccos(np.minimum(local[..., 2], 1)),
+        azimuth_rad=np.arctan2(local[..., 1], local[..., 0]) % (2 * np.pi),
+    )

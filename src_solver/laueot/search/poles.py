@@ -1,0 +1,185 @@
+"""The pole search: sweeps of seeds from trial positions in the sample, until none pays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from laueot.compiled import Triple
+from laueot.crystal import Poles
+from laueot.evidence import MIN_COMPLETENESS
+from laueot.forward import triple
+from laueot.progress import Progress, thread_map
+from laueot.search.candidates import Candidate, Matcher, untried
+from laueot.search.families import list_families
+from laueot.search.piles import PileSeeds
+from laueot.search.polemap import plane_normals
+from laueot.search.refine import Pool
+from laueot.search.votes import SpotSeeds
+
+# Nearly complete grains claim their spots at once. The others wait, so that a ghost finds them taken.
+NEARLY_COMPLETE = 0.75
+BLUR_FACTORS = (1.0, 0.7, 1.4, 0.5)  # tried in turn while sweeps find nothing
+MIN_PILE = 1.5  # spots per pole, for a pole map to be of use
+FIRST_WIDTH = 2.5  # of the matches, in blurs
+MIN_MATCH_SPOTS = 150
+SEEDS_AHEAD = 6
+PILOT_GRAINS = 8
+MAX_BLUR_RAD = math.radians(0.5)
+MIN_BLUR_RAD = math.radians(0.02)
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    anchor_mm: Triple
+    blur_rad: float
+    poles: list[Poles]  # to refine with
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    best: Candidate | None
+    claimed: np.ndarray
+    tries: int
+
+
+class PoleSearch:
+    """Finds candidate grains among the free spots.
+
+    Attributes
+    ----------
+    tries
+        Single-grain fits made so far.
+    runners_up
+        The best fits of the last sweep that were not accepted.
+    """
+
+    def __init__(self, matcher: Matcher, rng: np.random.Generator) -> None:
+        self._matcher, self._scene, self._rng = matcher, matcher.scene, rng
+        self._families = [
+            list_families(phase, poles)
+            for phase, poles in zip(self._scene.setup.phases, matcher.strong, strict=True)
+        ]
+        self._sweeps = 0
+        self._origin = rng.random(3)
+        self.tries = 0
+        self.runners_up: list[Candidate] = []
+
+    def run(self, free: np.ndarray, progress: Progress, first_only: bool = False) -> list[Candidate]:
+        """Candidates that pass on the `free` spots (I,). `first_only` ends with the first that do."""
+        found: list[Candidate] = []
+        waiting: list[Candidate] = []
+        pool, dry = self._matcher.pool(free), 0
+        while dry < self._patience(pool) and not (found and first_only):
+            progress(f"Searching: {len(found)} grains", 1 - pool.free.mean())
+            new = self._sweep(pool, self._next_sweep(pool, dry), waiting, first_only)
+            if not new:
+                waiting.sort(key=lambda candidate: -candidate.score.log_odds)
+                new, waiting = self._matcher.admit(pool, waiting, MIN_COMPLETENESS), []
+            found += new
+            dry = 0 if new else dry + 1
+            if new:
+                pool = self._matcher.pool(pool.free)
+        return found
+
+    def _parallax_rad(self) -> float:
+        """How far the poles of a typical grain are smeared, when seen from the wrong place."""
+        return math.hypot(*self._scene.spread_mm) / (2 * self._scene.distance_mm)
+
+    def _blur_rad(self, pool: Pool, factor: float = 1.0) -> float:
+        """As wide as parallax asks and the crowding of the map allows, and no finer than the noise."""
+        matcher = self._matcher
+        if matcher.pile >= MIN_PILE:  # clutter under a pile is half its height
+            crowding_rad = math.sqrt(0.25 * matcher.pile / pool.free.sum())
+        else:  # one pole in ten meets a spot by chance; normals are about 3 times denser than rays
+            per_sr = 3 * pool.density[pool.free].mean() * len(self._scene.views.beam)
+            crowding_rad = math.sqrt(0.1 / (4 * math.pi * per_sr))
+        if matcher.noise_rad is None:
+            return float(np.clip(factor**2 * min(crowding_rad, MAX_BLUR_RAD), MIN_BLUR_RAD, None))
+        finest_rad = max(0.7 * matcher.noise_rad, MIN_BLUR_RAD)
+        wanted_rad = min(crowding_rad, math.hypot(2 * finest_rad, self._parallax_rad()), MAX_BLUR_RAD)
+        return max(factor * wanted_rad, finest_rad)
+
+    def _patience(self, pool: Pool) -> int:
+        """Sweeps that may fail in a row: more where one anchor sees only a part of the sample."""
+        if not pool.free.any():
+            return 0
+        places = (self._parallax_rad() / self._blur_rad(pool)) ** 3
+        return int(np.clip(math.ceil(places), len(BLUR_FACTORS), 64))
+
+    def _next_sweep(self, pool: Pool, dry: int) -> _Sweep:
+        # Steps by powers of this root of x⁴ = x + 1 fill a cube evenly, however many are taken.
+        place = (self._origin + self._sweeps / 1.2207440846 ** np.arange(1, 4)) % 1 - 0.5
+        anchor_mm = 0.85 * place * self._scene.setup.sample_size_mm * (self._sweeps > 0)
+        self._sweeps += 1
+        blur_rad = self._blur_rad(pool, BLUR_FACTORS[dry % len(BLUR_FACTORS)])
+        # The more crowded the frames, the less one match says, and the more of them a fit needs.
+        crowding = 4 * math.pi * (FIRST_WIDTH * blur_rad) ** 2 * pool.density[pool.free].mean()
+        spots = max(MIN_MATCH_SPOTS, MIN_MATCH_SPOTS / math.log1p(1 / crowding))
+        return _Sweep(triple(anchor_mm), blur_rad, self._matcher.strongest(spots))
+
+    def _seeds(self, pool: Pool, sweep: _Sweep) -> PileSeeds | SpotSeeds:
+        scene, spots = self._scene, np.flatnonzero(pool.free)
+        piles = self._matcher.pile >= MIN_PILE
+        if not piles:  # brightest first, but shuffled enough for each sweep to try other seeds
+            jitter = self._rng.random(len(spots))
+            intensity = scene.spots.intensity[scene.source[spots]]
+            rank = np.lexsort((jitter, -np.nan_to_num(intensity))).argsort()
+            spots = spots[np.argsort((rank + 1) * (0.1 + jitter))]
+        normals = plane_normals(
+            scene.grid.point_mm, scene.view, scene.views.beam, len(scene.setup.detectors),
+            spots, sweep.anchor_mm,
+        )  # fmt: skip
+        if piles:
+            return PileSeeds(normals, self._families, sweep.blur_rad)
+        return SpotSeeds(normals, spots, self._families, sweep.blur_rad)
+
+    def _try(self, sweep: _Sweep, job: tuple[Pool, Iterator[tuple[int, np.ndarray]]]) -> _Outcome:
+        """Fit the trial orientations of one seed, and score the best on all its poles."""
+        (pool, trials), matcher, width_rad = job, self._matcher, FIRST_WIDTH * sweep.blur_rad
+        fits = []
+        for phase, orientation in trials:
+            start = untried(phase, orientation, sweep.anchor_mm, width_rad)
+            fits.append(matcher.refine(pool, sweep.poles, start))
+            if matcher.pile >= MIN_PILE and fits[-1].passes(0.9):
+                break
+        best = max(fits, key=lambda fit: fit.score.log_odds, default=None)
+        if best is None or not best.passes(0):
+            return _Outcome(best, np.zeros(0, int), len(fits))
+        best = matcher.best_setting(pool, sweep.poles, best, width_rad)
+        return _Outcome(*matcher.assess(pool, best), len(fits))
+
+    def _sweep(
+        self, pool: Pool, sweep: _Sweep, waiting: list[Candidate], first_only: bool
+    ) -> list[Candidate]:
+        """The nearly complete grains from one anchor. Other finds join `waiting`."""
+        matcher, seeds = self._matcher, self._seeds(pool, sweep)
+        # Each seed sees the spots as they were a fixed number of seeds before, on any thread count.
+        jobs = ((pool._replace(free=pool.free.copy()), trials) for trials in seeds)
+        found: list[Candidate] = []
+        failures, self.runners_up = 0, []
+        for outcome in thread_map(partial(self._try, sweep), jobs, SEEDS_AHEAD):
+            best, claimed = outcome.best, outcome.claimed
+            self.tries += outcome.tries
+            if best and len(claimed) and pool.free[claimed].mean() < 0.9:
+                best, claimed = matcher.assess(pool, best)
+            if best is None or not best.passes(MIN_COMPLETENESS):
+                self.runners_up += [best] if best and not len(outcome.claimed) else []
+                failures += 1
+                if failures >= seeds.patience:
+                    break
+                continue
+            seeds.explain(matcher.strong[best.phase].normal @ best.orientation.T, claimed)
+            failures = 0
+            if seeds.claims and best.passes(NEARLY_COMPLETE):
+                pool.free[claimed] = False
+                found.append(best)
+            else:
+                waiting.append(best)
+            if first_only and len(found) >= PILOT_GRAINS:
+                break
+        return found

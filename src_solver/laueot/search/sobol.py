@@ -1,0 +1,117 @@
+"""SingleLaueOT: the paper's search, by annealing single grains from Sobol starts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from laueot.crystal import Phase, symmetry
+from laueot.fit.alternating import AlternatingStep
+from laueot.fit.gauss_newton import JointStep
+from laueot.fit.graph import Graph, link
+from laueot.geometry import Vector
+from laueot.progress import Progress
+from laueot.search.candidates import Candidate, Matcher, as_candidates
+from laueot.settings import Settings
+from laueot.tables import Grains
+
+OUTLIER_SIGMAS = 3.0  # L_out
+MAX_UNMATCHED = 0.4  # f_out, the paper's value for measured data
+NEIGHBOURS = 8
+COOLING = 0.85  # of the temperature, per iteration
+STEPS_PER_LINK = 4
+OVERSHOOT = 1.9
+SPOTS_PER_START = 250
+BATCH_SPOTS = 100_000  # model spots fitted at once
+
+
+def sobol_starts(
+    phase: Phase, sample_size_mm: Vector, count: int, batch: int, seed: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of orientations (B, 3, 3), even over the phase's fundamental zone, and positions.
+
+    Points even over all rotations are drawn, and those outside the zone dropped. Folding them in
+    instead would overlay many sequences and lose their evenness.
+    """
+    engine, rotations = torch.quasirandom.SobolEngine(6, scramble=True, seed=seed), symmetry(phase)
+    while count > 0:
+        u = engine.draw(batch * len(rotations), dtype=torch.float64).numpy()
+        # Shoemake's map from the unit cube to unit quaternions keeps volumes.
+        turn = np.exp(2j * np.pi * u[:, 1:3]) * np.sqrt([1 - u[:, 0], u[:, 0]]).T
+        w, vector = turn[:, 0].real, np.c_[turn[:, 0].imag, turn[:, 1].real, turn[:, 1].imag]
+        skew = np.cross(np.eye(3), vector[:, None])
+        matrix = np.eye(3) + 2 * w[:, None, None] * skew + 2 * skew @ skew
+        traces = np.einsum("nab,sba->ns", matrix, rotations)
+        inside = np.flatnonzero(np.trace(matrix, axis1=1, axis2=2) >= traces.max(1) - 1e-9)[:count]
+        count -= len(inside)
+        yield matrix[inside], (u[inside, 3:] - 0.5) * sample_size_mm
+
+
+def _match(graph: Graph, squares: Tensor, width_rad: float) -> Tensor:
+    """The E-step: Q (E,), normalised over each model ray's neighbours and its outlier term."""
+    kernel = squares.mul_(-0.5 / width_rad**2).exp_()
+    total = graph.edges.per_model(kernel).add_(math.exp(-0.5 * OUTLIER_SIGMAS**2))
+    return kernel.div_(graph.edges.from_model(total))
+
+
+def single_laue_ot(
+    matcher: Matcher, grains: Grains, first_width_rad: float, noise_rad: float, settings: Settings
+) -> tuple[Grains, np.ndarray]:
+    """Anneal each grain by itself. Returns the grains and each one's share of unmatched rays.
+
+    A temperature ε is a match width of σ√ε.
+    """
+    poles, width_rad = matcher.strongest(SPOTS_PER_START), first_width_rad
+    while True:
+        reach_rad = OUTLIER_SIGMAS * width_rad
+        graph = link(matcher.scene, poles, grains, reach_rad, settings.device, None, NEIGHBOURS)
+        step = JointStep(graph) if settings.m_step == "joint" else AlternatingStep(graph)
+        cold = width_rad <= noise_rad
+        for _ in range(STEPS_PER_LINK):
+            mass = _match(graph, step.squares(), width_rad)
+            widths = graph.tensor(np.full(len(grains), width_rad), torch.float64)
+            step.improve(mass, widths, 1.0 if cold else OVERSHOOT)
+            width_rad = max(width_rad * math.sqrt(COOLING), noise_rad)
+        grains = step.grains()
+        if cold:
+            near = (step.squares() < (OUTLIER_SIGMAS * noise_rad) ** 2).float()
+            matched = (graph.edges.per_model(near) > 0).view(graph.shape).sum(1).cpu().numpy()
+            return grains, 1 - matched / np.maximum(np.count_nonzero(graph.order, axis=1), 1)
+
+
+class SobolSearch:
+    """Finds candidate grains among all spots, once.
+
+    Attributes
+    ----------
+    tries
+        Single-grain fits made so far.
+    """
+
+    def __init__(self, matcher: Matcher, settings: Settings) -> None:
+        self._matcher, self._settings = matcher, settings
+        self.tries = 0
+
+    def run(self, progress: Progress) -> list[Candidate]:
+        matcher, settings, setup = self._matcher, self._settings, self._matcher.scene.setup
+        assert matcher.noise_rad is not None
+        density = np.median(matcher.scene.density(np.ones(len(matcher.scene))))
+        # Hot enough that a ray feels its neighbours, and no hotter than parallax allows.
+        first_width_rad = max(math.sqrt(0.15 / density), 2 * matcher.noise_rad)
+        batch, found = BATCH_SPOTS // SPOTS_PER_START, []
+        for index, phase in enumerate(setup.phases):
+            for orientation, position_mm in sobol_starts(
+                phase, setup.sample_size_mm, settings.starts, batch, settings.seed
+            ):
+                progress("Fitting Sobol starts", self.tries / settings.starts / len(setup.phases))
+                starts = Grains(np.full(len(orientation), index), orientation, position_mm)
+                grains, unmatched = single_laue_ot(
+                    matcher, starts, first_width_rad, matcher.noise_rad, settings
+                )
+                self.tries += len(starts)
+                found += as_candidates(grains[unmatched < MAX_UNMATCHED], matcher.noise_rad)
+        return found

@@ -1,0 +1,100 @@
+"""Trial orientations from single spots, for too few frames to make piles.
+
+A bright spot is taken as a strong pole. Every other spot at the right angle from it to be another
+pole votes for the turn about the seed that would make it so.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from laueot.compiled import kernel
+from laueot.forward import triple
+from laueot.search.families import Families, frame_about
+
+SEEDS = 150  # per sweep
+SHARES = (1 / 9, 1 / 3, 1.0)  # of the poles: a weak grain stands out on the strongest alone
+TRIALS = 2  # per share and phase
+
+
+@kernel
+def _best_turns(
+    spot_polar: np.ndarray, spot_azimuth: np.ndarray, pole_polar: np.ndarray,
+    pole_azimuth: np.ndarray, tolerance: float,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """For each of SHARES and each family: the most votes for one turn, and that turn.
+
+    Angles are in radians about the seed, with the spots sorted by polar angle.
+    """
+    bins = int(4 * math.pi / tolerance)
+    per_rad, (families, poles) = bins / (2 * math.pi), pole_polar.shape
+    first = np.searchsorted(spot_polar, np.arange(bins // 4 + 8) / per_rad)
+    most, turn = np.zeros((len(SHARES), families)), np.zeros((len(SHARES), families))
+    votes = np.empty(bins, np.float32)
+    for family in range(families):
+        votes[:] = 0
+        done, best = 0, 0
+        for stage in range(len(SHARES)):
+            for m in range(done, int(SHARES[stage] * poles)):
+                polar = pole_polar[family, m]
+                if polar < 20 * tolerance:  # too near the seed to tell one turn from another
+                    continue
+                ring, half_width = int(polar * per_rad), 2 / math.sin(polar)
+                for i in range(first[ring - 2], first[ring + 3]):
+                    height = 1 - ((spot_polar[i] - polar) / tolerance) ** 2
+                    if height <= 0:
+                        continue
+                    centre = (spot_azimuth[i] - pole_azimuth[family, m]) * per_rad + 2 * bins
+                    for at in range(int(centre - half_width) + 1, int(centre + half_width) + 1):
+                        slot = at % bins
+                        votes[slot] += max(height - ((at - centre) / half_width) ** 2, 0)
+                        if votes[slot] > votes[best]:
+                            best = slot
+            done = int(SHARES[stage] * poles)
+            most[stage, family], turn[stage, family] = votes[best], best / per_rad
+    return most, turn
+
+
+class SpotSeeds:
+    """Single spots, in the given order. Each yields trials of (phase, orientation)."""
+
+    patience = SEEDS
+    # On one frame a grain's low orders also fit its twins, so all finds compete before any claims.
+    claims = False
+
+    def __init__(
+        self, normals: np.ndarray, spots: np.ndarray, families: Sequence[Families], blur_rad: float
+    ) -> None:
+        self._normals, self._spots, self._families = normals.astype(float), spots, families
+        self._tolerance_rad = 2 * blur_rad
+        self._explained: set[int] = set()
+
+    def __iter__(self) -> Iterator[Iterator[tuple[int, np.ndarray]]]:
+        for normal, spot in zip(self._normals[:SEEDS], self._spots, strict=False):
+            if spot not in self._explained:
+                yield self._trials(frame_about(triple(normal / np.linalg.norm(normal))))
+
+    def _trials(self, seed_frame: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        local = self._normals @ seed_frame
+        local *= np.where(local[:, 2:] < 0, -1, 1)
+        local = local[np.argsort(-local[:, 2])]
+        polar = np.arccos(np.minimum(local[:, 2], 1))
+        azimuth = np.arctan2(local[:, 1], local[:, 0])
+        for phase, families in enumerate(self._families):
+            most, turn = _best_turns(
+                polar, azimuth, families.polar_rad, families.azimuth_rad, self._tolerance_rad
+            )
+            tried = set()
+            for stage in reversed(range(len(SHARES))):
+                for family in np.argsort(-most[stage])[:TRIALS]:
+                    key = family, round(turn[stage, family] / self._tolerance_rad)
+                    if most[stage, family] > 1 and key not in tried:
+                        tried.add(key)
+                        yield phase, families.orientation(family, seed_frame, turn[stage, family])
+
+    def explain(self, poles: np.ndarray, spots: np.ndarray) -> None:
+        """Pass over the seeds that a grain with these poles (sample frame) and spots accounts for."""
+        self._explained.update(spots.tolist())

@@ -1,0 +1,33 @@
+"""The probability of each match, by belief propagation over the one-to-one matchings.
+
+A Sinkhorn plan is not a probability: it leaves 1/√w of a lone pair with odds w unmatched, where
+1/w is right. Belief propagation is exact wherever the graph has no loop.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from laueot.transport.plan import Edges
+
+
+@dataclass(frozen=True)
+class Belief:
+    probability: Tensor  # (E,) that this pair is a match
+    available: Tensor  # (E,) that the spot would be unmatched, were this model spot not there
+
+
+def propagate(edges: Edges, odds: Tensor, sweeps: int, start: Belief | None = None) -> Belief:
+    """`odds` (E,) are those of each match against both its ends being unmatched."""
+    available = start.available if start else torch.ones_like(odds)
+    for _ in range(sweeps):
+        claim = odds * available
+        rivals = edges.from_model(edges.per_model(claim)).sub_(claim).clamp_(min=0)
+        offer = torch.div(odds, rivals.add_(1), out=claim)
+        rivals = edges.from_spot(edges.per_spot(offer)).sub_(offer).clamp_(min=0)
+        available = rivals.add_(1).reciprocal_()
+    offer.mul_(available)
+    return Belief(offer / (offer + 1), available)
