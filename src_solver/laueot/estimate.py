@@ -67,7 +67,7 @@ def likeliest_noise_rad(scene: Scene, poles: Sequence[Poles], grains: Grains) ->
     if scene.setup.noise_deg is not None:
         return math.radians(scene.setup.noise_deg)
     matcher = Matcher(scene, poles, None)
-    pool = matcher.pool(np.ones(len(scene), bool))
+    pool = matcher.pool()
     evidence = [
         sum(matcher.assess(pool, each)[0].score.log_odds for each in as_candidates(grains[:20], width))
         for width in NOISE_LADDER_RAD

@@ -16,14 +16,17 @@ import numpy as np
 from laueot.compiled import kernel
 
 MIN_LOG_ODDS = 10.0  # chance gives such odds to fewer than one search in 20,000
-# A grain must show this share of its strongest reflections. A twin's ghost shows about a third.
-MIN_COMPLETENESS = 0.45
+# Shares of its strong reflections that a grain shows. A twin's ghost shows a third to a half.
+NEARLY_COMPLETE = 0.75  # claims its spots at once
+CONVINCING = 0.5  # proves its phase and the geometry
+FAINT = 0.1  # believed only beside a convincing grain of its phase, and if it is no grain's ghost
 
 FINEST_NOISE_RAD = math.radians(0.001)
 
 LEVELS = 48
 LEVELS_PER_OCTAVE = 8
-SEEN_RATES = (0.95, 0.7, 0.35)
+SEEN_RATES = (0.95, 0.7, 0.35, 0.12)
+MIN_STRONG = 8  # spots to judge completeness by
 
 
 @kernel
@@ -40,7 +43,8 @@ def weigh(ratio: np.ndarray, level: np.ndarray) -> tuple[float, float]:
     """The log likelihood ratio of one grain, and the share of its strong reflections that it shows.
 
     `ratio` (K,) is, for each model spot, how much likelier its surroundings are if it is seen than
-    if it is not. `level` (K,) is from `strength_levels`.
+    if it is not. `level` (K,) is from `strength_levels`. The strong reflections are those down to
+    the spacing that takes in half of the grain's spots.
     """
     rates = len(SEEN_RATES)
     logs, products = np.zeros((LEVELS, rates)), np.ones((LEVELS, rates))
@@ -62,13 +66,18 @@ def weigh(ratio: np.ndarray, level: np.ndarray) -> tuple[float, float]:
                 if total > best:
                     best, cut, rate = total, lowest, SEEN_RATES[r]
 
+    seen, count = np.zeros(LEVELS), np.zeros(LEVELS)
     for _ in range(4):  # EM, so that matches by chance do not count as seen
-        seen, count = 0.0, 1e-9
+        seen[:], count[:] = 0, 0
         for k in range(len(ratio)):
-            strong = level[k] >= cut
-            seen += strong * rate * ratio[k] / (1 - rate + rate * ratio[k])
-            count += strong
-        rate = min(seen / count, 0.999)
+            if level[k] >= cut:
+                seen[level[k]] += rate * ratio[k] / (1 - rate + rate * ratio[k])
+                count[level[k]] += 1
+        half, shown, expected = 0.5 * seen.sum(), 0.0, 1e-9
+        for strong in range(LEVELS - 1, -1, -1):
+            if shown < max(half, MIN_STRONG):
+                shown, expected = shown + seen[strong], expected + count[strong]
+        rate = min(shown / expected, 0.999)
     return best - math.log(tried), rate
 
 

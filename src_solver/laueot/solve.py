@@ -12,8 +12,7 @@ from laueot.advice import advise
 from laueot.crystal import Poles, list_poles
 from laueot.errors import InputError
 from laueot.estimate import first_poles, likeliest_noise_rad, useful_poles
-from laueot.evidence import MIN_COMPLETENESS
-from laueot.fit.em import Fit, fit_grains
+from laueot.fit.em import Fit, fit_grains, unexplained
 from laueot.fit.graph import check_device, link
 from laueot.fit.outcome import empty_solution, quality_of, solution_of
 from laueot.fit.prune import worth_keeping
@@ -49,8 +48,9 @@ class _Indexer:
         """Estimate what the set-up leaves out from the first few grains. False if there are none."""
         if self.noise_rad and all(phase.d_min_A for phase in self.scene.setup.phases):
             return True
-        search = PoleSearch(Matcher(self.scene, self.poles, self.noise_rad), self.rng)
-        found = search.run(np.ones(len(self.scene), bool), self.progress, first_only=True)
+        matcher = Matcher(self.scene, self.poles, self.noise_rad)
+        search = PoleSearch(matcher, self.rng)
+        found = search.run(matcher.pool(), self.progress, first_only=True)
         self.tries += search.tries
         if found:
             self.noise_rad = self.noise_rad or float(np.median(widths_rad(found)))
@@ -60,15 +60,15 @@ class _Indexer:
     def round(self, protected: int = 0) -> bool:
         """One round. The first `protected` grains stay whatever their worth. True if it paid."""
         matcher, before = Matcher(self.scene, self.poles, self.noise_rad), len(self.grains)
-        free = np.ones(len(self.scene), bool)
-        if self.fit:
-            free = self.fit.graph.edges.per_spot(self.fit.belief.probability).cpu().numpy() < 0.5
+        matcher.proven = {grain.phase for grain in self.grains}
+        pool = matcher.pool(unexplained(self.fit) if self.fit else None)
         if self.settings.search == "sobol":
             sobol = SobolSearch(matcher, self.settings)
             new, runners_up, tries = sobol.run(self.progress), [], sobol.tries
         else:
             search = PoleSearch(matcher, self.rng)
-            new, runners_up, tries = search.run(free, self.progress), search.runners_up, search.tries
+            new = search.run(pool._replace(free=pool.free.copy()), self.progress)
+            runners_up, tries = search.runners_up, search.tries
         self.tries += tries
         if not new:
             return False
@@ -76,7 +76,7 @@ class _Indexer:
         ranked = self._rank([*self.grains, *new, *runners_up])
         known = set(map(id, self.grains))
         queue = (candidate for candidate in ranked if id(candidate) not in known)
-        admitted = matcher.admit(matcher.pool(free), queue, MIN_COMPLETENESS)
+        admitted = matcher.admit(pool, queue)
         if not admitted:
             return False
         self.poles = useful_poles(self.scene, self.poles, self.grains + admitted)

@@ -132,7 +132,7 @@ def fit_grains(
 
     The visible reflections and their neighbours are listed anew whenever the grains have moved.
     """
-    graph = link(scene, poles, grains, REACH * noise_rad, settings.device, pins)
+    graph = link(scene, poles, grains, REACH * noise_rad, settings.device, pins, margin=True)
     # A miscalibrated detector adds to whatever noise was stated.
     rates = Rates(graph, noise_rad, learn_noise=scene.setup.noise_deg is None or settings.calibrate)
     strained, settled = None, False
@@ -150,7 +150,7 @@ def fit_grains(
             scene, grains = scene.moved(calibration.setup), calibration.grains
             settled &= calibration.shift_sigmas < 0.05
         reach_rad = REACH * rates.noise_rad.cpu().numpy()
-        graph = link(scene, poles, grains, reach_rad, settings.device, pins)
+        graph = link(scene, poles, grains, reach_rad, settings.device, pins, margin=True)
         rates.attach(graph)
         if settled:
             break
@@ -172,3 +172,8 @@ def assign(fit: Fit) -> tuple[Tensor, bool]:
     chosen = likely & edges.best_per_spot(mass)
     chosen[graph.pinned] = True
     return torch.nonzero(chosen)[:, 0], converged
+
+
+def unexplained(fit: Fit) -> np.ndarray:
+    """(I,) the probability that each spot is from none of the grains."""
+    return (1 - fit.graph.edges.per_spot(fit.belief.probability)).clamp_(0, 1).double().cpu().numpy()

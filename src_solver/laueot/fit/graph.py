@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -60,6 +61,14 @@ class Graph:
         """Values on the grains (N,), copied to their edges (E,)."""
         return self.edges.from_model(values.repeat_interleave(self.shape[1]))
 
+    @cached_property
+    def on_detector(self) -> np.ndarray:
+        """(N, K) False for padding and for the margin."""
+        extent_mm = self.scene.views.extent_mm.astype(np.float32)
+        down, across = np.abs(self.offset_mm[..., 0]), np.abs(self.offset_mm[..., 1])
+        height, width, hole = (each[self.view % len(extent_mm)] for each in extent_mm.T)
+        return (self.order != 0) & (down <= height) & (across <= width) & (down**2 + across**2 >= hole**2)
+
     def crystal_normals(self) -> np.ndarray:
         """(N, K, 3) each model spot's plane normal in the crystal frame."""
         first = np.cumsum([0, *(len(table.normal) for table in self.poles)])
@@ -82,16 +91,22 @@ def link(
     device: str = "cpu",
     pins: Mapping[int, int] | None = None,
     neighbours: int = MAX_NEIGHBOURS,
+    margin: bool = False,
 ) -> Graph:
     """Pair every model spot with the nearest `neighbours` spots within its grain's reach.
 
     `pins` maps spots to grains. A pinned spot is paired with its grain's nearest model spot alone.
+    `margin` adds the model spots that lie within reach of a detector's edge, outside it.
     """
     count, matrices, pins = len(grains), normal_maps(grains), pins or {}
     reaches = np.broadcast_to(reach_rad, count).astype(float)
     places = [triple(position_mm) for position_mm in grains.position_mm]
+    # Noise can carry a spot onto a detector whose model spot lies just off it.
+    margin_mm = 0.7 * float(np.median(reaches)) * scene.distance_mm if count and margin else 0.0
+    extent_mm = np.maximum(scene.views.extent_mm + margin_mm * np.array([1, 1, -1]), 0)
+    widened = scene.views._replace(extent_mm=extent_mm)
     lit = thread_map_batched(
-        lambda n: visible(scene.views, poles[grains.phase[n]], matrices[n], places[n]), count
+        lambda n: visible(widened, poles[grains.phase[n]], matrices[n], places[n]), count
     )
     slots = max((len(of_grain.pole) for of_grain in lit), default=0) or 1
     view, pole, order = np.zeros((3, count, slots), np.int32)

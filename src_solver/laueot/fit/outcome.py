@@ -8,7 +8,7 @@ import numpy as np
 
 from laueot.crystal import Poles
 from laueot.fit.blends import blend_probability
-from laueot.fit.em import Fit, assign
+from laueot.fit.em import Fit, assign, unexplained
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.trust import covariance, information, significance
 from laueot.forward import Reflections, describe, predict
@@ -44,7 +44,11 @@ def empty_solution(scene: Scene, poles: Sequence[Poles]) -> Solution:
 
 def solution_of(fit: Fit, quality: Quality) -> Solution:
     graph, edges, scene = fit.graph, fit.graph.edges, fit.graph.scene
-    real = np.flatnonzero(graph.order)
+    chosen, converged = assign(fit)
+    spot, slot = edges.spot[chosen].cpu().numpy(), edges.model[chosen].cpu().numpy()
+    listed = graph.on_detector.flatten()
+    listed[slot] = True
+    real = np.flatnonzero(listed)
     lit = Reflections(
         graph.view.ravel()[real], graph.pole.ravel()[real], graph.order.ravel()[real],
         graph.offset_mm.reshape(-1, 2)[real], graph.spacing_A.ravel()[real],
@@ -52,15 +56,12 @@ def solution_of(fit: Fit, quality: Quality) -> Solution:
     )  # fmt: skip
     model_spots = describe(scene.setup, graph.poles, graph.grains, real // graph.shape[1], lit)
 
-    chosen, converged = assign(fit)
     squares = graph.offset.square().sum(0)
-    spot, slot = edges.spot[chosen].cpu().numpy(), edges.model[chosen].cpu().numpy()
     matches, rows = _all_outliers(len(scene.spots)), scene.source[spot]
-    unmatched = (1 - edges.per_spot(fit.belief.probability)).clamp_(0, 1)
-    matches.probability[scene.source] = unmatched.cpu().numpy()
+    matches.probability[scene.source] = unexplained(fit)
     matches.probability[rows] = fit.belief.probability[chosen].cpu().numpy()
     matches.grain[rows] = slot // graph.shape[1]
-    matches.model_spot[rows] = (np.cumsum(graph.order.ravel() != 0) - 1)[slot]
+    matches.model_spot[rows] = (np.cumsum(listed) - 1)[slot]
     matches.residual_deg[rows] = squares[chosen].sqrt().rad2deg().cpu().numpy()
     matches.shared[rows] = blend_probability(fit.rates, fit.belief, squares).cpu().numpy()[spot] > 0.25
     d_min_A = tuple(table.d_min_A for table in graph.poles)

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from laueot.evidence import MIN_COMPLETENESS, MIN_LOG_ODDS
+from laueot.crystal import list_poles, spacing_for_count
+from laueot.estimate import MOST_REFLECTIONS
+from laueot.evidence import CONVINCING, FAINT, MIN_LOG_ODDS
 from laueot.fit.em import Fit
 from laueot.relations import near_pairs
+from laueot.search.polemap import near_any
 from laueot.solution import Quality
 
 SPLIT_DEG = 3.0  # beyond the smear of any pattern that still indexes
 # Two grains each show most reflections. Two halves of one take turns, and rarely both show one.
 MIN_SHOWN_BY_BOTH = 0.2
+MAX_SHADOWED = 0.5  # of a faint grain's poles
 
 
-def _split_halves(fit: Fit, log_odds: np.ndarray) -> list[int]:
+def _split_halves(fit: Fit, seen: np.ndarray, log_odds: np.ndarray) -> list[int]:
     """The weaker of each pair of grains that are one grain, split by strain or miscalibration."""
     graph, grains, halves = fit.graph, fit.graph.grains, []
-    seen = graph.edges.per_model(fit.belief.probability).view(graph.shape).cpu().numpy() > 0.5
     for index, phase in enumerate(graph.scene.setup.phases):
         members, normal = np.flatnonzero(grains.phase == index), graph.poles[index].normal
         for pair in near_pairs(phase, grains.orientation[members], SPLIT_DEG):
@@ -32,8 +35,38 @@ def _split_halves(fit: Fit, log_odds: np.ndarray) -> list[int]:
     return halves
 
 
+def _ghosts(fit: Fit, seen: np.ndarray, quality: Quality, suspects: np.ndarray) -> list[int]:
+    """The suspects whose spots lie mostly on the poles of one stronger grain.
+
+    A grain's faint and smeared spots, and those from beyond the stated band, stay unclaimed. They
+    fit the orientations that share a sublattice with it.
+    """
+    graph, grains, ghosts = fit.graph, fit.graph.grains, []
+    finer = [
+        list_poles(phase, (0.0, np.inf), max(poles.d_min_A / 2, spacing_for_count(phase, MOST_REFLECTIONS)))
+        for phase, poles in zip(graph.scene.setup.phases, graph.poles, strict=True)
+    ]
+    for n in suspects:
+        normals = graph.poles[grains.phase[n]].normal[np.unique(graph.pole[n, seen[n]])]
+        normals = normals[:: len(normals) // 30 + 1] @ grains.orientation[n].T
+        for other in np.flatnonzero(quality.log_odds > quality.log_odds[n]):
+            poles = finer[grains.phase[other]].normal
+            # No wider than lets one direction in ten meet a pole by chance.
+            width_rad = min(4 * np.radians(quality.noise_deg[n]), np.sqrt(0.2 / len(poles)))
+            if near_any(normals @ grains.orientation[other], poles, width_rad).mean() > MAX_SHADOWED:
+                ghosts.append(n)
+                break
+    return ghosts
+
+
 def worth_keeping(fit: Fit, quality: Quality) -> np.ndarray:
     """(N,) bool"""
-    keep = (quality.log_odds > MIN_LOG_ODDS) & (quality.completeness >= MIN_COMPLETENESS)
-    keep[_split_halves(fit, quality.log_odds)] = False
+    graph, phase = fit.graph, fit.graph.grains.phase
+    seen = graph.edges.per_model(fit.belief.probability).view(graph.shape).cpu().numpy() > 0.5
+    keep = (quality.log_odds > MIN_LOG_ODDS) & (quality.completeness >= FAINT) & seen.any(1)
+    convincing = keep & (quality.completeness >= CONVINCING)
+    keep &= np.isin(phase, phase[convincing])
+    if (keep & ~convincing).any():
+        keep[_ghosts(fit, seen, quality, np.flatnonzero(keep & ~convincing))] = False
+    keep[_split_halves(fit, seen, quality.log_odds)] = False
     return keep

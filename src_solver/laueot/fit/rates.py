@@ -18,6 +18,7 @@ SPACING_CLASSES = 64  # per octave: fine enough to part the families, whose stre
 WAVELENGTH_CLASSES = 16
 EFFECT_SPREAD = 3.0  # of each term in the log odds of seeing a spot, before any is seen
 FIRST_RATE = 0.85
+MARGIN_RATE = 0.15  # for a model spot just off the detector
 NOISE_PRIOR_SPOTS = 10  # a grain's noise leans on that of all grains with this weight
 
 
@@ -67,6 +68,7 @@ class Rates:
             effect.index_select(0, index)
             for effect, index in zip(self._effects, self._classes, strict=True)
         )
+        self._counted = graph.tensor(graph.on_detector.ravel())
         self._map_clutter()
 
     def _map_clutter(self) -> None:
@@ -86,7 +88,8 @@ class Rates:
         """(E,) for a perfect match, against a spurious spot and a missed model spot."""
         graph = self.graph
         peak = -(2 * math.pi * self.noise_rad**2).log().float()
-        of_model = (self.seen_log_odds.view(graph.shape) + peak[:, None]).view(-1)
+        seen = self.seen_log_odds.where(self._counted > 0, math.log(MARGIN_RATE))
+        of_model = (seen.view(graph.shape) + peak[:, None]).view(-1)
         odds = graph.edges.from_model(of_model).sub_(graph.edges.from_spot(self._log_clutter))
         odds.clamp_(max=MAX_LOG_ODDS)[graph.pinned] = MAX_LOG_ODDS + 5
         return odds
@@ -97,8 +100,8 @@ class Rates:
         seen = edges.per_model(belief.probability).clamp_(max=1)
         for effect, index in zip(self._effects, self._classes, strict=True):
             rate = self.seen_log_odds.sigmoid()
-            slope = torch.zeros_like(effect).scatter_add_(0, index, (seen - rate).mul_(edges.real))
-            rate.mul_(1 - rate).mul_(edges.real)
+            slope = torch.zeros_like(effect).scatter_add_(0, index, (seen - rate).mul_(self._counted))
+            rate.mul_(1 - rate).mul_(self._counted)
             curvature = torch.zeros_like(effect).scatter_add_(0, index, rate)
             step = (slope - effect / EFFECT_SPREAD**2) / (curvature + 1 / EFFECT_SPREAD**2)
             effect += step.clamp_(-2, 2)

@@ -75,8 +75,8 @@ def significance(
     copies = [len(symmetry(phase)) for phase in graph.scene.setup.phases]
     scores = np.empty((2, graph.shape[0]))
     for n, phase in enumerate(graph.grains.phase):
-        used = np.count_nonzero(graph.order[n])
-        level = strength_levels(graph.spacing_A[n, :used].astype(float), graph.poles[phase].d_min_A)
-        log_ratio, scores[1, n] = weigh(ratios[n, :used], level)
+        used = graph.on_detector[n]
+        level = strength_levels(graph.spacing_A[n, used].astype(float), graph.poles[phase].d_min_A)
+        log_ratio, scores[1, n] = weigh(ratios[n, used], level)
         scores[0, n] = log_ratio - parameter_cost(log_det[n], distance[n], copies[phase])
     return scores[0], scores[1]

@@ -9,13 +9,15 @@ import numpy as np
 
 from laueot.compiled import Triple
 from laueot.crystal import Poles, pseudo_symmetry, symmetry
-from laueot.evidence import FINEST_NOISE_RAD, MIN_LOG_ODDS
+from laueot.evidence import CONVINCING, FAINT, FINEST_NOISE_RAD, MIN_LOG_ODDS
 from laueot.forward import triple, visible
 from laueot.geometry import rotation_matrix
+from laueot.progress import thread_map
 from laueot.scene import Scene
 from laueot.search.refine import Pool, Score, assess, refine
 from laueot.tables import Grains
 
+MIN_WEIGHT = 0.05
 SCAN_POLES = 100  # the strongest, which seeds are tested against
 SCAN_SPOTS = 120  # on few frames, more poles, so as to have this many model spots
 
@@ -77,10 +79,13 @@ class Matcher:
         Each phase's poles: all of them, and the few that seeds are tested against.
     pile
         The mean number of spots on one strong pole.
+    proven
+        The phases that have a convincing grain.
     """
 
     def __init__(self, scene: Scene, poles: Sequence[Poles], noise_rad: float | None) -> None:
         self.scene, self.poles, self.noise_rad = scene, poles, noise_rad
+        self.proven: set[int] = set()
         self._spots = [spots_per_pole(scene, table).cumsum() for table in poles]
         self.strong = self.strongest(SCAN_SPOTS, SCAN_POLES)
         heads = [spots[:SCAN_POLES] for spots in self._spots]
@@ -95,8 +100,13 @@ class Matcher:
             for table, counts in zip(self.poles, self._spots, strict=True)
         ]
 
-    def pool(self, free: np.ndarray) -> Pool:
-        return Pool(free.copy(), self.scene.density(free))
+    def pool(self, weight: np.ndarray | None = None) -> Pool:
+        """The spots, each as far as it is unexplained. In a crowd, known grains hold a share of a
+        missing grain's spots, so that a hard cut would hide it."""
+        weight = np.ones(len(self.scene)) if weight is None else weight * (weight > MIN_WEIGHT)
+        density = self.scene.density(weight)
+        mean = float(density @ weight / (weight.sum() + 1e-9))
+        return Pool(weight > 0, weight, density / np.maximum(weight, MIN_WEIGHT), mean)
 
     def refine(self, pool: Pool, poles: Sequence[Poles], start: Candidate) -> Candidate:
         """Fit a grain with the given poles, narrowing the matches from the width in its score."""
@@ -127,12 +137,28 @@ class Matcher:
         )  # fmt: skip
         return replace(candidate, score=score), claimed
 
-    def admit(self, pool: Pool, queue: Iterable[Candidate], completeness: float) -> list[Candidate]:
+    def believes(self, candidate: Candidate) -> bool:
+        return candidate.passes(FAINT if candidate.phase in self.proven else CONVINCING)
+
+    def admit(self, pool: Pool, queue: Iterable[Candidate]) -> list[Candidate]:
         """Let each candidate in turn claim its spots from `pool`, if it passes on those left."""
         admitted = []
-        for candidate in queue:
-            candidate, claimed = self.assess(pool, candidate)
-            if candidate.passes(completeness):
-                pool.free[claimed] = False
+        jobs = ((pool._replace(free=pool.free.copy()), candidate) for candidate in queue)
+        for candidate, claimed in thread_map(lambda job: self.assess(*job), jobs):
+            candidate, claimed = self.up_to_date(pool, candidate, claimed)
+            if self.believes(candidate):
+                self.claim(pool, candidate, claimed)
                 admitted.append(candidate)
         return admitted
+
+    def up_to_date(
+        self, pool: Pool, candidate: Candidate, claimed: np.ndarray
+    ) -> tuple[Candidate, np.ndarray]:
+        """An assessment made on an earlier pool, made again if others have since taken much of it."""
+        stale = len(claimed) and pool.free[claimed].mean() < 0.9
+        return self.assess(pool, candidate) if stale else (candidate, claimed)
+
+    def claim(self, pool: Pool, candidate: Candidate, claimed: np.ndarray) -> None:
+        pool.free[claimed] = False
+        if candidate.passes(CONVINCING):
+            self.proven.add(candidate.phase)

@@ -104,9 +104,9 @@ class PileSeeds:
     patience = 12  # seeds that may fail in a row
     claims = True  # a find takes its spots at once, so the rest of the sweep has less clutter
 
-    def __init__(self, normals: np.ndarray, families: Sequence[Families], blur_rad: float) -> None:
+    def __init__(self, normals: np.ndarray, weight: np.ndarray, families: Sequence[Families], blur_rad: float) -> None:
         self._blur_rad = blur_rad
-        self._evidence, self._seeds = survey(normals, blur_rad, SEEDS)
+        self._evidence, self._seeds = survey(normals, weight, blur_rad, SEEDS)
         self._scans = [_Scan(of_phase, 1.2 * blur_rad) for of_phase in families]
 
     def __iter__(self) -> Iterator[Iterator[tuple[int, np.ndarray]]]:

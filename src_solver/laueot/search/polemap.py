@@ -34,16 +34,16 @@ def map_radius(size: int) -> float:
 
 
 @kernel
-def _histogram(normals: np.ndarray, size: int) -> np.ndarray:
+def _histogram(normals: np.ndarray, weight: np.ndarray, size: int) -> np.ndarray:
     counts = np.zeros((size, size), np.float32)
     radius, rim = map_radius(size), (MARGIN - 3) / map_radius(size)
     for i in range(len(normals)):
         x, y, z = row(normals, i)
         scale = math.copysign(radius / (1 + abs(z)), z)
-        counts[int(size / 2 + scale * x), int(size / 2 + scale * y)] += 1
+        counts[int(size / 2 + scale * x), int(size / 2 + scale * y)] += weight[i]
         if abs(z) < rim:
             scale = -math.copysign(radius / (1 - abs(z)), z)
-            counts[int(size / 2 + scale * x), int(size / 2 + scale * y)] += 1
+            counts[int(size / 2 + scale * x), int(size / 2 + scale * y)] += weight[i]
     return counts
 
 
@@ -123,13 +123,13 @@ def _scale_blocks(image: np.ndarray, factor: np.ndarray, offset: np.ndarray) -> 
                 part[j] = part[j] * times + plus
 
 
-def survey(normals: np.ndarray, blur_rad: float, seeds: int) -> tuple[np.ndarray, np.ndarray]:
+def survey(normals: np.ndarray, weight: np.ndarray, blur_rad: float, seeds: int) -> tuple[np.ndarray, np.ndarray]:
     """The evidence map, and its `seeds` highest peaks (P, 3), highest first.
 
     Evidence is log(1 + count / background), less its local mean. A pixel is about `blur_rad` wide.
     """
     size = BLOCK * int(np.clip(2.6 / blur_rad / BLOCK, 16, 192))
-    smooth = _blurred(_histogram(normals, size))
+    smooth = _blurred(_histogram(normals, weight, size))
     background = _block_means(smooth)
     one_spot = BLUR[2] ** 2
     poles, heights = _peaks(smooth, background, 1.2 * one_spot)

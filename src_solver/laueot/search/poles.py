@@ -11,7 +11,7 @@ import numpy as np
 
 from laueot.compiled import Triple
 from laueot.crystal import Poles
-from laueot.evidence import MIN_COMPLETENESS
+from laueot.evidence import NEARLY_COMPLETE
 from laueot.forward import triple
 from laueot.progress import Progress, thread_map
 from laueot.search.candidates import Candidate, Matcher, untried
@@ -21,12 +21,11 @@ from laueot.search.polemap import plane_normals
 from laueot.search.refine import Pool
 from laueot.search.votes import SpotSeeds
 
-# Nearly complete grains claim their spots at once. The others wait, so that a ghost finds them taken.
-NEARLY_COMPLETE = 0.75
 BLUR_FACTORS = (1.0, 0.7, 1.4, 0.5)  # tried in turn while sweeps find nothing
 MIN_PILE = 1.5  # spots per pole, for a pole map to be of use
 FIRST_WIDTH = 2.5  # of the matches, in blurs
 MIN_MATCH_SPOTS = 150
+MAX_DRY_SWEEPS = 64
 SEEDS_AHEAD = 6
 PILOT_GRAINS = 8
 MAX_BLUR_RAD = math.radians(0.5)
@@ -69,21 +68,26 @@ class PoleSearch:
         self.tries = 0
         self.runners_up: list[Candidate] = []
 
-    def run(self, free: np.ndarray, progress: Progress, first_only: bool = False) -> list[Candidate]:
-        """Candidates that pass on the `free` spots (I,). `first_only` ends with the first that do."""
+    def run(self, pool: Pool, progress: Progress, first_only: bool = False) -> list[Candidate]:
+        """Candidates that pass on the spots of `pool`. `first_only` ends with the first that do.
+
+        Nearly complete grains claim their spots at once. The others wait for a sweep that finds
+        no such grain, so that a ghost finds its spots taken.
+        """
+        matcher, spots = self._matcher, pool.weight.sum()
         found: list[Candidate] = []
         waiting: list[Candidate] = []
-        pool, dry = self._matcher.pool(free), 0
+        dry = 0
         while dry < self._patience(pool) and not (found and first_only):
-            progress(f"Searching: {len(found)} grains", 1 - pool.free.mean())
+            progress(f"Searching: {len(found)} grains", 1 - pool.weight.sum() / spots)
             new = self._sweep(pool, self._next_sweep(pool, dry), waiting, first_only)
             if not new:
                 waiting.sort(key=lambda candidate: -candidate.score.log_odds)
-                new, waiting = self._matcher.admit(pool, waiting, MIN_COMPLETENESS), []
+                new, waiting = matcher.admit(pool, waiting), []
             found += new
             dry = 0 if new else dry + 1
             if new:
-                pool = self._matcher.pool(pool.free)
+                pool = matcher.pool(pool.weight * pool.free)
         return found
 
     def _parallax_rad(self) -> float:
@@ -94,9 +98,9 @@ class PoleSearch:
         """As wide as parallax asks and the crowding of the map allows, and no finer than the noise."""
         matcher = self._matcher
         if matcher.pile >= MIN_PILE:  # clutter under a pile is half its height
-            crowding_rad = math.sqrt(0.25 * matcher.pile / pool.free.sum())
+            crowding_rad = math.sqrt(0.25 * matcher.pile / pool.weight.sum())
         else:  # one pole in ten meets a spot by chance; normals are about 3 times denser than rays
-            per_sr = 3 * pool.density[pool.free].mean() * len(self._scene.views.beam)
+            per_sr = 3 * pool.mean_density * len(self._scene.views.beam)
             crowding_rad = math.sqrt(0.1 / (4 * math.pi * per_sr))
         if matcher.noise_rad is None:
             return float(np.clip(factor**2 * min(crowding_rad, MAX_BLUR_RAD), MIN_BLUR_RAD, None))
@@ -109,7 +113,8 @@ class PoleSearch:
         if not pool.free.any():
             return 0
         places = (self._parallax_rad() / self._blur_rad(pool)) ** 3
-        return int(np.clip(math.ceil(places), len(BLUR_FACTORS), 64))
+        most = MAX_DRY_SWEEPS if self._matcher.pile >= MIN_PILE else 2 * len(BLUR_FACTORS)
+        return int(np.clip(math.ceil(places), len(BLUR_FACTORS), most))
 
     def _next_sweep(self, pool: Pool, dry: int) -> _Sweep:
         # Steps by powers of this root of x⁴ = x + 1 fill a cube evenly, however many are taken.
@@ -118,7 +123,7 @@ class PoleSearch:
         self._sweeps += 1
         blur_rad = self._blur_rad(pool, BLUR_FACTORS[dry % len(BLUR_FACTORS)])
         # The more crowded the frames, the less one match says, and the more of them a fit needs.
-        crowding = 4 * math.pi * (FIRST_WIDTH * blur_rad) ** 2 * pool.density[pool.free].mean()
+        crowding = 4 * math.pi * (FIRST_WIDTH * blur_rad) ** 2 * pool.mean_density
         spots = max(MIN_MATCH_SPOTS, MIN_MATCH_SPOTS / math.log1p(1 / crowding))
         return _Sweep(triple(anchor_mm), blur_rad, self._matcher.strongest(spots))
 
@@ -135,7 +140,7 @@ class PoleSearch:
             spots, sweep.anchor_mm,
         )  # fmt: skip
         if piles:
-            return PileSeeds(normals, self._families, sweep.blur_rad)
+            return PileSeeds(normals, pool.weight[spots], self._families, sweep.blur_rad)
         return SpotSeeds(normals, spots, self._families, sweep.blur_rad)
 
     def _try(self, sweep: _Sweep, job: tuple[Pool, Iterator[tuple[int, np.ndarray]]]) -> _Outcome:
@@ -165,9 +170,9 @@ class PoleSearch:
         for outcome in thread_map(partial(self._try, sweep), jobs, SEEDS_AHEAD):
             best, claimed = outcome.best, outcome.claimed
             self.tries += outcome.tries
-            if best and len(claimed) and pool.free[claimed].mean() < 0.9:
-                best, claimed = matcher.assess(pool, best)
-            if best is None or not best.passes(MIN_COMPLETENESS):
+            if best:
+                best, claimed = matcher.up_to_date(pool, best, claimed)
+            if best is None or not matcher.believes(best):
                 self.runners_up += [best] if best and not len(outcome.claimed) else []
                 failures += 1
                 if failures >= seeds.patience:
@@ -176,7 +181,7 @@ class PoleSearch:
             seeds.explain(matcher.strong[best.phase].normal @ best.orientation.T, claimed)
             failures = 0
             if seeds.claims and best.passes(NEARLY_COMPLETE):
-                pool.free[claimed] = False
+                matcher.claim(pool, best, claimed)
                 found.append(best)
             else:
                 waiting.append(best)

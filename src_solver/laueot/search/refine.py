@@ -25,7 +25,9 @@ class Pool(NamedTuple):
     """The spots that a grain may match."""
 
     free: np.ndarray  # (I,) bool
-    density: np.ndarray  # (I,) free spots per steradian about each spot
+    weight: np.ndarray  # (I,) the probability that no known grain has the spot
+    density: np.ndarray  # (I,) free spots per steradian about each spot, over its weight
+    mean_density: float
 
 
 class Score(NamedTuple):
