@@ -105,6 +105,11 @@ def pseudo_symmetry(phase: Phase) -> np.ndarray:
     return phase._proper_rotations(list(laws))
 
 
+def reciprocal_axes(phase: Phase) -> np.ndarray:
+    """a*, b* and c* as the rows of a (3, 3) array, in the crystal frame, in 1/Å."""
+    return np.array(phase._unit_cell.frac.mat.tolist())
+
+
 def misorientation_deg(phase: Phase, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Smallest angle between each orientation of `first` (A, 3, 3) and `second` (B, 3, 3)."""
     trace = np.full((len(first), len(second)), -1.0)
@@ -175,7 +180,7 @@ def list_poles(phase: Phase, band_A: tuple[float, float], d_min_A: float) -> Pol
     limit = (np.array(phase.cell[:3]) / d_min_A + 1e-9).astype(int)
     box = np.indices(2 * limit + 1, dtype=np.int32).reshape(3, -1).T - limit.astype(np.int32)
     hkl = box[len(box) // 2 + 1 :]  # one of each Friedel pair
-    reciprocal = np.array(phase._unit_cell.frac.mat.tolist())
+    reciprocal = reciprocal_axes(phase)
     hkl = hkl[np.linalg.norm(hkl @ reciprocal, axis=1) * d_min_A <= 1 + 1e-9]
     hkl = hkl[_can_reflect(phase, hkl)]
 
@@ -200,3 +205,14 @@ def list_poles(phase: Phase, band_A: tuple[float, float], d_min_A: float) -> Pol
         band_A=(float(band_A[0]), float(band_A[1])),
         d_min_A=float(d_min_A),
     )
+
+
+def ambiguous_settings(phase: Phase, poles: Poles) -> int:
+    """How many orientations, unrelated by the Laue class, put every spot in the same place."""
+    head, settings = poles.strongest(200), 1
+    for turn in pseudo_symmetry(phase):
+        cosine = np.abs(head.normal @ turn.T @ poles.normal.T)
+        partner = cosine.argmax(1)
+        same_orders = np.array_equal(head.next_order, poles.next_order[partner])
+        settings += bool(same_orders and cosine.max(1).min() > math.cos(math.radians(0.02)))
+    return settings

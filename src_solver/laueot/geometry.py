@@ -28,6 +28,12 @@ def rotation_matrix(rotation_vector: np.ndarray) -> np.ndarray:
     return np.eye(3) + np.sinc(angle / np.pi) * skew + np.sinc(angle / 2 / np.pi) ** 2 / 2 * skew @ skew
 
 
+def quaternion_matrix(quaternion: np.ndarray) -> np.ndarray:
+    """Rotations (N, 3, 3) from unit quaternions (N, 4), scalar first."""
+    skew = np.cross(np.eye(3), quaternion[:, None, 1:])
+    return np.eye(3) + 2 * quaternion[:, 0, None, None] * skew + 2 * skew @ skew
+
+
 @dataclass(frozen=True)
 class Detector:
     """A flat detector in any pose.

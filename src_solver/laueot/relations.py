@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
-from laueot.crystal import Phase, misorientation_deg, symmetry
+from laueot.compiled import kernel
+from laueot.crystal import Phase, misorientation_deg, reciprocal_axes, symmetry
 from laueot.geometry import Setup, rotation_matrix, unit
 from laueot.tables import Grains
 
-BLOCK = 500  # grains compared at once
 TWIN_TOLERANCE_DEG = 0.5
+MAX_CHANCE_TWINS = 0.05  # false pairs to expect among all grains, for each law
 # Σ3 and its second generation, Σ9.
 CUBIC_TWINS = {"Σ3": (60.0, (1, 1, 1)), "Σ9": (38.942, (1, 1, 0))}
 # Half turns about the normals of these planes: the common twins of all other lattices.
@@ -20,14 +20,38 @@ TWIN_PLANE_INDEX = 2
 
 
 def near_pairs(
-    phase: Phase, orientation: np.ndarray, angle_deg: float, turn: np.ndarray | None = None
-) -> Iterator[tuple[int, int]]:
-    """Pairs (a, b), a < b, within the angle of each other after `turn`s (T, 3, 3) of a."""
-    for each in np.eye(3)[None] if turn is None else turn:
-        for first in range(0, len(orientation), BLOCK):
-            rows = orientation[first : first + BLOCK] @ each
-            a, b = np.nonzero(misorientation_deg(phase, rows, orientation[first:]) < angle_deg)
-            yield from zip((first + a[a < b]).tolist(), (first + b[a < b]).tolist(), strict=True)
+    phase: Phase, orientation: np.ndarray, angle_deg: float, turns: np.ndarray | None = None
+) -> list[tuple[int, int]]:
+    """Pairs (a, b), a < b, within the angle of each other once a has made one of `turns` (T, 3, 3)."""
+    turns = np.eye(3)[None] if turns is None else turns
+    variants = (turns[:, None] @ symmetry(phase)).reshape(-1, 3, 3)
+    # Near rotations have near first columns: sorting by one entry leaves few pairs to compare.
+    by_entry = np.argsort(orientation[:, 0, 0])
+    return sorted(
+        set(_near_pairs(orientation[by_entry].reshape(-1, 9), by_entry, variants, math.radians(angle_deg)))
+    )
+
+
+@kernel
+def _near_pairs(
+    flat: np.ndarray, label: np.ndarray, variants: np.ndarray, angle_rad: float
+) -> list[tuple[int, int]]:
+    pairs, entry, moved = [], flat[:, 0].copy(), np.empty(9)
+    for a in range(len(flat)):
+        for v in range(len(variants)):
+            for k in range(9):
+                moved[k] = 0
+                for c in range(3):
+                    moved[k] += flat[a, k // 3 * 3 + c] * variants[v, c, k % 3]
+            for b in range(np.searchsorted(entry, moved[0] - angle_rad), len(flat)):
+                if entry[b] > moved[0] + angle_rad:
+                    break
+                trace = 0.0
+                for k in range(9):
+                    trace += moved[k] * flat[b, k]
+                if trace > 1 + 2 * math.cos(angle_rad) and label[a] < label[b]:
+                    pairs.append((label[a], label[b]))
+    return pairs
 
 
 def _distinct(phase: Phase, turn: np.ndarray) -> np.ndarray:
@@ -38,8 +62,8 @@ def _distinct(phase: Phase, turn: np.ndarray) -> np.ndarray:
     return variants[np.unique(same.argmax(1))[1:]]
 
 
-def twin_laws(phase: Phase, reciprocal: np.ndarray) -> dict[str, np.ndarray]:
-    """Turns (T, 3, 3) in the crystal frame, by name. `reciprocal` has a*, b* and c* as rows."""
+def twin_laws(phase: Phase) -> dict[str, np.ndarray]:
+    """Turns (T, 3, 3) in the crystal frame, by name."""
     if len(symmetry(phase)) >= 12 and phase.cell[3:] == (90, 90, 90):
         return {
             name: _distinct(phase, rotation_matrix(math.radians(angle) * unit(np.array(axis))))
@@ -49,8 +73,25 @@ def twin_laws(phase: Phase, reciprocal: np.ndarray) -> dict[str, np.ndarray]:
     side = 2 * TWIN_PLANE_INDEX + 1
     planes = TWIN_PLANE_INDEX - np.indices((side,) * 3).reshape(3, -1).T[: side**3 // 2]
     for hkl in planes[np.argsort(np.abs(planes).sum(1) + 0.1 * (planes < 0).sum(1), kind="stable")]:
-        turn = rotation_matrix(math.pi * unit(hkl @ reciprocal))
+        turn = rotation_matrix(math.pi * unit(hkl @ reciprocal_axes(phase)))
         known = np.concatenate([np.eye(3)[None], *laws.values()])
         if misorientation_deg(phase, turn[None], known).min() > 2 * TWIN_TOLERANCE_DEG:
             laws["({} {} {})".format(*hkl)] = _distinct(phase, turn)
     return laws
+
+
+def find_twins(setup: Setup, grains: Grains) -> list[tuple[int, int, str]]:
+    """Pairs of grains in a twin relation, with its name. The more grains there are, the more
+    exact a relation must be to be more than chance."""
+    twins = []
+    for index, phase in enumerate(setup.phases):
+        members = np.flatnonzero(grains.phase == index)
+        if len(members) < 2:
+            continue
+        for name, turns in twin_laws(phase).items():
+            trials = len(members) ** 2 / 2 * len(turns) * len(symmetry(phase))
+            chance_deg = math.degrees((6 * math.pi * MAX_CHANCE_TWINS / trials) ** (1 / 3))
+            angle_deg = min(TWIN_TOLERANCE_DEG, chance_deg)
+            for a, b in near_pairs(phase, grains.orientation[members], angle_deg, turns):
+                twins.append((int(members[a]), int(members[b]), name))
+    return twins

@@ -12,6 +12,7 @@ from laueot.forward import make_views, triple
 from laueot.geometry import Setup, detector_axes, offset_to_lab_mm, pixel_to_offset_mm
 from laueot.tables import Spots
 
+WEAK_SHARE = 0.7
 PATCHES = 32  # per detector side, for the density of spots
 SPOTS_PER_DENSITY = 30  # smooth until this many spots share in each estimate of it
 
@@ -42,7 +43,9 @@ class Scene:
                 raise InputError(f"a spot's {name} is not one of the set-up's {count}")
         view = spots.frame.astype(np.int64) * detectors + spots.detector
         self.setup, self.spots, self.excluded = setup, spots, excluded
-        self.views = make_views(setup)._replace(live=np.bincount(view, minlength=frames * detectors) > 0)
+        kept = np.arange(len(spots)) if excluded is None else np.flatnonzero(~excluded)
+        live = np.bincount(view[kept], minlength=frames * detectors) > 0
+        self.views = make_views(setup)._replace(live=live)
         self.spread_mm = triple(np.array(setup.sample_size_mm) / math.sqrt(12))
         self.distance_mm = min(math.hypot(*detector.center_mm) for detector in setup.detectors)
 
@@ -53,7 +56,6 @@ class Scene:
         across = np.clip(offset_mm / self.views.extent_mm[spots.detector, :2] / 2 + 0.5, 0, 1 - 1e-9)
         cells = int(np.clip(math.sqrt(2 * len(spots) / len(self.views.live)), 4, 512))
         cell = view * cells**2 + (across * cells).astype(np.int64) @ [cells, 1]
-        kept = np.arange(len(spots)) if excluded is None else np.flatnonzero(~excluded)
         self.source = kept[np.argsort(cell[kept], kind="stable")]
 
         self.view = view[self.source]
@@ -73,6 +75,11 @@ class Scene:
 
     def __len__(self) -> int:
         return len(self.source)
+
+    def weak_views(self) -> np.ndarray:
+        """(V,) the views with far fewer spots than is usual on their detector."""
+        count = np.bincount(self.view, minlength=len(self.views.live))
+        return weak_frames(count.reshape(len(self.views.beam), -1)).ravel()
 
     def moved(self, setup: Setup) -> Scene:
         """The same spots, in the same order, with the detectors elsewhere."""
@@ -112,3 +119,9 @@ def _patch_solid_angles(setup: Setup, extent_mm: np.ndarray) -> np.ndarray:
         patch_mm2 = 4 * extent[0] * extent[1] / PATCHES**2
         areas.append(per_mm2.reshape(PATCHES, fine, PATCHES, fine).mean((1, 3)) * patch_mm2 + 1e-12)
     return np.array(areas)
+
+
+def weak_frames(count: np.ndarray) -> np.ndarray:
+    """Which of the spot counts (T, D) are far below their detector's usual count."""
+    usual = np.median(count, axis=0)
+    return (count < WEAK_SHARE * usual) & (count < usual - 4 * np.sqrt(usual))

@@ -53,6 +53,8 @@ class Solution:
         The smallest spacing used, for each phase.
     tries
         Single-grain fits that the search made.
+    twins
+        Pairs of grains in a twin relation, and its name.
     notes
         Warnings and hints, in words for the user.
     """
@@ -66,4 +68,5 @@ class Solution:
     converged: bool
     gain_curve: GainCurve = field(default_factory=GainCurve)
     tries: int = 0
+    twins: tuple[tuple[int, int, str], ...] = ()
     notes: tuple[str, ...] = ()

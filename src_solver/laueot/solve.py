@@ -19,6 +19,7 @@ from laueot.fit.prune import worth_keeping
 from laueot.geometry import Setup
 from laueot.progress import Progress, silent
 from laueot.prototypes import OUTLIER_SIGMAS, elbow, laue_spot_greedy
+from laueot.relations import find_twins
 from laueot.scene import Scene
 from laueot.search.candidates import Candidate, Matcher, as_candidates, as_grains, widths_rad
 from laueot.search.poles import PoleSearch
@@ -121,8 +122,9 @@ class _Indexer:
             solution = solution_of(self.fit, self.quality)
         else:
             solution = empty_solution(self.scene, self.poles)
-        notes = advise(self.scene, solution, self.fit, self.settings, self.progress)
-        return replace(solution, gain_curve=self.curve, tries=self.tries, notes=notes)
+        notes = advise(self.scene, self.poles, solution, self.fit, self.settings, self.progress)
+        twins = tuple(find_twins(solution.setup, solution.grains))
+        return replace(solution, gain_curve=self.curve, tries=self.tries, twins=twins, notes=notes)
 
 
 def index(

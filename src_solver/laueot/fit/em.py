@@ -113,6 +113,11 @@ def _fit_on_graph(
             break
     squares = step.squares()
     belief = _learn(rates, squares, 2, belief)
+    if settings.transport == "outlier":
+        # Where matches are in doubt, a plan is blurred beside their probabilities. Those are too
+        # sharp between twins, so the last step goes only part of the way to them.
+        doubt = 1 - float(belief.probability.square().sum() / (belief.probability.sum() + 1e-9))
+        step.improve(belief.probability * weight, rates.noise_rad, min(2 * doubt, 1))
     shift = graph.per_grain(belief.probability * (first_squares - squares))
     shift /= (graph.per_grain(belief.probability) + 1) * rates.noise_rad**2
     drift = (rates.noise_rad / first_noise_rad).log().abs()

@@ -73,9 +73,10 @@ def significance(
     log_det = precision.logdet().tolist()
     distance = step.start.square().sum(1).tolist()
     copies = [len(symmetry(phase)) for phase in graph.scene.setup.phases]
+    counted = graph.on_detector & ~graph.scene.weak_views()[graph.view]
     scores = np.empty((2, graph.shape[0]))
     for n, phase in enumerate(graph.grains.phase):
-        used = graph.on_detector[n]
+        used = counted[n]
         level = strength_levels(graph.spacing_A[n, used].astype(float), graph.poles[phase].d_min_A)
         log_ratio, scores[1, n] = weigh(ratios[n, used], level)
         scores[0, n] = log_ratio - parameter_cost(log_det[n], distance[n], copies[phase])

@@ -85,6 +85,8 @@ class Matcher:
 
     def __init__(self, scene: Scene, poles: Sequence[Poles], noise_rad: float | None) -> None:
         self.scene, self.poles, self.noise_rad = scene, poles, noise_rad
+        # What a weak frame lacks must not count against a grain.
+        self._views = scene.views._replace(live=scene.views.live & ~scene.weak_views())
         self.proven: set[int] = set()
         self._spots = [spots_per_pole(scene, table).cumsum() for table in poles]
         self.strong = self.strongest(SCAN_SPOTS, SCAN_POLES)
@@ -104,6 +106,7 @@ class Matcher:
         """The spots, each as far as it is unexplained. In a crowd, known grains hold a share of a
         missing grain's spots, so that a hard cut would hide it."""
         weight = np.ones(len(self.scene)) if weight is None else weight * (weight > MIN_WEIGHT)
+        weight *= self._views.live[self.scene.view]
         density = self.scene.density(weight)
         mean = float(density @ weight / (weight.sum() + 1e-9))
         return Pool(weight > 0, weight, density / np.maximum(weight, MIN_WEIGHT), mean)
@@ -112,7 +115,7 @@ class Matcher:
         """Fit a grain with the given poles, narrowing the matches from the width in its score."""
         scene, narrowest_rad = self.scene, self.noise_rad or FINEST_NOISE_RAD
         score, orientation, position_mm = refine(
-            scene.views, scene.grid, pool, poles[start.phase], self._symmetry_count[start.phase],
+            self._views, scene.grid, pool, poles[start.phase], self._symmetry_count[start.phase],
             scene.spread_mm, np.ascontiguousarray(start.orientation), start.position_mm,
             max(start.score.width_rad, narrowest_rad), narrowest_rad,
         )  # fmt: skip
@@ -132,7 +135,7 @@ class Matcher:
         """The candidate, scored on all its poles, and the spots that it would claim."""
         scene, phase = self.scene, candidate.phase
         score, claimed = assess(
-            scene.views, scene.grid, pool, self.poles[phase], self._symmetry_count[phase],
+            self._views, scene.grid, pool, self.poles[phase], self._symmetry_count[phase],
             scene.spread_mm, candidate.orientation, candidate.position_mm, candidate.score.width_rad,
         )  # fmt: skip
         return replace(candidate, score=score), claimed

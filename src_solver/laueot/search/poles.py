@@ -90,6 +90,14 @@ class PoleSearch:
                 pool = matcher.pool(pool.weight * pool.free)
         return found
 
+    def probe(self, pool: Pool, sweeps: int) -> list[Candidate]:
+        """A quick look for any grains at all."""
+        found: list[Candidate] = []
+        for dry in range(sweeps if pool.free.any() else 0):
+            if not found:
+                found += self._sweep(pool, self._next_sweep(pool, dry), found, first_only=True)
+        return found
+
     def _parallax_rad(self) -> float:
         """How far the poles of a typical grain are smeared, when seen from the wrong place."""
         return math.hypot(*self._scene.spread_mm) / (2 * self._scene.distance_mm)

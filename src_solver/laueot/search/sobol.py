@@ -13,7 +13,7 @@ from laueot.crystal import Phase, symmetry
 from laueot.fit.alternating import AlternatingStep
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.graph import Graph, link
-from laueot.geometry import Vector
+from laueot.geometry import Vector, quaternion_matrix
 from laueot.progress import Progress
 from laueot.search.candidates import Candidate, Matcher, as_candidates
 from laueot.settings import Settings
@@ -42,9 +42,7 @@ def sobol_starts(
         u = engine.draw(batch * len(rotations), dtype=torch.float64).numpy()
         # Shoemake's map from the unit cube to unit quaternions keeps volumes.
         turn = np.exp(2j * np.pi * u[:, 1:3]) * np.sqrt([1 - u[:, 0], u[:, 0]]).T
-        w, vector = turn[:, 0].real, np.c_[turn[:, 0].imag, turn[:, 1].real, turn[:, 1].imag]
-        skew = np.cross(np.eye(3), vector[:, None])
-        matrix = np.eye(3) + 2 * w[:, None, None] * skew + 2 * skew @ skew
+        matrix = quaternion_matrix(np.ascontiguousarray(turn).view(float))
         traces = np.einsum("nab,sba->ns", matrix, rotations)
         inside = np.flatnonzero(np.trace(matrix, axis1=1, axis2=2) >= traces.max(1) - 1e-9)[:count]
         count -= len(inside)

@@ -1,0 +1,1 @@
+"""From detector frames to spots with sub-pixel centres."""
