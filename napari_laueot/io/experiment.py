@@ -51,11 +51,8 @@ class Experiment:
     sources: Mapping[str, Any] = field(default_factory=dict)
 
     def describe(self) -> dict[str, Any]:
-        """The keys of an experiment file that says the same."""
-        content = describe_setup(self.setup) | ({"scan": self.scan.model_dump()} if self.scan else {})
-        for entry in content["detectors"]:
-            entry |= self.sources.get("detectors", {}).get(entry["name"], {})
-        return content | {key: self.sources[key] for key in ("spots", "omega_deg") if key in self.sources}
+        """The keys of an experiment file that says the same, apart from where the data are."""
+        return describe_setup(self.setup) | ({"scan": self.scan.model_dump()} if self.scan else {})
 
     def fingerprint(self) -> str:
         """Changes when the data do, and not when the geometry or the phases do."""

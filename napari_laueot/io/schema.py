@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from laueot.errors import InputError
@@ -80,6 +81,11 @@ class Scan(_Strict):
     shape: Shape
     step_mm: Pair = [1.0, 1.0]
     snake: bool = False
+
+    def place(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row and column of the scan at which each frame was taken."""
+        row, col = np.divmod(frame, self.shape[1])
+        return row, np.where(self.snake & (row % 2 == 1), self.shape[1] - 1 - col, col)
 
 
 class ExperimentEntry(_Strict):

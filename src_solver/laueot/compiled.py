@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Triple = tuple[float, float, float]
@@ -103,3 +105,21 @@ def solve_in_place(matrix: np.ndarray, vector: np.ndarray) -> float:
             vector[i] -= matrix[k, i] * vector[k]
         vector[i] /= matrix[i, i]
     return log_det
+
+
+class _FirstCompile(event.Listener):
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._announce: Callable[[], None] | None = announce
+
+    def on_start(self, _: event.Event) -> None:
+        announce, self._announce = self._announce, None
+        if announce:
+            announce()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def when_compiling(announce: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Within this context, call `announce` once if a kernel is not in the cache."""
+    return event.install_listener("numba:compile", _FirstCompile(announce))

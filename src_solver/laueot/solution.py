@@ -55,6 +55,8 @@ class Solution:
         Single-grain fits that the search made.
     twins
         Pairs of grains in a twin relation, and its name.
+    frame
+        (N,) in a raster scan, the one frame that each grain is on.
     notes
         Warnings and hints, in words for the user.
     """
@@ -69,4 +71,5 @@ class Solution:
     gain_curve: GainCurve = field(default_factory=GainCurve)
     tries: int = 0
     twins: tuple[tuple[int, int, str], ...] = ()
+    frame: np.ndarray | None = None
     notes: tuple[str, ...] = ()

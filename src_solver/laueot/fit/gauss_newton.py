@@ -2,22 +2,15 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from laueot.fit.graph import Graph
 from laueot.geometry import rotation_matrix, unit
+from laueot.strain import STRAIN_BASIS
 from laueot.tables import Grains, normal_maps
 
-# An orthonormal basis of the symmetric tensors without trace.
-STRAIN_BASIS = np.array([
-    np.diag([1, -1, 0]) / math.sqrt(2),
-    np.diag([-1, -1, 2]) / math.sqrt(6),
-    *(np.abs(np.cross(np.eye(3), axis)) / math.sqrt(2) for axis in np.eye(3)),
-])  # fmt: skip
 STRAIN_SPREAD = 0.01  # of each component, before any spot is seen: above any elastic limit
 
 

@@ -16,7 +16,7 @@ from laueot.crystal import Poles
 from laueot.errors import InputError
 from laueot.forward import Reflections, triple, visible
 from laueot.neighbours import MAX_NEIGHBOURS, pair_up
-from laueot.progress import thread_map_batched
+from laueot.workers import thread_map_batched
 from laueot.scene import Scene
 from laueot.tables import Grains, normal_maps
 from laueot.transport.plan import Edges

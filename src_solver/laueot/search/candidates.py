@@ -12,7 +12,7 @@ from laueot.crystal import Poles, pseudo_symmetry, symmetry
 from laueot.evidence import CONVINCING, FAINT, FINEST_NOISE_RAD, MIN_LOG_ODDS
 from laueot.forward import triple, visible
 from laueot.geometry import rotation_matrix
-from laueot.progress import thread_map
+from laueot.workers import MAX_THREADS, thread_map
 from laueot.scene import Scene
 from laueot.search.refine import Pool, Score, assess, refine
 from laueot.tables import Grains
@@ -147,7 +147,7 @@ class Matcher:
         """Let each candidate in turn claim its spots from `pool`, if it passes on those left."""
         admitted = []
         jobs = ((pool._replace(free=pool.free.copy()), candidate) for candidate in queue)
-        for candidate, claimed in thread_map(lambda job: self.assess(*job), jobs):
+        for candidate, claimed in thread_map(lambda job: self.assess(*job), jobs, MAX_THREADS):
             candidate, claimed = self.up_to_date(pool, candidate, claimed)
             if self.believes(candidate):
                 self.claim(pool, candidate, claimed)

@@ -99,7 +99,7 @@ class _Scan:
 
 
 class PileSeeds:
-    """The peaks of one pole map, highest first. Each yields trials of (phase, orientation)."""
+    """The peaks of one pole map, highest first, each as a `frame_about` it."""
 
     patience = 12  # seeds that may fail in a row
     claims = True  # a find takes its spots at once, so the rest of the sweep has less clutter
@@ -109,12 +109,13 @@ class PileSeeds:
         self._evidence, self._seeds = survey(normals, weight, blur_rad, SEEDS)
         self._scans = [_Scan(of_phase, 1.2 * blur_rad) for of_phase in families]
 
-    def __iter__(self) -> Iterator[Iterator[tuple[int, np.ndarray]]]:
+    def __iter__(self) -> Iterator[np.ndarray]:
         while len(self._seeds):
-            seed_frame, self._seeds = frame_about(triple(self._seeds[0])), self._seeds[1:]
-            yield self._trials(seed_frame)
+            seed, self._seeds = self._seeds[0], self._seeds[1:]
+            yield frame_about(triple(seed))
 
-    def _trials(self, seed_frame: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    def trials(self, seed_frame: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The phases and orientations to try for one seed."""
         for phase, scan in enumerate(self._scans):
             for orientation in scan.orientations(self._evidence, seed_frame):
                 yield phase, orientation

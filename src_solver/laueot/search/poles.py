@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,7 +12,8 @@ from laueot.compiled import Triple
 from laueot.crystal import Poles
 from laueot.evidence import NEARLY_COMPLETE
 from laueot.forward import triple
-from laueot.progress import Progress, thread_map
+from laueot.progress import Progress
+from laueot.workers import Workers, thread_map
 from laueot.search.candidates import Candidate, Matcher, untried
 from laueot.search.families import list_families
 from laueot.search.piles import PileSeeds
@@ -46,6 +46,23 @@ class _Outcome:
     tries: int
 
 
+def _try_seed(
+    matcher: Matcher, sweep: _Sweep, seeds: PileSeeds | SpotSeeds, pool: Pool, job: tuple[np.ndarray, np.ndarray]
+) -> _Outcome:
+    """Fit the trials of one seed to the spots still free, and score the best on all its poles."""
+    pool, width_rad, fits = pool._replace(free=job[0]), FIRST_WIDTH * sweep.blur_rad, []
+    for phase, orientation in seeds.trials(job[1]):
+        start = untried(phase, orientation, sweep.anchor_mm, width_rad)
+        fits.append(matcher.refine(pool, sweep.poles, start))
+        if seeds.claims and fits[-1].passes(0.9):
+            break
+    best = max(fits, key=lambda fit: fit.score.log_odds, default=None)
+    if best is None or not best.passes(0):
+        return _Outcome(best, np.zeros(0, int), len(fits))
+    best = matcher.best_setting(pool, sweep.poles, best, width_rad)
+    return _Outcome(*matcher.assess(pool, best), len(fits))
+
+
 class PoleSearch:
     """Finds candidate grains among the free spots.
 
@@ -57,7 +74,8 @@ class PoleSearch:
         The best fits of the last sweep that were not accepted.
     """
 
-    def __init__(self, matcher: Matcher, rng: np.random.Generator) -> None:
+    def __init__(self, matcher: Matcher, rng: np.random.Generator, workers: Workers = thread_map) -> None:
+        self._workers = workers
         self._matcher, self._scene, self._rng = matcher, matcher.scene, rng
         self._families = [
             list_families(phase, poles)
@@ -68,10 +86,10 @@ class PoleSearch:
         self.tries = 0
         self.runners_up: list[Candidate] = []
 
-    def run(self, pool: Pool, progress: Progress, first_only: bool = False) -> list[Candidate]:
+    def run(self, pool: Pool, progress: Progress, first_only: bool = False, known: int = 0) -> list[Candidate]:
         """Candidates that pass on the spots of `pool`. `first_only` ends with the first that do.
 
-        Nearly complete grains claim their spots at once. The others wait for a sweep that finds
+        `known` grains have been found before. Nearly complete grains claim their spots at once. The others wait for a sweep that finds
         no such grain, so that a ghost finds its spots taken.
         """
         matcher, spots = self._matcher, pool.weight.sum()
@@ -79,7 +97,7 @@ class PoleSearch:
         waiting: list[Candidate] = []
         dry = 0
         while dry < self._patience(pool) and not (found and first_only):
-            progress(f"Searching: {len(found)} grains", 1 - pool.weight.sum() / spots)
+            progress(f"Searching: {known + len(found)} grains", 1 - pool.weight.sum() / spots)
             new = self._sweep(pool, self._next_sweep(pool, dry), waiting, first_only)
             if not new:
                 waiting.sort(key=lambda candidate: -candidate.score.log_odds)
@@ -151,31 +169,16 @@ class PoleSearch:
             return PileSeeds(normals, pool.weight[spots], self._families, sweep.blur_rad)
         return SpotSeeds(normals, spots, self._families, sweep.blur_rad)
 
-    def _try(self, sweep: _Sweep, job: tuple[Pool, Iterator[tuple[int, np.ndarray]]]) -> _Outcome:
-        """Fit the trial orientations of one seed, and score the best on all its poles."""
-        (pool, trials), matcher, width_rad = job, self._matcher, FIRST_WIDTH * sweep.blur_rad
-        fits = []
-        for phase, orientation in trials:
-            start = untried(phase, orientation, sweep.anchor_mm, width_rad)
-            fits.append(matcher.refine(pool, sweep.poles, start))
-            if matcher.pile >= MIN_PILE and fits[-1].passes(0.9):
-                break
-        best = max(fits, key=lambda fit: fit.score.log_odds, default=None)
-        if best is None or not best.passes(0):
-            return _Outcome(best, np.zeros(0, int), len(fits))
-        best = matcher.best_setting(pool, sweep.poles, best, width_rad)
-        return _Outcome(*matcher.assess(pool, best), len(fits))
-
     def _sweep(
         self, pool: Pool, sweep: _Sweep, waiting: list[Candidate], first_only: bool
     ) -> list[Candidate]:
         """The nearly complete grains from one anchor. Other finds join `waiting`."""
         matcher, seeds = self._matcher, self._seeds(pool, sweep)
         # Each seed sees the spots as they were a fixed number of seeds before, on any thread count.
-        jobs = ((pool._replace(free=pool.free.copy()), trials) for trials in seeds)
+        jobs = ((pool.free.copy(), seed_frame) for seed_frame in seeds)
         found: list[Candidate] = []
         failures, self.runners_up = 0, []
-        for outcome in thread_map(partial(self._try, sweep), jobs, SEEDS_AHEAD):
+        for outcome in self._workers(partial(_try_seed, matcher, sweep, seeds, pool), jobs, SEEDS_AHEAD):
             best, claimed = outcome.best, outcome.claimed
             self.tries += outcome.tries
             if best:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from laueot.progress import Progress
 from laueot.search.candidates import Candidate, Matcher, as_candidates
 from laueot.settings import Settings
 from laueot.tables import Grains
+from laueot.workers import Workers
 
 OUTLIER_SIGMAS = 3.0  # L_out
 MAX_UNMATCHED = 0.4  # f_out, the paper's value for measured data
@@ -26,7 +28,8 @@ COOLING = 0.85  # of the temperature, per iteration
 STEPS_PER_LINK = 4
 OVERSHOOT = 1.9
 SPOTS_PER_START = 250
-BATCH_SPOTS = 100_000  # model spots fitted at once
+BATCH = 250  # starts fitted at once
+FIRST_NEIGHBOURS = 0.15  # spots in a square of the first match width
 
 
 def sobol_starts(
@@ -46,7 +49,8 @@ def sobol_starts(
         traces = np.einsum("nab,sba->ns", matrix, rotations)
         inside = np.flatnonzero(np.trace(matrix, axis1=1, axis2=2) >= traces.max(1) - 1e-9)[:count]
         count -= len(inside)
-        yield matrix[inside], (u[inside, 3:] - 0.5) * sample_size_mm
+        if len(inside):
+            yield matrix[inside], (u[inside, 3:] - 0.5) * sample_size_mm
 
 
 def _match(graph: Graph, squares: Tensor, width_rad: float) -> Tensor:
@@ -57,7 +61,7 @@ def _match(graph: Graph, squares: Tensor, width_rad: float) -> Tensor:
 
 
 def single_laue_ot(
-    matcher: Matcher, grains: Grains, first_width_rad: float, noise_rad: float, settings: Settings
+    matcher: Matcher, first_width_rad: float, noise_rad: float, settings: Settings, grains: Grains
 ) -> tuple[Grains, np.ndarray]:
     """Anneal each grain by itself. Returns the grains and each one's share of unmatched rays.
 
@@ -81,35 +85,25 @@ def single_laue_ot(
             return grains, 1 - matched / np.maximum(np.count_nonzero(graph.order, axis=1), 1)
 
 
-class SobolSearch:
-    """Finds candidate grains among all spots, once.
-
-    Attributes
-    ----------
-    tries
-        Single-grain fits made so far.
-    """
-
-    def __init__(self, matcher: Matcher, settings: Settings) -> None:
-        self._matcher, self._settings = matcher, settings
-        self.tries = 0
-
-    def run(self, progress: Progress) -> list[Candidate]:
-        matcher, settings, setup = self._matcher, self._settings, self._matcher.scene.setup
-        assert matcher.noise_rad is not None
-        density = np.median(matcher.scene.density(np.ones(len(matcher.scene))))
-        # Hot enough that a ray feels its neighbours, and no hotter than parallax allows.
-        first_width_rad = max(math.sqrt(0.15 / density), 2 * matcher.noise_rad)
-        batch, found = BATCH_SPOTS // SPOTS_PER_START, []
-        for index, phase in enumerate(setup.phases):
-            for orientation, position_mm in sobol_starts(
-                phase, setup.sample_size_mm, settings.starts, batch, settings.seed
-            ):
-                progress("Fitting Sobol starts", self.tries / settings.starts / len(setup.phases))
-                starts = Grains(np.full(len(orientation), index), orientation, position_mm)
-                grains, unmatched = single_laue_ot(
-                    matcher, starts, first_width_rad, matcher.noise_rad, settings
-                )
-                self.tries += len(starts)
-                found += as_candidates(grains[unmatched < MAX_UNMATCHED], matcher.noise_rad)
-        return found
+def sobol_search(
+    matcher: Matcher, settings: Settings, progress: Progress, workers: Workers
+) -> list[Candidate]:
+    """The fits from `settings.starts` starts for each phase that pass the f_out filter."""
+    setup, noise_rad = matcher.scene.setup, matcher.noise_rad
+    assert noise_rad is not None
+    # Hot enough that a ray feels its neighbours, and not so hot that it feels only the crowd.
+    first_width_rad = max(math.sqrt(FIRST_NEIGHBOURS / matcher.pool().mean_density), 2 * noise_rad)
+    batches = (
+        Grains(np.full(len(orientation), index), orientation, position_mm)
+        for index, phase in enumerate(setup.phases)
+        for orientation, position_mm in sobol_starts(
+            phase, setup.sample_size_mm, settings.starts, BATCH, settings.seed
+        )
+    )
+    found, tried = [], 0
+    anneal = partial(single_laue_ot, matcher, first_width_rad, noise_rad, settings)
+    for grains, unmatched in workers(anneal, batches):
+        found += as_candidates(grains[unmatched < MAX_UNMATCHED], noise_rad)
+        tried += len(grains)
+        progress("Annealing Sobol starts", tried / settings.starts / len(setup.phases))
+    return found

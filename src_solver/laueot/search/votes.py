@@ -59,7 +59,7 @@ def _best_turns(
 
 
 class SpotSeeds:
-    """Single spots, in the given order. Each yields trials of (phase, orientation)."""
+    """Single spots, in the given order, each as a `frame_about` its plane normal."""
 
     patience = SEEDS
     # On one frame a grain's low orders also fit its twins, so all finds compete before any claims.
@@ -72,12 +72,13 @@ class SpotSeeds:
         self._tolerance_rad = 2 * blur_rad
         self._explained: set[int] = set()
 
-    def __iter__(self) -> Iterator[Iterator[tuple[int, np.ndarray]]]:
+    def __iter__(self) -> Iterator[np.ndarray]:
         for normal, spot in zip(self._normals[:SEEDS], self._spots, strict=False):
             if spot not in self._explained:
-                yield self._trials(frame_about(triple(normal / np.linalg.norm(normal))))
+                yield frame_about(triple(normal / np.linalg.norm(normal)))
 
-    def _trials(self, seed_frame: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    def trials(self, seed_frame: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The phases and orientations to try for one seed."""
         local = self._normals @ seed_frame
         local *= np.where(local[:, 2:] < 0, -1, 1)
         local = local[np.argsort(-local[:, 2])]

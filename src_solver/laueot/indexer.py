@@ -1,0 +1,172 @@
+"""Search, select, fit and prune, in rounds, each on the spots that the last left unexplained."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from laueot.advice import advise
+from laueot.crystal import misorientation_deg
+from laueot.estimate import first_poles, useful_poles
+from laueot.fit.em import Fit, fit_grains, unexplained
+from laueot.fit.graph import check_device, link
+from laueot.fit.outcome import empty_solution, quality_of, solution_of
+from laueot.fit.prune import worth_keeping
+from laueot.progress import Progress, silent
+from laueot.prototypes import OUTLIER_SIGMAS, elbow, laue_spot_greedy
+from laueot.relations import find_twins
+from laueot.scene import Scene
+from laueot.search.candidates import Candidate, Matcher, as_candidates, as_grains, widths_rad
+from laueot.search.poles import PoleSearch
+from laueot.search.sobol import sobol_search
+from laueot.settings import Settings
+from laueot.solution import GainCurve, Quality, Solution
+from laueot.tables import Grains, join_grains
+from laueot.workers import Workers, thread_map
+
+MAX_ROUNDS = 8
+NEIGHBOUR_WIDTH_RAD = math.radians(0.3)  # how far a grain may turn between two points of a scan
+SAME_GRAIN_DEG = 0.25
+
+
+class Indexer:
+    """
+    Attributes
+    ----------
+    pins
+        Spots of the scene, and the grains that they must belong to.
+    protected
+        So many of the first grains stay, whatever their worth.
+    banned
+        Grains that the search must not bring back.
+    """
+
+    def __init__(
+        self, scene: Scene, settings: Settings, progress: Progress = silent, workers: Workers = thread_map
+    ) -> None:
+        check_device(settings.device)
+        self.scene, self.settings, self.progress, self.workers = scene, settings, progress, workers
+        self.poles = first_poles(scene.setup)
+        self.noise_rad = scene.setup.noise_deg and math.radians(scene.setup.noise_deg)
+        self.rng = np.random.default_rng(settings.seed)
+        self.pins: dict[int, int] = {}
+        self.protected, self.banned = 0, join_grains([])
+        self.fit: Fit | None = None
+        self.quality: Quality | None = None
+        self.grains: list[Candidate] = []
+        self.curve, self.tries = GainCurve(), 0
+
+    def search(self) -> None:
+        """Add grains until a round no longer pays."""
+        if len(self.scene) and (self.grains or self._pilot()):
+            for _ in range(MAX_ROUNDS if self.settings.search == "poles" else 1):
+                before = len(self.grains)
+                self._add(self._select(*self._candidates()))
+                if len(self.grains) <= before:
+                    break
+        count = self.settings.grain_count
+        if count != "auto" and not self.protected:
+            chosen = self.curve.candidates[: elbow(self.curve.gain) if count == "elbow" else count]
+            self.refit(as_candidates(chosen, self.noise_rad or 0), final=True)
+        elif self.settings.strain:
+            self.refit(self.grains, final=True)
+
+    def try_first(self, grains: Grains) -> None:
+        """Begin with those of `grains` that are here too, give or take a small turn."""
+        if len(self.scene):
+            matcher = Matcher(self.scene, self.poles, self.noise_rad)
+            pool, starts = matcher.pool(), as_candidates(grains, NEIGHBOUR_WIDTH_RAD)
+            fits = [matcher.refine(pool, matcher.strong, start) for start in starts]
+            self.tries += len(fits)
+            self._add(matcher.admit(pool, sorted(fits, key=lambda fit: -fit.score.log_odds)))
+
+    def _pilot(self) -> bool:
+        """Estimate what the set-up leaves out from the first few grains. False if there are none."""
+        if self.noise_rad and all(phase.d_min_A for phase in self.scene.setup.phases):
+            return True
+        matcher = Matcher(self.scene, self.poles, self.noise_rad)
+        search = PoleSearch(matcher, self.rng, self.workers)
+        found = search.run(matcher.pool(), self.progress, first_only=True)
+        self.tries += search.tries
+        if found:
+            self.noise_rad = self.noise_rad or float(np.median(widths_rad(found)))
+            self.poles = useful_poles(self.scene, self.poles, found)
+        return bool(found)
+
+    def _candidates(self) -> tuple[Matcher, np.ndarray | None, list[Candidate]]:
+        """The matcher and the spots' weights that a search worked with, and what it found."""
+        matcher = Matcher(self.scene, self.poles, self.noise_rad)
+        matcher.proven = {grain.phase for grain in self.grains}
+        weight = unexplained(self.fit) if self.fit else None
+        if self.settings.search == "sobol":
+            found = sobol_search(matcher, self.settings, self.progress, self.workers)
+            self.tries += self.settings.starts * len(self.poles)
+        else:
+            search = PoleSearch(matcher, self.rng, self.workers)
+            found = search.run(matcher.pool(weight), self.progress, known=len(self.grains))
+            found += search.runners_up if found else []
+            self.tries += search.tries
+        return matcher, weight, [candidate for candidate in found if not self._is_banned(candidate)]
+
+    def _is_banned(self, candidate: Candidate) -> bool:
+        banned = self.banned.orientation[self.banned.phase == candidate.phase]
+        if not len(banned):
+            return False
+        phase = self.scene.setup.phases[candidate.phase]
+        return bool(misorientation_deg(phase, candidate.orientation[None], banned).min() < SAME_GRAIN_DEG)
+
+    def _select(self, matcher: Matcher, weight: np.ndarray | None, new: Sequence[Candidate]) -> list[Candidate]:
+        """In the order of LaueSpotGreedy, those that are significant on what the earlier leave."""
+        if not new:
+            return []
+        self.progress("Selecting prototypes", 0)
+        known, everyone = len(self.grains), [*self.grains, *new]
+        grains, width_rad = as_grains(everyone), widths_rad(everyone)
+        graph = link(self.scene, self.poles, grains, OUTLIER_SIGMAS * width_rad, self.settings.device)
+        order, gain = laue_spot_greedy(graph, width_rad)
+        self.curve = GainCurve(grains[order], gain)
+        return matcher.admit(matcher.pool(weight), (everyone[n] for n in order if n >= known))
+
+    def _add(self, new: list[Candidate]) -> None:
+        """Fit the known grains with the new, and drop any that the joint fit shows up."""
+        if not new:
+            return
+        self.poles = useful_poles(self.scene, self.poles, self.grains + new)
+        self.refit(self.grains + new)
+        while self.fit and self.quality:
+            keep = worth_keeping(self.fit, self.quality)
+            keep[: self.protected] = True
+            if keep.all():
+                return
+            self.refit([grain for grain, kept in zip(self.grains, keep, strict=True) if kept])
+
+    def refit(self, grains: Sequence[Candidate], final: bool = False) -> None:
+        """Strain is left to the final fit: five more parameters would flatter a doubtful grain."""
+        self.fit, self.quality, self.grains = None, None, []
+        if not grains:
+            return
+        stated_deg, noise_rad = self.scene.setup.noise_deg, widths_rad(grains)
+        if stated_deg and not self.settings.calibrate:
+            noise_rad[:] = math.radians(stated_deg)
+        settings = self.settings if final else replace(self.settings, strain=False)
+        self.fit = fit_grains(
+            self.scene, self.poles, as_grains(grains), noise_rad, settings, self.progress, self.pins
+        )
+        self.scene, self.quality = self.fit.graph.scene, quality_of(self.fit)
+        noise_rad = np.radians(self.quality.noise_deg)
+        self.noise_rad = float(np.median(noise_rad))
+        self.grains = as_candidates(self.fit.graph.grains, noise_rad, self.quality.log_odds)
+
+    def solution(self, with_advice: bool = True) -> Solution:
+        if self.fit and self.quality:
+            solution = solution_of(self.fit, self.quality)
+        else:
+            solution = empty_solution(self.scene, self.poles)
+        if with_advice:
+            notes = advise(self.scene, self.poles, solution, self.fit, self.settings, self.progress)
+            solution = replace(solution, notes=notes)
+        twins = tuple(find_twins(solution.setup, solution.grains))
+        return replace(solution, gain_curve=self.curve, tries=self.tries, twins=twins)
