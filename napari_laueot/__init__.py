@@ -5,19 +5,21 @@ The names listed here are the public interface. Importing them loads neither Qt 
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from laueot.errors import Cancelled, InputError
 
 if TYPE_CHECKING:
     from napari_laueot.run import Run
+    from napari_laueot.simulating import simulate_experiment
 
-__all__ = ["Cancelled", "InputError", "Run"]
+__all__ = ["Cancelled", "InputError", "Run", "simulate_experiment"]
+_HOMES = {"Run": "run", "simulate_experiment": "simulating"}
 
 
 def __getattr__(name: str) -> Any:
-    if name != "Run":
+    """Load on first use, so that napari and --help start quickly."""
+    if name not in _HOMES:
         raise AttributeError(f"module 'napari_laueot' has no attribute {name!r}")
-    from napari_laueot.run import Run  # on first use, so that napari and --help start quickly
-
-    return Run
+    return getattr(import_module(f"napari_laueot.{_HOMES[name]}"), name)

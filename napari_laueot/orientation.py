@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from laueot.crystal import Phase, symmetry
 from laueot.geometry import unit
+from laueot.tables import Grains
 
 
 def bunge_euler_deg(orientation: np.ndarray) -> np.ndarray:
@@ -54,6 +57,13 @@ class Sector:
             self.corners = np.array([[0.0, 0, 1], [1, 0, 0], [np.cos(angle), np.sin(angle), 0]])
         self.centre = unit(self.corners.sum(0))
 
+    def holds(self, direction: np.ndarray) -> np.ndarray:
+        """(N,) which of the crystal directions (N, 3) lie in the sector."""
+        nearest = np.full(len(direction), -1.0)
+        for image in self.centre @ self._operations:
+            np.maximum(nearest, direction @ image, out=nearest)
+        return direction @ self.centre >= nearest - 1e-9
+
     def reduce(self, direction: np.ndarray) -> np.ndarray:
         """The equivalents (N, 3) of crystal directions (N, 3) that lie in the sector."""
         best = (direction @ (self.centre @ self._operations).T).argmax(1)
@@ -63,3 +73,11 @@ class Sector:
         """(N, 3) RGB from 0 to 1. In a Laue class of low symmetry, colours repeat across the sector."""
         share = np.sqrt(np.abs(self.reduce(direction) @ np.linalg.inv(self.corners)))
         return share / share.max(1, keepdims=True)
+
+
+def ipf_colours(phases: Sequence[Phase], grains: Grains) -> np.ndarray:
+    """(N, 3) by the crystal direction that lies along the sample's z axis."""
+    rgb = np.zeros((len(grains), 3))
+    for index, phase in enumerate(phases):
+        rgb[grains.phase == index] = Sector(phase).colours(grains.orientation[grains.phase == index, 2])
+    return rgb

@@ -30,7 +30,7 @@ def _pick(values: np.ndarray, rows: np.ndarray, blank: float) -> np.ndarray:
     return np.concatenate([values, np.full((1, *values.shape[1:]), blank, values.dtype)])[rows]
 
 
-def _rows_of(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def rows_of(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The row of each wanted id, or -1 if it is not there."""
     lookup = np.full(max(ids.max(initial=0), wanted.max(initial=0)) + 2, -1)
     lookup[ids] = np.arange(len(ids))
@@ -69,11 +69,11 @@ class Results:
         curated, fit = self.state.curated, self.state.fit
         match = grain = model = np.full(len(curated.ids), -1)
         if fit and self.state.fit_has_these_spots:
-            match = _rows_of(fit.spot_ids, curated.ids)
+            match = rows_of(fit.spot_ids, curated.ids)
             grain, model = _pick(fit.matches.grain, match, -1), _pick(fit.matches.model_spot, match, -1)
         fitted = grain
         if curated.removed:
-            heir = _rows_of(np.array(list(curated.removed)), grain)
+            heir = rows_of(np.array(list(curated.removed)), grain)
             grain = np.where(heir < 0, grain, _pick(np.array(list(curated.removed.values())), heir, -1))
         grain = np.where(curated.marked, -1, np.where(curated.pinned >= 0, curated.pinned, grain))
         holds = (grain == fitted) & ~curated.marked
@@ -108,7 +108,7 @@ class Results:
     def model_rows(self) -> np.ndarray:
         """The rows of the stored model spots whose grains have not been deleted."""
         fit = self.state.fit
-        return np.flatnonzero(_rows_of(self.ids, fit.model_spots.grain) >= 0) if fit else np.zeros(0, int)
+        return np.flatnonzero(rows_of(self.ids, fit.model_spots.grain) >= 0) if fit else np.zeros(0, int)
 
     @cached_property
     def model_partner(self) -> np.ndarray:
@@ -131,7 +131,7 @@ class Results:
         })  # fmt: skip
 
     def _per_grain(self, grain: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
-        return np.bincount(_rows_of(self.ids, grain) + 1, weight, len(self.ids) + 1)[1:]
+        return np.bincount(rows_of(self.ids, grain) + 1, weight, len(self.ids) + 1)[1:]
 
     @cached_property
     def grains(self) -> xr.Dataset:

@@ -16,6 +16,7 @@ from laueot.settings import Settings
 from napari_laueot import fitting, importing, record, summary
 from napari_laueot.cluster import connect
 from napari_laueot.curation import Curation, carry_over
+from napari_laueot.detection.settings import Detection
 from napari_laueot.editing import Editing, detector_index, frame_indices
 from napari_laueot.io import store
 from napari_laueot.io.experiment import read_experiment
@@ -148,6 +149,17 @@ class Run(Editing):
         return xr.DataArray(gain.copy(), {"count": range(1, len(gain) + 1)}, "count", "gain")
 
     @property
+    def detection(self) -> Detection | None:
+        """The settings that the spots were detected with, if they were."""
+        used = (self._state.spots_attrs or {}).get("detection")
+        return used and Detection(**{each.name: used[each.name] for each in fields(Detection)})
+
+    @property
+    def needs_refit(self) -> bool:
+        """Whether edits, spots or geometry have changed since the grains were fitted."""
+        return self._state.needs_refit
+
+    @property
     def notes(self) -> list[str]:
         """Warnings and hints."""
         return summary.notes(self._results())
@@ -173,8 +185,6 @@ class Run(Editing):
 
     def preview(self, detector: str | int = 0, frame: int = 0, **settings: Any) -> xr.Dataset:
         """What `detect` would find on one frame with these settings. Nothing is stored."""
-        from napari_laueot.detection.frame import Detection
-
         state = self._state
         search = self._frame_search(state, detector_index(state, detector))
         found = search.find(search.settled(_with_changes(Detection(), settings)), frame_indices(state, frame)[0])
@@ -188,7 +198,6 @@ class Run(Editing):
         Edits carry over to the new spots by position. Grains stay, and need a refit. A run made
         from a spot list has its spots already, and stays as it is.
         """
-        from napari_laueot.detection.frame import Detection
         from napari_laueot.detection.stack import detect_all
 
         detection = _with_changes(Detection(), settings)
@@ -275,7 +284,7 @@ class Run(Editing):
         write_experiment(self._state, Path(file))
 
     def export(self, grains: PathLike | None = None, spots: PathLike | None = None) -> None:
-        """Write the grains (.csv, .ctf, .vtk or .fit), the spots (.csv), or both."""
+        """Write the grains (.csv, .ctf, .ang, .vtk or .fit), the spots (.csv), or both."""
         from napari_laueot.export import export
 
         export(self._results(), Path(grains) if grains else None, Path(spots) if spots else None)
@@ -287,7 +296,7 @@ class Run(Editing):
         return grain_map(self._results(), cells)
 
     def plot(self, name: str = "residuals", *, grains: Iterable[int] | None = None) -> Figure:
-        """A figure: "gain", "residuals", "frames", "pole_figure" or "inverse_pole_figure".
+        """A figure: "gain", "residuals", "frames", "pole_figure", "inverse_pole_figure" or "overlay".
 
         `grains` are the ids of those to single out.
         """

@@ -11,40 +11,14 @@ from scipy import ndimage
 from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
-from laueot.errors import InputError
 from napari_laueot.detection import clean, peaks
 from napari_laueot.detection.profiles import COL, HEIGHT, ROW, fit_profiles, widths_px
+from napari_laueot.detection.settings import MAX_WIDTH_PX, MIN_WIDTH_PX, Detection
 
-MIN_WIDTH_PX, MAX_WIDTH_PX = 0.5, 40.0
 FIRST_WIDTHS_PX = (1.5, 5.0, 15.0)
 BLOCK_WIDTHS = 12  # a block of the background is this many spot widths across, or 32 pixels
 CONFIRMED = 0.7  # of the threshold: a fit against the local plane has less power than the filter
 CLEAR = 2.0  # of the threshold: spots that the usual width is learnt from
-
-
-@dataclass(frozen=True, kw_only=True)
-class Detection:
-    """How to detect spots.
-
-    Parameters
-    ----------
-    threshold
-        The least significance of a spot, in standard deviations of the filtered background.
-    width_px
-        The standard deviation of a usual spot. Measured on the frames when None.
-    despike
-        Remove gamma hits and hot pixels. Turn this off if real spots are single pixels.
-    """
-
-    threshold: float = 5.0
-    width_px: float | None = None
-    despike: bool = True
-
-    def __post_init__(self) -> None:
-        if not 2 <= self.threshold < math.inf:
-            raise InputError(f"threshold must be 2 or more, not {self.threshold}")
-        if self.width_px is not None and not MIN_WIDTH_PX <= self.width_px <= MAX_WIDTH_PX:
-            raise InputError(f"width_px must be from {MIN_WIDTH_PX} to {MAX_WIDTH_PX}, not {self.width_px}")
 
 
 @dataclass(frozen=True)

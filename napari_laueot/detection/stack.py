@@ -13,7 +13,8 @@ from laueot.geometry import Detector
 from laueot.progress import Progress
 from laueot.tables import Spots
 from laueot.workers import Workers
-from napari_laueot.detection.frame import Corrections, Detection, Found, find_spots, measure_width_px
+from napari_laueot.detection.frame import Corrections, Found, find_spots, measure_width_px
+from napari_laueot.detection.settings import Detection
 from napari_laueot.io import store
 
 WIDTH_FRAMES = 2  # that the usual width of a spot is measured on

@@ -99,7 +99,7 @@ def _calibration(detector: Detector) -> list[float] | None:
     return [float(center @ normal), float(x_foot), float(y_foot), math.degrees(beta), math.degrees(gamma)]
 
 
-def _b0(phase: Phase) -> np.ndarray:
+def b0_matrix(phase: Phase) -> np.ndarray:
     """LaueTools' reciprocal axes as columns: a* along x, and c along z."""
     axes = reciprocal_axes(phase)
     return np.linalg.cholesky(axes @ axes.T).T
@@ -113,7 +113,7 @@ def read_orientations(path: Path, phases: Sequence[Phase]) -> tuple[np.ndarray, 
         raise InputError(f"{path}: holds no UB matrix with its B0 matrix")
     indices, orientations = [], []
     for turn, base in zip(turns, bases, strict=True):
-        gaps = [np.abs(_b0(phase).ravel() - base).max() / np.abs(base).max() for phase in phases]
+        gaps = [np.abs(b0_matrix(phase).ravel() - base).max() / np.abs(base).max() for phase in phases]
         if min(gaps) > 0.1:
             raise InputError(f"{path}: the cell of its B0 matrix is that of none of the phases")
         indices.append(int(np.argmin(gaps)))
@@ -162,8 +162,8 @@ def format_fit(grains: Sequence[FitGrain], detector: Detector) -> str:
             grain.energy_keV, np.full(len(grain.spot), grain.number), grain.residual_px,
         ]  # fmt: skip
         lines += [" ".join(f"{value:.6f}" for value in row) for row in table]
-        matrix("UB matrix in q= (UB) B0 G* ", reciprocal @ np.linalg.inv(_b0(grain.phase)))
-        matrix("B0 matrix in q= UB (B0) G* ", _b0(grain.phase))
+        matrix("UB matrix in q= (UB) B0 G* ", reciprocal @ np.linalg.inv(b0_matrix(grain.phase)))
+        matrix("B0 matrix in q= UB (B0) G* ", b0_matrix(grain.phase))
         matrix("UBB0 matrix in q= (UB B0) G* ", reciprocal)
         if calibration := _calibration(detector):
             lines += ["#CCDLabel", "#unknown", "#DetectorParameters", f"#{[round(v, 6) for v in calibration]}"]

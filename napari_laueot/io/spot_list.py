@@ -12,7 +12,7 @@ from laueot.errors import InputError
 from laueot.geometry import Detector
 from laueot.tables import Spots
 from napari_laueot.io.limits import MAX_FRAMES, MAX_SPOTS, check_limit
-from napari_laueot.io.text import Table, read_table, suggestion
+from napari_laueot.io.text import read_table
 
 SAME_ANGLE_DEG = 0.006  # an angle printed with two decimals still finds its frame
 OFF_DETECTOR = 0.02  # of its size: the reach of a centre fitted at the very edge, or of a nominal shape
@@ -46,27 +46,6 @@ def without_repeats(spots: Spots) -> Spots:
     return Spots(spots.detector[kept], spots.frame[kept], spots.pixel[kept], spots.intensity[kept])
 
 
-def _detector_indices(table: Table, detectors: Sequence[Detector]) -> np.ndarray:
-    names = [detector.name for detector in detectors]
-    if "detector" not in table.cells:
-        return np.zeros(len(table.cells), int)
-    codes, texts = table.labels("detector")
-    known = {name.casefold(): index for index, name in enumerate(names)}
-    index = np.array([names.index(t) if t in names else known.get(t.casefold(), -1) for t in texts], int)
-    if (index < 0).any():
-        row = int((index[codes] < 0).argmax())
-        word = texts[codes[row]]
-        raise table.error(row, f"unknown detector {word!r}: {suggestion(word, names)}")
-    return index[codes]
-
-
-def _numbered_frames(table: Table, count: int) -> np.ndarray:
-    frame = table.numbers("frame")
-    if (bad := (frame != frame.round()) | (frame < 0) | (frame >= count)).any():
-        raise table.error(int(bad.argmax()), f"frame must be a whole number from 0 to {count - 1}")
-    return frame.astype(int)
-
-
 def read_spot_csv(
     path: Path, detectors: Sequence[Detector], omega_deg: Sequence[float] | None, by_frame: bool = False
 ) -> tuple[Spots, tuple[float, ...]]:
@@ -75,7 +54,7 @@ def read_spot_csv(
     required = ["frame" if by_frame else "omega_deg", "row", "col"] + ["detector"] * (len(detectors) > 1)
     table = read_table(path, required, ["detector", "intensity"], text=["detector"])
     if by_frame and omega_deg is not None:
-        frame, angles = _numbered_frames(table, len(omega_deg)), tuple(omega_deg)
+        frame, angles = table.indices("frame", len(omega_deg)), tuple(omega_deg)
     else:
         stated = table.numbers("omega_deg")
         try:
@@ -87,7 +66,7 @@ def read_spot_csv(
             raise table.error(row, f"omega_deg {stated[row]:g} is not among the experiment's angles")
     given = "intensity" in table.cells
     spots = Spots(
-        _detector_indices(table, detectors), frame, np.c_[table.numbers("row"), table.numbers("col")],
+        table.choices("detector", [each.name for each in detectors]), frame, np.c_[table.numbers("row"), table.numbers("col")],
         table.numbers("intensity", optional=True) if given else np.full(len(frame), np.nan),
     )  # fmt: skip
     if (off := off_detector(spots, detectors)).any():

@@ -68,10 +68,25 @@ class Table:
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.cells.index[row]}: {cause}")
 
-    def labels(self, column: str) -> tuple[np.ndarray, list[str]]:
-        """Each row's index into the column's distinct texts, and those."""
+    def choices(self, column: str, names: list[str]) -> np.ndarray:
+        """Each row's index into `names`. The first, if there is no such column."""
+        if column not in self.cells:
+            return np.zeros(len(self.cells), int)
         codes, texts = pd.factorize(self.cells[column], use_na_sentinel=False)
-        return codes, ["" if pd.isna(text) else str(text).strip().lstrip("'") for text in texts]
+        known = {name.casefold(): index for index, name in enumerate(names)} | {n: i for i, n in enumerate(names)}
+        indices = []
+        for code, cell in enumerate(texts):
+            text = "" if pd.isna(cell) else str(cell).strip().removeprefix("'")
+            indices.append(known.get(text, known.get(text.casefold(), -1)))
+            if indices[-1] < 0:
+                raise self.error(int((codes == code).argmax()), f"unknown {column} {text!r}: {suggestion(text, names)}")
+        return np.array(indices, int)[codes]
+
+    def indices(self, column: str, count: int) -> np.ndarray:
+        values = self.numbers(column)
+        if (bad := (values != values.round()) | (values < 0) | (values >= count)).any():
+            raise self.error(int(bad.argmax()), f"{column} must be a whole number from 0 to {count - 1}")
+        return values.astype(int)
 
     def numbers(self, column: str, optional: bool = False) -> np.ndarray:
         cells = self.cells[column]

@@ -99,6 +99,14 @@ def symmetry(phase: Phase) -> np.ndarray:
     return phase._symmetry
 
 
+def laue_class(phase: Phase) -> str:
+    return str(phase._group.laue_str())
+
+
+def space_group_number(phase: Phase) -> int:
+    return int(phase._group.number)
+
+
 def pseudo_symmetry(phase: Phase) -> np.ndarray:
     """Rotations outside the Laue class that map the lattice (nearly) onto itself, (P, 3, 3)."""
     laws = gemmi.find_twin_laws(phase._unit_cell, phase._group, PSEUDO_SYMMETRY_DEG, False)

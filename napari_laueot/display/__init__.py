@@ -1,0 +1,1 @@
+"""Pure functions from a run to layer data, figures and pages. No Qt."""
