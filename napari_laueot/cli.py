@@ -12,8 +12,11 @@ from laueot.errors import InputError
 
 app = typer.Typer(
     help="Laue indexing with optimal transport: from frames or spots to grains.",
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None,
-)  # fmt: skip
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 
 
 def _option(text: str, *names: str, **more: Any) -> Any:
@@ -44,14 +47,18 @@ def _progress() -> Any:
 @app.command()
 def index(
     experiment: Annotated[Path, typer.Argument(metavar="EXPERIMENT.yaml")],
-    output: Annotated[Path, _option("The run store to make.", "--output", "-o", metavar="RUN.zarr")],
+    output: Annotated[
+        Path, _option("The run store to make.", "--output", "-o", metavar="RUN.zarr")
+    ],
     search: Annotated[str | None, _option("poles (default) or sobol.")] = None,
     starts: Annotated[int | None, _option("Sobol starts for each phase (5000).")] = None,
     transport: Transport = None,
     transport_parameter: Parameter = None,
     m_step: MStep = None,
     grain_count: Annotated[str | None, _option("auto (default), elbow or a number.")] = None,
-    start_from: Annotated[Path | None, _option("Fit the grains of this .csv or .fit file; do not search.")] = None,
+    start_from: Annotated[
+        Path | None, _option("Fit the grains of this .csv or .fit file; do not search.")
+    ] = None,
     calibrate: Calibrate = None,
     strain: Strain = None,
     threshold: Annotated[float | None, _option("Least significance of a spot, in σ (5).")] = None,
@@ -70,18 +77,30 @@ def index(
 
     count = int(grain_count) if grain_count and grain_count.isdecimal() else grain_count
     settings = _given(
-        search=search, starts=starts, transport=transport, transport_parameter=transport_parameter, m_step=m_step,
-        grain_count=count, calibrate=calibrate, strain=strain, seed=seed, device=device,
-    )  # fmt: skip
+        search=search,
+        starts=starts,
+        transport=transport,
+        transport_parameter=transport_parameter,
+        m_step=m_step,
+        grain_count=count,
+        calibrate=calibrate,
+        strain=strain,
+        seed=seed,
+        device=device,
+    )
     detection = _given(threshold=threshold, width_px=width_px, despike=despike)
-    run = index_experiment(experiment, output, settings, detection, start_from, overwrite, _progress(), scheduler)
+    run = index_experiment(
+        experiment, output, settings, detection, start_from, overwrite, _progress(), scheduler
+    )
     print(run.summary())
 
 
 @app.command()
 def refit(
     run: RunPath,
-    search_again: Annotated[bool, _option("Also search the unexplained spots.", "--search-again")] = False,
+    search_again: Annotated[
+        bool, _option("Also search the unexplained spots.", "--search-again")
+    ] = False,
     transport: Transport = None,
     transport_parameter: Parameter = None,
     m_step: MStep = None,
@@ -94,9 +113,13 @@ def refit(
     from napari_laueot.run import Run
 
     settings = _given(
-        transport=transport, transport_parameter=transport_parameter, m_step=m_step, calibrate=calibrate,
-        strain=strain, device=device,
-    )  # fmt: skip
+        transport=transport,
+        transport_parameter=transport_parameter,
+        m_step=m_step,
+        calibrate=calibrate,
+        strain=strain,
+        device=device,
+    )
     opened = Run.open(run)
     method = opened.search_again if search_again else opened.refit
     print(method(progress=_progress(), scheduler=scheduler, **settings).summary())
@@ -105,9 +128,13 @@ def refit(
 @app.command()
 def export(
     run: RunPath,
-    grains: Annotated[Path | None, _option(".csv, .ctf, .ang, .vtk or .fit", metavar="FILE")] = None,
+    grains: Annotated[
+        Path | None, _option(".csv, .ctf, .ang, .vtk or .fit", metavar="FILE")
+    ] = None,
     spots: Annotated[Path | None, _option(".csv", metavar="FILE")] = None,
-    experiment: Annotated[Path | None, _option("An experiment file with the calibrated geometry.", metavar="FILE")] = None,
+    experiment: Annotated[
+        Path | None, _option("An experiment file with the calibrated geometry.", metavar="FILE")
+    ] = None,
 ) -> None:
     """Write the grains, the spots or the geometry. The extension picks the format."""
     from napari_laueot.run import Run
@@ -123,7 +150,8 @@ def export(
 
 @app.command()
 def report(
-    run: RunPath, output: Annotated[Path, _option("The page to write.", "--output", "-o")] = Path("report.html")
+    run: RunPath,
+    output: Annotated[Path, _option("The page to write.", "--output", "-o")] = Path("report.html"),
 ) -> None:
     """Write the tables and plots as one self-contained HTML page."""
     from napari_laueot.run import Run
@@ -134,7 +162,9 @@ def report(
 @app.command()
 def view(
     run: RunPath,
-    picture: Annotated[Path | None, _option("Where there is no display, save a picture here instead.")] = None,
+    picture: Annotated[
+        Path | None, _option("Where there is no display, save a picture here instead.")
+    ] = None,
 ) -> None:
     """Open napari with the panel docked and the run loaded."""
     from napari_laueot.commands import view_run
@@ -145,11 +175,18 @@ def view(
 @app.command()
 def simulate(
     experiment: Annotated[
-        Path | None, typer.Argument(metavar="[EXPERIMENT.yaml]", help="Phases and instrument (a coarse FALCON).")
+        Path | None,
+        typer.Argument(
+            metavar="[EXPERIMENT.yaml]", help="Phases and instrument (a coarse FALCON)."
+        ),
     ] = None,
-    output: Annotated[Path, _option("The folder to make (simulated).", "--output", "-o")] = Path("simulated"),
+    output: Annotated[Path, _option("The folder to make (simulated).", "--output", "-o")] = Path(
+        "simulated"
+    ),
     grains: Annotated[int | None, _option("Their number (12).")] = None,
-    images: Annotated[bool, _option("Write TIFF frames in place of a spot list.", "--images")] = False,
+    images: Annotated[
+        bool, _option("Write TIFF frames in place of a spot list.", "--images")
+    ] = False,
     noise_deg: Annotated[float | None, _option("Of the rays (the experiment's, or 0.05).")] = None,
     outliers: Annotated[float | None, _option("Spurious spots per true spot (0.1).")] = None,
     missing: Annotated[float | None, _option("The share of true spots to drop (0).")] = None,
@@ -158,7 +195,9 @@ def simulate(
     """Write a simulated experiment, with its true grains."""
     from napari_laueot.simulating import simulate_experiment
 
-    options = _given(grains=grains, noise_deg=noise_deg, outliers=outliers, missing=missing, seed=seed)
+    options = _given(
+        grains=grains, noise_deg=noise_deg, outliers=outliers, missing=missing, seed=seed
+    )
     print(simulate_experiment(output, experiment, images=images, progress=_progress(), **options))
 
 

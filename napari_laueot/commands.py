@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,7 @@ from laueot.errors import InputError
 from laueot.progress import Progress
 from laueot.settings import Settings
 from napari_laueot.detection.settings import Detection
+from napari_laueot.display.screen import has_display
 from napari_laueot.io import atomic
 from napari_laueot.run import Run
 
@@ -37,16 +36,14 @@ def index_experiment(
         from napari_laueot.io.grain_list import read_grains
 
         read_grains(start_from, read_experiment(experiment))
-    run = Run.create(experiment, output, overwrite=overwrite, progress=progress, scheduler=scheduler)
+    run = Run.create(
+        experiment, output, overwrite=overwrite, progress=progress, scheduler=scheduler
+    )
     if run.detection != wanted:
         run.detect(progress=progress, scheduler=scheduler, **detection)
     if start_from:
         return run.import_grains(start_from, progress=progress, **settings)
     return run.index(progress=progress, scheduler=scheduler, **settings)
-
-
-def has_display() -> bool:
-    return sys.platform != "linux" or bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
 
 
 def view_run(path: Path, picture: Path | None) -> None:
@@ -61,4 +58,6 @@ def view_run(path: Path, picture: Path | None) -> None:
             run.plot("overlay").savefig(staged, format="png", dpi=130)
         print(f"There is no display, so here is a picture instead: {picture.absolute()}")
     else:
-        raise InputError("there is no display to open napari on: try --picture FILE.png, or laueot report")
+        raise InputError(
+            "there is no display to open napari on: try --picture FILE.png, or laueot report"
+        )

@@ -37,10 +37,14 @@ class Curation:
         return self.edits[: self.cursor]
 
     def with_edit(self, edit: Edit) -> Curation:
-        return Curation([*self.active, edit], self.cursor + 1, self.next_spot + (edit["kind"] == "add"))
+        return Curation(
+            [*self.active, edit], self.cursor + 1, self.next_spot + (edit["kind"] == "add")
+        )
 
     def moved(self, steps: int) -> Curation:
-        return Curation(self.edits, min(max(self.cursor + steps, 0), len(self.edits)), self.next_spot)
+        return Curation(
+            self.edits, min(max(self.cursor + steps, 0), len(self.edits)), self.next_spot
+        )
 
 
 @dataclass(frozen=True)
@@ -56,13 +60,18 @@ class Curated:
 
 def replay(detected: Spots, edits: Sequence[Edit], lineage: str | None) -> Curated:
     added = [edit for edit in edits if edit["kind"] == "add" and edit["spot"] >= len(detected)]
-    ids, spots = np.r_[np.arange(len(detected)), [edit["spot"] for edit in added]].astype(int), detected
+    ids, spots = (
+        np.r_[np.arange(len(detected)), [edit["spot"] for edit in added]].astype(int),
+        detected,
+    )
     if added:
         place = np.array([edit["place"] for edit in added])
         spots = Spots(
-            np.r_[detected.detector, place[:, 0].astype(int)], np.r_[detected.frame, place[:, 1].astype(int)],
-            np.r_[detected.pixel, place[:, 2:]], np.r_[detected.intensity, np.full(len(added), np.nan)],
-        )  # fmt: skip
+            np.r_[detected.detector, place[:, 0].astype(int)],
+            np.r_[detected.frame, place[:, 1].astype(int)],
+            np.r_[detected.pixel, place[:, 2:]],
+            np.r_[detected.intensity, np.full(len(added), np.nan)],
+        )
     marked, pinned = np.zeros(len(ids), bool), np.full(len(ids), -1)
     removed: dict[int, int] = {}
     for edit in edits:
@@ -100,10 +109,16 @@ def carry_over(curation: Curation, old: Spots, new: Spots) -> Curation:
 
     def nearest(among: Curated, wanted: np.ndarray) -> np.ndarray:
         apart = np.array([1e6, 1e6, 1, 1])
-        rows = KDTree(places(among.spots) * apart).query(wanted * apart, distance_upper_bound=SAME_SPOT_PX)[1]
+        rows = KDTree(places(among.spots) * apart).query(
+            wanted * apart, distance_upper_bound=SAME_SPOT_PX
+        )[1]
         return np.append(among.ids, -1)[rows]
 
-    edits, next_spot, fresh = [dict(edit) for edit in curation.edits], len(new), replay(new, [], None)
+    edits, next_spot, fresh = (
+        [dict(edit) for edit in curation.edits],
+        len(new),
+        replay(new, [], None),
+    )
     before = replay(old, curation.edits, None)
     for edit in edits:
         if edit["kind"] == "add":

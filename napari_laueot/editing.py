@@ -20,7 +20,9 @@ Ids = int | Iterable[int] | ArrayLike
 
 
 def checked_ids(given: Any, known: np.ndarray, noun: str) -> list[int]:
-    ids = np.atleast_1d(list(given) if isinstance(given, set | Iterable) and not hasattr(given, "shape") else given)
+    ids = np.atleast_1d(
+        list(given) if isinstance(given, set | Iterable) and not hasattr(given, "shape") else given
+    )
     if ids.size and (ids.dtype.kind not in "iuf" or (ids != ids.round()).any()):
         raise InputError(f"give the {noun}s as whole numbers, not as {ids.dtype} values")
     if (unknown := ~np.isin(ids, known)).any():
@@ -61,13 +63,19 @@ class Editing:
 
         def change(results: Results, curation: Curation) -> Curation:
             made.update(make(results))
-            return curation if made.get("spots") == [] or made.get("grains") == [] else curation.with_edit(made)
+            return (
+                curation
+                if made.get("spots") == [] or made.get("grains") == []
+                else curation.with_edit(made)
+            )
 
         self._curate(change)
         return made
 
     def _label(self, kind: str, spots: Ids) -> None:
-        self._edit(lambda now: {"kind": kind, "spots": checked_ids(spots, now.state.curated.ids, "spot")})
+        self._edit(
+            lambda now: {"kind": kind, "spots": checked_ids(spots, now.state.curated.ids, "spot")}
+        )
 
     def mark_outliers(self, spots: Ids) -> None:
         """Keep these spots, by id, out of every fit."""
@@ -104,17 +112,28 @@ class Editing:
     def _mark_area(self, area: Callable[[State], dict[str, Any]]) -> int:
         def make(now: Results) -> Edit:
             edit, curated = area(now.state), now.state.curated
-            return {"kind": "mark", "spots": curated.ids[in_area(curated.spots, edit)].tolist(), **edit}
+            return {
+                "kind": "mark",
+                "spots": curated.ids[in_area(curated.spots, edit)].tolist(),
+                **edit,
+            }
 
         return len(self._edit(make)["spots"])
 
     def mark_region(self, detector: str | int, corners: ArrayLike) -> int:
         """Mark the spots within a polygon of (row, col) corners on all frames, and return their number."""
         polygon = np.asarray(corners, float)
-        if polygon.ndim != 2 or polygon.shape[1] != 2 or len(polygon) < 3 or not np.isfinite(polygon).all():
+        if (
+            polygon.ndim != 2
+            or polygon.shape[1] != 2
+            or len(polygon) < 3
+            or not np.isfinite(polygon).all()
+        ):
             raise InputError("a region is three or more (row, col) corners")
         return self._mark_area(
-            lambda state: {"region": {"detector": detector_index(state, detector), "corners": polygon.tolist()}}
+            lambda state: {
+                "region": {"detector": detector_index(state, detector), "corners": polygon.tolist()}
+            }
         )
 
     def mark_frames(self, frames: Ids) -> int:
@@ -140,7 +159,9 @@ class Editing:
             index = detector_index(state, detector)
             rows, cols = state.setup.detectors[index].shape
             if not (-0.5 <= row <= rows - 0.5 and -0.5 <= col <= cols - 0.5):
-                raise InputError(f"pixel ({row:g}, {col:g}) is off the detector, of shape [{rows}, {cols}]")
+                raise InputError(
+                    f"pixel ({row:g}, {col:g}) is off the detector, of shape [{rows}, {cols}]"
+                )
             assert state.curation
             place = [index, frame_indices(state, frame)[0], float(row), float(col)]
             return {"kind": "add", "spot": state.curation.next_spot, "place": place}
@@ -166,7 +187,12 @@ class Editing:
             if len(rows) < 2 or len(set(fit.roster.grains.phase[rows])) > 1:
                 raise InputError("only two or more grains of one phase can be merged")
             heir, *others = fit.roster.ids[rows[np.argsort(-fit.quality.log_odds[rows])]].tolist()
-            return {"kind": "delete", "lineage": fit.attrs["lineage"], "grains": others, "into": heir}
+            return {
+                "kind": "delete",
+                "lineage": fit.attrs["lineage"],
+                "grains": others,
+                "into": heir,
+            }
 
         return self._edit(make)["into"]
 

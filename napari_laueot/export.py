@@ -29,7 +29,9 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     """A quote goes before text that a spreadsheet would run as a formula."""
     for name, column in table.items():
         if not pd.api.types.is_numeric_dtype(column):
-            risky = {text: f"'{text}" for text in column.unique() if text.startswith(FORMULA_STARTS)}
+            risky = {
+                text: f"'{text}" for text in column.unique() if text.startswith(FORMULA_STARTS)
+            }
             table = table.assign(**{str(name): column.replace(risky)})
     table.to_csv(path, index=False, lineterminator="\n")
 
@@ -56,11 +58,20 @@ def _fit_file(path: Path, results: Results) -> None:
     for row, grain in enumerate(results.ids):
         mine = spots.isel(spot=(spots.grain.values == grain) & (results.labels.model >= 0))
         pixel = np.c_[mine.row, mine.col]
-        blocks.append(lauetools.FitGrain(
-            int(grain), setup.phases[grains.phase[row]], in_lab[row], mine.spot.values, mine.intensity.values,
-            np.c_[mine.h, mine.k, mine.l], unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixel))),
-            pixel, KEV_ANGSTROM / mine.wavelength_A.values, mine.residual_px.values,
-        ))  # fmt: skip
+        blocks.append(
+            lauetools.FitGrain(
+                int(grain),
+                setup.phases[grains.phase[row]],
+                in_lab[row],
+                mine.spot.values,
+                mine.intensity.values,
+                np.c_[mine.h, mine.k, mine.l],
+                unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixel))),
+                pixel,
+                KEV_ANGSTROM / mine.wavelength_A.values,
+                mine.residual_px.values,
+            )
+        )
     path.write_text(lauetools.format_fit(blocks, detector), encoding="utf-8")
 
 
@@ -77,13 +88,19 @@ SPOT_WRITERS: dict[str, Writer] = {".csv": _csv(lambda results: results.spots)}
 def check_output(state: State, path: Path) -> None:
     """An export may replace an earlier one, but neither the run's input nor a part of the run."""
     source = state.root["sources"].get("spots")
-    if path.resolve().is_relative_to(state.path) or (source and path.resolve() == Path(source).resolve()):
+    if path.resolve().is_relative_to(state.path) or (
+        source and path.resolve() == Path(source).resolve()
+    ):
         raise InputError(f"{path}: belongs to the run or to its input: choose another name")
 
 
 def export(results: Results, grains: Path | None, spots: Path | None) -> None:
     """Both files are written, or neither."""
-    jobs = [(path, writers) for path, writers in ((grains, GRAIN_WRITERS), (spots, SPOT_WRITERS)) if path]
+    jobs = [
+        (path, writers)
+        for path, writers in ((grains, GRAIN_WRITERS), (spots, SPOT_WRITERS))
+        if path
+    ]
     if not jobs or (grains and spots and grains.resolve() == spots.resolve()):
         raise InputError("name a file for the grains, another for the spots, or both")
     for path, writers in jobs:
@@ -95,10 +112,23 @@ def export(results: Results, grains: Path | None, spots: Path | None) -> None:
             writers[path.suffix.lower()](stack.enter_context(atomic.new_file(path)), results)
 
 
+def write_model_spots(results: Results, path: Path) -> None:
+    check_output(results.state, path)
+    with atomic.new_file(path) as staged:
+        _csv(lambda now: now.model_spots)(staged, results)
+
+
 def with_sources(content: dict[str, Any], sources: dict[str, Any]) -> dict[str, Any]:
     """The description of a set-up, with the keys that say where its data are."""
-    detectors = [entry | sources.get("detectors", {}).get(entry["name"], {}) for entry in content["detectors"]]
-    return content | {"detectors": detectors} | {key: sources[key] for key in ("spots", "omega_deg") if key in sources}
+    detectors = [
+        entry | sources.get("detectors", {}).get(entry["name"], {})
+        for entry in content["detectors"]
+    ]
+    return (
+        content
+        | {"detectors": detectors}
+        | {key: sources[key] for key in ("spots", "omega_deg") if key in sources}
+    )
 
 
 def write_description(content: dict[str, Any], path: Path) -> None:
@@ -106,7 +136,10 @@ def write_description(content: dict[str, Any], path: Path) -> None:
     folder = f"{path.absolute().parent}{os.sep}"
 
     def shortened(entry: dict[str, Any]) -> dict[str, Any]:
-        return {key: value.removeprefix(folder) if isinstance(value, str) else value for key, value in entry.items()}
+        return {
+            key: value.removeprefix(folder) if isinstance(value, str) else value
+            for key, value in entry.items()
+        }
 
     lists = {key: [shortened(entry) for entry in content[key]] for key in ("phases", "detectors")}
     atomic.write_text(path, dump_yaml(shortened(content) | lists))

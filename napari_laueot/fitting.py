@@ -44,20 +44,29 @@ class Job:
 
 def new_roster(grains: Grains, frame: np.ndarray | None = None) -> Roster:
     count = len(grains)
-    return Roster(np.arange(count), grains, np.full(count, np.nan), np.full(count, -1) if frame is None else frame)
+    return Roster(
+        np.arange(count),
+        grains,
+        np.full(count, np.nan),
+        np.full(count, -1) if frame is None else frame,
+    )
 
 
 def fresh_job(grains: Grains | None = None, frame: np.ndarray | None = None) -> Job:
     """A search from nothing, or a fit of grains from elsewhere."""
     nobody = new_roster(join_grains([]))
-    return Job(nobody if grains is None else new_roster(grains, frame), nobody, grains is None, False)
+    return Job(
+        nobody if grains is None else new_roster(grains, frame), nobody, grains is None, False
+    )
 
 
 def counted_job(state: State, count: int) -> Job:
     """The first `count` candidates of the gain curve."""
     curve = state.fitted.curve
     if not 0 <= count <= len(curve.gain):
-        raise InputError(f"the gain curve has {len(curve.gain)} candidates, so the count cannot be {count}")
+        raise InputError(
+            f"the gain curve has {len(curve.gain)} candidates, so the count cannot be {count}"
+        )
     return replace(fresh_job(curve.candidates[:count]), curve=curve)
 
 
@@ -65,15 +74,19 @@ def continued_job(state: State, search: bool) -> Job:
     fit = state.fitted
     present, retired = fit.roster, Roster.from_attrs(fit.attrs["retired"])
     everyone = Roster(
-        np.r_[present.ids, retired.ids], join_grains([present.grains, retired.grains]),
-        np.r_[present.noise_deg, retired.noise_deg], np.r_[present.frame, retired.frame],
-    )  # fmt: skip
+        np.r_[present.ids, retired.ids],
+        join_grains([present.grains, retired.grains]),
+        np.r_[present.noise_deg, retired.noise_deg],
+        np.r_[present.frame, retired.frame],
+    )
     everyone = everyone[np.argsort(everyone.ids)]
     removed = np.isin(everyone.ids, list(state.curated.removed))
     return Job(everyone[~removed], everyone[removed], search, True, fit.curve)
 
 
-def _solve(state: State, job: Job, settings: Settings, progress: Progress, workers: Workers) -> Solution:
+def _solve(
+    state: State, job: Job, settings: Settings, progress: Progress, workers: Workers
+) -> Solution:
     from laueot.scan import solve_scan  # these load torch, which reading a run does not need
     from laueot.solve import Start, solve
 
@@ -81,8 +94,12 @@ def _solve(state: State, job: Job, settings: Settings, progress: Progress, worke
     start = Start(given.grains, search=job.search, frame=given.frame)
     if job.continues:
         rows = np.flatnonzero(np.isin(curated.pinned, given.ids))
-        pins = zip(rows.tolist(), np.searchsorted(given.ids, curated.pinned[rows]).tolist(), strict=True)
-        start = replace(start, pins=dict(pins), banned=job.retired.grains, banned_frame=job.retired.frame)
+        pins = zip(
+            rows.tolist(), np.searchsorted(given.ids, curated.pinned[rows]).tolist(), strict=True
+        )
+        start = replace(
+            start, pins=dict(pins), banned=job.retired.grains, banned_frame=job.retired.frame
+        )
         if len(given.ids) and state.fitted.attrs["experiment"] == state.root["experiment"]:
             start = replace(start, noise_deg=given.noise_deg, d_min_A=state.fitted.attrs["d_min_A"])
     method = solve_scan if state.experiment.scan else solve
@@ -107,20 +124,28 @@ def _changes(state: State, new: FitRecord) -> dict[str, Any]:
     old = state.fitted
     _, before, after = np.intersect1d(old.roster.ids, new.roster.ids, return_indices=True)
     one, two = old.roster.grains[before], new.roster.grains[after]
-    turn_deg = np.degrees(np.linalg.norm(one.orientation - two.orientation, axis=(1, 2)) / np.sqrt(2))
+    turn_deg = np.degrees(
+        np.linalg.norm(one.orientation - two.orientation, axis=(1, 2)) / np.sqrt(2)
+    )
     changes = {
         "grains_added": len(new.roster.ids) - len(after),
         "grains_removed": len(old.roster.ids) - len(before),
         "largest_turn_deg": float(turn_deg.max(initial=0)),
-        "largest_shift_mm": float(np.linalg.norm(one.position_mm - two.position_mm, axis=1).max(initial=0)),
+        "largest_shift_mm": float(
+            np.linalg.norm(one.position_mm - two.position_mm, axis=1).max(initial=0)
+        ),
     }
     if state.fit_has_these_spots:
         _, before, after = np.intersect1d(old.spot_ids, new.spot_ids, True, return_indices=True)
-        changes["spots_relabelled"] = int((old.matches.grain[before] != new.matches.grain[after]).sum())
+        changes["spots_relabelled"] = int(
+            (old.matches.grain[before] != new.matches.grain[after]).sum()
+        )
     return changes
 
 
-def run_job(state: State, job: Job, settings: Settings, progress: Progress, workers: Workers) -> FitRecord:
+def run_job(
+    state: State, job: Job, settings: Settings, progress: Progress, workers: Workers
+) -> FitRecord:
     solution = _solve(state, job, settings, progress, workers)
     ids, stated = _grain_ids(state, job, solution), state.root["experiment"]
     detectors = describe_setup(solution.setup)["detectors"]
@@ -133,7 +158,9 @@ def run_job(state: State, job: Job, settings: Settings, progress: Progress, work
         "experiment": stated,
         "settings": asdict(settings),
         "versions": versions(),
-        "calibration": {"of": stated["detectors"], "detectors": detectors} if detectors != stated["detectors"] else None,
+        "calibration": {"of": stated["detectors"], "detectors": detectors}
+        if detectors != stated["detectors"]
+        else None,
         "d_min_A": list(solution.d_min_A),
         "converged": bool(solution.converged),
         "tries": solution.tries + earlier.get("tries", 0),

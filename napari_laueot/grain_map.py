@@ -20,11 +20,20 @@ WAVELENGTH_BINS_PER_OCTAVE = 8
 def volume_shares(results: Results) -> np.ndarray:
     """(N,) summing to 1. A spot's intensity is taken as its grain's volume times a factor that all
     spots of one reflection family, wavelength and detector share. Equal without intensities."""
-    model, spots, labels = results.state.fitted.model_spots, results.state.curated.spots, results.labels
+    model, spots, labels = (
+        results.state.fitted.model_spots,
+        results.state.curated.spots,
+        results.labels,
+    )
     used = np.flatnonzero((labels.model >= 0) & (spots.intensity > 0))
     grain, partner = rows_of(results.ids, labels.grain[used]), labels.model[used]
     band = (np.log2(model.wavelength_A[partner]) * WAVELENGTH_BINS_PER_OCTAVE).round()
-    key = model.spacing_A[partner].round(4) + 1e3 * band + 1e6 * spots.detector[used] + 1e8 * results.crystals.phase[grain]
+    key = (
+        model.spacing_A[partner].round(4)
+        + 1e3 * band
+        + 1e6 * spots.detector[used]
+        + 1e8 * results.crystals.phase[grain]
+    )
     kind = np.unique(key, return_inverse=True)[1]
     brightness, log_volume = np.log(spots.intensity[used]), np.zeros(len(results.ids))
     for _ in range(10):
@@ -65,13 +74,18 @@ def build_map(results: Results, cells: int = 64) -> GrainMap:
     else:
         row, origin_mm, step_mm = _cells(results, cells)
     phases, grains = state.setup.phases, results.crystals
-    return GrainMap(row, origin_mm, step_mm, phases, grains, results.ids, ipf_colours(phases, grains))
+    return GrainMap(
+        row, origin_mm, step_mm, phases, grains, results.ids, ipf_colours(phases, grains)
+    )
 
 
 def grain_map(results: Results, cells: int) -> xr.DataArray:
     grid = build_map(results, cells)
     axes = {
-        f"{name}_mm": grid.origin_mm[axis] + grid.step_mm[axis] * np.arange(grid.row.shape[2 - axis])
+        f"{name}_mm": grid.origin_mm[axis]
+        + grid.step_mm[axis] * np.arange(grid.row.shape[2 - axis])
         for axis, name in reversed(list(enumerate("xyz")))
     }
-    return xr.DataArray(grid.per_cell(grid.ids, -1), axes, list(axes), "grain", {"note": "an estimate"})
+    return xr.DataArray(
+        grid.per_cell(grid.ids, -1), axes, list(axes), "grain", {"note": "an estimate"}
+    )

@@ -35,7 +35,9 @@ def root_for(experiment: Experiment) -> store.Attrs:
         "sources": experiment.sources,
         "fingerprint": experiment.fingerprint(),
         "frames": names if plain else [f"detector_{index}" for index in range(len(names))],
-        "missing_frames": [[i for i, frame in enumerate(each.frames) if not frame] for each in experiment.images],
+        "missing_frames": [
+            [i for i, frame in enumerate(each.frames) if not frame] for each in experiment.images
+        ],
         "imported": not experiment.images,
     }
 
@@ -58,33 +60,46 @@ def _lay_out(folder: Path, experiment: Experiment, root: store.Attrs, reader: St
     """All but the frames themselves."""
     if experiment.images:
         store.write_attrs(folder / "frames", {})
-    for name, series, corrections in zip(root["frames"], experiment.images, experiment.corrections, strict=True):
+    for name, series, corrections in zip(
+        root["frames"], experiment.images, experiment.corrections, strict=True
+    ):
         group = folder / "frames" / name
         store.write_group(group, _corrections(corrections))
         store.create_frames(group, len(series.frames), series.shape, series.dtype)
     if (spots := experiment.spots) is not None:
-        reader.remember("spots", record.write_spots(folder, spots, Curation([], 0, len(spots)), None), spots)
+        reader.remember(
+            "spots", record.write_spots(folder, spots, Curation([], 0, len(spots)), None), spots
+        )
     store.write_attrs(folder, root)
 
 
 def _copy_frame(
-    group: Path, shape: tuple[int, ...], dtype: np.dtype, job: tuple[int, FrameFile | ArrayFrame | None]
+    group: Path,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    job: tuple[int, FrameFile | ArrayFrame | None],
 ) -> None:
     index, source = job
     image = source.read() if source else np.zeros(shape, dtype)
     if image.shape != shape:
-        raise InputError(f"{getattr(source, 'path', '')}: frame {index} is {list(image.shape)}, not {list(shape)}")
+        raise InputError(
+            f"{getattr(source, 'path', '')}: frame {index} is {list(image.shape)}, not {list(shape)}"
+        )
     with atomic.writing(group):
         store.write_frame(group, index, image.astype(dtype, copy=False))
 
 
-def _copy_frames(folder: Path, experiment: Experiment, root: store.Attrs, progress: Progress, workers: Workers) -> None:
+def _copy_frames(
+    folder: Path, experiment: Experiment, root: store.Attrs, progress: Progress, workers: Workers
+) -> None:
     """Those that are not there yet, a few at a time. The mark that the import is whole comes last."""
     for number, (name, series) in enumerate(zip(root["frames"], experiment.images, strict=True)):
         group = folder / "frames" / name
         jobs = [job for job in enumerate(series.frames) if not store.has_frame(group, job[0])]
         progress("Importing frames", number / len(experiment.images))
-        for done, _ in enumerate(workers(partial(_copy_frame, group, series.shape, series.dtype), jobs), 1):
+        for done, _ in enumerate(
+            workers(partial(_copy_frame, group, series.shape, series.dtype), jobs), 1
+        ):
             progress("Importing frames", (number + done / len(jobs)) / len(experiment.images))
     store.write_attrs(folder, root | {"imported": True})
 
@@ -99,11 +114,17 @@ def _holds_work(path: Path, same_data: bool) -> str:
 
 def check_target(path: Path) -> None:
     if path.exists() and not store.is_run(path) and (not path.is_dir() or any(path.iterdir())):
-        raise InputError(f"{path}: exists and is not a run, so it is never overwritten: choose another name")
+        raise InputError(
+            f"{path}: exists and is not a run, so it is never overwritten: choose another name"
+        )
 
 
 def create(
-    experiment: Experiment, reader: StateReader, overwrite: bool, progress: Progress, workers: Workers
+    experiment: Experiment,
+    reader: StateReader,
+    overwrite: bool,
+    progress: Progress,
+    workers: Workers,
 ) -> None:
     path, root = reader.path, root_for(experiment)
     check_target(path)
@@ -117,7 +138,9 @@ def create(
         same_data = old.get("fingerprint") == root["fingerprint"]
         work = _holds_work(path, same_data)
         if work and not overwrite:
-            raise InputError(f"{path}: holds {work}: choose another name, or overwrite it (--overwrite)")
+            raise InputError(
+                f"{path}: holds {work}: choose another name, or overwrite it (--overwrite)"
+            )
         if work or not same_data or (overwrite and old["imported"]):
             with atomic.new_folder(path) as staged:
                 _lay_out(staged, experiment, root, reader)
@@ -133,8 +156,12 @@ def updated_root(state: State, experiment: Experiment) -> store.Attrs:
         new = replace(new, omega_deg=old.omega_deg)
     if [(d.name, d.shape) for d in old.detectors] != [(d.name, d.shape) for d in new.detectors]:
         raise InputError("the detectors' names and shapes must stay: make a new run for other data")
-    if len(old.omega_deg) != len(new.omega_deg) or bool(experiment.scan) != bool(state.experiment.scan):
-        raise InputError(f"the run's {len(old.omega_deg)} frames must stay: make a new run for other data")
+    if len(old.omega_deg) != len(new.omega_deg) or bool(experiment.scan) != bool(
+        state.experiment.scan
+    ):
+        raise InputError(
+            f"the run's {len(old.omega_deg)} frames must stay: make a new run for other data"
+        )
     if state.fit and len(new.phases) < len(old.phases):
         raise InputError("a phase cannot be taken from an indexed run: make a new run")
     return state.root | {"experiment": replace(experiment, setup=new).describe()}

@@ -33,7 +33,11 @@ def quaternion(orientation: np.ndarray) -> np.ndarray:
 
 def stereographic(direction: np.ndarray) -> np.ndarray:
     """(..., 2) the projection from the south pole of whichever end points up."""
-    return direction[..., :2] * np.where(direction[..., 2:] < 0, -1, 1) / (1 + np.abs(direction[..., 2:]))
+    return (
+        direction[..., :2]
+        * np.where(direction[..., 2:] < 0, -1, 1)
+        / (1 + np.abs(direction[..., 2:]))
+    )
 
 
 class Sector:
@@ -79,5 +83,7 @@ def ipf_colours(phases: Sequence[Phase], grains: Grains) -> np.ndarray:
     """(N, 3) by the crystal direction that lies along the sample's z axis."""
     rgb = np.zeros((len(grains), 3))
     for index, phase in enumerate(phases):
-        rgb[grains.phase == index] = Sector(phase).colours(grains.orientation[grains.phase == index, 2])
+        rgb[grains.phase == index] = Sector(phase).colours(
+            grains.orientation[grains.phase == index, 2]
+        )
     return rgb

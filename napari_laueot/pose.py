@@ -54,13 +54,24 @@ def pose_keys(pose: Pose, shape: list[int], pixel_size_mm: float) -> dict[str, l
 
 def pose_of(entry: Mapping[str, Any]) -> Pose:
     """The description of a detector's keys with the smallest tilts."""
-    axes, center_mm = np.array([entry["row_axis"], entry["col_axis"]], float), np.array(entry["center_mm"], float)
+    axes, center_mm = (
+        np.array([entry["row_axis"], entry["col_axis"]], float),
+        np.array(entry["center_mm"], float),
+    )
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     normal = np.cross(*axes) * np.sign(np.cross(*axes) @ center_mm)
     place = max(PLACES, key=lambda name: normal @ PLACES[name][0])
-    flips = max(product((False, True), repeat=3), key=lambda each: (_untilted(place, *each) * axes).sum())
-    x, y, z = Rotation.align_vectors(axes, _untilted(place, *flips))[0].as_euler("xyz", degrees=True).tolist()
+    flips = max(
+        product((False, True), repeat=3), key=lambda each: (_untilted(place, *each) * axes).sum()
+    )
+    x, y, z = (
+        Rotation.align_vectors(axes, _untilted(place, *flips))[0]
+        .as_euler("xyz", degrees=True)
+        .tolist()
+    )
     distance_mm = float(normal @ center_mm / (normal @ PLACES[place][0]))
     from_middle_mm = axes @ (distance_mm * np.array(PLACES[place][0]) - center_mm)
-    row, col = ((np.array(entry["shape"]) - 1) / 2 + from_middle_mm / entry["pixel_size_mm"]).tolist()
+    row, col = (
+        (np.array(entry["shape"]) - 1) / 2 + from_middle_mm / entry["pixel_size_mm"]
+    ).tolist()
     return Pose(place, distance_mm, (row, col), (x, y, z), *flips)

@@ -11,15 +11,24 @@ def falcon(pixels: int = 4000) -> dict[str, Any]:
     """The two neutron detectors of FALCON at PSI, placed as for the paper's FeGa sample."""
     common = {"shape": [pixels, pixels], "pixel_size_mm": FALCON_SIDE_MM / pixels}
     return {
-        "phases": [{"name": "FeGa", "space_group": "Im-3m", "cell": [2.917, 2.917, 2.917, 90, 90, 90]}],
+        "phases": [
+            {"name": "FeGa", "space_group": "Im-3m", "cell": [2.917, 2.917, 2.917, 90, 90, 90]}
+        ],
         "wavelength_A": [1.1, 5.0],
         "sample_size_mm": [3.0, 3.0, 3.0],
         "detectors": [
-            {"name": name, **common, "center_mm": [x_mm, 0, 0], "row_axis": [0, 0, -1], "col_axis": [0, y, 0], "hole_radius_mm": 20.0}
+            {
+                "name": name,
+                **common,
+                "center_mm": [x_mm, 0, 0],
+                "row_axis": [0, 0, -1],
+                "col_axis": [0, y, 0],
+                "hole_radius_mm": 20.0,
+            }
             for name, x_mm, y in (("back", -165.0, 1), ("forward", 125.0, -1))
         ],
         "omega_deg": {"start": 0.0, "step": 4.0, "count": 91},
-    }  # fmt: skip
+    }
 
 
 def small_falcon() -> dict[str, Any]:

@@ -21,10 +21,13 @@ from napari_laueot.io.store import Attrs
 
 Table = TypeVar("Table")
 AXES = {
-    "pixel": ("pixel_axis",), "hkl": ("index",), "position_mm": ("sample_axis",),
-    "orientation": ("sample_axis", "crystal_axis"), "strain": ("crystal_axis", "crystal_axis_2"),
+    "pixel": ("pixel_axis",),
+    "hkl": ("index",),
+    "position_mm": ("sample_axis",),
+    "orientation": ("sample_axis", "crystal_axis"),
+    "strain": ("crystal_axis", "crystal_axis_2"),
     "covariance": ("parameter", "parameter_2"),
-}  # fmt: skip
+}
 PACKAGES = ("napari-laueot", "numpy", "torch", "numba", "gemmi", "xarray", "zarr")
 
 
@@ -39,12 +42,19 @@ def versions() -> dict[str, str]:
 
 
 def _dataset(dimension: str, *tables: Any, **more: np.ndarray) -> xr.Dataset:
-    columns = {column.name: getattr(table, column.name) for table in tables for column in fields(table)} | more
-    narrow = {name: np.int32 if values.dtype.kind == "i" else values.dtype for name, values in columns.items()}
-    return xr.Dataset({
-        name: ((dimension, *AXES.get(name, ())), values.astype(narrow[name], copy=False))
+    columns = {
+        column.name: getattr(table, column.name) for table in tables for column in fields(table)
+    } | more
+    narrow = {
+        name: np.int32 if values.dtype.kind == "i" else values.dtype
         for name, values in columns.items()
-    })  # fmt: skip
+    }
+    return xr.Dataset(
+        {
+            name: ((dimension, *AXES.get(name, ())), values.astype(narrow[name], copy=False))
+            for name, values in columns.items()
+        }
+    )
 
 
 def _column(dataset: xr.Dataset, name: str) -> np.ndarray:
@@ -56,7 +66,9 @@ def _table(kind: type[Table], dataset: xr.Dataset) -> Table:
     return kind(*(_column(dataset, column.name) for column in fields(kind)))  # type: ignore[arg-type]
 
 
-def write_spots(run: Path, spots: Spots, curation: Curation, detection: Mapping[str, Any] | None) -> str:
+def write_spots(
+    run: Path, spots: Spots, curation: Curation, detection: Mapping[str, Any] | None
+) -> str:
     """Curation sits within the spots' group, so that one rename replaces both. Returns the token."""
     attrs = {"token": store.new_token(), "detection": detection}
     with atomic.new_folder(run / "spots") as staged:
@@ -86,16 +98,25 @@ class Roster:
         return Roster(self.ids[rows], self.grains[rows], self.noise_deg[rows], self.frame[rows])
 
     def as_attrs(self) -> Attrs:
-        columns = {"ids": self.ids, "noise_deg": self.noise_deg, "frame": self.frame} | asdict(self.grains)
+        columns = {"ids": self.ids, "noise_deg": self.noise_deg, "frame": self.frame} | asdict(
+            self.grains
+        )
         return {name: values.tolist() for name, values in columns.items()}
 
     @staticmethod
     def from_attrs(attrs: Attrs) -> Roster:
         grains = Grains(
-            np.array(attrs["phase"], int), np.reshape(attrs["orientation"], (-1, 3, 3)),
-            np.reshape(attrs["position_mm"], (-1, 3)), np.reshape(attrs["strain"], (-1, 3, 3)),
-        )  # fmt: skip
-        return Roster(np.array(attrs["ids"], int), grains, np.array(attrs["noise_deg"]), np.array(attrs["frame"], int))
+            np.array(attrs["phase"], int),
+            np.reshape(attrs["orientation"], (-1, 3, 3)),
+            np.reshape(attrs["position_mm"], (-1, 3)),
+            np.reshape(attrs["strain"], (-1, 3, 3)),
+        )
+        return Roster(
+            np.array(attrs["ids"], int),
+            grains,
+            np.array(attrs["noise_deg"]),
+            np.array(attrs["frame"], int),
+        )
 
 
 @dataclass(frozen=True)
@@ -114,7 +135,9 @@ class FitRecord:
 def write_fit(run: Path, fit: FitRecord) -> None:
     roster = fit.roster
     tables = {
-        "grains": _dataset("grain", roster.grains, fit.quality, grain=roster.ids, frame=roster.frame),
+        "grains": _dataset(
+            "grain", roster.grains, fit.quality, grain=roster.ids, frame=roster.frame
+        ),
         "matches": _dataset("spot", fit.matches, spot=fit.spot_ids),
         "model_spots": _dataset("model_spot", fit.model_spots),
         "candidates": _dataset("rank", fit.curve.candidates, gain=fit.curve.gain),
@@ -127,12 +150,23 @@ def write_fit(run: Path, fit: FitRecord) -> None:
 
 def read_fit(group: Path, attrs: Attrs) -> FitRecord:
     grains, matches, model_spots, candidates = (
-        store.open_group(group / name) for name in ("grains", "matches", "model_spots", "candidates")
+        store.open_group(group / name)
+        for name in ("grains", "matches", "model_spots", "candidates")
     )
     quality = _table(Quality, grains)
-    roster = Roster(_column(grains, "grain"), _table(Grains, grains), quality.noise_deg, _column(grains, "frame"))
+    roster = Roster(
+        _column(grains, "grain"),
+        _table(Grains, grains),
+        quality.noise_deg,
+        _column(grains, "frame"),
+    )
     curve = GainCurve(_table(Grains, candidates), _column(candidates, "gain"))
     return FitRecord(
-        attrs, roster, quality, _column(matches, "spot"), _table(Matches, matches),
-        _table(ModelSpots, model_spots), curve,
-    )  # fmt: skip
+        attrs,
+        roster,
+        quality,
+        _column(matches, "spot"),
+        _table(Matches, matches),
+        _table(ModelSpots, model_spots),
+        curve,
+    )

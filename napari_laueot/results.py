@@ -22,7 +22,9 @@ def _dataset(dimension: str, ids: np.ndarray, columns: dict[str, np.ndarray]) ->
     views = {name: values.view() for name, values in columns.items()}
     for view in views.values():
         view.flags.writeable = False
-    return xr.Dataset({name: (dimension, view) for name, view in views.items()}, coords={dimension: ids})
+    return xr.Dataset(
+        {name: (dimension, view) for name, view in views.items()}, coords={dimension: ids}
+    )
 
 
 def _pick(values: np.ndarray, rows: np.ndarray, blank: float) -> np.ndarray:
@@ -54,7 +56,11 @@ class Results:
     def kept(self) -> np.ndarray:
         """The rows of the stored grains that have not been deleted."""
         fit = self.state.fit
-        return np.flatnonzero(~np.isin(fit.roster.ids, list(self.state.curated.removed))) if fit else np.zeros(0, int)
+        return (
+            np.flatnonzero(~np.isin(fit.roster.ids, list(self.state.curated.removed)))
+            if fit
+            else np.zeros(0, int)
+        )
 
     @property
     def ids(self) -> np.ndarray:
@@ -70,11 +76,16 @@ class Results:
         match = grain = model = np.full(len(curated.ids), -1)
         if fit and self.state.fit_has_these_spots:
             match = rows_of(fit.spot_ids, curated.ids)
-            grain, model = _pick(fit.matches.grain, match, -1), _pick(fit.matches.model_spot, match, -1)
+            grain, model = (
+                _pick(fit.matches.grain, match, -1),
+                _pick(fit.matches.model_spot, match, -1),
+            )
         fitted = grain
         if curated.removed:
             heir = rows_of(np.array(list(curated.removed)), grain)
-            grain = np.where(heir < 0, grain, _pick(np.array(list(curated.removed.values())), heir, -1))
+            grain = np.where(
+                heir < 0, grain, _pick(np.array(list(curated.removed.values())), heir, -1)
+            )
         grain = np.where(curated.marked, -1, np.where(curated.pinned >= 0, curated.pinned, grain))
         holds = (grain == fitted) & ~curated.marked
         return Labels(grain, np.where(holds, match, -1), np.where(holds, model, -1))
@@ -83,32 +94,64 @@ class Results:
     def spots(self) -> xr.Dataset:
         state, curated, labels = self.state, self.state.curated, self.labels
         spots, count = curated.spots, len(curated.ids)
-        hkl, wavelength_A, shared = np.zeros((count, 3), int), np.full(count, np.nan), np.zeros(count, bool)
-        probability, residual_deg, model_pixel = wavelength_A, wavelength_A, np.full((count, 2), np.nan)
+        hkl, wavelength_A, shared = (
+            np.zeros((count, 3), int),
+            np.full(count, np.nan),
+            np.zeros(count, bool),
+        )
+        probability, residual_deg, model_pixel = (
+            wavelength_A,
+            wavelength_A,
+            np.full((count, 2), np.nan),
+        )
         if state.fit:
             matches, model = state.fit.matches, state.fit.model_spots
-            hkl, wavelength_A = _pick(model.hkl, labels.model, 0), _pick(model.wavelength_A, labels.model, np.nan)
-            model_pixel, shared = _pick(model.pixel, labels.model, np.nan), _pick(matches.shared, labels.match, False)
+            hkl, wavelength_A = (
+                _pick(model.hkl, labels.model, 0),
+                _pick(model.wavelength_A, labels.model, np.nan),
+            )
+            model_pixel, shared = (
+                _pick(model.pixel, labels.model, np.nan),
+                _pick(matches.shared, labels.match, False),
+            )
             probability = _pick(matches.probability, labels.match, np.nan)
             residual_deg = _pick(matches.residual_deg, labels.match, np.nan)
-        return _dataset("spot", curated.ids, {
-            "detector": np.array([each.name for each in state.setup.detectors])[spots.detector],
-            "omega_deg": np.array(state.setup.omega_deg)[spots.frame],
-            "row": spots.pixel[:, 0], "col": spots.pixel[:, 1], "intensity": spots.intensity,
-            "grain": labels.grain, "h": hkl[:, 0], "k": hkl[:, 1], "l": hkl[:, 2],
-            "wavelength_A": wavelength_A,
-            "probability": np.where(curated.marked | (curated.pinned >= 0), 1.0, probability),
-            "residual_px": np.hypot(*(spots.pixel - model_pixel).T), "residual_deg": residual_deg,
-            "model_row": model_pixel[:, 0], "model_col": model_pixel[:, 1], "frame": spots.frame,
-            "shared": shared, "marked": curated.marked, "pinned": curated.pinned >= 0,
-            "added": curated.ids >= len(state.detected or ()),
-        })  # fmt: skip
+        return _dataset(
+            "spot",
+            curated.ids,
+            {
+                "detector": np.array([each.name for each in state.setup.detectors])[spots.detector],
+                "omega_deg": np.array(state.setup.omega_deg)[spots.frame],
+                "row": spots.pixel[:, 0],
+                "col": spots.pixel[:, 1],
+                "intensity": spots.intensity,
+                "grain": labels.grain,
+                "h": hkl[:, 0],
+                "k": hkl[:, 1],
+                "l": hkl[:, 2],
+                "wavelength_A": wavelength_A,
+                "probability": np.where(curated.marked | (curated.pinned >= 0), 1.0, probability),
+                "residual_px": np.hypot(*(spots.pixel - model_pixel).T),
+                "residual_deg": residual_deg,
+                "model_row": model_pixel[:, 0],
+                "model_col": model_pixel[:, 1],
+                "frame": spots.frame,
+                "shared": shared,
+                "marked": curated.marked,
+                "pinned": curated.pinned >= 0,
+                "added": curated.ids >= len(state.detected or ()),
+            },
+        )
 
     @cached_property
     def model_rows(self) -> np.ndarray:
         """The rows of the stored model spots whose grains have not been deleted."""
         fit = self.state.fit
-        return np.flatnonzero(rows_of(self.ids, fit.model_spots.grain) >= 0) if fit else np.zeros(0, int)
+        return (
+            np.flatnonzero(rows_of(self.ids, fit.model_spots.grain) >= 0)
+            if fit
+            else np.zeros(0, int)
+        )
 
     @cached_property
     def model_partner(self) -> np.ndarray:
@@ -120,15 +163,24 @@ class Results:
     @cached_property
     def model_spots(self) -> xr.Dataset:
         model, rows, setup = self.state.fitted.model_spots, self.model_rows, self.state.setup
-        return _dataset("model_spot", rows, {
-            "grain": model.grain[rows],
-            "detector": np.array([each.name for each in setup.detectors])[model.detector[rows]],
-            "omega_deg": np.array(setup.omega_deg)[model.frame[rows]],
-            "row": model.pixel[rows, 0], "col": model.pixel[rows, 1],
-            "h": model.hkl[rows, 0], "k": model.hkl[rows, 1], "l": model.hkl[rows, 2],
-            "wavelength_A": model.wavelength_A[rows], "spacing_A": model.spacing_A[rows],
-            "frame": model.frame[rows], "spot": self.model_partner,
-        })  # fmt: skip
+        return _dataset(
+            "model_spot",
+            rows,
+            {
+                "grain": model.grain[rows],
+                "detector": np.array([each.name for each in setup.detectors])[model.detector[rows]],
+                "omega_deg": np.array(setup.omega_deg)[model.frame[rows]],
+                "row": model.pixel[rows, 0],
+                "col": model.pixel[rows, 1],
+                "h": model.hkl[rows, 0],
+                "k": model.hkl[rows, 1],
+                "l": model.hkl[rows, 2],
+                "wavelength_A": model.wavelength_A[rows],
+                "spacing_A": model.spacing_A[rows],
+                "frame": model.frame[rows],
+                "spot": self.model_partner,
+            },
+        )
 
     def _per_grain(self, grain: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(rows_of(self.ids, grain) + 1, weight, len(self.ids) + 1)[1:]
@@ -140,25 +192,45 @@ class Results:
         measured = np.where(np.isnan(residual_deg), -1, self.labels.grain)
         squares = self._per_grain(measured, residual_deg**2)
         variance = fit.quality.covariance[rows].diagonal(axis1=1, axis2=2)
-        columns = {"phase": np.array([phase.name for phase in self.state.setup.phases])[grains.phase]}
-        columns |= {f"u{i + 1}{j + 1}": grains.orientation[:, i, j] for i in range(3) for j in range(3)}
+        columns = {
+            "phase": np.array([phase.name for phase in self.state.setup.phases])[grains.phase]
+        }
+        columns |= {
+            f"u{i + 1}{j + 1}": grains.orientation[:, i, j] for i in range(3) for j in range(3)
+        }
         columns |= dict(zip(("x_mm", "y_mm", "z_mm"), grains.position_mm.T, strict=True))
         columns |= {
             "n_matched": self._per_grain(self.labels.grain),
             "n_model": self._per_grain(fit.model_spots.grain),
-            "rms_deg": np.sqrt(squares / np.where(self._per_grain(measured), self._per_grain(measured), np.nan)),
+            "rms_deg": np.sqrt(
+                squares / np.where(self._per_grain(measured), self._per_grain(measured), np.nan)
+            ),
             "sigma_orientation_deg": np.degrees(np.sqrt(variance[:, :3].sum(1))),
             "sigma_position_mm": np.sqrt(variance[:, 3:6].sum(1)),
             "completeness": fit.quality.completeness[rows],
             "log_odds": fit.quality.log_odds[rows],
             "noise_deg": fit.quality.noise_deg[rows],
         }
-        columns |= dict(zip(("phi1_deg", "Phi_deg", "phi2_deg"), bunge_euler_deg(grains.orientation).T, strict=True))
-        columns |= dict(zip(("qw", "qx", "qy", "qz"), quaternion(grains.orientation).T, strict=True))
+        columns |= dict(
+            zip(
+                ("phi1_deg", "Phi_deg", "phi2_deg"),
+                bunge_euler_deg(grains.orientation).T,
+                strict=True,
+            )
+        )
+        columns |= dict(
+            zip(("qw", "qx", "qy", "qz"), quaternion(grains.orientation).T, strict=True)
+        )
         columns["twins"] = self._twins()
         if self.state.experiment.scan:
             columns["frame"] = fit.roster.frame[rows]
-            columns |= dict(zip(("scan_row", "scan_col"), self.state.experiment.scan.place(columns["frame"]), strict=True))
+            columns |= dict(
+                zip(
+                    ("scan_row", "scan_col"),
+                    self.state.experiment.scan.place(columns["frame"]),
+                    strict=True,
+                )
+            )
         if fit.attrs["settings"]["strain"]:
             columns |= self._strain()
         return _dataset("grain", self.ids, columns)
@@ -175,7 +247,10 @@ class Results:
         quality, grains, columns = self.state.fitted.quality, self.crystals, {}
         known = np.where(quality.strained[self.kept], 1, math.nan)
         covariance = quality.covariance[self.kept, -5:, -5:]
-        for frame, turn in (("crystal", np.eye(3)[None].repeat(len(grains), 0)), ("sample", grains.orientation)):
+        for frame, turn in (
+            ("crystal", np.eye(3)[None].repeat(len(grains), 0)),
+            ("sample", grains.orientation),
+        ):
             strain = turn @ grains.strain @ turn.transpose(0, 2, 1)
             basis = np.einsum("nab,sbc,ndc->nsad", turn, STRAIN_BASIS, turn)
             error = np.sqrt(np.einsum("nsad,nst,ntad->nad", basis, covariance, basis).clip(0))

@@ -122,10 +122,11 @@ class Run(Editing):
         state.require_import()
         angles = {"omega_deg": ("frame", list(state.setup.omega_deg))}
         return {
-            state.setup.detectors[index].name: store.open_group(state.frames_group(index), lazy=True)
-            .image.assign_coords(angles)
+            state.setup.detectors[index].name: store.open_group(
+                state.frames_group(index), lazy=True
+            ).image.assign_coords(angles)
             for index in range(len(state.root["frames"]))
-        }  # fmt: skip
+        }
 
     @property
     def spots(self) -> xr.Dataset:
@@ -166,7 +167,9 @@ class Run(Editing):
 
     def summary(self) -> str:
         results = self._results()
-        return "\n".join([*summary.facts(results), *(f"Note: {note}" for note in summary.notes(results))])
+        return "\n".join(
+            [*summary.facts(results), *(f"Note: {note}" for note in summary.notes(results))]
+        )
 
     __repr__ = summary
 
@@ -187,12 +190,16 @@ class Run(Editing):
         """What `detect` would find on one frame with these settings. Nothing is stored."""
         state = self._state
         search = self._frame_search(state, detector_index(state, detector))
-        found = search.find(search.settled(_with_changes(Detection(), settings)), frame_indices(state, frame)[0])
+        found = search.find(
+            search.settled(_with_changes(Detection(), settings)), frame_indices(state, frame)[0]
+        )
         columns = {"row": found.pixel[:, 0], "col": found.pixel[:, 1], "intensity": found.intensity}
         columns |= {"width_px": found.width_px, "significance": found.significance}
         return xr.Dataset({name: ("spot", values) for name, values in columns.items()})
 
-    def detect(self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any) -> Run:
+    def detect(
+        self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
+    ) -> Run:
         """Find the spots on all frames. The settings are `threshold`, `width_px` and `despike`.
 
         Edits carry over to the new spots by position. Grains stay, and need a refit. A run made
@@ -205,17 +212,28 @@ class Run(Editing):
             return self
         with store.locked(self.path), reporting(progress) as report, connect(scheduler) as workers:
             state = self._state
-            searches = [self._frame_search(state, index) for index in range(len(state.setup.detectors))]
+            searches = [
+                self._frame_search(state, index) for index in range(len(state.setup.detectors))
+            ]
             spots, widths_px = detect_all(searches, detection, report, workers)
             curation = Curation([], 0, len(spots))
             if state.curation and state.curation.edits and state.detected is not None:
                 curation = carry_over(state.curation, state.detected, spots)
-            used = asdict(detection) | {"measured_width_px": widths_px, "versions": record.versions()}
-            self._reader.remember("spots", record.write_spots(self.path, spots, curation, used), spots)
+            used = asdict(detection) | {
+                "measured_width_px": widths_px,
+                "versions": record.versions(),
+            }
+            self._reader.remember(
+                "spots", record.write_spots(self.path, spots, curation, used), spots
+            )
         return self
 
     def _fit(
-        self, job: Callable[[State], fitting.Job], settings: Settings, progress: Progress | None, scheduler: str | None = None
+        self,
+        job: Callable[[State], fitting.Job],
+        settings: Settings,
+        progress: Progress | None,
+        scheduler: str | None = None,
     ) -> Run:
         with store.locked(self.path), reporting(progress) as report, connect(scheduler) as workers:
             state = self._state
@@ -233,7 +251,9 @@ class Run(Editing):
             last["transport_parameter"] = None
         return _with_changes(Settings(**last), changes)
 
-    def index(self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any) -> Run:
+    def index(
+        self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
+    ) -> Run:
         """Find the grains afresh, with the settings of `laueot.Settings`. Detects first if need be.
 
         Marks and added spots hold. Pins and deletions lapse with the grains that they named.
@@ -243,24 +263,37 @@ class Run(Editing):
             self.detect(progress=progress, scheduler=scheduler)
         return self._fit(lambda _: fitting.fresh_job(), chosen, progress, scheduler)
 
-    def refit(self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any) -> Run:
+    def refit(
+        self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
+    ) -> Run:
         """Fit the present grains under the present curation. They keep their ids.
 
         The settings are those of the last fit, apart from any given here.
         """
-        return self._fit(lambda state: fitting.continued_job(state, False), self._last_settings(settings), progress, scheduler)
+        return self._fit(
+            lambda state: fitting.continued_job(state, False),
+            self._last_settings(settings),
+            progress,
+            scheduler,
+        )
 
-    def search_again(self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any) -> Run:
+    def search_again(
+        self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
+    ) -> Run:
         """Refit, and look for more grains among the unexplained spots, with the next seed."""
         chosen = self._last_settings({"seed": self._last_settings({}).seed + 1} | settings)
-        return self._fit(lambda state: fitting.continued_job(state, True), chosen, progress, scheduler)
+        return self._fit(
+            lambda state: fitting.continued_job(state, True), chosen, progress, scheduler
+        )
 
     def set_grain_count(self, count: int, *, progress: Progress | None = None) -> Run:
         """Fit the first `count` candidates of the gain curve, in place of the present grains."""
         chosen = self._last_settings({"grain_count": count})
         return self._fit(lambda state: fitting.counted_job(state, count), chosen, progress)
 
-    def import_grains(self, file: PathLike, *, progress: Progress | None = None, **settings: Any) -> Run:
+    def import_grains(
+        self, file: PathLike, *, progress: Progress | None = None, **settings: Any
+    ) -> Run:
         """Fit the grains of a CSV or a LaueTools .fit file, in place of the present ones."""
         from napari_laueot.io.grain_list import read_grains
 

@@ -28,10 +28,16 @@ DEFAULT_NOISE_DEG = 0.05
 def sample_experiment() -> Path:
     """In a checkout the sample lies beside the package, and in an installation beside the manifest."""
     beside = Path(__file__).parent.parent / "sample_data" / "experiment.yaml"
-    return beside if beside.exists() else Path(str(files("napari_laueot_manifest"))) / "sample_data" / beside.name
+    return (
+        beside
+        if beside.exists()
+        else Path(str(files("napari_laueot_manifest"))) / "sample_data" / beside.name
+    )
 
 
-def _write_frames(folder: Path, setup: Setup, simulation: Simulation, seed: int, progress: Progress) -> None:
+def _write_frames(
+    folder: Path, setup: Setup, simulation: Simulation, seed: int, progress: Progress
+) -> None:
     import tifffile
 
     spots, rng, frames = simulation.spots, np.random.default_rng(seed), len(setup.omega_deg)
@@ -41,7 +47,9 @@ def _write_frames(folder: Path, setup: Setup, simulation: Simulation, seed: int,
             progress("Simulating frames", (index + frame / frames) / len(setup.detectors))
             on = (spots.detector == index) & (spots.frame == frame)
             image = render(detector, spots.pixel[on], spots.intensity[on], rng)
-            tifffile.imwrite(folder / f"detector_{index}" / f"frame_{frame:03}.tif", image, compression="zlib")
+            tifffile.imwrite(
+                folder / f"detector_{index}" / f"frame_{frame:03}.tif", image, compression="zlib"
+            )
 
 
 def simulate_experiment(
@@ -70,16 +78,23 @@ def simulate_experiment(
     folder = Path(folder).expanduser().resolve()
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: exists and is not empty: choose another name")
-    described = read_experiment(small_falcon() if experiment is None else experiment, with_data=False)
+    described = read_experiment(
+        small_falcon() if experiment is None else experiment, with_data=False
+    )
     if described.scan:
         raise InputError("a raster scan cannot be simulated: leave out scan")
     setup = described.setup
     noise_deg = (setup.noise_deg or DEFAULT_NOISE_DEG) if noise_deg is None else noise_deg
     with reporting(progress) as report, atomic.writing(folder):
-        simulation = simulate(setup, grains, noise_deg=noise_deg, outliers=outliers, missing=missing, seed=seed)
+        simulation = simulate(
+            setup, grains, noise_deg=noise_deg, outliers=outliers, missing=missing, seed=seed
+        )
         spots, truth, content = simulation.spots, simulation.grains, describe_setup(setup)
         content.pop("noise_deg", None)
-        table = pd.DataFrame(np.c_[truth.orientation.reshape(-1, 9), truth.position_mm], columns=U_COLUMNS + POSITION_COLUMNS)
+        table = pd.DataFrame(
+            np.c_[truth.orientation.reshape(-1, 9), truth.position_mm],
+            columns=U_COLUMNS + POSITION_COLUMNS,
+        )
         table.insert(0, "phase", np.array([phase.name for phase in setup.phases])[truth.phase])
         folder.parent.mkdir(parents=True, exist_ok=True)
         with atomic.new_folder(folder) as staged:
@@ -90,11 +105,20 @@ def simulate_experiment(
                     entry["images"] = f"detector_{index}/*.tif"
             else:
                 content["spots"] = "spots.csv"
-                write_csv(staged / "spots.csv", pd.DataFrame({
-                    "detector": np.array([each.name for each in setup.detectors])[spots.detector],
-                    "omega_deg": np.array(setup.omega_deg)[spots.frame], "row": spots.pixel[:, 0].round(3),
-                    "col": spots.pixel[:, 1].round(3), "intensity": spots.intensity.round(1),
-                    "true_grain": simulation.label,
-                }))  # fmt: skip
+                write_csv(
+                    staged / "spots.csv",
+                    pd.DataFrame(
+                        {
+                            "detector": np.array([each.name for each in setup.detectors])[
+                                spots.detector
+                            ],
+                            "omega_deg": np.array(setup.omega_deg)[spots.frame],
+                            "row": spots.pixel[:, 0].round(3),
+                            "col": spots.pixel[:, 1].round(3),
+                            "intensity": spots.intensity.round(1),
+                            "true_grain": simulation.label,
+                        }
+                    ),
+                )
             write_description(content, staged / "experiment.yaml")
     return folder / "experiment.yaml"

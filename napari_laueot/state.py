@@ -48,21 +48,27 @@ class State:
         """The last step that is complete."""
         if not self.root["imported"]:
             return "incomplete"
-        return "imported" if self.detected is None else "detected" if self.fit is None else "indexed"
+        return (
+            "imported" if self.detected is None else "detected" if self.fit is None else "indexed"
+        )
 
     def frames_group(self, detector: int) -> Path:
         return atomic.last_whole(self.path) / "frames" / self.root["frames"][detector]
 
     def require_import(self) -> None:
         if self.stage == "incomplete":
-            raise InputError(f"{self.path}: the import is incomplete: repeat it, and it will resume")
+            raise InputError(
+                f"{self.path}: the import is incomplete: repeat it, and it will resume"
+            )
 
     @cached_property
     def curated(self) -> Curated:
         self.require_import()
         if self.detected is None or self.curation is None:
             raise InputError(f"{self.path}: has no spots yet: detect them first")
-        return replay(self.detected, self.curation.active, self.fit.attrs["lineage"] if self.fit else None)
+        return replay(
+            self.detected, self.curation.active, self.fit.attrs["lineage"] if self.fit else None
+        )
 
     @property
     def fitted(self) -> record.FitRecord:
@@ -73,7 +79,9 @@ class State:
 
     @property
     def fit_has_these_spots(self) -> bool:
-        return bool(self.fit and self.spots_attrs and self.fit.attrs["spots"] == self.spots_attrs["token"])
+        return bool(
+            self.fit and self.spots_attrs and self.fit.attrs["spots"] == self.spots_attrs["token"]
+        )
 
     def inputs(self) -> str:
         """Stands for all that a fit depends on."""
@@ -129,16 +137,27 @@ class StateReader:
             self._cache.clear()
         raise InputError(f"{self.path}: changes faster than it can be read")
 
-    def _load(self, root: Attrs, spots: Attrs | None, curation: Attrs | None, fit: Attrs | None) -> State:
+    def _load(
+        self, root: Attrs, spots: Attrs | None, curation: Attrs | None, fit: Attrs | None
+    ) -> State:
         content = root["experiment"]
         if fit and fit["calibration"] and fit["calibration"]["of"] == content["detectors"]:
             content = content | {"detectors": fit["calibration"]["detectors"]}
-        experiment = self._cached("experiment", content, lambda: parse_experiment(content, self.path, with_data=False))
+        experiment = self._cached(
+            "experiment", content, lambda: parse_experiment(content, self.path, with_data=False)
+        )
         if (spots is None) != (curation is None):
             raise KeyError("spots/curation")
         return State(
-            self.path, root, experiment, spots,
-            self._cached("spots", spots["token"], lambda: record.read_spots(self._group("spots"))) if spots else None,
+            self.path,
+            root,
+            experiment,
+            spots,
+            self._cached("spots", spots["token"], lambda: record.read_spots(self._group("spots")))
+            if spots
+            else None,
             Curation(**curation) if curation else None,
-            self._cached("fit", fit["token"], lambda: record.read_fit(self._group("fit"), fit)) if fit else None,
-        )  # fmt: skip
+            self._cached("fit", fit["token"], lambda: record.read_fit(self._group("fit"), fit))
+            if fit
+            else None,
+        )

@@ -33,12 +33,15 @@ def _about_fit(results: Results) -> Iterator[str]:
     attrs, spots = state.fitted.attrs, len(state.curated.ids)
     matched, phase = int((results.labels.grain >= 0).sum()), results.crystals.phase
     yield f"{counted(len(phase), 'grain')}, with {matched:,} of the spots ({matched / max(spots, 1):.1%})"
-    for index, (each, d_min_A) in enumerate(zip(state.setup.phases, attrs["d_min_A"], strict=False)):
+    for index, (each, d_min_A) in enumerate(
+        zip(state.setup.phases, attrs["d_min_A"], strict=False)
+    ):
         if count := int((phase == index).sum()):
             yield f"  {each.name}: {counted(count, 'grain')}, spacings down to {d_min_A:.3f} Å"
     if len(phase):
         noise, turn, shift = (
-            np.median(grains[name]) for name in ("noise_deg", "sigma_orientation_deg", "sigma_position_mm")
+            np.median(grains[name])
+            for name in ("noise_deg", "sigma_orientation_deg", "sigma_position_mm")
         )
         held = state.setup.noise_deg and not attrs["settings"]["calibrate"]
         yield f"  noise {noise:.3g}° ({'stated' if held else 'estimated'})"
@@ -46,7 +49,9 @@ def _about_fit(results: Results) -> Iterator[str]:
     if attrs["twins"]:
         yield f"  {counted(len(attrs['twins']), 'twin relation')}"
     if attrs["calibration"]:
-        for stated, now in zip(state.root["experiment"]["detectors"], state.setup.detectors, strict=True):
+        for stated, now in zip(
+            state.root["experiment"]["detectors"], state.setup.detectors, strict=True
+        ):
             moved = np.linalg.norm(np.subtract(now.center_mm, stated["center_mm"]))
             yield f"  detector {now.name} calibrated: its centre moved by {moved:.2f} mm"
     if attrs["changes"]:
@@ -58,7 +63,9 @@ def notes(results: Results) -> list[str]:
     for detector, missing in zip(state.setup.detectors, state.root["missing_frames"], strict=False):
         if missing:
             angles = ", ".join(f"{state.setup.omega_deg[frame]:g}°" for frame in missing[:12])
-            found.append(f"Detector {detector.name} lacks {counted(len(missing), 'frame')} (ω = {angles}).")
+            found.append(
+                f"Detector {detector.name} lacks {counted(len(missing), 'frame')} (ω = {angles})."
+            )
     if state.stage == "incomplete":
         found.append("The import is incomplete: repeat it, and it will resume.")
     if state.needs_refit:
@@ -74,5 +81,8 @@ def facts(results: Results) -> list[str]:
     ]
     if state.detected is not None:
         marked = int(state.curated.marked.sum())
-        lines.append(counted(len(state.curated.ids), "spot") + (f", {marked:,} marked as outliers" if marked else ""))
+        lines.append(
+            counted(len(state.curated.ids), "spot")
+            + (f", {marked:,} marked as outliers" if marked else "")
+        )
     return lines + (list(_about_fit(results)) if state.fit else [])

@@ -52,7 +52,9 @@ def dead_area(image: np.ndarray) -> np.ndarray | None:
 
 
 @kernel
-def block_statistics(image: np.ndarray, block: int, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def block_statistics(
+    image: np.ndarray, block: int, valid: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each block's level and standard deviation, with spots clipped away. NaN where it is dead.
 
     Only the pixels at which the image `valid` is not NaN count.
@@ -64,7 +66,10 @@ def block_statistics(image: np.ndarray, block: int, valid: np.ndarray) -> tuple[
     for a in range(rows):
         for b in range(cols):
             # The last block moves inwards, so that it is as full as the others.
-            top, left = max(min(a * block, image.shape[0] - block), 0), max(min(b * block, image.shape[1] - block), 0)
+            top, left = (
+                max(min(a * block, image.shape[0] - block), 0),
+                max(min(b * block, image.shape[1] - block), 0),
+            )
             count = 0
             for i in range(top + stride // 2, min(top + block, image.shape[0]), stride):
                 for j in range(left + stride // 2, min(left + block, image.shape[1]), stride):
@@ -84,7 +89,11 @@ def _clipped(values: np.ndarray) -> tuple[float, float]:
         for k in range(len(values)):
             offset = values[k] - mean
             inside = abs(offset) <= 3 * width
-            count, total, square = count + inside, total + inside * offset, square + inside * offset**2
+            count, total, square = (
+                count + inside,
+                total + inside * offset,
+                square + inside * offset**2,
+            )
         variance = square / count - (total / count) ** 2
         if count == kept or (variance <= 1e-12 * square and kept > 0):
             break
@@ -94,13 +103,17 @@ def _clipped(values: np.ndarray) -> tuple[float, float]:
 
 def fill(blocks: np.ndarray) -> np.ndarray:
     """Give each dead block the value of the nearest live one."""
-    nearest = ndimage.distance_transform_edt(np.isnan(blocks), return_distances=False, return_indices=True)
+    nearest = ndimage.distance_transform_edt(
+        np.isnan(blocks), return_distances=False, return_indices=True
+    )
     return np.nan_to_num(blocks[tuple(nearest)]).astype(np.float32)
 
 
 def settle(blocks: np.ndarray) -> np.ndarray:
     """`fill`, and cap the blocks that a large spot has raised. Slopes stay as they are."""
-    return ndimage.median_filter(np.pad(fill(blocks), 1, "reflect", reflect_type="odd"), 3)[1:-1, 1:-1].copy()
+    return ndimage.median_filter(np.pad(fill(blocks), 1, "reflect", reflect_type="odd"), 3)[
+        1:-1, 1:-1
+    ].copy()
 
 
 @kernel

@@ -52,7 +52,9 @@ def _prepare(frame: np.ndarray, corrections: Corrections) -> tuple[np.ndarray, n
         image[corrections.mask] = np.nan
     if radius := corrections.hole_radius_px:
         middle, radius = (np.array(image.shape) - 1) / 2, radius + 1
-        for i in range(max(int(middle[0] - radius) + 1, 0), min(int(middle[0] + radius) + 1, len(image))):
+        for i in range(
+            max(int(middle[0] - radius) + 1, 0), min(int(middle[0] + radius) + 1, len(image))
+        ):
             half = math.sqrt(max(radius**2 - (i - middle[0]) ** 2, 0))
             image[i, max(math.ceil(middle[1] - half), 0) : int(middle[1] + half) + 1] = np.nan
     if (dead := clean.dead_area(image)) is not None:
@@ -74,7 +76,10 @@ def _plateaus(saturated: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
     links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(saturated),) * 2)
     label = csgraph.connected_components(links, directed=False)[1]
     size = np.bincount(label)
-    centre = np.c_[np.bincount(label, saturated[:, 0]), np.bincount(label, saturated[:, 1])] / size[:, None]
+    centre = (
+        np.c_[np.bincount(label, saturated[:, 0]), np.bincount(label, saturated[:, 1])]
+        / size[:, None]
+    )
     return saturated[size[label] >= 3], centre[size >= 3], np.sqrt(size[size >= 3] / math.pi)
 
 
@@ -82,10 +87,14 @@ def _distinct(smooth: np.ndarray, places: np.ndarray, width_px: float) -> np.nda
     """One of `places` (P, 2) for each spot, highest first."""
     places = places[np.argsort(-smooth[tuple(places.T)], kind="stable")]
     higher, lower = KDTree(places).query_pairs(8 * width_px, output_type="ndarray").T
-    return np.delete(places, lower[~peaks.are_apart(smooth, places[higher], places[lower], width_px)], 0)
+    return np.delete(
+        places, lower[~peaks.are_apart(smooth, places[higher], places[lower], width_px)], 0
+    )
 
 
-def find_spots(frame: np.ndarray, settings: Detection, corrections: Corrections | None = None) -> Found:
+def find_spots(
+    frame: np.ndarray, settings: Detection, corrections: Corrections | None = None
+) -> Found:
     """The spots of a frame (rows, columns) of any number type."""
     corrections = corrections or Corrections()
     width_px = settings.width_px or measure_width_px([frame], settings, corrections)
@@ -108,7 +117,9 @@ def find_spots(frame: np.ndarray, settings: Detection, corrections: Corrections 
     noise = np.maximum(wide, pixel_noise / per_pixel)
     noise = np.maximum(noise, max(1e-5 * float(smooth.max()), 1e-30))  # a frame without noise
 
-    places = _distinct(smooth, peaks.find_peaks(smooth, noise, block, settings.threshold, width_px), width_px)
+    places = _distinct(
+        smooth, peaks.find_peaks(smooth, noise, block, settings.threshold, width_px), width_px
+    )
     if len(top_centre):  # the rim of a flat top curves more than its middle
         distance, nearest = KDTree(top_centre).query(places)
         places = places[distance > top_radius[nearest] + 2 * width_px]
@@ -126,7 +137,11 @@ def find_spots(frame: np.ndarray, settings: Detection, corrections: Corrections 
     pixel, width = profiles[:, [ROW, COL]], widths_px(profiles)
     kept = valid & (significance > CONFIRMED * settings.threshold)
     kept &= np.hypot(*(pixel - start).T) < 2 * np.minimum(width, 1 / sharpness) + 1
-    kept &= (width > 0.45 * width_px) & (pixel > -0.5).all(1) & (pixel < np.array(image.shape) - 0.5).all(1)
+    kept &= (
+        (width > 0.45 * width_px)
+        & (pixel > -0.5).all(1)
+        & (pixel < np.array(image.shape) - 0.5).all(1)
+    )
     intensity = 2 * math.pi * profiles[:, HEIGHT] * width**2
     order = np.flatnonzero(kept)[np.argsort(-intensity[kept], kind="stable")]
     doubles = KDTree(pixel[order]).query_pairs(1.2 * width_px, output_type="ndarray")[:, 1]
@@ -134,15 +149,22 @@ def find_spots(frame: np.ndarray, settings: Detection, corrections: Corrections 
     return Found(pixel[order], intensity[order], width[order], significance[order])
 
 
-def measure_width_px(frames: Sequence[np.ndarray], settings: Detection, corrections: Corrections) -> float:
+def measure_width_px(
+    frames: Sequence[np.ndarray], settings: Detection, corrections: Corrections
+) -> float:
     """The usual width of the clear spots: detect with a guess, and take what the fits say."""
     for width_px in FIRST_WIDTHS_PX:
         for _ in range(6):
             trial = replace(settings, width_px=width_px, threshold=CLEAR * settings.threshold)
-            widths = np.concatenate([find_spots(frame, trial, corrections).width_px[:200] for frame in frames])
+            widths = np.concatenate(
+                [find_spots(frame, trial, corrections).width_px[:200] for frame in frames]
+            )
             if len(widths) < 3:
                 break
-            width_px, guess = float(np.clip(np.median(widths), MIN_WIDTH_PX, MAX_WIDTH_PX)), width_px
+            width_px, guess = (
+                float(np.clip(np.median(widths), MIN_WIDTH_PX, MAX_WIDTH_PX)),
+                width_px,
+            )
             if abs(width_px / guess - 1) < 0.1:
                 break
         if len(widths) >= 3:

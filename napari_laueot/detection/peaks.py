@@ -42,7 +42,10 @@ def _curvature(smooth: np.ndarray, i: int, j: int, step: int) -> float:
     rows, cols = smooth.shape
     i, j = min(max(i, 0), rows - 1), min(max(j, 0), cols - 1)
     around = smooth[max(i - step, 0), j] + smooth[min(i + step, rows - 1), j]
-    return smooth[i, j] - (around + smooth[i, max(j - step, 0)] + smooth[i, min(j + step, cols - 1)]) / 4
+    return (
+        smooth[i, j]
+        - (around + smooth[i, max(j - step, 0)] + smooth[i, min(j + step, cols - 1)]) / 4
+    )
 
 
 @kernel
@@ -76,7 +79,9 @@ def find_peaks(
 
 
 @kernel
-def are_apart(smooth: np.ndarray, first: np.ndarray, second: np.ndarray, width_px: float) -> np.ndarray:
+def are_apart(
+    smooth: np.ndarray, first: np.ndarray, second: np.ndarray, width_px: float
+) -> np.ndarray:
     """Whether a valley of the curvature parts each pair of peaks (Q, 2). Along a streak none does."""
     apart, step = np.empty(len(first), np.bool_), max(int(width_px / 2), 1)
     for q in range(len(first)):

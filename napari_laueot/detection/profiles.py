@@ -16,7 +16,9 @@ MISFIT = 0.03  # of the height: no real spot is a better Gaussian than this
 
 
 @kernel
-def _window(shape: tuple[int, int], profile: np.ndarray, widths: float) -> tuple[int, int, int, int]:
+def _window(
+    shape: tuple[int, int], profile: np.ndarray, widths: float
+) -> tuple[int, int, int, int]:
     tall = widths * math.hypot(1, profile[B] / profile[C]) / profile[A] + 1
     wide = widths / profile[C] + 1
     return (
@@ -59,10 +61,20 @@ def _fit(image: np.ndarray, profile: np.ndarray, noise: float, width_px: float) 
                 u, v = a * down + b * across, c * across
                 shape = math.exp(-0.5 * (u * u + v * v))
                 value = height * shape
-                slope[ROW], slope[COL], slope[HEIGHT] = value * u * a, value * (u * b + v * c), shape
-                slope[A], slope[B], slope[C] = -value * u * down, -value * u * across, -value * v * across
+                slope[ROW], slope[COL], slope[HEIGHT] = (
+                    value * u * a,
+                    value * (u * b + v * c),
+                    shape,
+                )
+                slope[A], slope[B], slope[C] = (
+                    -value * u * down,
+                    -value * u * across,
+                    -value * v * across,
+                )
                 slope[6], slope[7], slope[8] = 1, i - first_row, j - first_col
-                residual = image[i, j] - value - plane[0] - plane[1] * slope[7] - plane[2] * slope[8]
+                residual = (
+                    image[i, j] - value - plane[0] - plane[1] * slope[7] - plane[2] * slope[8]
+                )
                 for p in range(9):
                     step[p] += slope[p] * residual
                     for q in range(9):
@@ -77,7 +89,9 @@ def _fit(image: np.ndarray, profile: np.ndarray, noise: float, width_px: float) 
             matrix[p, p] = matrix[p, p] * 1.01 + 1e-9
         solve_in_place(matrix, step)
         move = math.hypot(step[ROW], step[COL]) * min(a, c)
-        scale = 1 / max(1, 1.5 * move, 3 * abs(step[A]) / a, 3 * abs(step[C]) / c, -2 * step[HEIGHT] / height)
+        scale = 1 / max(
+            1, 1.5 * move, 3 * abs(step[A]) / a, 3 * abs(step[C]) / c, -2 * step[HEIGHT] / height
+        )
         for p in range(COLUMNS):
             profile[p] += scale * step[p]
         for p in range(3):
@@ -91,7 +105,11 @@ def _fit(image: np.ndarray, profile: np.ndarray, noise: float, width_px: float) 
 
 @kernel
 def fit_profiles(
-    image: np.ndarray, profiles: np.ndarray, noise: np.ndarray, touching: np.ndarray, width_px: float
+    image: np.ndarray,
+    profiles: np.ndarray,
+    noise: np.ndarray,
+    touching: np.ndarray,
+    width_px: float,
 ) -> np.ndarray:
     """Fit `profiles` (P, 6) in place, each with the ones `touching` (P,) it taken out of `image`.
     Returns each one's significance."""

@@ -32,4 +32,6 @@ class Detection:
         if not 2 <= self.threshold < math.inf:
             raise InputError(f"threshold must be 2 or more, not {self.threshold}")
         if self.width_px is not None and not MIN_WIDTH_PX <= self.width_px <= MAX_WIDTH_PX:
-            raise InputError(f"width_px must be from {MIN_WIDTH_PX} to {MAX_WIDTH_PX}, not {self.width_px}")
+            raise InputError(
+                f"width_px must be from {MIN_WIDTH_PX} to {MAX_WIDTH_PX}, not {self.width_px}"
+            )

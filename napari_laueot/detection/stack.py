@@ -31,13 +31,17 @@ class FrameSearch:
             if (group / name).exists()
         }
         radius_px = detector.hole_radius_mm / detector.pixel_size_mm
-        self.corrections = Corrections(known.get("dark"), known.get("flat"), known.get("mask"), radius_px)
+        self.corrections = Corrections(
+            known.get("dark"), known.get("flat"), known.get("mask"), radius_px
+        )
 
     def settled(self, settings: Detection) -> Detection:
         """`settings`, with the width measured if they leave it open."""
         if settings.width_px:
             return settings
-        chosen = np.unique(np.arange(1, WIDTH_FRAMES + 1) * self.images.shape[0] // (WIDTH_FRAMES + 1))
+        chosen = np.unique(
+            np.arange(1, WIDTH_FRAMES + 1) * self.images.shape[0] // (WIDTH_FRAMES + 1)
+        )
         frames = [store.read_frame(self.images, int(frame)) for frame in chosen]
         return replace(settings, width_px=measure_width_px(frames, settings, self.corrections))
 
@@ -55,8 +59,14 @@ def detect_all(
     for detector, (search, of_detector) in enumerate(zip(searches, settled, strict=True)):
         frames = search.images.shape[0]
         for frame, found in enumerate(workers(partial(search.find, of_detector), range(frames))):
-            parts.append(np.c_[np.tile([detector, frame], (len(found.pixel), 1)), found.pixel, found.intensity])
+            parts.append(
+                np.c_[
+                    np.tile([detector, frame], (len(found.pixel), 1)), found.pixel, found.intensity
+                ]
+            )
             progress("Detecting spots", len(parts) / frames / len(searches))
     rows = np.concatenate(parts)
-    spots = Spots(rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2:4].copy(), rows[:, 4].copy())
+    spots = Spots(
+        rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2:4].copy(), rows[:, 4].copy()
+    )
     return spots, [each.width_px for each in settled]

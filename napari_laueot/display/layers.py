@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from laueot.geometry import Detector, Setup
-from laueot.tables import Spots
+from laueot.geometry import Detector
 from napari_laueot.display import style
 from napari_laueot.display.style import Kind
+from napari_laueot.io.experiment import read_experiment
+from napari_laueot.io.images import Series, open_series
 from napari_laueot.results import Results
+from napari_laueot.state import State
 
 TAG = "napari-laueot"  # the key of our layers' metadata
 GAP = 0.04  # between detectors, as a share of the widest
@@ -36,7 +40,9 @@ class Layout:
 
     def locate(self, row: float, col: float) -> tuple[int, float, float]:
         """The detector nearest to a place on the canvas, and the pixel on it."""
-        detector = int(np.argmin(np.abs(col - self.left - self.shape[:, 1] / 2) - self.shape[:, 1] / 2))
+        detector = int(
+            np.argmin(np.abs(col - self.left - self.shape[:, 1] / 2) - self.shape[:, 1] / 2)
+        )
         return detector, row, col - int(self.left[detector])
 
     def outlines(self, frames: int) -> np.ndarray:
@@ -71,13 +77,22 @@ def model_marks(results: Results) -> Marks:
 
 def places(layout: Layout, table: Any) -> np.ndarray:
     """Of spots or model spots; of none for None."""
-    return np.zeros((0, 3)) if table is None else layout.place(table.detector, table.frame, table.pixel)
+    return (
+        np.zeros((0, 3))
+        if table is None
+        else layout.place(table.detector, table.frame, table.pixel)
+    )
 
 
-def residual_vectors(results: Results, layout: Layout, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def residual_vectors(
+    results: Results, layout: Layout, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """(n, 2, 3) from the model spot to each matched spot among `rows`, and their colours (n, 4)."""
     rows = rows[results.labels.model[rows] >= 0]
-    spots, model = results.state.curated.spots, results.state.fitted.model_spots.pixel[results.labels.model[rows]]
+    spots, model = (
+        results.state.curated.spots,
+        results.state.fitted.model_spots.pixel[results.labels.model[rows]],
+    )
     start = layout.place(spots.detector[rows], spots.frame[rows], model)
     shift = np.c_[np.zeros(len(rows)), spots.pixel[rows] - model]
     return np.stack([start, shift], 1), style.grain_colours(results.labels.grain[rows])
@@ -100,7 +115,9 @@ def describe_spot(results: Results, row: int) -> str:
 
 def describe_model_spot(results: Results, row: int) -> str:
     model = results.state.fitted.model_spots
-    return "model spot of grain {}, hkl ({} {} {}), λ {:.3f} Å".format(model.grain[row], *model.hkl[row], model.wavelength_A[row])
+    return "model spot of grain {}, hkl ({} {} {}), λ {:.3f} Å".format(
+        model.grain[row], *model.hkl[row], model.wavelength_A[row]
+    )
 
 
 def contrast_limits(frame: np.ndarray) -> list[float]:
@@ -114,17 +131,29 @@ def contrast_limits(frame: np.ndarray) -> list[float]:
 def image_layer(name: str, frames: Any, left_px: int = 0, **metadata: Any) -> LayerData:
     """`frames` (frame, row, col) is read on demand."""
     options = {
-        "name": name, "translate": (0, 0, left_px), "contrast_limits": contrast_limits(np.asarray(frames[0])),
-        "rgb": False, "multiscale": False, "projection_mode": "none", "metadata": {TAG: {"role": "frames", **metadata}},
-    }  # fmt: skip
+        "name": name,
+        "translate": (0, 0, left_px),
+        "contrast_limits": contrast_limits(np.asarray(frames[0])),
+        "rgb": False,
+        "multiscale": False,
+        "projection_mode": "none",
+        "metadata": {TAG: {"role": "frames", **metadata}},
+    }
     return frames, options, "image"
 
 
-def points_layer(role: str, data: np.ndarray, marks: Marks, size_px: float, **metadata: Any) -> LayerData:
+def points_layer(
+    role: str, data: np.ndarray, marks: Marks, size_px: float, **metadata: Any
+) -> LayerData:
     options = {
-        "name": role, "ndim": 3, "size": size_px, "face_color": "transparent", "border_width": 0.14,
-        "projection_mode": "all", "canvas_size_limits": (5, 10000), "metadata": {TAG: {"role": role, **metadata}},
-    }  # fmt: skip
+        "name": role,
+        "ndim": 3,
+        "size": size_px,
+        "face_color": "transparent",
+        "border_width": 0.1,
+        "projection_mode": "all",
+        "metadata": {TAG: {"role": role, **metadata}},
+    }
     if len(data):
         options["symbol"] = np.array(style.SYMBOLS)[marks.kind]
         options["border_color"] = style.colours(marks.kind, marks.grain)
@@ -132,22 +161,63 @@ def points_layer(role: str, data: np.ndarray, marks: Marks, size_px: float, **me
     return data, options, "points"
 
 
-def detected_layer(setup: Setup, spots: Spots, **metadata: Any) -> LayerData:
-    layout, marks = Layout(setup.detectors), Marks(np.full(len(spots), Kind.DETECTED), np.full(len(spots), -1))
-    return points_layer("spots", places(layout, spots), marks, layout.spot_px, **metadata)
+def _lazy(series: Series) -> Any:
+    import dask.array
+
+    def read(block_id: tuple[int, ...]) -> np.ndarray:
+        frame = series.frames[block_id[0]]
+        return (frame.read() if frame else np.zeros(series.shape)).astype(series.dtype)[None]
+
+    chunks = ((1,) * len(series.frames), *((size,) for size in series.shape))
+    return dask.array.map_blocks(
+        read, chunks=chunks, meta=np.empty((0, 0, 0), series.dtype), name=f"frames-{uuid.uuid4()}"
+    )
+
+
+def folder_layers(path: Path) -> list[LayerData]:
+    return [image_layer(path.name, _lazy(open_series(path.name, path.parent)), images=str(path))]
+
+
+def experiment_layers(path: Path) -> list[LayerData]:
+    """The frames or the spots of an experiment that has not been imported."""
+    experiment, where = read_experiment(path), {"experiment": str(path)}
+    layout, spots = Layout(experiment.setup.detectors), experiment.spots
+    if spots is not None:
+        marks = Marks(np.full(len(spots), Kind.DETECTED), np.full(len(spots), -1))
+        return [points_layer("spots", places(layout, spots), marks, layout.spot_px, **where)]
+    images = zip(experiment.setup.detectors, experiment.images, layout.left.tolist(), strict=True)
+    return [
+        image_layer(detector.name, _lazy(series), left_px, **where)
+        for detector, series, left_px in images
+    ]
+
+
+def frame_layers(state: State, frames: Sequence[Any]) -> list[LayerData]:
+    images = zip(
+        state.setup.detectors, frames, Layout(state.setup.detectors).left.tolist(), strict=False
+    )
+    return [
+        image_layer(detector.name, stack, left_px, run=str(state.path))
+        for detector, stack, left_px in images
+    ]
 
 
 def run_layers(results: Results, frames: Sequence[Any]) -> list[LayerData]:
     """The frames, the model spots and the spots of a run."""
     state = results.state
     layout, where = Layout(state.setup.detectors), {"run": str(state.path)}
-    images = zip(state.setup.detectors, frames, layout.left.tolist(), strict=False)
     model = places(layout, state.fit.model_spots if state.fit else None)
     shown = results.model_rows
     marks = model_marks(results)
     spots = places(layout, None if state.detected is None else state.curated.spots)
     return [
-        *(image_layer(detector.name, stack, left_px, **where) for detector, stack, left_px in images),
-        points_layer("model spots", model[shown], Marks(marks.kind[shown], marks.grain[shown]), MODEL_SIZE * layout.spot_px, **where),
+        *frame_layers(state, frames),
+        points_layer(
+            "model spots",
+            model[shown],
+            Marks(marks.kind[shown], marks.grain[shown]),
+            MODEL_SIZE * layout.spot_px,
+            **where,
+        ),
         points_layer("spots", spots, spot_marks(results), layout.spot_px, **where),
     ]

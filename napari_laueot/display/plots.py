@@ -31,7 +31,9 @@ def gain(figure: Figure, results: Results, grains: Chosen) -> None:
     axes, values = figure.subplots(), results.state.fitted.curve.gain
     axes.plot(np.arange(1, len(values) + 1), values, ".-", markersize=4, linewidth=0.8)
     axes.axvline(len(results.ids) + 0.5, color="tab:red", label=f"{len(results.ids)} grains")
-    axes.set(xlabel="candidate, in the order chosen", ylabel="gain in log likelihood", ylim=(0, None))
+    axes.set(
+        xlabel="candidate, in the order chosen", ylabel="gain in log likelihood", ylim=(0, None)
+    )
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.legend()
 
@@ -39,10 +41,14 @@ def gain(figure: Figure, results: Results, grains: Chosen) -> None:
 def residuals(figure: Figure, results: Results, grains: Chosen) -> None:
     axes, spots, table = figure.subplots(), results.spots, results.grains
     ids = results.ids if grains is None else grains
-    values = spots.residual_deg.values[np.isin(spots.grain.values, ids) & (results.labels.model >= 0)]
+    values = spots.residual_deg.values[
+        np.isin(spots.grain.values, ids) & (results.labels.model >= 0)
+    ]
     axes.set(xlabel="angle between measured and model ray (°)", ylabel="spots")
     if len(values):
-        _, edges, _ = axes.hist(values, int(np.clip(np.sqrt(len(values)), 10, 60)), (0, values.max()), label="measured")
+        _, edges, _ = axes.hist(
+            values, int(np.clip(np.sqrt(len(values)), 10, 60)), (0, values.max()), label="measured"
+        )
         noise = np.median(table.noise_deg.values[np.isin(results.ids, ids)])
         angle = np.linspace(0, values.max(), 200)
         expected = len(values) * edges[1] * angle / noise**2 * np.exp(-0.5 * (angle / noise) ** 2)
@@ -60,8 +66,19 @@ def frames(figure: Figure, results: Results, grains: Chosen) -> None:
     for index, detector in enumerate(setup.detectors):
         axes.plot(along[order], count[order, index], ".-", label=" " + literal(detector.name))
     if (weak := weak_frames(count)).any():
-        axes.plot(along[np.nonzero(weak)[0]], count[weak], "x", color="tab:red", markersize=9, label="weak frame")
-    axes.set(xlabel="frame" if results.state.experiment.scan else "ω (°)", ylabel="spots", ylim=(0, 1.1 * count.max() + 1))
+        axes.plot(
+            along[np.nonzero(weak)[0]],
+            count[weak],
+            "x",
+            color="tab:red",
+            markersize=9,
+            label="weak frame",
+        )
+    axes.set(
+        xlabel="frame" if results.state.experiment.scan else "ω (°)",
+        ylabel="spots",
+        ylim=(0, 1.1 * count.max() + 1),
+    )
     axes.legend()
 
 
@@ -72,7 +89,10 @@ def _by_phase(figure: Figure, results: Results) -> list[tuple[Axes, Phase, np.nd
         axes.set_aspect("equal")
         axes.set_axis_off()
     phases = results.state.setup.phases
-    return [(axes, phases[index], results.crystals.phase == index) for axes, index in zip(panels, present, strict=True)]
+    return [
+        (axes, phases[index], results.crystals.phase == index)
+        for axes, index in zip(panels, present, strict=True)
+    ]
 
 
 def _dot_sizes(ids: np.ndarray, grains: Chosen) -> np.ndarray:
@@ -83,10 +103,20 @@ def pole_figure(figure: Figure, results: Results, grains: Chosen) -> None:
     """Of the planes of widest spacing, seen down the sample's z axis."""
     for axes, phase, mine in _by_phase(figure, results):
         widest = list_poles(phase, (0.0, np.inf), spacing_for_count(phase, 30))
-        family = np.flatnonzero(np.abs(widest.normal @ (symmetry(phase) @ widest.normal[0]).T).max(1) > 1 - 1e-9)
-        points = stereographic(widest.normal[family] @ results.crystals.orientation[mine].transpose(0, 2, 1))
+        family = np.flatnonzero(
+            np.abs(widest.normal @ (symmetry(phase) @ widest.normal[0]).T).max(1) > 1 - 1e-9
+        )
+        points = stereographic(
+            widest.normal[family] @ results.crystals.orientation[mine].transpose(0, 2, 1)
+        )
         ids = results.ids[mine].repeat(len(family))
-        axes.scatter(*points.reshape(-1, 2).T, _dot_sizes(ids, grains), style.grain_colours(ids), edgecolors="0.3", linewidths=0.3)
+        axes.scatter(
+            *points.reshape(-1, 2).T,
+            _dot_sizes(ids, grains),
+            style.grain_colours(ids),
+            edgecolors="0.3",
+            linewidths=0.3,
+        )
         turn = np.linspace(0, 2 * np.pi, 200)
         axes.plot(np.cos(turn), np.sin(turn), color="0.5", linewidth=0.8)
         axes.text(1.04, 0, "x", va="center")
@@ -99,21 +129,32 @@ def draw_key(axes: Axes, phase: Phase) -> None:
     """The colours of the inverse pole figure, with the planes at its corners."""
     sector = Sector(phase)
     x, y = np.meshgrid(*[np.linspace(-1, 1, 801)] * 2)
-    direction = np.stack([2 * x, 2 * y, 1 - x**2 - y**2], -1).reshape(-1, 3) / (1 + x**2 + y**2).reshape(-1, 1)
+    direction = np.stack([2 * x, 2 * y, 1 - x**2 - y**2], -1).reshape(-1, 3) / (
+        1 + x**2 + y**2
+    ).reshape(-1, 1)
     inside = (direction[:, 2] >= 0) & sector.holds(direction)
     rgba = np.zeros((len(direction), 4))
     rgba[inside] = np.c_[sector.colours(direction[inside]), np.ones(inside.sum())]
     axes.imshow(rgba.reshape(*x.shape, 4), extent=(-1, 1, -1, 1), origin="lower")
     across, up = x.ravel()[inside], y.ravel()[inside]
     margin = 0.15 * np.ptp(across)
-    axes.set(xlim=(across.min() - margin, across.max() + margin), ylim=(up.min() - margin, up.max() + margin))
+    axes.set(
+        xlim=(across.min() - margin, across.max() + margin),
+        ylim=(up.min() - margin, up.max() + margin),
+    )
     poles = list_poles(phase, (0.0, np.inf), spacing_for_count(phase, 200))
     for corner in sector.corners:
         cosine = poles.normal @ corner
         nearest = int(np.abs(cosine).argmax())
         label = "({} {} {})".format(*(poles.hkl[nearest] * int(np.sign(cosine[nearest]))))
         above = stereographic(corner)[1] > 0.01
-        axes.annotate(label, tuple(stereographic(corner)), (0, 4 if above else -13), textcoords="offset points", ha="center")
+        axes.annotate(
+            label,
+            tuple(stereographic(corner)),
+            (0, 4 if above else -13),
+            textcoords="offset points",
+            ha="center",
+        )
 
 
 def inverse_pole_figure(figure: Figure, results: Results, grains: Chosen) -> None:
@@ -121,7 +162,13 @@ def inverse_pole_figure(figure: Figure, results: Results, grains: Chosen) -> Non
     for axes, phase, mine in _by_phase(figure, results):
         draw_key(axes, phase)
         points = stereographic(Sector(phase).reduce(results.crystals.orientation[mine, 2]))
-        axes.scatter(*points.T, _dot_sizes(results.ids[mine], grains), "black", edgecolors="white", linewidths=0.3)
+        axes.scatter(
+            *points.T,
+            _dot_sizes(results.ids[mine], grains),
+            "black",
+            edgecolors="white",
+            linewidths=0.3,
+        )
         axes.set_title(f"{literal(phase.name)}: sample z")
 
 
@@ -139,22 +186,37 @@ def overlay(figure: Figure, results: Results, grains: Chosen) -> None:
             low, high = contrast_limits(image)
             axes.imshow(image, cmap="gray", vmin=low, vmax=high)
         title = f"{literal(detectors[index].name)}, ω = {state.setup.omega_deg[0]:g}°"
-        axes.set(xlim=(-0.5, cols - 0.5), ylim=(rows - 0.5, -0.5), aspect="equal", facecolor="black", title=title)
+        axes.set(
+            xlim=(-0.5, cols - 0.5),
+            ylim=(rows - 0.5, -0.5),
+            aspect="equal",
+            facecolor="black",
+            title=title,
+        )
         for table, marks, size in tables:
             here = (table.frame == 0) & (table.detector == index)
             here &= np.isin(marks.grain, [-1, *results.ids] if grains is None else grains)
             for kind in np.unique(marks.kind[here]):
                 rows_here = here & (marks.kind == kind)
                 colour = style.colours(marks.kind[rows_here], marks.grain[rows_here])
-                paint = {"c": colour} if kind == style.Kind.MARKED else {"facecolors": "none", "edgecolors": colour}
+                paint = (
+                    {"c": colour}
+                    if kind == style.Kind.MARKED
+                    else {"facecolors": "none", "edgecolors": colour}
+                )
                 legend[style.WORDS[kind]] = axes.scatter(
-                    *table.pixel[rows_here].T[::-1], size, marker=style.MARKERS[kind], linewidths=0.7, **paint
+                    *table.pixel[rows_here].T[::-1],
+                    size,
+                    marker=style.MARKERS[kind],
+                    linewidths=0.7,
+                    **paint,
                 )
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=4)
 
 
 PLOTS: dict[str, Callable[[Figure, Results, Chosen], None]] = {
-    draw.__name__: draw for draw in (gain, residuals, frames, pole_figure, inverse_pole_figure, overlay)
+    draw.__name__: draw
+    for draw in (gain, residuals, frames, pole_figure, inverse_pole_figure, overlay)
 }
 
 

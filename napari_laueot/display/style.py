@@ -22,10 +22,19 @@ class Kind(IntEnum):
 SYMBOLS = ("disc", "triangle_up", "x", "star", "diamond", "disc", "square")  # napari's names
 MARKERS = ("o", "^", "x", "*", "D", "o", "s")  # matplotlib's
 WORDS = (
-    "matched spot", "outlier of the fit", "marked as outlier", "pinned spot", "detected spot",
-    "model spot", "unmatched model spot",
-)  # fmt: skip
-OWN_COLOURS = {Kind.OUTLIER: (1, 0.65, 0, 1), Kind.MARKED: (1, 0.1, 0.1, 1), Kind.DETECTED: (1, 1, 0.4, 1)}
+    "matched spot",
+    "outlier of the fit",
+    "marked as outlier",
+    "pinned spot",
+    "detected spot",
+    "model spot",
+    "unmatched model spot",
+)
+OWN_COLOURS = {
+    Kind.OUTLIER: (1, 0.65, 0, 1),
+    Kind.MARKED: (1, 0.1, 0.1, 1),
+    Kind.DETECTED: (1, 1, 0.4, 1),
+}
 
 
 def grain_colours(ids: np.ndarray) -> np.ndarray:
@@ -47,7 +56,11 @@ def colours(kind: np.ndarray, grain: np.ndarray) -> np.ndarray:
 
 def spot_kinds(results: Results) -> np.ndarray:
     curated, labels = results.state.curated, results.labels
-    kind = np.where(labels.grain >= 0, Kind.MATCHED, Kind.OUTLIER if results.state.fit_has_these_spots else Kind.DETECTED)
+    kind = np.where(
+        labels.grain >= 0,
+        Kind.MATCHED,
+        Kind.OUTLIER if results.state.fit_has_these_spots else Kind.DETECTED,
+    )
     kind[curated.pinned >= 0] = Kind.PINNED
     kind[curated.marked] = Kind.MARKED
     return kind

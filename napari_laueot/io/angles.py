@@ -46,7 +46,9 @@ def stated_angles(given: Any, folder: Path) -> tuple[float, ...] | AngleNames | 
         if isinstance(given, str | Path) and not re.fullmatch(NUMBER, str(given)):
             given = _read_angle_file(folder / given)
         single = isinstance(given, str | int | float)
-        return tuple(AngleList.model_validate({"angles": [given] if single else list(given)}).angles)
+        return tuple(
+            AngleList.model_validate({"angles": [given] if single else list(given)}).angles
+        )
     except ValidationError as error:
         raise explain(error, "omega_deg") from None
 
@@ -68,7 +70,10 @@ def by_names(template: str, series: Sequence[Series]) -> tuple[tuple[float, ...]
             keyed[-1][angle, repeats[angle]] = frame
             repeats[angle] += 1
     keys = sorted(set().union(*keyed))
-    ordered = [replace(each, frames=tuple(map(of.get, keys))) for each, of in zip(series, keyed, strict=True)]
+    ordered = [
+        replace(each, frames=tuple(map(of.get, keys)))
+        for each, of in zip(series, keyed, strict=True)
+    ]
     return tuple(angle for angle, _ in keys), ordered
 
 
@@ -77,7 +82,9 @@ def with_gaps(series: Series, count: int) -> Series:
     if len(series.frames) == count:
         return series
     numbers = [re.findall(r"\d+", frame.path.stem)[-1:] for frame in series.files()]
-    place = {int(found[0]): frame for found, frame in zip(numbers, series.files(), strict=True) if found}
+    place = {
+        int(found[0]): frame for found, frame in zip(numbers, series.files(), strict=True) if found
+    }
     if len(place) != len(series.frames) or max(place) - min(place) + 1 != count:
         raise InputError(f"there are {len(series.frames)} frames for {count} angles in omega_deg")
     return replace(series, frames=tuple(place.get(min(place) + i) for i in range(count)))

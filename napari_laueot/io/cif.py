@@ -16,7 +16,9 @@ from napari_laueot.io.text import read_text
 def read_cif(path: Path) -> Phase:
     """The first structure that has a cell."""
     try:
-        blocks = [b for b in gemmi.cif.read_string(read_text(path)) if b.find_value("_cell_length_a")]
+        blocks = [
+            b for b in gemmi.cif.read_string(read_text(path)) if b.find_value("_cell_length_a")
+        ]
         structure = gemmi.make_small_structure_from_block(blocks[0]) if blocks else None
     except InputError:
         raise
@@ -30,7 +32,12 @@ def read_cif(path: Path) -> Phase:
         raise InputError(f"{path}: names no space group that we know")
     # Sites of unequal occupancy cannot cancel each other, just as those of two elements cannot.
     atoms = tuple(
-        (site.element.name + (f" {site.occ:g}" if site.occ != 1 else ""), site.fract.x, site.fract.y, site.fract.z)
+        (
+            site.element.name + (f" {site.occ:g}" if site.occ != 1 else ""),
+            site.fract.x,
+            site.fract.y,
+            site.fract.z,
+        )
         for site in structure.sites
     )
     cell = tuple(structure.cell.parameters)
@@ -41,7 +48,9 @@ def read_hkl(path: Path) -> tuple[tuple[int, int, int], ...]:
     """The lines that start with three whole numbers, in brackets or not. A title may come first."""
     found: list[tuple[int, int, int]] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        if match := re.match(r"[\s\[(\"]*([+-]?\d{1,4})[\s,;]+([+-]?\d{1,4})[\s,;]+([+-]?\d{1,4})(?![\d.])", line):
+        if match := re.match(
+            r"[\s\[(\"]*([+-]?\d{1,4})[\s,;]+([+-]?\d{1,4})[\s,;]+([+-]?\d{1,4})(?![\d.])", line
+        ):
             found.append((int(match[1]), int(match[2]), int(match[3])))
         elif found and line.strip(" \t,;") and not line.lstrip().startswith("#"):
             raise InputError(f"{path}, line {number}: does not start with h, k and l")

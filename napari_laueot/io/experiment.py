@@ -23,7 +23,14 @@ from napari_laueot.io.angles import by_names, stated_angles, with_gaps
 from napari_laueot.io.cif import read_cif, read_hkl
 from napari_laueot.io.images import Series, array_series, find_files, open_series
 from napari_laueot.io.limits import MAX_FRAMES, MAX_PIXELS, check_limit
-from napari_laueot.io.schema import AngleNames, DetectorEntry, ExperimentEntry, PhaseEntry, Scan, explain
+from napari_laueot.io.schema import (
+    AngleNames,
+    DetectorEntry,
+    ExperimentEntry,
+    PhaseEntry,
+    Scan,
+    explain,
+)
 from napari_laueot.io.spot_list import off_detector, read_spot_csv, without_repeats
 from napari_laueot.io.yaml_file import read_yaml
 
@@ -60,7 +67,12 @@ class Experiment:
         for series in (*self.images, *(each for of in self.corrections for each in of.values())):
             digest.update(repr([frame and frame.identity() for frame in series.frames]).encode())
         if self.spots is not None:
-            for column in (self.spots.detector, self.spots.frame, self.spots.pixel, self.spots.intensity):
+            for column in (
+                self.spots.detector,
+                self.spots.frame,
+                self.spots.pixel,
+                self.spots.intensity,
+            ):
                 digest.update(np.ascontiguousarray(column))
         return digest.hexdigest()[:32]
 
@@ -98,26 +110,46 @@ def _phase(entry: PhaseEntry, folder: Path) -> Phase:
         raise InputError("needs space_group and cell, or cif")
     hkl = read_hkl(_path(entry.hkl_file, folder)) if entry.hkl_file else tuple(entry.hkl or ())
     atoms = tuple(entry.atoms or phase.atoms)
-    return replace(phase, name=entry.name or phase.name, d_min_A=entry.d_min_A, atoms=atoms, hkl=hkl)
+    return replace(
+        phase, name=entry.name or phase.name, d_min_A=entry.d_min_A, atoms=atoms, hkl=hkl
+    )
 
 
-def _detector(entry: DetectorEntry, series: Series | None, peaks: Path | None, folder: Path) -> Detector:
+def _detector(
+    entry: DetectorEntry, series: Series | None, peaks: Path | None, folder: Path
+) -> Detector:
     shape = entry.shape or (list(series.shape) if series else None)
     if series and shape != list(series.shape):
         raise InputError(f"shape is {shape}, but the images are {list(series.shape)}")
     check_limit("pixels in a frame", math.prod(shape or ()), MAX_PIXELS)
-    pose = {key: getattr(entry, key) for key in ("pixel_size_mm", "center_mm", "row_axis", "col_axis")}
+    pose = {
+        key: getattr(entry, key) for key in ("pixel_size_mm", "center_mm", "row_axis", "col_axis")
+    }
     posed = any(value is not None for value in pose.values())
     if entry.calibration and posed:
         raise InputError(f"give either calibration, or {', '.join(pose)}")
-    if calibration := _path(entry.calibration, folder) if entry.calibration else None if posed else peaks:
+    if (
+        calibration := _path(entry.calibration, folder)
+        if entry.calibration
+        else None
+        if posed
+        else peaks
+    ):
         detector = lauetools.read_calibration(calibration, entry.name, shape)
         return replace(detector, hole_radius_mm=entry.hole_radius_mm)
     if not shape or None in pose.values():
         missing = [key for key, value in {"shape": shape, **pose}.items() if value is None]
         raise InputError(f"{', '.join(missing)} is missing")
     axes = [triple(np.array(pose[key])) for key in ("center_mm", "row_axis", "col_axis")]
-    return Detector(entry.name, (shape[0], shape[1]), pose["pixel_size_mm"], axes[0], axes[1], axes[2], entry.hole_radius_mm)
+    return Detector(
+        entry.name,
+        (shape[0], shape[1]),
+        pose["pixel_size_mm"],
+        axes[0],
+        axes[1],
+        axes[2],
+        entry.hole_radius_mm,
+    )
 
 
 def _band_A(entry: ExperimentEntry) -> tuple[float, float]:
@@ -130,12 +162,16 @@ def _band_A(entry: ExperimentEntry) -> tuple[float, float]:
 
 def _lauetools_spots(files: Sequence[Path], detectors: Sequence[Detector], frames: int) -> Spots:
     if len(detectors) > 1 or len(files) != frames:
-        raise InputError(f"LaueTools peak lists are for one detector, one to a frame: there are {len(files)} for {frames}")
+        raise InputError(
+            f"LaueTools peak lists are for one detector, one to a frame: there are {len(files)} for {frames}"
+        )
     pixels, intensities = zip(*map(lauetools.read_peaks, files), strict=True)
     frame = np.repeat(np.arange(frames), [len(pixel) for pixel in pixels])
     spots = Spots(np.zeros_like(frame), frame, np.concatenate(pixels), np.concatenate(intensities))
     if (off := off_detector(spots, detectors)).any():
-        raise InputError(f"{files[frame[off.argmax()]]}: a peak is off the detector, of shape {list(detectors[0].shape)}")
+        raise InputError(
+            f"{files[frame[off.argmax()]]}: a peak is off the detector, of shape {list(detectors[0].shape)}"
+        )
     return spots
 
 
@@ -154,15 +190,21 @@ def _open_images(entry: ExperimentEntry, folder: Path, arrays: Mapping[str, Any]
     return images
 
 
-def _open_corrections(entry: DetectorEntry, shape: tuple[int, int], folder: Path) -> dict[str, Series]:
-    found = {key: open_series(where, folder) for key in CORRECTIONS if (where := getattr(entry, key))}
+def _open_corrections(
+    entry: DetectorEntry, shape: tuple[int, int], folder: Path
+) -> dict[str, Series]:
+    found = {
+        key: open_series(where, folder) for key in CORRECTIONS if (where := getattr(entry, key))
+    }
     for key, series in found.items():
         if series.shape != shape:
             raise InputError(f"{key} is {list(series.shape)}, but the detector is {list(shape)}")
     return found
 
 
-def _angles(entry: ExperimentEntry, images: list[Series], folder: Path) -> tuple[tuple[float, ...] | None, list[Series]]:
+def _angles(
+    entry: ExperimentEntry, images: list[Series], folder: Path
+) -> tuple[tuple[float, ...] | None, list[Series]]:
     """Each frame's angle, where it is known before the spots are read, and the frames in order."""
     angles = stated_angles(entry.omega_deg, folder)
     if isinstance(angles, AngleNames):
@@ -176,7 +218,9 @@ def _angles(entry: ExperimentEntry, images: list[Series], folder: Path) -> tuple
         angles = (angles or (0.0,))[:1] * points
     if images and angles is None:
         if (count := len(images[0].frames)) > 1:
-            raise InputError(f"omega_deg is missing: give an angle for each of the {count} frames, or scan")
+            raise InputError(
+                f"omega_deg is missing: give an angle for each of the {count} frames, or scan"
+            )
         angles = (0.0,)
     for index, series in enumerate(images):
         with _at(f"detectors[{index}].images"):
@@ -190,7 +234,9 @@ def _sources(entry: ExperimentEntry, folder: Path) -> dict[str, Any]:
         sources["omega_deg"] = entry.omega_deg
     sources["detectors"] = {
         detector.name: {
-            key: str(_path(where, folder)) for key in ("images", *CORRECTIONS) if (where := getattr(detector, key))
+            key: str(_path(where, folder))
+            for key in ("images", *CORRECTIONS)
+            if (where := getattr(detector, key))
         }
         for detector in entry.detectors
     }
@@ -198,7 +244,10 @@ def _sources(entry: ExperimentEntry, folder: Path) -> dict[str, Any]:
 
 
 def parse_experiment(
-    content: Mapping[str, Any], folder: Path, arrays: Mapping[str, Any] | None = None, with_data: bool = True
+    content: Mapping[str, Any],
+    folder: Path,
+    arrays: Mapping[str, Any] | None = None,
+    with_data: bool = True,
 ) -> Experiment:
     """`folder` is what paths are relative to. `arrays` stand in for the images of the detectors named."""
     try:
@@ -216,23 +265,38 @@ def parse_experiment(
         peaks, angles = find_files(entry.spots, folder, "peak lists")[0], angles or (0.0,)
     for index, of_detector in enumerate(entry.detectors):
         with _at(f"detectors[{index}]"):
-            detectors.append(_detector(of_detector, images[index] if images else None, next(iter(peaks), None), folder))
-            corrections += [_open_corrections(of_detector, detectors[-1].shape, folder)] if images else []
+            detectors.append(
+                _detector(
+                    of_detector, images[index] if images else None, next(iter(peaks), None), folder
+                )
+            )
+            corrections += (
+                [_open_corrections(of_detector, detectors[-1].shape, folder)] if images else []
+            )
     setup = Setup(
-        tuple(phases), _band_A(entry), tuple(detectors), angles or (0.0,),
-        triple(np.array(entry.sample_size_mm)), triple(np.array(entry.rotation_axis)), entry.noise_deg,
-    )  # fmt: skip
+        tuple(phases),
+        _band_A(entry),
+        tuple(detectors),
+        angles or (0.0,),
+        triple(np.array(entry.sample_size_mm)),
+        triple(np.array(entry.rotation_axis)),
+        entry.noise_deg,
+    )
     spots = None
     if peaks:
         spots = without_repeats(_lauetools_spots(peaks, detectors, len(setup.omega_deg)))
     elif entry.spots and with_data:
-        spots, angles = read_spot_csv(_path(entry.spots, folder), detectors, angles, bool(entry.scan))
+        spots, angles = read_spot_csv(
+            _path(entry.spots, folder), detectors, angles, bool(entry.scan)
+        )
         spots, setup = without_repeats(spots), replace(setup, omega_deg=angles)
     return Experiment(setup, entry.scan, images, corrections, spots, _sources(entry, folder))
 
 
 def read_experiment(
-    source: str | Path | Mapping[str, Any], arrays: Mapping[str, Any] | None = None, with_data: bool = True
+    source: str | Path | Mapping[str, Any],
+    arrays: Mapping[str, Any] | None = None,
+    with_data: bool = True,
 ) -> Experiment:
     """From our experiment file, a laueotx config, or a dict. Checks all that can be checked at once."""
     if isinstance(source, Mapping):

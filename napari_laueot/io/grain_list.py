@@ -37,5 +37,9 @@ def read_grains(path: Path, experiment: Experiment) -> tuple[Grains, np.ndarray 
     for axis, name in enumerate(POSITION_COLUMNS):
         if name in table.cells:
             position_mm[:, axis] = table.numbers(name)
-    grains = Grains(table.choices("phase", [phase.name for phase in phases]), left @ right, position_mm)
-    return grains, table.indices("frame", len(experiment.setup.omega_deg)) if experiment.scan else None
+    grains = Grains(
+        table.choices("phase", [phase.name for phase in phases]), left @ right, position_mm
+    )
+    return grains, table.indices(
+        "frame", len(experiment.setup.omega_deg)
+    ) if experiment.scan else None

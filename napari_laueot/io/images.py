@@ -25,7 +25,19 @@ KINDS = {
     "picture": (".png", ".jp2", ".j2k", ".jpg", ".jpeg", ".bmp"),
     "npy": (".npy",),
     "zarr": (".zarr",),
-    "fabio": (".edf", ".cbf", ".mccd", ".img", ".mar2300", ".mar3450", ".sfrm", ".ge2", ".spe", ".gz", ".bz2"),
+    "fabio": (
+        ".edf",
+        ".cbf",
+        ".mccd",
+        ".img",
+        ".mar2300",
+        ".mar3450",
+        ".sfrm",
+        ".ge2",
+        ".spe",
+        ".gz",
+        ".bz2",
+    ),
 }
 KIND_OF = {suffix: kind for kind, suffixes in KINDS.items() for suffix in suffixes}
 DATASET_MARK = "::"  # as in scan.h5::/entry/data/data
@@ -70,7 +82,9 @@ class Stack:
         self._colour = len(shape) >= 3 and shape[-1] in (2, 3, 4) and shape[-2] > 4
         shape = shape[: -1 if self._colour else None]
         if len(shape) < 2 or np.dtype(array.dtype).kind not in "buif":
-            raise InputError(f"holds no frames, but {array.dtype} values of shape {list(array.shape)}")
+            raise InputError(
+                f"holds no frames, but {array.dtype} values of shape {list(array.shape)}"
+            )
         self._leading, self.shape = shape[:-2], shape[-2:]
         self.count = int(np.prod(self._leading, dtype=object))
         self.dtype = np.dtype(np.float32 if self._colour else array.dtype).newbyteorder("=")
@@ -106,13 +120,20 @@ def _tiff(path: Path, dataset: str) -> Iterator[Any]:
         with tifffile.TiffFile(path) as file:
             first, count = file.pages.first, len(file.pages)
             last = file.pages[-1]
-            if faults.seen or max(np.add(last.dataoffsets, last.databytecounts)) > path.stat().st_size:
+            if (
+                faults.seen
+                or max(np.add(last.dataoffsets, last.databytecounts)) > path.stat().st_size
+            ):
                 raise InputError("is cut short")
-            if count == 1 and file.series[0].size > first.size:  # ImageJ's large stacks have one page
+            if (
+                count == 1 and file.series[0].size > first.size
+            ):  # ImageJ's large stacks have one page
                 yield tifffile.memmap(path, mode="r")
             elif first.axes == "SYX" and first.photometric == tifffile.PHOTOMETRIC.RGB:
                 shape = (*first.shape[1:], first.shape[0])
-                yield _Pages(count, shape, first.dtype, lambda i: np.moveaxis(file.pages[i].asarray(), 0, -1))
+                yield _Pages(
+                    count, shape, first.dtype, lambda i: np.moveaxis(file.pages[i].asarray(), 0, -1)
+                )
             else:
                 yield _Pages(count, first.shape, first.dtype, lambda i: file.pages[i].asarray())
     finally:
@@ -141,9 +162,13 @@ def _fits(path: Path, dataset: str) -> Iterator[Any]:
             raise InputError("holds no image")
         first = images[0]
         if len(images) > 1 and all(unit.shape == first.shape for unit in images):
-            yield _Pages(len(images), first.shape, first.section[:1].dtype, lambda i: images[i].data)
+            yield _Pages(
+                len(images), first.shape, first.section[:1].dtype, lambda i: images[i].data
+            )
         elif len(first.shape) > 2:
-            yield _Pages(first.shape[0], first.shape[1:], first.section[0].dtype, lambda i: first.section[i])
+            yield _Pages(
+                first.shape[0], first.shape[1:], first.section[0].dtype, lambda i: first.section[i]
+            )
         else:
             yield first.data
 
@@ -158,7 +183,12 @@ def _pick_array(group: Any, dataset: str) -> Any:
     while pending:
         name, node, depth = pending.pop()
         if hasattr(node, "shape"):
-            if node.shape and len(node.shape) >= 2 and min(node.shape[-2:]) > 1 and max(node.shape[-2:]) > 16:
+            if (
+                node.shape
+                and len(node.shape) >= 2
+                and min(node.shape[-2:]) > 1
+                and max(node.shape[-2:]) > 16
+            ):
                 arrays[name] = node
         elif node is not None and depth < MAX_NESTING:
             signal = node.attrs.get("signal", "")
@@ -168,7 +198,9 @@ def _pick_array(group: Any, dataset: str) -> Any:
     if not marked:
         raise InputError("holds no frames")
     if any(arrays[name] != arrays[marked[0]] for name in marked[1:]):  # links may name one twice
-        raise InputError(f"holds several arrays: name one, as in file{DATASET_MARK}{sorted(marked)[0]}")
+        raise InputError(
+            f"holds several arrays: name one, as in file{DATASET_MARK}{sorted(marked)[0]}"
+        )
     return arrays[marked[0]]
 
 
@@ -199,10 +231,14 @@ def _picture(path: Path, dataset: str) -> Iterator[Any]:
 
     with Image.open(path, formats=["PNG", "JPEG2000", "JPEG", "BMP"]) as image:
         colour = image.mode in ("P", "PA", "CMYK", "YCbCr")
-        dtype = {"1": bool, "I": np.int32, "F": np.float32}.get(image.mode, np.uint16 if ";16" in image.mode else np.uint8)
+        dtype = {"1": bool, "I": np.int32, "F": np.float32}.get(
+            image.mode, np.uint16 if ";16" in image.mode else np.uint8
+        )
         bands = 3 if colour else len(image.getbands())
         shape = (image.height, image.width, bands)[: 2 + (bands > 1)]
-        yield _Pages(1, shape, dtype, lambda _: np.asarray(image.convert("RGB") if colour else image))
+        yield _Pages(
+            1, shape, dtype, lambda _: np.asarray(image.convert("RGB") if colour else image)
+        )
 
 
 @contextmanager
@@ -212,10 +248,19 @@ def _fabio(path: Path, dataset: str) -> Iterator[Any]:
     with fabio.open(str(path)) as file:
         if getattr(file, "incomplete_file", False):
             raise InputError("is cut short")
-        yield _Pages(file.nframes, file.shape, file.dtype, lambda i: (file.getframe(i) if i else file).data)
+        yield _Pages(
+            file.nframes, file.shape, file.dtype, lambda i: (file.getframe(i) if i else file).data
+        )
 
 
-_OPENERS = {"tiff": _tiff, "fits": _fits, "hdf5": _hdf5, "zarr": _zarr, "npy": _npy, "picture": _picture}
+_OPENERS = {
+    "tiff": _tiff,
+    "fits": _fits,
+    "hdf5": _hdf5,
+    "zarr": _zarr,
+    "npy": _npy,
+    "picture": _picture,
+}
 
 
 @contextmanager
@@ -231,7 +276,10 @@ def _open(path: Path, dataset: str) -> Iterator[Stack]:
 
 def natural_key(path: Path) -> list[Any]:
     """Sorts the numbers in a name as numbers."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path).casefold()))]
+    return [
+        int(part) if i % 2 else part
+        for i, part in enumerate(re.split(r"(\d+)", str(path).casefold()))
+    ]
 
 
 def _series(folder: Path) -> list[Path]:
@@ -239,7 +287,9 @@ def _series(folder: Path) -> list[Path]:
     families: dict[str, list[Path]] = {}
     for path in folder.iterdir():
         if path.suffix.lower() in KIND_OF and not path.name.startswith(".") and path.is_file():
-            family = re.sub(r"-?\d+([.p]\d+)?", "#", path.stem).casefold() + KIND_OF[path.suffix.lower()]
+            family = (
+                re.sub(r"-?\d+([.p]\d+)?", "#", path.stem).casefold() + KIND_OF[path.suffix.lower()]
+            )
             families.setdefault(family, []).append(path)
     ranked = sorted(families.values(), key=len, reverse=True)
     if len(ranked) > 1 and len(ranked[0]) == len(ranked[1]):
@@ -298,4 +348,6 @@ def open_series(where: str, folder: Path) -> Series:
 
 def array_series(array: Any) -> Series:
     stack = Stack(array)
-    return Series(tuple(ArrayFrame(stack, index) for index in range(stack.count)), stack.shape, stack.dtype)
+    return Series(
+        tuple(ArrayFrame(stack, index) for index in range(stack.count)), stack.shape, stack.dtype
+    )

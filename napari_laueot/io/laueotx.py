@@ -20,9 +20,15 @@ from napari_laueot.io.text import suggestion
 
 # The program has no key for a cell: it looks the material up. The hkl list gives the absences.
 CUBIC_A = {
-    "FeNiMn": 3.582, "CoNiGa": 2.8657, "FeGa_A2": 2.917, "FeGa_D03": 5.807, "NiCoFeGa": 2.875,
-    "Fe": 2.867, "Ccu": 3.61496, "NiTi": 3.009,
-}  # fmt: skip
+    "FeNiMn": 3.582,
+    "CoNiGa": 2.8657,
+    "FeGa_A2": 2.917,
+    "FeGa_D03": 5.807,
+    "NiCoFeGa": 2.875,
+    "Fe": 2.867,
+    "Ccu": 3.61496,
+    "NiTi": 3.009,
+}
 MATERIALS = {name: ("Pm-3m", (a, a, a, 90.0, 90.0, 90.0)) for name, a in CUBIC_A.items()} | {
     "ruby": ("P-3m1", (4.7606, 4.7606, 12.994, 90.0, 90.0, 120.0))
 }
@@ -63,7 +69,9 @@ def _read_peaks(path: Path, detector_id: int) -> np.ndarray:
         rows = rows[rows["i_det"] == detector_id]
         return np.c_[rows["x"], rows["y"], rows["ang_deg"]].astype(float)
     except Exception as error:  # each library has its own errors for a damaged file
-        raise InputError(f"{path}: holds no peaks (Peaks in .mat, objects in .h5): {error}") from None
+        raise InputError(
+            f"{path}: holds no peaks (Peaks in .mat, objects in .h5): {error}"
+        ) from None
 
 
 def _detector(entry: dict[str, Any]) -> Detector:
@@ -72,10 +80,14 @@ def _detector(entry: dict[str, Any]) -> Detector:
     about_x, about_y, about_z = rotation_matrix(np.diag(angles))
     tilt = about_x @ about_y @ about_z
     return Detector(
-        entry["type"], (pixels, pixels), float(entry["side_length"]) / pixels,
-        triple(np.array(entry["position"], float)), triple(tilt[:, 2]), triple(tilt[:, 1]),
+        entry["type"],
+        (pixels, pixels),
+        float(entry["side_length"]) / pixels,
+        triple(np.array(entry["position"], float)),
+        triple(tilt[:, 2]),
+        triple(tilt[:, 1]),
         float(entry["hole_diameter"]) / 2,
-    )  # fmt: skip
+    )
 
 
 def _angles(given: Any) -> list[float]:
@@ -98,14 +110,21 @@ def read_config(content: dict[str, Any], folder: Path) -> tuple[Setup, Spots]:
         root, parts = content["data"].get("path_root") or ".", []
         for entry in content["data"]["peaks"]:
             index = names.index(entry["detector"])
-            detector, path = detectors[index], _locate(entry["filepath"], folder / root, Path(root), folder)
+            detector, path = (
+                detectors[index],
+                _locate(entry["filepath"], folder / root, Path(root), folder),
+            )
             peaks = _read_peaks(path, int(content["detectors"][index]["id"]))
             offset_mm = peaks[:, 1::-1]
             if _is_true(entry["apply_coord_shift"]):
                 offset_mm = (offset_mm - detector.shape[0] / 2) * detector.pixel_size_mm
             offset_mm = offset_mm * [1, -1 if _is_true(entry["flip_x_coord"]) else 1]
             frame = frames_of(peaks[:, 2], angles)[0]
-            parts.append(np.c_[np.full(len(frame), index), frame, offset_to_pixel(detector, offset_mm)][frame >= 0])
+            parts.append(
+                np.c_[np.full(len(frame), index), frame, offset_to_pixel(detector, offset_mm)][
+                    frame >= 0
+                ]
+            )
         size_mm = 2 * float(content["sample"]["size"])
         band_A = float(content["beam"]["lambda_min"]), float(content["beam"]["lambda_max"])
         phase, rows = _phase(content["sample"], folder), np.concatenate(parts)
@@ -115,7 +134,11 @@ def read_config(content: dict[str, Any], folder: Path) -> tuple[Setup, Spots]:
         raise InputError(f"this laueotx config lacks {error}") from None
     except (ValueError, TypeError, AttributeError, ArithmeticError) as error:
         raise InputError(f"a value of this laueotx config cannot be read: {error}") from None
-    spots = Spots(rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2:], np.full(len(rows), np.nan))
+    spots = Spots(
+        rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2:], np.full(len(rows), np.nan)
+    )
     if off_detector(spots, detectors).any():
-        raise InputError("some peaks are off their detector: check apply_coord_shift and num_pixels")
+        raise InputError(
+            "some peaks are off their detector: check apply_coord_shift and num_pixels"
+        )
     return Setup((phase,), band_A, tuple(detectors), tuple(angles), (size_mm,) * 3), spots

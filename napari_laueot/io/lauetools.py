@@ -55,7 +55,9 @@ def _blocks(text: str, title: str, count: int) -> list[np.ndarray]:
 def read_calibration(path: Path, name: str, shape: Sequence[int] | None) -> Detector:
     """The detector of a .det, .cor or .fit file. `shape` is needed where the file has none."""
     text = read_text(path)
-    keys = {key.casefold(): value.strip() for key, value in re.findall(r"(?m)^#\s*(\w+)\s*:(.*)$", text)}
+    keys = {
+        key.casefold(): value.strip() for key, value in re.findall(r"(?m)^#\s*(\w+)\s*:(.*)$", text)
+    }
     if keys.get("kf_direction", "Z>0") != "Z>0":
         raise InputError(
             f"{path}: only the top camera (Z>0) is read, not {keys['kf_direction']}: give "
@@ -67,14 +69,20 @@ def read_calibration(path: Path, name: str, shape: Sequence[int] | None) -> Dete
         if path.suffix.lower() == ".det":
             values, sizes = np.array(first_line[:6], float), [first_line[6:8]]
         elif path.suffix.lower() == ".fit":
-            values = np.r_[_blocks(text, "DetectorParameters", 5)[0], _blocks(text, "pixelsize", 1)[0]]
+            values = np.r_[
+                _blocks(text, "DetectorParameters", 5)[0], _blocks(text, "pixelsize", 1)[0]
+            ]
         else:
             values = np.array([keys[key] for key in (*PARAMETERS, "pixelsize")], float)
         distance_mm, x_foot, y_foot, beta_deg, gamma_deg, pixel_mm = values.tolist()
     except (KeyError, IndexError, ValueError):
-        raise InputError(f"{path}: holds no calibration ({', '.join(PARAMETERS)} and pixel size)") from None
+        raise InputError(
+            f"{path}: holds no calibration ({', '.join(PARAMETERS)} and pixel size)"
+        ) from None
     stated = [[round(float(n)) for n in size] for size in sizes if len(size) == 2]
-    shape = shape or next(iter(stated), None) or FRAME_SHAPES.get(keys.get("ccdlabel", "").casefold())
+    shape = (
+        shape or next(iter(stated), None) or FRAME_SHAPES.get(keys.get("ccdlabel", "").casefold())
+    )
     if not shape:
         raise InputError(f"{path}: does not give the frame's size: add shape to the detector")
     beta, gamma = math.radians(beta_deg), math.radians(gamma_deg)
@@ -84,7 +92,9 @@ def read_calibration(path: Path, name: str, shape: Sequence[int] | None) -> Dete
     row_axis = math.sin(gamma) * side + math.cos(gamma) * along
     from_foot = ((shape[0] + 1) / 2 - y_foot) * row_axis + ((shape[1] + 1) / 2 - x_foot) * col_axis
     center_mm = triple(distance_mm * normal + pixel_mm * from_foot)
-    return Detector(name, (shape[0], shape[1]), pixel_mm, center_mm, triple(row_axis), triple(col_axis))
+    return Detector(
+        name, (shape[0], shape[1]), pixel_mm, center_mm, triple(row_axis), triple(col_axis)
+    )
 
 
 def _calibration(detector: Detector) -> list[float] | None:
@@ -96,7 +106,13 @@ def _calibration(detector: Detector) -> list[float] | None:
     y_foot = (detector.shape[0] + 1) / 2 - center @ row_axis / detector.pixel_size_mm
     x_foot = (detector.shape[1] + 1) / 2 - center @ col_axis / detector.pixel_size_mm
     beta, gamma = math.atan2(normal[0], normal[2]), math.atan2(-row_axis[1], -col_axis[1])
-    return [float(center @ normal), float(x_foot), float(y_foot), math.degrees(beta), math.degrees(gamma)]
+    return [
+        float(center @ normal),
+        float(x_foot),
+        float(y_foot),
+        math.degrees(beta),
+        math.degrees(gamma),
+    ]
 
 
 def b0_matrix(phase: Phase) -> np.ndarray:
@@ -113,12 +129,16 @@ def read_orientations(path: Path, phases: Sequence[Phase]) -> tuple[np.ndarray, 
         raise InputError(f"{path}: holds no UB matrix with its B0 matrix")
     indices, orientations = [], []
     for turn, base in zip(turns, bases, strict=True):
-        gaps = [np.abs(b0_matrix(phase).ravel() - base).max() / np.abs(base).max() for phase in phases]
+        gaps = [
+            np.abs(b0_matrix(phase).ravel() - base).max() / np.abs(base).max() for phase in phases
+        ]
         if min(gaps) > 0.1:
             raise InputError(f"{path}: the cell of its B0 matrix is that of none of the phases")
         indices.append(int(np.argmin(gaps)))
         reciprocal = turn.reshape(3, 3) @ base.reshape(3, 3)
-        left, _, right = np.linalg.svd(reciprocal @ np.linalg.inv(reciprocal_axes(phases[indices[-1]]).T))
+        left, _, right = np.linalg.svd(
+            reciprocal @ np.linalg.inv(reciprocal_axes(phases[indices[-1]]).T)
+        )
         orientations.append(left @ right)
     return np.array(indices), np.array(orientations)
 
@@ -153,19 +173,38 @@ def format_fit(grains: Sequence[FitGrain], detector: Detector) -> str:
             "# Orientation refined by napari-laueot",
             f"# Number of indexed spots: {len(grain.spot)}",
             f"# Mean Deviation(pixel): {grain.residual_px.mean() if len(grain.spot) else 0:.3f}",
-            "#Element", f"#{' '.join(grain.phase.name.split())}", "#grainIndex", f"#G_{grain.number}",
+            "#Element",
+            f"#{' '.join(grain.phase.name.split())}",
+            "#grainIndex",
+            f"#G_{grain.number}",
             "#spot_index Intensity h k l 2theta Chi Xexp Yexp Energy GrainIndex PixDev",
-        ]  # fmt: skip
+        ]
         table = np.c_[
-            grain.spot, np.nan_to_num(grain.intensity), grain.hkl, np.degrees(np.arccos(grain.ray[:, 0])),
-            np.degrees(np.arctan2(grain.ray[:, 1], grain.ray[:, 2])), grain.pixel[:, ::-1] + 1,
-            grain.energy_keV, np.full(len(grain.spot), grain.number), grain.residual_px,
-        ]  # fmt: skip
+            grain.spot,
+            np.nan_to_num(grain.intensity),
+            grain.hkl,
+            np.degrees(np.arccos(grain.ray[:, 0])),
+            np.degrees(np.arctan2(grain.ray[:, 1], grain.ray[:, 2])),
+            grain.pixel[:, ::-1] + 1,
+            grain.energy_keV,
+            np.full(len(grain.spot), grain.number),
+            grain.residual_px,
+        ]
         lines += [" ".join(f"{value:.6f}" for value in row) for row in table]
         matrix("UB matrix in q= (UB) B0 G* ", reciprocal @ np.linalg.inv(b0_matrix(grain.phase)))
         matrix("B0 matrix in q= UB (B0) G* ", b0_matrix(grain.phase))
         matrix("UBB0 matrix in q= (UB B0) G* ", reciprocal)
         if calibration := _calibration(detector):
-            lines += ["#CCDLabel", "#unknown", "#DetectorParameters", f"#{[round(v, 6) for v in calibration]}"]
-        lines += ["#pixelsize", f"#{detector.pixel_size_mm}", "#Frame dimensions", f"#{[float(n) for n in detector.shape]}"]
+            lines += [
+                "#CCDLabel",
+                "#unknown",
+                "#DetectorParameters",
+                f"#{[round(v, 6) for v in calibration]}",
+            ]
+        lines += [
+            "#pixelsize",
+            f"#{detector.pixel_size_mm}",
+            "#Frame dimensions",
+            f"#{[float(n) for n in detector.shape]}",
+        ]
     return "\n".join(lines) + "\n"

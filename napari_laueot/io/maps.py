@@ -46,7 +46,9 @@ def _word(name: str) -> str:
 
 def write_ctf(path: Path, grid: GrainMap) -> None:
     """The format's Euler angles refer to a crystal frame with x along a* and z along c."""
-    to_ours = np.array([reciprocal_axes(phase).T @ np.linalg.inv(b0_matrix(phase)) for phase in grid.phases])
+    to_ours = np.array(
+        [reciprocal_axes(phase).T @ np.linalg.inv(b0_matrix(phase)) for phase in grid.phases]
+    )
     euler_deg = bunge_euler_deg(grid.grains.orientation @ to_ours[grid.grains.phase])
     x, y, phase, *angles = grid.section(np.c_[grid.grains.phase + 1, euler_deg]).T
     lines = [
@@ -54,20 +56,34 @@ def write_ctf(path: Path, grid: GrainMap) -> None:
         "Prj\tEstimated grain map. Crystal frame: X along a*, Z along c",
         "Author\tnapari-laueot",
         "JobMode\tGrid",
-        f"XCells\t{grid.row.shape[2]}", f"YCells\t{grid.row.shape[1]}",
-        f"XStep\t{1000 * grid.step_mm[0]:.6f}", f"YStep\t{1000 * grid.step_mm[1]:.6f}",
-        "AcqE1\t0", "AcqE2\t0", "AcqE3\t0",
+        f"XCells\t{grid.row.shape[2]}",
+        f"YCells\t{grid.row.shape[1]}",
+        f"XStep\t{1000 * grid.step_mm[0]:.6f}",
+        f"YStep\t{1000 * grid.step_mm[1]:.6f}",
+        "AcqE1\t0",
+        "AcqE2\t0",
+        "AcqE3\t0",
         "Euler angles refer to Sample Coordinate system (CS0)!\tMag\t0\tCoverage\t0\tDevice\t0\tKV\t0\tTiltAngle\t0\tTiltAxis\t0",
         f"Phases\t{len(grid.phases)}",
-    ]  # fmt: skip
+    ]
     for each in grid.phases:
-        lengths, corners = (";".join(f"{value:.5f}" for value in part) for part in (each.cell[:3], each.cell[3:]))
+        lengths, corners = (
+            ";".join(f"{value:.5f}" for value in part) for part in (each.cell[:3], each.cell[3:])
+        )
         group = CTF_CLASSES.index(laue_class(each)) + 1
-        lines.append(f"{lengths}\t{corners}\t{_word(each.name)}\t{group}\t{space_group_number(each)}")
+        lines.append(
+            f"{lengths}\t{corners}\t{_word(each.name)}\t{group}\t{space_group_number(each)}"
+        )
     lines.append("Phase\tX\tY\tBands\tError\tEuler1\tEuler2\tEuler3\tMAD\tBC\tBS")
     zero = np.zeros_like(x)
     table = np.c_[phase, x, y, zero, 3 * (phase == 0), np.transpose(angles), zero, zero, zero]
-    np.savetxt(path, table, "%d\t%.6f\t%.6f\t%d\t%d\t%.5f\t%.5f\t%.5f\t%.1f\t%d\t%d", header="\n".join(lines), comments="")
+    np.savetxt(
+        path,
+        table,
+        "%d\t%.6f\t%.6f\t%d\t%d\t%.5f\t%.5f\t%.5f\t%.1f\t%d\t%d",
+        header="\n".join(lines),
+        comments="",
+    )
 
 
 def write_ang(path: Path, grid: GrainMap) -> None:
@@ -77,17 +93,26 @@ def write_ang(path: Path, grid: GrainMap) -> None:
     lines = []
     for number, each in enumerate(grid.phases, 1):
         lines += [
-            f"Phase {number}", f"MaterialName {_word(each.name)}", f"Formula {_word(each.name)}",
+            f"Phase {number}",
+            f"MaterialName {_word(each.name)}",
+            f"Formula {_word(each.name)}",
             f"Symmetry {ANG_CLASSES[CTF_CLASSES.index(laue_class(each))]}",
-            "LatticeConstants " + " ".join(f"{value:.5f}" for value in each.cell), "NumberFamilies 0",
-        ]  # fmt: skip
+            "LatticeConstants " + " ".join(f"{value:.5f}" for value in each.cell),
+            "NumberFamilies 0",
+        ]
     lines += [
-        "GRID: SqrGrid", f"XSTEP: {1000 * grid.step_mm[0]:.6f}", f"YSTEP: {1000 * grid.step_mm[1]:.6f}",
-        f"NCOLS_ODD: {grid.row.shape[2]}", f"NCOLS_EVEN: {grid.row.shape[2]}", f"NROWS: {grid.row.shape[1]}",
-    ]  # fmt: skip
+        "GRID: SqrGrid",
+        f"XSTEP: {1000 * grid.step_mm[0]:.6f}",
+        f"YSTEP: {1000 * grid.step_mm[1]:.6f}",
+        f"NCOLS_ODD: {grid.row.shape[2]}",
+        f"NCOLS_EVEN: {grid.row.shape[2]}",
+        f"NROWS: {grid.row.shape[1]}",
+    ]
     confidence = np.where(phase > 0, 1, -1)
     table = np.c_[np.transpose(angles), x, y, 0 * x, confidence, phase, 0 * x, 0 * x]
-    np.savetxt(path, table, "%.7f %.7f %.7f %.6f %.6f %.1f %.1f %d %d %.1f", header="\n".join(lines))
+    np.savetxt(
+        path, table, "%.7f %.7f %.7f %.6f %.6f %.1f %.1f %d %d %.1f", header="\n".join(lines)
+    )
 
 
 def write_vtk(path: Path, grid: GrainMap) -> None:
@@ -99,13 +124,20 @@ def write_vtk(path: Path, grid: GrainMap) -> None:
         "euler_deg": grid.per_cell(bunge_euler_deg(grid.grains.orientation)).astype(">f4"),
     }
     head = [
-        "# vtk DataFile Version 3.0", "Estimated grain map, in mm", "BINARY", "DATASET STRUCTURED_POINTS",
-        "DIMENSIONS {} {} {}".format(*grid.row.shape[::-1]), "ORIGIN {} {} {}".format(*grid.origin_mm),
-        "SPACING {} {} {}".format(*grid.step_mm), f"POINT_DATA {grid.row.size}",
-    ]  # fmt: skip
+        "# vtk DataFile Version 3.0",
+        "Estimated grain map, in mm",
+        "BINARY",
+        "DATASET STRUCTURED_POINTS",
+        "DIMENSIONS {} {} {}".format(*grid.row.shape[::-1]),
+        "ORIGIN {} {} {}".format(*grid.origin_mm),
+        "SPACING {} {} {}".format(*grid.step_mm),
+        f"POINT_DATA {grid.row.size}",
+    ]
     with path.open("wb") as file:
         file.write("\n".join(head).encode())
         for name, values in fields.items():
             kind = "int 1" if values.ndim == 3 else "float 3"
-            file.write(f"\nSCALARS {name} {kind}\nLOOKUP_TABLE default\n".encode() + values.tobytes())
+            file.write(
+                f"\nSCALARS {name} {kind}\nLOOKUP_TABLE default\n".encode() + values.tobytes()
+            )
         file.write(b"\n")

@@ -34,7 +34,9 @@ class _Strict(BaseModel):
         for key, value in given.items():
             name = known.get(str(key).casefold())
             if name is None:
-                raise ValueError(f"unknown key {key!r}: {suggestion(str(key), list(cls.model_fields))}")
+                raise ValueError(
+                    f"unknown key {key!r}: {suggestion(str(key), list(cls.model_fields))}"
+                )
             if name in named:
                 raise ValueError(f"{name} is given twice")
             named[name] = value
@@ -91,7 +93,9 @@ class Scan(_Strict):
 class ExperimentEntry(_Strict):
     phases: list[PhaseEntry] = Field(min_length=1, max_length=MAX_PHASES)
     wavelength_A: Pair | None = None
-    energy_keV: Annotated[list[Annotated[float, Field(gt=0)]], Field(min_length=2, max_length=2)] | None = None
+    energy_keV: (
+        Annotated[list[Annotated[float, Field(gt=0)]], Field(min_length=2, max_length=2)] | None
+    ) = None
     sample_size_mm: Annotated[Vector, BeforeValidator(_three)]
     noise_deg: float | None = None
     detectors: list[DetectorEntry] = Field(min_length=1, max_length=MAX_DETECTORS)
@@ -108,7 +112,9 @@ class AngleList(_Strict):
 def explain(error: ValidationError, prefix: str = "") -> InputError:
     """The first fault, with its place written as in "detectors[1].shape"."""
     fault = error.errors()[0]
-    place = prefix + "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
+    place = prefix + "".join(
+        f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"]
+    )
     cause = fault["msg"].removeprefix("Value error, ").replace(" after validation", "")
     if fault["type"] == "missing":
         cause = "is missing"

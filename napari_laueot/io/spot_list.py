@@ -15,10 +15,14 @@ from napari_laueot.io.limits import MAX_FRAMES, MAX_SPOTS, check_limit
 from napari_laueot.io.text import read_table
 
 SAME_ANGLE_DEG = 0.006  # an angle printed with two decimals still finds its frame
-OFF_DETECTOR = 0.02  # of its size: the reach of a centre fitted at the very edge, or of a nominal shape
+OFF_DETECTOR = (
+    0.02  # of its size: the reach of a centre fitted at the very edge, or of a nominal shape
+)
 
 
-def frames_of(omega_deg: np.ndarray, stated_deg: Sequence[float] | None) -> tuple[np.ndarray, tuple[float, ...]]:
+def frames_of(
+    omega_deg: np.ndarray, stated_deg: Sequence[float] | None
+) -> tuple[np.ndarray, tuple[float, ...]]:
     """Each spot's frame, or -1 if its angle is not among the stated, and each frame's angle."""
     frame, distinct = pd.factorize(omega_deg, sort=True)
     check_limit("distinct angles", len(distinct), MAX_FRAMES)
@@ -41,17 +45,24 @@ def without_repeats(spots: Spots) -> Spots:
     check_limit("spots", len(spots), MAX_SPOTS)
     place = pd.Series(spots.pixel[:, 0] * 1e6 * np.pi + spots.pixel[:, 1])
     rows = np.flatnonzero(place.duplicated(keep=False))  # a quick sieve
-    same = pd.DataFrame(np.c_[spots.detector[rows], spots.frame[rows], spots.pixel[rows]]).duplicated()
+    same = pd.DataFrame(
+        np.c_[spots.detector[rows], spots.frame[rows], spots.pixel[rows]]
+    ).duplicated()
     kept = np.delete(np.arange(len(spots)), rows[same])
     return Spots(spots.detector[kept], spots.frame[kept], spots.pixel[kept], spots.intensity[kept])
 
 
 def read_spot_csv(
-    path: Path, detectors: Sequence[Detector], omega_deg: Sequence[float] | None, by_frame: bool = False
+    path: Path,
+    detectors: Sequence[Detector],
+    omega_deg: Sequence[float] | None,
+    by_frame: bool = False,
 ) -> tuple[Spots, tuple[float, ...]]:
     """The spots in file order, and each frame's angle. `by_frame` is for a raster scan, whose
     frames no angle tells apart."""
-    required = ["frame" if by_frame else "omega_deg", "row", "col"] + ["detector"] * (len(detectors) > 1)
+    required = ["frame" if by_frame else "omega_deg", "row", "col"] + ["detector"] * (
+        len(detectors) > 1
+    )
     table = read_table(path, required, ["detector", "intensity"], text=["detector"])
     if by_frame and omega_deg is not None:
         frame, angles = table.indices("frame", len(omega_deg)), tuple(omega_deg)
@@ -63,16 +74,21 @@ def read_spot_csv(
             raise InputError(f"{path}: {error}") from None
         if (frame < 0).any():
             row = int(frame.argmin())
-            raise table.error(row, f"omega_deg {stated[row]:g} is not among the experiment's angles")
+            raise table.error(
+                row, f"omega_deg {stated[row]:g} is not among the experiment's angles"
+            )
     given = "intensity" in table.cells
     spots = Spots(
-        table.choices("detector", [each.name for each in detectors]), frame, np.c_[table.numbers("row"), table.numbers("col")],
+        table.choices("detector", [each.name for each in detectors]),
+        frame,
+        np.c_[table.numbers("row"), table.numbers("col")],
         table.numbers("intensity", optional=True) if given else np.full(len(frame), np.nan),
-    )  # fmt: skip
+    )
     if (off := off_detector(spots, detectors)).any():
         row = int(off.argmax())
         detector = detectors[spots.detector[row]]
         raise table.error(
-            row, f"pixel {spots.pixel[row].tolist()} is off detector {detector.name}, of shape {list(detector.shape)}"
-        )  # fmt: skip
+            row,
+            f"pixel {spots.pixel[row].tolist()} is off detector {detector.name}, of shape {list(detector.shape)}",
+        )
     return spots, angles

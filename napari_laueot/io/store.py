@@ -63,9 +63,13 @@ def write_attrs(group: Path, attrs: Mapping[str, Any]) -> None:
 def open_group(group: Path, lazy: bool = False) -> xr.Dataset:
     try:
         dataset = xr.open_dataset(
-            _EveryChunk(group, read_only=True), engine="zarr", consolidated=False,  # type: ignore[arg-type]
-            chunks={} if lazy else None, mask_and_scale=False, zarr_format=3,
-        )  # fmt: skip
+            _EveryChunk(group, read_only=True),
+            engine="zarr",
+            consolidated=False,  # type: ignore[arg-type]
+            chunks={} if lazy else None,
+            mask_and_scale=False,
+            zarr_format=3,
+        )
         return dataset if lazy else dataset.load()
     except InputError:
         raise
@@ -82,14 +86,26 @@ def write_group(group: Path, table: xr.Dataset) -> None:
         }
         for name, column in table.variables.items()
     }
-    table.to_zarr(group, mode="w", consolidated=False, encoding=encoding, write_empty_chunks=True, zarr_format=3)
+    table.to_zarr(
+        group,
+        mode="w",
+        consolidated=False,
+        encoding=encoding,
+        write_empty_chunks=True,
+        zarr_format=3,
+    )
 
 
 def create_frames(group: Path, count: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
     zarr.create_array(
-        group / "image", shape=(count, *shape), chunks=(1, *shape), dtype=dtype, compressors=CODEC,
-        dimension_names=("frame", "row", "col"), overwrite=True,
-    )  # fmt: skip
+        group / "image",
+        shape=(count, *shape),
+        chunks=(1, *shape),
+        dtype=dtype,
+        compressors=CODEC,
+        dimension_names=("frame", "row", "col"),
+        overwrite=True,
+    )
 
 
 def has_frame(group: Path, frame: int) -> bool:
@@ -99,9 +115,13 @@ def has_frame(group: Path, frame: int) -> bool:
 
 def write_frame(group: Path, frame: int, image: np.ndarray) -> None:
     xr.Dataset({"image": (("frame", "row", "col"), image[None])}).to_zarr(
-        group, mode="r+", region={"frame": slice(frame, frame + 1)}, consolidated=False,
-        write_empty_chunks=True, zarr_format=3,
-    )  # fmt: skip
+        group,
+        mode="r+",
+        region={"frame": slice(frame, frame + 1)},
+        consolidated=False,
+        write_empty_chunks=True,
+        zarr_format=3,
+    )
 
 
 def open_array(group: Path, name: str) -> zarr.Array:
@@ -142,7 +162,9 @@ def locked(path: Path) -> Iterator[None]:
         try:
             lock.acquire(LOCK_WAIT_S)
         except filelock.Timeout:
-            raise InputError(f"{path}: another operation is writing to this run: wait for it") from None
+            raise InputError(
+                f"{path}: another operation is writing to this run: wait for it"
+            ) from None
         try:
             for folder in (path, path / "spots", path / "fit"):
                 atomic.tidy(folder)

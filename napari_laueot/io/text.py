@@ -20,9 +20,12 @@ from laueot.errors import InputError
 MAX_TEXT_BYTES = 4 * 2**30
 MAX_TITLE_LINES = 50
 MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 _TIDY = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0x200B: None, 0xFEFF: None}
 
@@ -73,19 +76,26 @@ class Table:
         if column not in self.cells:
             return np.zeros(len(self.cells), int)
         codes, texts = pd.factorize(self.cells[column], use_na_sentinel=False)
-        known = {name.casefold(): index for index, name in enumerate(names)} | {n: i for i, n in enumerate(names)}
+        known = {name.casefold(): index for index, name in enumerate(names)} | {
+            n: i for i, n in enumerate(names)
+        }
         indices = []
         for code, cell in enumerate(texts):
             text = "" if pd.isna(cell) else str(cell).strip().removeprefix("'")
             indices.append(known.get(text, known.get(text.casefold(), -1)))
             if indices[-1] < 0:
-                raise self.error(int((codes == code).argmax()), f"unknown {column} {text!r}: {suggestion(text, names)}")
+                raise self.error(
+                    int((codes == code).argmax()),
+                    f"unknown {column} {text!r}: {suggestion(text, names)}",
+                )
         return np.array(indices, int)[codes]
 
     def indices(self, column: str, count: int) -> np.ndarray:
         values = self.numbers(column)
         if (bad := (values != values.round()) | (values < 0) | (values >= count)).any():
-            raise self.error(int(bad.argmax()), f"{column} must be a whole number from 0 to {count - 1}")
+            raise self.error(
+                int(bad.argmax()), f"{column} must be a whole number from 0 to {count - 1}"
+            )
         return values.astype(int)
 
     def numbers(self, column: str, optional: bool = False) -> np.ndarray:
@@ -93,13 +103,19 @@ class Table:
         blank = cells.isna()
         if not pd.api.types.is_numeric_dtype(cells):
             cells = cells.astype(str).str.strip().str.strip("'").str.removesuffix("°")
-            blank |= cells.str.casefold().isin(["", "nan", "na", "n/a", "#n/a", "null", "none", "-"])
+            blank |= cells.str.casefold().isin(
+                ["", "nan", "na", "n/a", "#n/a", "null", "none", "-"]
+            )
             cells = self._with_decimal_points(column, cells.mask(blank, ""))
         values = pd.to_numeric(cells, errors="coerce").to_numpy(float)
         bad = ~np.isfinite(values) & ~(blank.to_numpy() & optional)
         if bad.any():
             row = int(bad.argmax())
-            cause = "is empty" if blank.iloc[row] else f"{str(self.cells[column].iloc[row])!r} is not a number"
+            cause = (
+                "is empty"
+                if blank.iloc[row]
+                else f"{str(self.cells[column].iloc[row])!r} is not a number"
+            )
             raise self.error(row, f"{column} {cause}")
         return values
 
@@ -111,13 +127,16 @@ class Table:
         if grouped or cells.str.contains(".", regex=False).any():
             row = int(commas.argmax())
             raise self.error(
-                row, f"{column} {cells.iloc[row]!r} may hold a thousands separator: save the file "
-                "without these, and with a decimal point"
-            )  # fmt: skip
+                row,
+                f"{column} {cells.iloc[row]!r} may hold a thousands separator: save the file "
+                "without these, and with a decimal point",
+            )
         return cells.str.replace(",", ".", regex=False)
 
 
-def _find_header(path: Path, lines: Sequence[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
+def _find_header(
+    path: Path, lines: Sequence[str], required: Sequence[str]
+) -> tuple[int, str, list[str]]:
     """The line that names the most of the required columns, its separator, and its names."""
     options = [
         (number, separator, [plain_name(name) for name in names])
@@ -136,31 +155,50 @@ def _find_header(path: Path, lines: Sequence[str], required: Sequence[str]) -> t
     return best
 
 
-def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = (), text: Sequence[str] = ()) -> Table:
+def read_table(
+    path: Path, required: Sequence[str], optional: Sequence[str] = (), text: Sequence[str] = ()
+) -> Table:
     """The named columns, in any order and letter case. Those in `text` are never read as numbers."""
     content = read_text(path)
     *head, rest = [*content.split("\n", MAX_TITLE_LINES), ""][: MAX_TITLE_LINES + 1]
     number, separator, names = _find_header(path, head, required)
     wanted = [name for name in names if name in (*required, *optional)]
     if len(set(wanted)) < len(wanted):
-        raise InputError(f"{path}, line {number + 1}: two columns are named {max(wanted, key=wanted.count)}")
+        raise InputError(
+            f"{path}, line {number + 1}: two columns are named {max(wanted, key=wanted.count)}"
+        )
     body = "\n".join([*head[number + 1 :], rest])
-    if "#" in body or head[number] in body:  # comments, and the header again where files were joined
+    if (
+        "#" in body or head[number] in body
+    ):  # comments, and the header again where files were joined
         body = re.sub(rf"(?m)^(#.*|{re.escape(head[number])})$", "", body)
     labels = [name if name in wanted else str(place) for place, name in enumerate(names)]
     spare = [f"spare {place}" for place in range(2)]
     try:
         cells = pd.read_csv(
-            io.BytesIO(body.encode()), sep=separator, header=None, names=labels + spare,
-            index_col=False, skip_blank_lines=False, skipinitialspace=True, keep_default_na=False,
-            na_values=[""], dtype=dict.fromkeys(text, "category"), low_memory=False,
-        )  # fmt: skip
+            io.BytesIO(body.encode()),
+            sep=separator,
+            header=None,
+            names=labels + spare,
+            index_col=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            keep_default_na=False,
+            na_values=[""],
+            dtype=dict.fromkeys(text, "category"),
+            low_memory=False,
+        )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-        cause = re.sub(r"line (\d+)", lambda found: f"line {int(found[1]) + number + 1}", str(error))
+        cause = re.sub(
+            r"line (\d+)", lambda found: f"line {int(found[1]) + number + 1}", str(error)
+        )
         raise InputError(f"{path}: {cause.split('error: ')[-1].strip()}") from None
     cells.index += number + 2
     filled = cells.notna()
     table = Table(path, cells.loc[filled.any(axis=1), wanted])
     if (beyond := filled.loc[table.cells.index, spare].any(axis=1).to_numpy()).any():
-        raise table.error(int(beyond.argmax()), "more values than the header has columns. Is a comma both separator and decimal mark?")
+        raise table.error(
+            int(beyond.argmax()),
+            "more values than the header has columns. Is a comma both separator and decimal mark?",
+        )
     return table

@@ -9,14 +9,21 @@ from typing import Any
 import yaml
 
 from laueot.errors import InputError
-from napari_laueot.io.limits import MAX_EXPERIMENT_BYTES, MAX_EXPERIMENT_VALUES, MAX_NESTING, check_limit
+from napari_laueot.io.limits import (
+    MAX_EXPERIMENT_BYTES,
+    MAX_EXPERIMENT_VALUES,
+    MAX_NESTING,
+    check_limit,
+)
 from napari_laueot.io.text import UNREADABLE, read_text
 
 
 def _check_size(text: str) -> None:
     depth = 0
     for event in yaml.parse(text, yaml.BaseLoader):
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(
+            event, yaml.CollectionEndEvent
+        )
         check_limit("levels of nesting", depth, MAX_NESTING)
 
 
@@ -54,7 +61,9 @@ class _Reader:
 
 def read_yaml(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_EXPERIMENT_BYTES)
-    text = re.sub("[\u201c\u201d]", '"', re.sub("[\u2018\u2019]", "'", text))  # a word processor's quotes
+    text = re.sub(
+        "[\u201c\u201d]", '"', re.sub("[\u2018\u2019]", "'", text)
+    )  # a word processor's quotes
     text = re.sub(r"(?m)^[ \t]+", lambda found: found[0].expandtabs(2), text).replace("\t", " ")
     try:
         _check_size(text)
@@ -67,9 +76,13 @@ def read_yaml(path: Path) -> dict[str, Any]:
     except (yaml.YAMLError, InputError) as error:
         raise InputError(f"{path}: {str(error).splitlines()[0]}") from None
     if not isinstance(content, dict):
-        raise InputError(f"{path}: is no experiment file, which has keys such as phases and detectors")
+        raise InputError(
+            f"{path}: is no experiment file, which has keys such as phases and detectors"
+        )
     return content
 
 
 def dump_yaml(content: dict[str, Any]) -> str:
-    return yaml.safe_dump(content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
+    return yaml.safe_dump(
+        content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
+    )

@@ -34,9 +34,19 @@ _HOMES = {
     "simulate": "simulation",
 }
 __all__ = [
-    "Cancelled", "Detector", "Grains", "InputError", "Phase", "Settings", "Setup", "Solution",
-    "Spots", "index", "refit", "simulate",
-]  # fmt: skip
+    "Cancelled",
+    "Detector",
+    "Grains",
+    "InputError",
+    "Phase",
+    "Settings",
+    "Setup",
+    "Solution",
+    "Spots",
+    "index",
+    "refit",
+    "simulate",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -29,7 +29,10 @@ CHECKED_GRAINS = 30  # enough to show a systematic error
 def _about_geometry(
     scene: Scene, poles: Sequence[Poles], solution: Solution, progress: Progress
 ) -> Iterator[str]:
-    detector, matched = scene.spots.detector[scene.source], solution.matches.grain[scene.source] >= 0
+    detector, matched = (
+        scene.spots.detector[scene.source],
+        solution.matches.grain[scene.source] >= 0,
+    )
     count = np.bincount(detector, minlength=len(scene.setup.detectors))
     share = np.bincount(detector, matched, len(count)) / np.maximum(count, 1)
     best = np.argsort(-solution.quality.log_odds)[:5]
@@ -55,7 +58,9 @@ def _about_fit(fit: Fit, solution: Solution, settings: Settings) -> Iterator[str
     setup, step = solution.setup, JointStep(fit.graph, fit.strained)
     if not solution.converged:
         yield "The fit has not converged: refit, and check the noise and the transport's parameter."
-    check = calibration_step(step, fit.belief, fit.rates.noise_rad, 500 if settings.calibrate else CHECKED_GRAINS)
+    check = calibration_step(
+        step, fit.belief, fit.rates.noise_rad, 500 if settings.calibrate else CHECKED_GRAINS
+    )
     by_chance = 6 * len(setup.detectors)
     if settings.calibrate:
         if check.held:

@@ -27,7 +27,9 @@ NOISE_LADDER_RAD = np.radians(np.geomspace(0.005, 1.5, 18))
 
 def first_poles(setup: Setup) -> list[Poles]:
     return [
-        list_poles(phase, setup.wavelength_A, phase.d_min_A or spacing_for_count(phase, FIRST_REFLECTIONS))
+        list_poles(
+            phase, setup.wavelength_A, phase.d_min_A or spacing_for_count(phase, FIRST_REFLECTIONS)
+        )
         for phase in setup.phases
     ]
 
@@ -40,9 +42,15 @@ def _smallest_spacing_A(scene: Scene, poles: Poles, grains: Sequence[Candidate])
         lit = visible(scene.views, poles, grain.orientation, grain.position_mm)
         normals, width_rad = map_normals(grain.orientation, poles.normal), grain.score.width_rad
         pairs = pair_up(
-            scene.views, scene.grid, pool_free, lit, normals, grain.position_mm,
-            REACH * width_rad, MAX_NEIGHBOURS,
-        )  # fmt: skip
+            scene.views,
+            scene.grid,
+            pool_free,
+            lit,
+            normals,
+            grain.position_mm,
+            REACH * width_rad,
+            MAX_NEIGHBOURS,
+        )
         spacings.append(lit.spacing_A)
         ratios.append(likelihood_ratios(pairs, density, width_rad)[1])
     spacing_A, family = np.unique(np.concatenate(spacings).round(6), return_inverse=True)
@@ -69,7 +77,10 @@ def likeliest_noise_rad(scene: Scene, poles: Sequence[Poles], grains: Grains) ->
     matcher = Matcher(scene, poles, None)
     pool = matcher.pool()
     evidence = [
-        sum(matcher.assess(pool, each)[0].score.log_odds for each in as_candidates(grains[:20], width))
+        sum(
+            matcher.assess(pool, each)[0].score.log_odds
+            for each in as_candidates(grains[:20], width)
+        )
         for width in NOISE_LADDER_RAD
     ]
     return float(NOISE_LADDER_RAD[np.argmax(evidence)])

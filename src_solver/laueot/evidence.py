@@ -34,7 +34,9 @@ def strength_levels(spacing_A: np.ndarray, d_min_A: float) -> np.ndarray:
     """0 for the faintest reflections, rising with the spacing."""
     level = np.empty(len(spacing_A), np.int64)
     for k in range(len(level)):
-        level[k] = min(max(int(LEVELS_PER_OCTAVE * math.log2(spacing_A[k] / d_min_A)), 0), LEVELS - 1)
+        level[k] = min(
+            max(int(LEVELS_PER_OCTAVE * math.log2(spacing_A[k] / d_min_A)), 0), LEVELS - 1
+        )
     return level
 
 

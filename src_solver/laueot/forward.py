@@ -15,7 +15,14 @@ import numpy as np
 
 from laueot.compiled import Triple, dot, kernel, map_normals, row, shifted
 from laueot.crystal import Poles
-from laueot.geometry import BEAM, Setup, detector_axes, half_size_mm, offset_to_pixel, stage_rotations
+from laueot.geometry import (
+    BEAM,
+    Setup,
+    detector_axes,
+    half_size_mm,
+    offset_to_pixel,
+    stage_rotations,
+)
 from laueot.tables import Grains, normal_maps
 
 
@@ -42,9 +49,7 @@ def make_views(setup: Setup) -> Views:
 
 
 @kernel
-def trace(
-    ray: Triple, start: Triple, row_axis: Triple, col_axis: Triple, normal: Triple
-) -> Triple:
+def trace(ray: Triple, start: Triple, row_axis: Triple, col_axis: Triple, normal: Triple) -> Triple:
     """Where a ray from `start`, given from a detector's centre, meets that detector: the offsets
     along the row and column axes, and the ray's length, all in mm."""
     length = -dot(start, normal) / dot(ray, normal)
@@ -64,7 +69,9 @@ class Reflections(NamedTuple):
 
 
 @kernel
-def visible(views: Views, poles: Poles, orientation: np.ndarray, position_mm: Triple) -> Reflections:
+def visible(
+    views: Views, poles: Poles, orientation: np.ndarray, position_mm: Triple
+) -> Reflections:
     """The reflections of a grain that lie within the band and on a detector."""
     normals = map_normals(orientation, poles.normal)
     spacing_A, next_order, extent_mm = poles.spacing_A, poles.next_order, views.extent_mm
@@ -106,9 +113,13 @@ def visible(views: Views, poles: Poles, orientation: np.ndarray, position_mm: Tr
         cosine = dot(row(normals, pole_of[k]), row(views.beam, view_of[k] // detectors))
         wavelength_A[k] = 2 * of_order_A[k] * abs(cosine)
     return Reflections(
-        view_of[:count].copy(), pole_of[:count].copy(), order_of[:count].copy(),
-        offset_mm[:count].copy(), of_order_A, wavelength_A,
-    )  # fmt: skip
+        view_of[:count].copy(),
+        pole_of[:count].copy(),
+        order_of[:count].copy(),
+        offset_mm[:count].copy(),
+        of_order_A,
+        wavelength_A,
+    )
 
 
 def triple(vector: np.ndarray) -> Triple:
@@ -153,4 +164,6 @@ def predict(setup: Setup, poles: Sequence[Poles], grains: Grains) -> ModelSpots:
     ):
         lit.append(visible(views, poles[phase], matrix, triple(position_mm)))
     grain = np.repeat(np.arange(len(grains)), [len(of_grain.pole) for of_grain in lit[1:]])
-    return describe(setup, poles, grains, grain, Reflections(*map(np.concatenate, zip(*lit, strict=True))))
+    return describe(
+        setup, poles, grains, grain, Reflections(*map(np.concatenate, zip(*lit, strict=True)))
+    )

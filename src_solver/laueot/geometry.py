@@ -25,7 +25,11 @@ def rotation_matrix(rotation_vector: np.ndarray) -> np.ndarray:
     """Right-handed rotations (..., 3, 3) about each vector (..., 3) by its length in radians."""
     angle = np.linalg.norm(rotation_vector, axis=-1)[..., None, None]
     skew = np.cross(np.eye(3), rotation_vector[..., None, :])
-    return np.eye(3) + np.sinc(angle / np.pi) * skew + np.sinc(angle / 2 / np.pi) ** 2 / 2 * skew @ skew
+    return (
+        np.eye(3)
+        + np.sinc(angle / np.pi) * skew
+        + np.sinc(angle / 2 / np.pi) ** 2 / 2 * skew @ skew
+    )
 
 
 def quaternion_matrix(quaternion: np.ndarray) -> np.ndarray:

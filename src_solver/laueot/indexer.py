@@ -45,7 +45,11 @@ class Indexer:
     """
 
     def __init__(
-        self, scene: Scene, settings: Settings, progress: Progress = silent, workers: Workers = thread_map
+        self,
+        scene: Scene,
+        settings: Settings,
+        progress: Progress = silent,
+        workers: Workers = thread_map,
     ) -> None:
         check_device(settings.device)
         self.scene, self.settings, self.progress, self.workers = scene, settings, progress, workers
@@ -116,16 +120,22 @@ class Indexer:
         if not len(banned):
             return False
         phase = self.scene.setup.phases[candidate.phase]
-        return bool(misorientation_deg(phase, candidate.orientation[None], banned).min() < SAME_GRAIN_DEG)
+        return bool(
+            misorientation_deg(phase, candidate.orientation[None], banned).min() < SAME_GRAIN_DEG
+        )
 
-    def _select(self, matcher: Matcher, weight: np.ndarray | None, new: Sequence[Candidate]) -> list[Candidate]:
+    def _select(
+        self, matcher: Matcher, weight: np.ndarray | None, new: Sequence[Candidate]
+    ) -> list[Candidate]:
         """In the order of LaueSpotGreedy, those that are significant on what the earlier leave."""
         if not new:
             return []
         self.progress("Selecting prototypes", 0)
         known, everyone = len(self.grains), [*self.grains, *new]
         grains, width_rad = as_grains(everyone), widths_rad(everyone)
-        graph = link(self.scene, self.poles, grains, OUTLIER_SIGMAS * width_rad, self.settings.device)
+        graph = link(
+            self.scene, self.poles, grains, OUTLIER_SIGMAS * width_rad, self.settings.device
+        )
         order, gain = laue_spot_greedy(graph, width_rad)
         self.curve = GainCurve(grains[order], gain)
         return matcher.admit(matcher.pool(weight), (everyone[n] for n in order if n >= known))

@@ -34,9 +34,14 @@ def _flips(setup: Setup, index: int) -> Iterator[tuple[str, Setup]]:
         ("transposed and turned by 180°", -col, -row),
     ):
         detectors = list(setup.detectors)
-        detectors[index] = replace(detector, row_axis=triple(row_axis + 0), col_axis=triple(col_axis + 0))
+        detectors[index] = replace(
+            detector, row_axis=triple(row_axis + 0), col_axis=triple(col_axis + 0)
+        )
         axes = f"row_axis: {(row_axis.round(6) + 0).tolist()}, col_axis: {(col_axis.round(6) + 0).tolist()}"
-        yield f"detector {detector.name} is {words} ({axes})", replace(setup, detectors=tuple(detectors))
+        yield (
+            f"detector {detector.name} is {words} ({axes})",
+            replace(setup, detectors=tuple(detectors)),
+        )
 
 
 def _evidence(scene: Scene, poles: Sequence[Poles], known: Sequence[Candidate]) -> float:
@@ -52,7 +57,11 @@ def _evidence(scene: Scene, poles: Sequence[Poles], known: Sequence[Candidate]) 
 
 
 def likely_mistakes(
-    scene: Scene, poles: Sequence[Poles], detector: int, known: Sequence[Candidate], progress: Progress
+    scene: Scene,
+    poles: Sequence[Poles],
+    detector: int,
+    known: Sequence[Candidate],
+    progress: Progress,
 ) -> list[str]:
     """The changes under which one detector's spots index best. Mirror images fit equally well, so
     there may be several. `known` are grains that the other detectors show."""
@@ -61,10 +70,14 @@ def likely_mistakes(
     others[scene.source] = spots.detector[scene.source] != detector
     changes = list(_flips(setup, detector))
     if len(set(setup.omega_deg)) > 1 and not known:
-        changes.insert(0, (REVERSED, replace(setup, rotation_axis=triple(-np.array(setup.rotation_axis)))))
+        changes.insert(
+            0, (REVERSED, replace(setup, rotation_axis=triple(-np.array(setup.rotation_axis))))
+        )
     evidence = []
     for _, changed in changes:
         progress("Trying the usual set-up mistakes", len(evidence) / len(changes))
         evidence.append(_evidence(Scene(changed, spots, others), poles, known))
     best = max(evidence)
-    return [words for (words, _), odds in zip(changes, evidence, strict=True) if odds > 0.5 * best > 0]
+    return [
+        words for (words, _), odds in zip(changes, evidence, strict=True) if odds > 0.5 * best > 0
+    ]

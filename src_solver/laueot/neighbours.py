@@ -65,7 +65,10 @@ def pair_up(
         outward = normalised(cross(beam, shifted(normal, 1e-9, row(row_axes, view))))
         within, tilt = cross(outward, ray), cross(normal, outward)
         for axis in range(3):
-            jacobian[k, 0, axis], jacobian[k, 0, 3 + axis] = 2 * outward[axis], within[axis] / length
+            jacobian[k, 0, axis], jacobian[k, 0, 3 + axis] = (
+                2 * outward[axis],
+                within[axis] / length,
+            )
             jacobian[k, 1, axis] = -2 * cosine * tilt[axis]
             jacobian[k, 1, 3 + axis] = outward[axis] / length
 

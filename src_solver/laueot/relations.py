@@ -28,7 +28,11 @@ def near_pairs(
     # Near rotations have near first columns: sorting by one entry leaves few pairs to compare.
     by_entry = np.argsort(orientation[:, 0, 0])
     return sorted(
-        set(_near_pairs(orientation[by_entry].reshape(-1, 9), by_entry, variants, math.radians(angle_deg)))
+        set(
+            _near_pairs(
+                orientation[by_entry].reshape(-1, 9), by_entry, variants, math.radians(angle_deg)
+            )
+        )
     )
 
 

@@ -35,7 +35,11 @@ def _solve_stretch(setup: Setup, settings: Settings, points: Sequence[_Point]) -
     solutions: list[Solution] = []
     for point in points:
         indexer = Indexer(Scene(setup, point.spots, point.excluded), settings)
-        if solutions and point.start.search and not len(point.start.grains) + len(point.start.banned):
+        if (
+            solutions
+            and point.start.search
+            and not len(point.start.grains) + len(point.start.banned)
+        ):
             indexer.try_first(solutions[-1].grains)
         if len(indexer.scene):
             resume(indexer, point.start)
@@ -43,7 +47,9 @@ def _solve_stretch(setup: Setup, settings: Settings, points: Sequence[_Point]) -
     return solutions
 
 
-def _points(spots: Spots, excluded: np.ndarray, start: Start, rows: Sequence[np.ndarray]) -> Iterator[_Point]:
+def _points(
+    spots: Spots, excluded: np.ndarray, start: Start, rows: Sequence[np.ndarray]
+) -> Iterator[_Point]:
     grain_frame = np.zeros(0, int) if start.frame is None else start.frame
     for frame, mine in enumerate(rows):
         grains = np.flatnonzero(grain_frame == frame)
@@ -54,12 +60,21 @@ def _points(spots: Spots, excluded: np.ndarray, start: Start, rows: Sequence[np.
         }
         noise_deg = None if start.noise_deg is None else start.noise_deg[grains]
         banned = start.banned[start.banned_frame == frame] if len(start.banned) else start.banned
-        here = Spots(spots.detector[mine], np.zeros(len(mine), int), spots.pixel[mine], spots.intensity[mine])
-        yield _Point(here, excluded[mine], Start(start.grains[grains], noise_deg, None, pins, start.search, banned))
+        here = Spots(
+            spots.detector[mine], np.zeros(len(mine), int), spots.pixel[mine], spots.intensity[mine]
+        )
+        yield _Point(
+            here,
+            excluded[mine],
+            Start(start.grains[grains], noise_deg, None, pins, start.search, banned),
+        )
 
 
 def _stacked(tables: Sequence[Any]) -> Any:
-    columns = (np.concatenate([getattr(table, column.name) for table in tables]) for column in fields(tables[0]))
+    columns = (
+        np.concatenate([getattr(table, column.name) for table in tables])
+        for column in fields(tables[0])
+    )
     return type(tables[0])(*columns)
 
 
@@ -72,33 +87,53 @@ def _joined(setup: Setup, solutions: Sequence[Solution], rows: Sequence[np.ndarr
         models.append(replace(model, grain=model.grain + grains_before, frame=model.frame + frame))
         matched = match.grain >= 0
         matches.append(
-            replace(match, grain=match.grain + matched * grains_before, model_spot=match.model_spot + matched * models_before)
+            replace(
+                match,
+                grain=match.grain + matched * grains_before,
+                model_spot=match.model_spot + matched * models_before,
+            )
         )
         covariance = each.quality.covariance if len(each.grains) else np.zeros((0, size, size))
         qualities.append(replace(each.quality, covariance=covariance))
         twins += [(a + grains_before, b + grains_before, law) for a, b, law in each.twins]
-        grains_before, models_before = grains_before + len(each.grains), models_before + len(model.grain)
+        grains_before, models_before = (
+            grains_before + len(each.grains),
+            models_before + len(model.grain),
+        )
     in_order, stacked = np.argsort(np.concatenate(rows)), _stacked(matches)
     counts = [len(each.grains) for each in solutions]
     notes = [f"{counts.count(0)} of the scan's {len(counts)} frames gave no grain."] * (0 in counts)
     if not any(counts):
         notes.append("Index one frame by itself, without scan, for a hint at the cause.")
     return Solution(
-        setup, join_grains([each.grains for each in solutions]), _stacked(qualities),
-        Matches(*(getattr(stacked, column.name)[in_order] for column in fields(Matches))), _stacked(models),
+        setup,
+        join_grains([each.grains for each in solutions]),
+        _stacked(qualities),
+        Matches(*(getattr(stacked, column.name)[in_order] for column in fields(Matches))),
+        _stacked(models),
         tuple(np.median([each.d_min_A for each in solutions], axis=0).tolist()),
-        all(each.converged for each in solutions), tries=sum(each.tries for each in solutions),
-        twins=tuple(twins), frame=np.repeat(np.arange(len(counts)), counts), notes=tuple(notes),
-    )  # fmt: skip
+        all(each.converged for each in solutions),
+        tries=sum(each.tries for each in solutions),
+        twins=tuple(twins),
+        frame=np.repeat(np.arange(len(counts)), counts),
+        notes=tuple(notes),
+    )
 
 
 def solve_scan(
-    setup: Setup, spots: Spots, start: Start, settings: Settings, excluded: np.ndarray,
-    progress: Progress, workers: Workers,
-) -> Solution:  # fmt: skip
+    setup: Setup,
+    spots: Spots,
+    start: Start,
+    settings: Settings,
+    excluded: np.ndarray,
+    progress: Progress,
+    workers: Workers,
+) -> Solution:
     """As `solve`, frame by frame. A search tries the grains of the frame before first."""
     if settings.calibrate:
-        raise InputError("a scan cannot be calibrated: calibrate on one frame, and save that geometry")
+        raise InputError(
+            "a scan cannot be calibrated: calibrate on one frame, and save that geometry"
+        )
     frames, by_frame = len(setup.omega_deg), np.argsort(spots.frame, kind="stable")
     rows = np.split(by_frame, np.searchsorted(spots.frame[by_frame], np.arange(1, frames)))
     points = _points(spots, excluded, start, rows)

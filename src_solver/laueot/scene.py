@@ -38,7 +38,10 @@ class Scene:
 
     def __init__(self, setup: Setup, spots: Spots, excluded: np.ndarray | None = None) -> None:
         detectors, frames = len(setup.detectors), len(setup.omega_deg)
-        for name, index, count in (("detector", spots.detector, detectors), ("frame", spots.frame, frames)):
+        for name, index, count in (
+            ("detector", spots.detector, detectors),
+            ("frame", spots.frame, frames),
+        ):
             if ((index < 0) | (index >= count)).any():
                 raise InputError(f"a spot's {name} is not one of the set-up's {count}")
         view = spots.frame.astype(np.int64) * detectors + spots.detector
@@ -53,7 +56,9 @@ class Scene:
         for index, detector in enumerate(setup.detectors):
             on = np.flatnonzero(spots.detector == index)
             offset_mm[on] = pixel_to_offset_mm(detector, spots.pixel[on])
-        across = np.clip(offset_mm / self.views.extent_mm[spots.detector, :2] / 2 + 0.5, 0, 1 - 1e-9)
+        across = np.clip(
+            offset_mm / self.views.extent_mm[spots.detector, :2] / 2 + 0.5, 0, 1 - 1e-9
+        )
         cells = int(np.clip(math.sqrt(2 * len(spots) / len(self.views.live)), 4, 512))
         cell = view * cells**2 + (across * cells).astype(np.int64) @ [cells, 1]
         self.source = kept[np.argsort(cell[kept], kind="stable")]

@@ -51,7 +51,11 @@ def _covers(detector: Detector, pixel: np.ndarray) -> np.ndarray:
 
 
 def _scatter(
-    detector: Detector, pixel: np.ndarray, origin_mm: np.ndarray, noise_rad: float, rng: np.random.Generator
+    detector: Detector,
+    pixel: np.ndarray,
+    origin_mm: np.ndarray,
+    noise_rad: float,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Where the rays from `origin_mm` (lab) to `pixel` land once noise has turned them."""
     ray = unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixel)) - origin_mm)
@@ -87,11 +91,17 @@ def simulate(
     rng = np.random.default_rng(seed)
     grains = grains if isinstance(grains, Grains) else random_grains(setup, grains, rng)
     poles = [
-        list_poles(phase, setup.wavelength_A, phase.d_min_A or spacing_for_count(phase, DEFAULT_REFLECTIONS))
+        list_poles(
+            phase,
+            setup.wavelength_A,
+            phase.d_min_A or spacing_for_count(phase, DEFAULT_REFLECTIONS),
+        )
         for phase in setup.phases
     ]
     model = predict(setup, poles, grains)
-    origin_mm = np.einsum("jab,jb->ja", stage_rotations(setup)[model.frame], grains.position_mm[model.grain])
+    origin_mm = np.einsum(
+        "jab,jb->ja", stage_rotations(setup)[model.frame], grains.position_mm[model.grain]
+    )
     # Only plausible: wide spacings and large grains are brighter.
     intensity = 1000 * model.spacing_A**1.5 * rng.lognormal(0, 0.3, len(grains))[model.grain]
 
@@ -110,7 +120,9 @@ def simulate(
         kept[on] &= _covers(device, pixel[on])
     order = np.lexsort((pixel[:, 0], frame, detector))  # hides which spots belong together
     order = order[kept[order]]
-    return Simulation(grains, Spots(detector[order], frame[order], pixel[order], intensity[order]), label[order])
+    return Simulation(
+        grains, Spots(detector[order], frame[order], pixel[order], intensity[order]), label[order]
+    )
 
 
 def render(
@@ -131,7 +143,9 @@ def render(
         down = slice(max(int(row) - reach, 0), int(row) + reach + 1)
         across = slice(max(int(col) - reach, 0), int(col) + reach + 1)
         square = (rows[down] - row) ** 2 + (cols[:, across] - col) ** 2
-        expected[down, across] += counts / (2 * math.pi * width_px**2) * np.exp(-square / (2 * width_px**2))
+        expected[down, across] += (
+            counts / (2 * math.pi * width_px**2) * np.exp(-square / (2 * width_px**2))
+        )
     image = rng.poisson(expected * (radius * detector.pixel_size_mm >= detector.hole_radius_mm))
     hits = rng.integers(image.size, size=image.size // 30_000)
     image.flat[hits] += rng.integers(200, 20_000, len(hits))

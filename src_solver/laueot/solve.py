@@ -97,7 +97,14 @@ def index(
     progress: Progress = silent,
 ) -> Solution:
     """Find the grains that explain `spots`, apart from those marked in `excluded` (I,)."""
-    return solve(setup, spots, Start(join_grains([]), search=True), settings or Settings(), excluded, progress)
+    return solve(
+        setup,
+        spots,
+        Start(join_grains([]), search=True),
+        settings or Settings(),
+        excluded,
+        progress,
+    )
 
 
 def refit(

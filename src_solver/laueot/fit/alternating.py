@@ -53,7 +53,9 @@ def position_derivatives(
     gradient = -mass[:, None] / length * (rays - cosine * measured)
     identity = torch.eye(3, dtype=rays.dtype, device=rays.device)
     mixed = _outer(1.5 * cosine * measured - rays, measured)
-    hessian = (mixed + mixed.mT - cosine[..., None] * identity) * (mass[:, None] / length**2)[..., None]
+    hessian = (mixed + mixed.mT - cosine[..., None] * identity) * (mass[:, None] / length**2)[
+        ..., None
+    ]
     count = len(position_mm)
     return _sums(gradient, matches.grain, count), _sums(hessian, matches.grain, count)
 

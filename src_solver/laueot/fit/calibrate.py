@@ -15,7 +15,14 @@ from laueot.geometry import Setup, detector_axes, rotation_matrix, stage_rotatio
 from laueot.tables import Grains
 from laueot.transport.belief import Belief
 
-MOTIONS = ("shift along x", "shift along y", "shift along z", "tilt about x", "tilt about y", "tilt about z")
+MOTIONS = (
+    "shift along x",
+    "shift along y",
+    "shift along z",
+    "tilt about x",
+    "tilt about y",
+    "tilt about z",
+)
 # The size of the errors that we expect. A motion that the data cannot fix to a quarter is held.
 SCALE = np.array([3.0] * 3 + [math.radians(1)] * 3)
 MAX_ERROR = 0.25
@@ -83,7 +90,9 @@ def calibration_step(
         row_axis, col_axis = detector_axes(detector)[:2] @ rotation_matrix(move[3:]).T
         center_mm = triple(detector.center_mm + move[:3])
         detectors.append(
-            replace(detector, center_mm=center_mm, row_axis=triple(row_axis), col_axis=triple(col_axis))
+            replace(
+                detector, center_mm=center_mm, row_axis=triple(row_axis), col_axis=triple(col_axis)
+            )
         )
     chi_square = max(float(motion @ vector.cpu().numpy()), 0.0)
     return Calibration(

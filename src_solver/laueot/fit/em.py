@@ -86,9 +86,7 @@ def sinkhorn_em(
         yield plan, float(mass @ (log_likelihood - before))
 
 
-def _learn(
-    rates: Rates, squares: Tensor, rounds: int, belief: Belief | None = None
-) -> Belief:
+def _learn(rates: Rates, squares: Tensor, rounds: int, belief: Belief | None = None) -> Belief:
     """Update the rates and the matches' probabilities in turn, with the grains held."""
     for _ in range(rounds):
         belief = propagate(rates.graph.edges, rates.odds(squares), 2 if belief else 4, belief)
@@ -181,4 +179,6 @@ def assign(fit: Fit) -> tuple[Tensor, bool]:
 
 def unexplained(fit: Fit) -> np.ndarray:
     """(I,) the probability that each spot is from none of the grains."""
-    return (1 - fit.graph.edges.per_spot(fit.belief.probability)).clamp_(0, 1).double().cpu().numpy()
+    return (
+        (1 - fit.graph.edges.per_spot(fit.belief.probability)).clamp_(0, 1).double().cpu().numpy()
+    )

@@ -16,10 +16,10 @@ from laueot.crystal import Poles
 from laueot.errors import InputError
 from laueot.forward import Reflections, triple, visible
 from laueot.neighbours import MAX_NEIGHBOURS, pair_up
-from laueot.workers import thread_map_batched
 from laueot.scene import Scene
 from laueot.tables import Grains, normal_maps
 from laueot.transport.plan import Edges
+from laueot.workers import thread_map_batched
 
 PIN_REACH_RAD = math.radians(5)
 
@@ -67,7 +67,12 @@ class Graph:
         extent_mm = self.scene.views.extent_mm.astype(np.float32)
         down, across = np.abs(self.offset_mm[..., 0]), np.abs(self.offset_mm[..., 1])
         height, width, hole = (each[self.view % len(extent_mm)] for each in extent_mm.T)
-        return (self.order != 0) & (down <= height) & (across <= width) & (down**2 + across**2 >= hole**2)
+        return (
+            (self.order != 0)
+            & (down <= height)
+            & (across <= width)
+            & (down**2 + across**2 >= hole**2)
+        )
 
     def crystal_normals(self) -> np.ndarray:
         """(N, K, 3) each model spot's plane normal in the crystal frame."""
@@ -80,7 +85,9 @@ def check_device(device: str) -> None:
     try:
         torch.zeros(1, device=device, dtype=torch.float64).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(f"device {device!r} cannot be used: {str(error).splitlines()[0]}") from None
+        raise InputError(
+            f"device {device!r} cannot be used: {str(error).splitlines()[0]}"
+        ) from None
 
 
 def link(
@@ -146,7 +153,17 @@ def link(
     real = torch.as_tensor(order.ravel() != 0, device=device)
     edges = Edges(joined(1, none), joined(0, none), len(scene), real)
     return Graph(
-        scene, poles, grains, edges, joined(2, np.zeros((2, 0), np.float32)),
-        torch.as_tensor(jacobian, device=device), torch.arange(loose, len(edges.spot), device=device),
-        view, pole, order, offset_mm, spacing_A, wavelength_A,
-    )  # fmt: skip
+        scene,
+        poles,
+        grains,
+        edges,
+        joined(2, np.zeros((2, 0), np.float32)),
+        torch.as_tensor(jacobian, device=device),
+        torch.arange(loose, len(edges.spot), device=device),
+        view,
+        pole,
+        order,
+        offset_mm,
+        spacing_A,
+        wavelength_A,
+    )

@@ -36,10 +36,14 @@ def _all_outliers(count: int) -> Matches:
 def empty_solution(scene: Scene, poles: Sequence[Poles]) -> Solution:
     grains, none = join_grains([]), np.zeros(0)
     return Solution(
-        scene.setup, grains, Quality(none, none, none, np.zeros((0, 6, 6)), np.zeros(0, bool)),
-        _all_outliers(len(scene.spots)), predict(scene.setup, poles, grains),
-        tuple(table.d_min_A for table in poles), converged=True,
-    )  # fmt: skip
+        scene.setup,
+        grains,
+        Quality(none, none, none, np.zeros((0, 6, 6)), np.zeros(0, bool)),
+        _all_outliers(len(scene.spots)),
+        predict(scene.setup, poles, grains),
+        tuple(table.d_min_A for table in poles),
+        converged=True,
+    )
 
 
 def solution_of(fit: Fit, quality: Quality) -> Solution:
@@ -50,10 +54,13 @@ def solution_of(fit: Fit, quality: Quality) -> Solution:
     listed[slot] = True
     real = np.flatnonzero(listed)
     lit = Reflections(
-        graph.view.ravel()[real], graph.pole.ravel()[real], graph.order.ravel()[real],
-        graph.offset_mm.reshape(-1, 2)[real], graph.spacing_A.ravel()[real],
+        graph.view.ravel()[real],
+        graph.pole.ravel()[real],
+        graph.order.ravel()[real],
+        graph.offset_mm.reshape(-1, 2)[real],
+        graph.spacing_A.ravel()[real],
         graph.wavelength_A.ravel()[real],
-    )  # fmt: skip
+    )
     model_spots = describe(scene.setup, graph.poles, graph.grains, real // graph.shape[1], lit)
 
     squares = graph.offset.square().sum(0)
@@ -63,8 +70,16 @@ def solution_of(fit: Fit, quality: Quality) -> Solution:
     matches.grain[rows] = slot // graph.shape[1]
     matches.model_spot[rows] = (np.cumsum(listed) - 1)[slot]
     matches.residual_deg[rows] = squares[chosen].sqrt().rad2deg().cpu().numpy()
-    matches.shared[rows] = blend_probability(fit.rates, fit.belief, squares).cpu().numpy()[spot] > 0.25
+    matches.shared[rows] = (
+        blend_probability(fit.rates, fit.belief, squares).cpu().numpy()[spot] > 0.25
+    )
     d_min_A = tuple(table.d_min_A for table in graph.poles)
     return Solution(
-        scene.setup, graph.grains, quality, matches, model_spots, d_min_A, fit.converged and converged
+        scene.setup,
+        graph.grains,
+        quality,
+        matches,
+        model_spots,
+        d_min_A,
+        fit.converged and converged,
     )

@@ -43,7 +43,9 @@ def _ghosts(fit: Fit, seen: np.ndarray, quality: Quality, suspects: np.ndarray) 
     """
     graph, grains, ghosts = fit.graph, fit.graph.grains, []
     finer = [
-        list_poles(phase, (0.0, np.inf), max(poles.d_min_A / 2, spacing_for_count(phase, MOST_REFLECTIONS)))
+        list_poles(
+            phase, (0.0, np.inf), max(poles.d_min_A / 2, spacing_for_count(phase, MOST_REFLECTIONS))
+        )
         for phase, poles in zip(graph.scene.setup.phases, graph.poles, strict=True)
     ]
     for n in suspects:
@@ -53,7 +55,10 @@ def _ghosts(fit: Fit, seen: np.ndarray, quality: Quality, suspects: np.ndarray) 
             poles = finer[grains.phase[other]].normal
             # No wider than lets one direction in ten meet a pole by chance.
             width_rad = min(4 * np.radians(quality.noise_deg[n]), np.sqrt(0.2 / len(poles)))
-            if near_any(normals @ grains.orientation[other], poles, width_rad).mean() > MAX_SHADOWED:
+            if (
+                near_any(normals @ grains.orientation[other], poles, width_rad).mean()
+                > MAX_SHADOWED
+            ):
                 ghosts.append(n)
                 break
     return ghosts

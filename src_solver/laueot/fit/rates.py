@@ -51,7 +51,9 @@ class Rates:
         self.graph, setup = graph, graph.scene.setup
         count, slots = graph.shape
         phase = graph.tensor(graph.grains.phase, torch.int64)[:, None]
-        octaves = (graph.tensor(graph.spacing_A) / (setup.wavelength_A[0] / 2)).log2_().clamp_(0, 7.99)
+        octaves = (
+            (graph.tensor(graph.spacing_A) / (setup.wavelength_A[0] / 2)).log2_().clamp_(0, 7.99)
+        )
         fine = (octaves * SPACING_CLASSES).long() + phase * 8 * SPACING_CLASSES
         band = (graph.tensor(graph.wavelength_A) / setup.wavelength_A[0]).log_()
         band *= WAVELENGTH_CLASSES / math.log(setup.wavelength_A[1] / setup.wavelength_A[0])
@@ -100,7 +102,9 @@ class Rates:
         seen = edges.per_model(belief.probability).clamp_(max=1)
         for effect, index in zip(self._effects, self._classes, strict=True):
             rate = self.seen_log_odds.sigmoid()
-            slope = torch.zeros_like(effect).scatter_add_(0, index, (seen - rate).mul_(self._counted))
+            slope = torch.zeros_like(effect).scatter_add_(
+                0, index, (seen - rate).mul_(self._counted)
+            )
             rate.mul_(1 - rate).mul_(self._counted)
             curvature = torch.zeros_like(effect).scatter_add_(0, index, rate)
             step = (slope - effect / EFFECT_SPREAD**2) / (curvature + 1 / EFFECT_SPREAD**2)

@@ -35,7 +35,9 @@ def information(step: JointStep, belief: Belief, noise_rad: Tensor) -> Tensor:
         return (step.jacobian[a] * (seen * (a == b) - doubt)) @ step.jacobian[b].mT
 
     mixed = term(0, 1)
-    matrix = step.with_prior(term(0, 0) + term(1, 1) + mixed + mixed.mT, step.unit / noise_rad[:, None])
+    matrix = step.with_prior(
+        term(0, 0) + term(1, 1) + mixed + mixed.mT, step.unit / noise_rad[:, None]
+    )
     values, vectors = torch.linalg.eigh(matrix)
     return (vectors * values.clamp(min=1)[:, None]) @ vectors.mT  # never below the prior's
 

@@ -12,10 +12,10 @@ from laueot.crystal import Poles, pseudo_symmetry, symmetry
 from laueot.evidence import CONVINCING, FAINT, FINEST_NOISE_RAD, MIN_LOG_ODDS
 from laueot.forward import triple, visible
 from laueot.geometry import rotation_matrix
-from laueot.workers import MAX_THREADS, thread_map
 from laueot.scene import Scene
 from laueot.search.refine import Pool, Score, assess, refine
 from laueot.tables import Grains
+from laueot.workers import MAX_THREADS, thread_map
 
 MIN_WEIGHT = 0.05
 SCAN_POLES = 100  # the strongest, which seeds are tested against
@@ -33,7 +33,9 @@ class Candidate:
         return self.score.log_odds > MIN_LOG_ODDS and self.score.completeness >= completeness
 
 
-def untried(phase: int, orientation: np.ndarray, position_mm: Triple, width_rad: float) -> Candidate:
+def untried(
+    phase: int, orientation: np.ndarray, position_mm: Triple, width_rad: float
+) -> Candidate:
     return Candidate(int(phase), orientation, position_mm, Score(0.0, 0.0, float(width_rad)))
 
 
@@ -43,11 +45,13 @@ def as_candidates(
     widths, odds = (np.broadcast_to(each, len(grains)).tolist() for each in (width_rad, log_odds))
     return [
         Candidate(
-            int(grains.phase[n]), np.array(grains.orientation[n], float, order="C"),
-            triple(grains.position_mm[n]), Score(odds[n], 0.0, float(widths[n])),
+            int(grains.phase[n]),
+            np.array(grains.orientation[n], float, order="C"),
+            triple(grains.position_mm[n]),
+            Score(odds[n], 0.0, float(widths[n])),
         )
         for n in range(len(grains))
-    ]  # fmt: skip
+    ]
 
 
 def widths_rad(candidates: Sequence[Candidate]) -> np.ndarray:
@@ -115,10 +119,17 @@ class Matcher:
         """Fit a grain with the given poles, narrowing the matches from the width in its score."""
         scene, narrowest_rad = self.scene, self.noise_rad or FINEST_NOISE_RAD
         score, orientation, position_mm = refine(
-            self._views, scene.grid, pool, poles[start.phase], self._symmetry_count[start.phase],
-            scene.spread_mm, np.ascontiguousarray(start.orientation), start.position_mm,
-            max(start.score.width_rad, narrowest_rad), narrowest_rad,
-        )  # fmt: skip
+            self._views,
+            scene.grid,
+            pool,
+            poles[start.phase],
+            self._symmetry_count[start.phase],
+            scene.spread_mm,
+            np.ascontiguousarray(start.orientation),
+            start.position_mm,
+            max(start.score.width_rad, narrowest_rad),
+            narrowest_rad,
+        )
         return Candidate(start.phase, orientation, position_mm, score)
 
     def best_setting(
@@ -127,7 +138,9 @@ class Matcher:
         """The best of a candidate and the orientations that pseudo-symmetry confuses with it."""
         fits = [candidate]
         for turn in self._lookalikes[candidate.phase]:
-            start = untried(candidate.phase, candidate.orientation @ turn, candidate.position_mm, width_rad)
+            start = untried(
+                candidate.phase, candidate.orientation @ turn, candidate.position_mm, width_rad
+            )
             fits.append(self.refine(pool, poles, start))
         return max(fits, key=lambda fit: fit.score.log_odds)
 
@@ -135,9 +148,16 @@ class Matcher:
         """The candidate, scored on all its poles, and the spots that it would claim."""
         scene, phase = self.scene, candidate.phase
         score, claimed = assess(
-            self._views, scene.grid, pool, self.poles[phase], self._symmetry_count[phase],
-            scene.spread_mm, candidate.orientation, candidate.position_mm, candidate.score.width_rad,
-        )  # fmt: skip
+            self._views,
+            scene.grid,
+            pool,
+            self.poles[phase],
+            self._symmetry_count[phase],
+            scene.spread_mm,
+            candidate.orientation,
+            candidate.position_mm,
+            candidate.score.width_rad,
+        )
         return replace(candidate, score=score), claimed
 
     def believes(self, candidate: Candidate) -> bool:

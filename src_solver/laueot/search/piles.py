@@ -18,7 +18,11 @@ SCAN_POLES = (32, 128)  # a small grain stands out on the first few poles, a lar
 
 @kernel
 def _read_rings(
-    evidence: np.ndarray, seed_frame: np.ndarray, polar_rad: np.ndarray, cos: np.ndarray, sin: np.ndarray
+    evidence: np.ndarray,
+    seed_frame: np.ndarray,
+    polar_rad: np.ndarray,
+    cos: np.ndarray,
+    sin: np.ndarray,
 ) -> np.ndarray:
     """The map along each circle about the seed, (R, 2 * steps): twice round, to spare a modulo."""
     steps, size, flat = len(cos), np.int32(len(evidence)), evidence.ravel()
@@ -80,9 +84,13 @@ class _Scan:
         polar_rad = families.polar_rad[:, : SCAN_POLES[-1]]
         _, ring_of = np.unique((polar_rad / self.step_rad).round(), return_inverse=True)
         ring_of = ring_of.reshape(polar_rad.shape)
-        self.polar_rad = np.bincount(ring_of.ravel(), polar_rad.ravel()) / np.bincount(ring_of.ravel())
+        self.polar_rad = np.bincount(ring_of.ravel(), polar_rad.ravel()) / np.bincount(
+            ring_of.ravel()
+        )
         self.ring_of = np.where(polar_rad < 2 * step_rad, -1, ring_of)  # the seed says nothing new
-        self.shift = (families.azimuth_rad[:, : SCAN_POLES[-1]] / self.step_rad).round().astype(int) % steps
+        self.shift = (families.azimuth_rad[:, : SCAN_POLES[-1]] / self.step_rad).round().astype(
+            int
+        ) % steps
         angle = np.arange(steps, dtype=np.float32) * np.float32(self.step_rad)
         self.cos, self.sin = np.cos(angle), np.sin(angle)
 
@@ -104,7 +112,9 @@ class PileSeeds:
     patience = 12  # seeds that may fail in a row
     claims = True  # a find takes its spots at once, so the rest of the sweep has less clutter
 
-    def __init__(self, normals: np.ndarray, weight: np.ndarray, families: Sequence[Families], blur_rad: float) -> None:
+    def __init__(
+        self, normals: np.ndarray, weight: np.ndarray, families: Sequence[Families], blur_rad: float
+    ) -> None:
         self._blur_rad = blur_rad
         self._evidence, self._seeds = survey(normals, weight, blur_rad, SEEDS)
         self._scans = [_Scan(of_phase, 1.2 * blur_rad) for of_phase in families]

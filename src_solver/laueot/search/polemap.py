@@ -15,14 +15,20 @@ BLUR = (0.054, 0.244, 0.404, 0.244, 0.054)  # a Gaussian of one pixel
 
 @kernel
 def plane_normals(
-    point_mm: np.ndarray, view: np.ndarray, beams: np.ndarray, detectors: int,
-    spots: np.ndarray, anchor_mm: Triple,
-) -> np.ndarray:  # fmt: skip
+    point_mm: np.ndarray,
+    view: np.ndarray,
+    beams: np.ndarray,
+    detectors: int,
+    spots: np.ndarray,
+    anchor_mm: Triple,
+) -> np.ndarray:
     """The unit normal (S, 3) of the planes that would send each of `spots` from `anchor_mm`."""
     normals = np.empty((len(spots), 3), np.float32)
     for index, i in enumerate(spots):
         ray = normalised(shifted(row(point_mm, i), -1.0, anchor_mm))
-        normal = normalised(shifted(ray, -1.0, row(beams, np.int32(view[i]) // np.int32(detectors))))
+        normal = normalised(
+            shifted(ray, -1.0, row(beams, np.int32(view[i]) // np.int32(detectors)))
+        )
         normals[index, 0], normals[index, 1], normals[index, 2] = normal
     return normals
 
@@ -53,12 +59,21 @@ def _blurred(image: np.ndarray) -> np.ndarray:
     result, line = np.zeros((size, size), np.float32), np.empty(size, np.float32)
     far, near, centre = np.float32(BLUR[0]), np.float32(BLUR[1]), np.float32(BLUR[2])
     for i in range(2, size - 2):
-        a, b, c, d, e, out = image[i - 2], image[i - 1], image[i], image[i + 1], image[i + 2], result[i]
+        a, b, c, d, e, out = (
+            image[i - 2],
+            image[i - 1],
+            image[i],
+            image[i + 1],
+            image[i + 2],
+            result[i],
+        )
         for j in range(size):
             line[j] = far * (a[j] + e[j]) + near * (b[j] + d[j]) + centre * c[j]
         for j in range(size - 4):
             out[j + 2] = (
-                far * (line[j] + line[j + 4]) + near * (line[j + 1] + line[j + 3]) + centre * line[j + 2]
+                far * (line[j] + line[j + 4])
+                + near * (line[j + 1] + line[j + 3])
+                + centre * line[j + 2]
             )
     return result
 
@@ -81,12 +96,16 @@ def _block_means(image: np.ndarray) -> np.ndarray:
         for j in range(blocks):
             for a in range(3):
                 for b in range(3):
-                    means[i, j] += sums[i + a, j + b] * (2 - abs(a - 1)) * (2 - abs(b - 1)) / (4 * BLOCK) ** 2
+                    means[i, j] += (
+                        sums[i + a, j + b] * (2 - abs(a - 1)) * (2 - abs(b - 1)) / (4 * BLOCK) ** 2
+                    )
     return means
 
 
 @kernel
-def _peaks(smooth: np.ndarray, background: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+def _peaks(
+    smooth: np.ndarray, background: np.ndarray, least: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Unit vectors (P, 3) of the local maxima at least `least` high, and their heights in
     standard deviations of the background."""
     size = len(smooth)
@@ -123,7 +142,9 @@ def _scale_blocks(image: np.ndarray, factor: np.ndarray, offset: np.ndarray) -> 
                 part[j] = part[j] * times + plus
 
 
-def survey(normals: np.ndarray, weight: np.ndarray, blur_rad: float, seeds: int) -> tuple[np.ndarray, np.ndarray]:
+def survey(
+    normals: np.ndarray, weight: np.ndarray, blur_rad: float, seeds: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The evidence map, and its `seeds` highest peaks (P, 3), highest first.
 
     Evidence is log(1 + count / background), less its local mean. A pixel is about `blur_rad` wide.
@@ -133,7 +154,11 @@ def survey(normals: np.ndarray, weight: np.ndarray, blur_rad: float, seeds: int)
     background = _block_means(smooth)
     one_spot = BLUR[2] ** 2
     poles, heights = _peaks(smooth, background, 1.2 * one_spot)
-    highest = np.argpartition(-heights, seeds)[:seeds] if len(heights) > seeds else np.arange(len(heights))
+    highest = (
+        np.argpartition(-heights, seeds)[:seeds]
+        if len(heights) > seeds
+        else np.arange(len(heights))
+    )
     highest = highest[np.argsort(-heights[highest], kind="stable")]
 
     ones = np.ones_like(background)

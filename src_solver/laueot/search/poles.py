@@ -13,13 +13,13 @@ from laueot.crystal import Poles
 from laueot.evidence import NEARLY_COMPLETE
 from laueot.forward import triple
 from laueot.progress import Progress
-from laueot.workers import Workers, thread_map
 from laueot.search.candidates import Candidate, Matcher, untried
 from laueot.search.families import list_families
 from laueot.search.piles import PileSeeds
 from laueot.search.polemap import plane_normals
 from laueot.search.refine import Pool
 from laueot.search.votes import SpotSeeds
+from laueot.workers import Workers, thread_map
 
 BLUR_FACTORS = (1.0, 0.7, 1.4, 0.5)  # tried in turn while sweeps find nothing
 MIN_PILE = 1.5  # spots per pole, for a pole map to be of use
@@ -47,7 +47,11 @@ class _Outcome:
 
 
 def _try_seed(
-    matcher: Matcher, sweep: _Sweep, seeds: PileSeeds | SpotSeeds, pool: Pool, job: tuple[np.ndarray, np.ndarray]
+    matcher: Matcher,
+    sweep: _Sweep,
+    seeds: PileSeeds | SpotSeeds,
+    pool: Pool,
+    job: tuple[np.ndarray, np.ndarray],
 ) -> _Outcome:
     """Fit the trials of one seed to the spots still free, and score the best on all its poles."""
     pool, width_rad, fits = pool._replace(free=job[0]), FIRST_WIDTH * sweep.blur_rad, []
@@ -74,7 +78,9 @@ class PoleSearch:
         The best fits of the last sweep that were not accepted.
     """
 
-    def __init__(self, matcher: Matcher, rng: np.random.Generator, workers: Workers = thread_map) -> None:
+    def __init__(
+        self, matcher: Matcher, rng: np.random.Generator, workers: Workers = thread_map
+    ) -> None:
         self._workers = workers
         self._matcher, self._scene, self._rng = matcher, matcher.scene, rng
         self._families = [
@@ -86,7 +92,9 @@ class PoleSearch:
         self.tries = 0
         self.runners_up: list[Candidate] = []
 
-    def run(self, pool: Pool, progress: Progress, first_only: bool = False, known: int = 0) -> list[Candidate]:
+    def run(
+        self, pool: Pool, progress: Progress, first_only: bool = False, known: int = 0
+    ) -> list[Candidate]:
         """Candidates that pass on the spots of `pool`. `first_only` ends with the first that do.
 
         `known` grains have been found before. Nearly complete grains claim their spots at once. The others wait for a sweep that finds
@@ -131,7 +139,9 @@ class PoleSearch:
         if matcher.noise_rad is None:
             return float(np.clip(factor**2 * min(crowding_rad, MAX_BLUR_RAD), MIN_BLUR_RAD, None))
         finest_rad = max(0.7 * matcher.noise_rad, MIN_BLUR_RAD)
-        wanted_rad = min(crowding_rad, math.hypot(2 * finest_rad, self._parallax_rad()), MAX_BLUR_RAD)
+        wanted_rad = min(
+            crowding_rad, math.hypot(2 * finest_rad, self._parallax_rad()), MAX_BLUR_RAD
+        )
         return max(factor * wanted_rad, finest_rad)
 
     def _patience(self, pool: Pool) -> int:
@@ -162,9 +172,13 @@ class PoleSearch:
             rank = np.lexsort((jitter, -np.nan_to_num(intensity))).argsort()
             spots = spots[np.argsort((rank + 1) * (0.1 + jitter))]
         normals = plane_normals(
-            scene.grid.point_mm, scene.view, scene.views.beam, len(scene.setup.detectors),
-            spots, sweep.anchor_mm,
-        )  # fmt: skip
+            scene.grid.point_mm,
+            scene.view,
+            scene.views.beam,
+            len(scene.setup.detectors),
+            spots,
+            sweep.anchor_mm,
+        )
         if piles:
             return PileSeeds(normals, pool.weight[spots], self._families, sweep.blur_rad)
         return SpotSeeds(normals, spots, self._families, sweep.blur_rad)
@@ -178,7 +192,9 @@ class PoleSearch:
         jobs = ((pool.free.copy(), seed_frame) for seed_frame in seeds)
         found: list[Candidate] = []
         failures, self.runners_up = 0, []
-        for outcome in self._workers(partial(_try_seed, matcher, sweep, seeds, pool), jobs, SEEDS_AHEAD):
+        for outcome in self._workers(
+            partial(_try_seed, matcher, sweep, seeds, pool), jobs, SEEDS_AHEAD
+        ):
             best, claimed = outcome.best, outcome.claimed
             self.tries += outcome.tries
             if best:

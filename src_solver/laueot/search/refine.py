@@ -37,7 +37,9 @@ class Score(NamedTuple):
 
 
 @kernel
-def likelihood_ratios(pairs: Pairs, density: np.ndarray, width_rad: float) -> tuple[np.ndarray, np.ndarray]:
+def likelihood_ratios(
+    pairs: Pairs, density: np.ndarray, width_rad: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Likelihood over clutter for each pair (E,), and its sum for each model spot (K,)."""
     first, spot, offset, _ = pairs
     each, total = np.empty(len(spot)), np.zeros(len(first) - 1)
@@ -136,11 +138,17 @@ def refine(
     width_rad, stalled = widest_rad, 0
     for index in range(MAX_STEPS):
         normals = map_normals(orientation, poles.normal)
-        pairs = pair_up(views, grid, pool.free, lit, normals, position_mm, REACH * width_rad, MAX_NEIGHBOURS)
+        pairs = pair_up(
+            views, grid, pool.free, lit, normals, position_mm, REACH * width_rad, MAX_NEIGHBOURS
+        )
         step, log_ratio, score = _step(
             pairs, level, pool.density, position_mm, spread_mm, width_rad, symmetry_count
         )
-        stalled = 0 if score.log_odds > best[0].log_odds + 0.02 * abs(log_ratio) or index == 0 else stalled + 1
+        stalled = (
+            0
+            if score.log_odds > best[0].log_odds + 0.02 * abs(log_ratio) or index == 0
+            else stalled + 1
+        )
         if score.log_odds > best[0].log_odds:
             best = score, orientation, position_mm
         cold = width_rad <= narrowest_rad
@@ -170,7 +178,9 @@ def assess(
     lit = visible(views, poles, orientation, position_mm)
     level = strength_levels(lit.spacing_A, poles.d_min_A)
     normals = map_normals(orientation, poles.normal)
-    pairs = pair_up(views, grid, pool.free, lit, normals, position_mm, (REACH + 1) * width_rad, MAX_NEIGHBOURS)
+    pairs = pair_up(
+        views, grid, pool.free, lit, normals, position_mm, (REACH + 1) * width_rad, MAX_NEIGHBOURS
+    )
     score = _step(pairs, level, pool.density, position_mm, spread_mm, width_rad, symmetry_count)[2]
     each, total = likelihood_ratios(pairs, pool.density, width_rad)
     odds = _miss_odds(total, level)

@@ -22,9 +22,12 @@ TRIALS = 2  # per share and phase
 
 @kernel
 def _best_turns(
-    spot_polar: np.ndarray, spot_azimuth: np.ndarray, pole_polar: np.ndarray,
-    pole_azimuth: np.ndarray, tolerance: float,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    spot_polar: np.ndarray,
+    spot_azimuth: np.ndarray,
+    pole_polar: np.ndarray,
+    pole_azimuth: np.ndarray,
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray]:
     """For each of SHARES and each family: the most votes for one turn, and that turn.
 
     Angles are in radians about the seed, with the spots sorted by polar angle.

@@ -1,0 +1,1 @@
+"""Thin panels over `Run`: the only code that imports Qt."""

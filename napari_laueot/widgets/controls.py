@@ -1,0 +1,168 @@
+"""Small magicgui controls. Each must be given its tooltip."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import (
+    CheckBox,
+    ComboBox,
+    Container,
+    FloatSpinBox,
+    Label,
+    LineEdit,
+    PushButton,
+    SpinBox,
+    Widget,
+)
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QFileDialog, QLabel, QSizePolicy
+from superqt import QCollapsible
+
+LARGEST = 1e6
+SIGN_BUTTON_PX = 26
+LABEL_CHARACTERS = 17
+
+
+def _narrow(widget: Any) -> Any:
+    """Lets a control shrink with the panel. The wheel scrolls past it unless it has the focus."""
+    native = widget.native
+    native.setStyleSheet("min-width: 24px;")
+    native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+    if isinstance(native, QAbstractSpinBox | QComboBox):
+        native.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        turn = native.wheelEvent
+        native.wheelEvent = lambda event: turn(event) if native.hasFocus() else event.ignore()  # type: ignore[method-assign,assignment]
+    if isinstance(native, QAbstractSpinBox):
+        native.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)
+        native.setKeyboardTracking(False)
+    return widget
+
+
+def number(
+    label: str,
+    tooltip: str,
+    value: float = 0,
+    *,
+    decimals: int = 2,
+    low: float = 0,
+    blank: str = "",
+) -> FloatSpinBox:
+    """`blank` is shown in place of the lowest value."""
+    box = FloatSpinBox(
+        value=value,
+        label=label,
+        tooltip=tooltip,
+        min=low,
+        max=LARGEST,
+        step=10.0 ** -min(decimals, 1),
+    )
+    box.native.setDecimals(decimals)
+    box.native.setValue(value)
+    box.native.setSpecialValueText(blank)
+    return _narrow(box)
+
+
+def whole(label: str, tooltip: str, value: int = 0, *, low: int = 0, blank: str = "") -> SpinBox:
+    box = SpinBox(value=value, label=label, tooltip=tooltip, min=low, max=10**8)
+    box.native.setSpecialValueText(blank)
+    return _narrow(box)
+
+
+def text(label: str, tooltip: str, hint: str = "") -> LineEdit:
+    line = LineEdit(label=label, tooltip=tooltip)
+    line.native.setPlaceholderText(hint)
+    return _narrow(line)
+
+
+class _Choice(ComboBox):
+    def reset_choices(self, *_: Any) -> None:
+        """napari calls this whenever its layers change, which would undo our own list."""
+
+
+def choice(label: str, tooltip: str, choices: Sequence[Any]) -> ComboBox:
+    box = _Choice(label=label, tooltip=tooltip)
+    box.choices = list(choices)
+    return _narrow(box)
+
+
+def tick(label: str, tooltip: str, value: bool = False) -> CheckBox:
+    return _narrow(CheckBox(text=label, tooltip=tooltip, value=value))
+
+
+def button(label: str, tooltip: str, action: Callable[[], Any]) -> PushButton:
+    pressed = PushButton(text=label, tooltip=tooltip)
+    if len(label) == 1:
+        pressed.native.setFixedWidth(SIGN_BUTTON_PX)
+    pressed.clicked.connect(lambda: action())
+    return pressed
+
+
+def words(content: str = "") -> Label:
+    """Plain text, so that a user's <b> stays what it is."""
+    label = Label(value=content)
+    plain(label.native)
+    return label
+
+
+def plain(label: QLabel) -> QLabel:
+    label.setTextFormat(Qt.TextFormat.PlainText)
+    label.setWordWrap(True)
+    label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
+    return label
+
+
+def row(*widgets: Widget, label: str = "") -> Container:
+    line = Container(widgets=widgets, layout="horizontal", labels=False, label=label)
+    line.margins = (0, 0, 0, 0)
+    line.native.layout().setSpacing(3)
+    for index in range(len(widgets)):
+        line.native.layout().setStretch(index, 1)
+    return line
+
+
+def column(*widgets: Widget, labels: bool = True) -> Container:
+    stack = Container(widgets=widgets, labels=labels)
+    stack.margins = (0, 0, 0, 0)
+    stack.native.layout().setSpacing(3)
+    for label in stack.native.findChildren(QLabel) if labels and len(widgets) > 1 else ():
+        label.setMinimumWidth(LABEL_CHARACTERS * label.fontMetrics().averageCharWidth() + 12)
+    return stack
+
+
+class Fold(Container):
+    """Controls that are folded away under a title."""
+
+    def __init__(self, title: str, content: Container, unfolded: bool = False) -> None:
+        super().__init__(labels=False)
+        self.content, self.fold = content, QCollapsible(title)
+        self.fold.setDuration(0)
+        self.fold.addWidget(content.native)
+        self.fold.toggleButton().setToolTip("Show or hide these settings")
+        for layout in (self.native.layout(), self.fold.layout(), self.fold.content().layout()):
+            layout.setContentsMargins(0, 0, 0, 0)
+        self.native.layout().addWidget(self.fold)
+        if unfolded:
+            self.fold.expand(animate=False)
+
+
+def ask_path(mode: str, title: str, pattern: str = "", start: str = "") -> Path | None:
+    """`mode` is "open", "save" or "folder". None if the user cancels."""
+    if mode == "folder":
+        name = QFileDialog.getExistingDirectory(None, title, start)
+    else:
+        ask = QFileDialog.getOpenFileName if mode == "open" else QFileDialog.getSaveFileName
+        name = ask(None, title, start, pattern)[0]
+    return Path(name) if name else None
+
+
+def path_row(line: LineEdit, mode: str, pattern: str = "") -> Container:
+    """A line for a path, with a button to browse."""
+
+    def browse() -> None:
+        if path := ask_path(mode, line.label, pattern):
+            line.value = str(path)
+
+    return row(line, button("…", "Browse", browse), label=line.label)

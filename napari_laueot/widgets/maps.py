@@ -1,0 +1,74 @@
+"""Grain maps in napari, coloured by the crystal direction along the sample's z axis."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from napari_laueot.display.layers import GAP, TAG
+from napari_laueot.grain_map import build_map
+from napari_laueot.results import Results
+from napari_laueot.widgets.canvas import Canvas
+
+TITLE = "Estimated grain map: cells grown from the fitted centres, not measured boundaries"
+
+
+def show_grain_map(results: Results) -> Any:
+    """In a window of its own, because its axes are millimetres of the sample. Returns its viewer."""
+    import napari
+    from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
+    from napari.utils.colormaps import DirectLabelColormap
+
+    from napari_laueot.display.plots import plot
+
+    grid = build_map(results)
+    viewer = napari.Viewer(title=TITLE, ndisplay=3 if len(grid.row) > 1 else 2)
+    colours: dict[int | None, Any] = {
+        int(grain) + 1: (*rgb, 1) for grain, rgb in zip(grid.ids, grid.colour, strict=True)
+    }
+    layer = viewer.add_labels(
+        grid.per_cell(grid.ids, -1) + 1,
+        name="grains (estimate)",
+        features={"index": grid.ids + 1, "grain": grid.ids},
+        scale=grid.step_mm[::-1],
+        translate=grid.origin_mm[::-1],
+        opacity=1,
+        colormap=DirectLabelColormap(color_dict=colours | {None: (0, 0, 0, 0)}),
+    )
+    layer.editable = False
+    viewer.dims.axis_labels = ("z (mm)", "y (mm)", "x (mm)")
+    viewer.canvas.overlays.text.text, viewer.canvas.overlays.text.visible = (
+        TITLE.replace(": ", ":\n"),
+        True,
+    )
+    viewer.scene.camera.angles = (-20, 30, 20) if len(grid.row) > 1 else viewer.scene.camera.angles
+    key = FigureCanvasQTAgg(plot(results, "inverse_pole_figure"))
+    key.setFixedSize(280, 260)
+    viewer.window.add_dock_widget(key, name="IPF key")
+    viewer.fit_to_view()
+    return viewer
+
+
+def show_scan_map(canvas: Canvas, results: Results) -> None:
+    """To the left of the detectors, where a click on it opens that point's frame."""
+    grid, scan, layout = build_map(results), results.state.experiment.scan, canvas.layout
+    assert scan is not None and layout is not None
+    frames, frame_at = np.arange(grid.row.size), np.zeros(scan.shape, int)
+    frame_at[scan.place(frames)] = frames
+    scale = (
+        np.abs(scan.step_mm)
+        * layout.shape.max()
+        / np.abs(np.multiply(scan.step_mm, scan.shape)).max()
+    )
+    options = {
+        "name": "orientation map (IPF z)",
+        "rgb": True,
+        "scale": scale,
+        "translate": scale / 2 - [0, scale[1] * scan.shape[1] + GAP * layout.shape.max()],
+        "metadata": {TAG: {"role": "scan map"}, "frame_at": frame_at},
+    }
+    canvas.remove("scan map")
+    canvas.add_below([(grid.per_cell(grid.colour)[0], options, "image")])
+    canvas.viewer.layers.selection.active = canvas.spots.layer
+    canvas.viewer.reset_view()

@@ -1,0 +1,86 @@
+"""The Plots step."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from magicgui.widgets import Container
+
+from napari_laueot.widgets.controls import button, choice, column, row, whole
+from napari_laueot.widgets.session import Session
+
+NAMES = {
+    "gain curve": "gain",
+    "residuals": "residuals",
+    "spots per frame": "frames",
+    "pole figure": "pole_figure",
+    "inverse pole figure": "inverse_pole_figure",
+}
+
+
+class PlotsStep(Container):
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.which = choice(
+            "plot", "What to plot. Grains chosen in the table stand out", list(NAMES.items())
+        )
+        self.count = whole(
+            "grain count", "Click the curve, or type how many of its candidates to keep"
+        )
+        self.count_button = button(
+            "Fit this many",
+            "Fit that many candidates in place of the present grains",
+            self._set_count,
+        )
+        self.counting = row(column(self.count), self.count_button)
+        super().__init__(labels=False, widgets=[column(self.which), self.counting])
+        self.canvas: Any = None
+        self._line: Any = None
+        self.which.changed.connect(self.renew)
+        self.count.changed.connect(self._move_line)
+        session.changed.connect(self.renew)
+
+    def renew(self) -> None:
+        if not self.native.isVisible():
+            return
+        from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg  # slow to load
+        from matplotlib.figure import Figure
+
+        from napari_laueot.display.plots import PLOTS
+
+        if self.canvas is None:
+            self.canvas = FigureCanvasQTAgg(Figure(layout="constrained", dpi=80))
+            self.canvas.setMinimumHeight(220)
+            self.canvas.setToolTip("On the gain curve, click or drag to move the grain count")
+            for event in ("button_press_event", "motion_notify_event"):
+                self.canvas.mpl_connect(event, self._on_mouse)
+            self.native.layout().insertWidget(1, self.canvas, 1)
+        results, figure, name = self.session.results, self.canvas.figure, self.which.value
+        figure.clear()
+        self._line, self.counting.visible = None, name == "gain"
+        if results and (
+            results.state.fit or (name == "frames" and results.state.detected is not None)
+        ):
+            PLOTS[name](figure, results, list(self.session.canvas.solo) or None)
+            if name == "gain":
+                self._line = figure.axes[0].axvline(
+                    len(results.ids) + 0.5, color="tab:red", linestyle=":"
+                )
+                self.count.max = max(len(results.state.fitted.curve.gain), len(results.ids))
+                self.count.value = len(results.ids)
+        else:
+            figure.text(0.5, 0.5, "Nothing to plot yet", ha="center")
+        self.canvas.draw_idle()
+
+    def _on_mouse(self, event: Any) -> None:
+        if self._line and event.button == 1 and event.xdata is not None:
+            self.count.value = min(max(int(event.xdata), 0), self.count.max)
+
+    def _move_line(self, count: int) -> None:
+        if self._line:
+            self._line.set_xdata([count + 0.5] * 2)
+            self.canvas.draw_idle()
+
+    def _set_count(self) -> None:
+        count = self.count.value
+        self.session.work(lambda run, progress: run.set_grain_count(count, progress=progress))
