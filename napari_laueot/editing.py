@@ -121,7 +121,8 @@ class Editing:
         return len(self._edit(make)["spots"])
 
     def mark_region(self, detector: str | int, corners: ArrayLike) -> int:
-        """Mark the spots within a polygon of (row, col) corners on all frames, and return their number."""
+        """Mark the spots within a polygon of (row, col) corners on all frames, and return their
+        number."""
         polygon = np.asarray(corners, float)
         if (
             polygon.ndim != 2
@@ -179,7 +180,8 @@ class Editing:
         )
 
     def merge_grains(self, grains: Ids) -> int:
-        """Make one grain of these. The most significant takes the others' spots, and its id is returned."""
+        """Make one grain of these. The most significant takes the others' spots, and its id is
+        returned."""
 
         def make(now: Results) -> Edit:
             fit = now.state.fitted

@@ -1,4 +1,5 @@
-"""An estimate of the grains' shapes. The spots give centres and, roughly, volumes: no boundaries."""
+"""An estimate of the grains' shapes. The spots give centres and, roughly, volumes: no
+boundaries."""
 
 from __future__ import annotations
 
@@ -63,7 +64,8 @@ def _cells(results: Results, cells: int) -> tuple[np.ndarray, np.ndarray, np.nda
 
 
 def build_map(results: Results, cells: int = 64) -> GrainMap:
-    """`cells` lie along the sample's longest edge. A scan shows each frame's most significant grain."""
+    """`cells` lie along the sample's longest edge. A scan shows each frame's most significant
+    grain."""
     if not 1 <= cells <= MAX_CELLS:
         raise InputError(f"cells must be from 1 to {MAX_CELLS}, not {cells}")
     state, fit = results.state, results.state.fitted

@@ -83,7 +83,8 @@ def _copy_frame(
     image = source.read() if source else np.zeros(shape, dtype)
     if image.shape != shape:
         raise InputError(
-            f"{getattr(source, 'path', '')}: frame {index} is {list(image.shape)}, not {list(shape)}"
+            f"{getattr(source, 'path', '')}: frame {index} is {list(image.shape)}, not "
+            f"{list(shape)}"
         )
     with atomic.writing(group):
         store.write_frame(group, index, image.astype(dtype, copy=False))
@@ -92,7 +93,8 @@ def _copy_frame(
 def _copy_frames(
     folder: Path, experiment: Experiment, root: store.Attrs, progress: Progress, workers: Workers
 ) -> None:
-    """Those that are not there yet, a few at a time. The mark that the import is whole comes last."""
+    """Those that are not there yet, a few at a time. The mark that the import is whole comes
+    last."""
     for number, (name, series) in enumerate(zip(root["frames"], experiment.images, strict=True)):
         group = folder / "frames" / name
         jobs = [job for job in enumerate(series.frames) if not store.has_frame(group, job[0])]

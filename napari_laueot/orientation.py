@@ -74,7 +74,8 @@ class Sector:
         return np.einsum("nab,nb->na", self._operations[best], direction)
 
     def colours(self, direction: np.ndarray) -> np.ndarray:
-        """(N, 3) RGB from 0 to 1. In a Laue class of low symmetry, colours repeat across the sector."""
+        """(N, 3) RGB from 0 to 1. In a Laue class of low symmetry, colours repeat across the
+        sector."""
         share = np.sqrt(np.abs(self.reduce(direction) @ np.linalg.inv(self.corners)))
         return share / share.max(1, keepdims=True)
 

@@ -23,7 +23,8 @@ PLACES = {
 
 @dataclass(frozen=True)
 class Pose:
-    """The line from the sample towards `place` meets the detector at `centre_px`, after `distance_mm`.
+    """The line from the sample towards `place` meets the detector at `centre_px`, after
+    `distance_mm`.
 
     `tilt_deg` are turns about that point: about lab x, then y, then z.
     """

@@ -43,7 +43,8 @@ def _bar() -> Iterator[Progress]:
 
 @contextmanager
 def reporting(progress: Progress | None) -> Iterator[Progress]:
-    """`progress` or, with none, a bar wherever a person is watching. It is told of any compiling."""
+    """`progress` or, with none, a bar wherever a person is watching. It is told of any
+    compiling."""
     if progress is None and ("ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())):
         with _bar() as bar, reporting(bar):
             yield bar

@@ -69,7 +69,8 @@ def _table(kind: type[Table], dataset: xr.Dataset) -> Table:
 def write_spots(
     run: Path, spots: Spots, curation: Curation, detection: Mapping[str, Any] | None
 ) -> str:
-    """Curation sits within the spots' group, so that one rename replaces both. Returns the token."""
+    """Curation sits within the spots' group, so that one rename replaces both. Returns the
+    token."""
     attrs = {"token": store.new_token(), "detection": detection}
     with atomic.new_folder(run / "spots") as staged:
         store.write_group(staged, _dataset("spot", spots).assign_attrs(attrs))

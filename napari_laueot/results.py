@@ -1,4 +1,5 @@
-"""The tables that users see: the stored fit under the present curation. docs/results.md has the columns."""
+"""The tables that users see: the stored fit under the present curation. docs/results.md has the
+columns."""
 
 from __future__ import annotations
 

@@ -329,7 +329,8 @@ class Run(Editing):
         return grain_map(self._results(), cells)
 
     def plot(self, name: str = "residuals", *, grains: Iterable[int] | None = None) -> Figure:
-        """A figure: "gain", "residuals", "frames", "pole_figure", "inverse_pole_figure" or "overlay".
+        """A figure: "gain", "residuals", "frames", "pole_figure", "inverse_pole_figure" or
+        "overlay".
 
         `grains` are the ids of those to single out.
         """

@@ -26,7 +26,8 @@ DEFAULT_NOISE_DEG = 0.05
 
 
 def sample_experiment() -> Path:
-    """In a checkout the sample lies beside the package, and in an installation beside the manifest."""
+    """In a checkout the sample lies beside the package, and in an installation beside the
+    manifest."""
     beside = Path(__file__).parent.parent / "sample_data" / "experiment.yaml"
     return (
         beside

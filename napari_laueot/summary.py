@@ -24,7 +24,10 @@ def describe_changes(changes: Mapping[str, Any]) -> str:
         )
         if changes.get(key)
     ]
-    moves = f"grains moved by up to {changes['largest_turn_deg']:.4f}° and {changes['largest_shift_mm']:.3f} mm"
+    moves = (
+        f"grains moved by up to {changes['largest_turn_deg']:.4f}° and "
+        f"{changes['largest_shift_mm']:.3f} mm"
+    )
     return "The refit: " + ", ".join([*parts, moves]) + "."
 
 
@@ -32,7 +35,10 @@ def _about_fit(results: Results) -> Iterator[str]:
     state, grains = results.state, results.grains
     attrs, spots = state.fitted.attrs, len(state.curated.ids)
     matched, phase = int((results.labels.grain >= 0).sum()), results.crystals.phase
-    yield f"{counted(len(phase), 'grain')}, with {matched:,} of the spots ({matched / max(spots, 1):.1%})"
+    yield (
+        f"{counted(len(phase), 'grain')}, with {matched:,} of the spots "
+        f"({matched / max(spots, 1):.1%})"
+    )
     for index, (each, d_min_A) in enumerate(
         zip(state.setup.phases, attrs["d_min_A"], strict=False)
     ):

@@ -82,7 +82,8 @@ def block_statistics(
 
 @kernel
 def _clipped(values: np.ndarray) -> tuple[float, float]:
-    """Mean and standard deviation, clipped until they settle. A median would be biased at few counts."""
+    """Mean and standard deviation, clipped until they settle. A median would be biased at few
+    counts."""
     mean, width, kept = np.float64(values[0]), np.inf, -1
     for _ in range(12):
         count, total, square = 0, 0.0, 0.0

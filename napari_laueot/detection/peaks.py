@@ -82,7 +82,8 @@ def find_peaks(
 def are_apart(
     smooth: np.ndarray, first: np.ndarray, second: np.ndarray, width_px: float
 ) -> np.ndarray:
-    """Whether a valley of the curvature parts each pair of peaks (Q, 2). Along a streak none does."""
+    """Whether a valley of the curvature parts each pair of peaks (Q, 2). Along a streak none
+    does."""
     apart, step = np.empty(len(first), np.bool_), max(int(width_px / 2), 1)
     for q in range(len(first)):
         down, across = second[q, 0] - first[q, 0], second[q, 1] - first[q, 1]

@@ -1,4 +1,5 @@
-"""What the layers hold. The canvas has axes (frame, row, column), with the detectors side by side."""
+"""What the layers hold. The canvas has axes (frame, row, column), with the detectors side by
+side."""
 
 from __future__ import annotations
 
@@ -105,7 +106,8 @@ def describe_spot(results: Results, row: int) -> str:
         words += f", grain {int(spot.grain)}"
     if np.isfinite(spot.residual_px):
         words += (
-            f", hkl ({int(spot.h)} {int(spot.k)} {int(spot.l)}), λ {float(spot.wavelength_A):.3f} Å, "
+            f", hkl ({int(spot.h)} {int(spot.k)} {int(spot.l)}), λ "
+            f"{float(spot.wavelength_A):.3f} Å, "
             f"residual {float(spot.residual_px):.2f} px"
         )
     if np.isfinite(spot.probability):

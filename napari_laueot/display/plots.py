@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 
 from laueot.crystal import Phase, list_poles, spacing_for_count, symmetry
 from laueot.errors import InputError
+from laueot.forward import ModelSpots
 from laueot.scene import weak_frames
+from laueot.tables import Spots
 from napari_laueot.display import style
-from napari_laueot.display.layers import contrast_limits, model_marks, spot_marks
+from napari_laueot.display.layers import Marks, contrast_limits, model_marks, spot_marks
 from napari_laueot.io import store
 from napari_laueot.io.text import suggestion
 from napari_laueot.orientation import Sector, stereographic
@@ -47,7 +49,10 @@ def residuals(figure: Figure, results: Results, grains: Chosen) -> None:
     axes.set(xlabel="angle between measured and model ray (°)", ylabel="spots")
     if len(values):
         _, edges, _ = axes.hist(
-            values, int(np.clip(np.sqrt(len(values)), 10, 60)), (0, values.max()), label="measured"
+            values,
+            int(np.clip(np.sqrt(len(values)), 10, 60)),
+            range=(0, values.max()),
+            label="measured",
         )
         noise = np.median(table.noise_deg.values[np.isin(results.ids, ids)])
         angle = np.linspace(0, values.max(), 200)
@@ -111,9 +116,10 @@ def pole_figure(figure: Figure, results: Results, grains: Chosen) -> None:
         )
         ids = results.ids[mine].repeat(len(family))
         axes.scatter(
-            *points.reshape(-1, 2).T,
-            _dot_sizes(ids, grains),
-            style.grain_colours(ids),
+            points[..., 0],
+            points[..., 1],
+            s=_dot_sizes(ids, grains),
+            c=style.grain_colours(ids),
             edgecolors="0.3",
             linewidths=0.3,
         )
@@ -163,9 +169,10 @@ def inverse_pole_figure(figure: Figure, results: Results, grains: Chosen) -> Non
         draw_key(axes, phase)
         points = stereographic(Sector(phase).reduce(results.crystals.orientation[mine, 2]))
         axes.scatter(
-            *points.T,
-            _dot_sizes(results.ids[mine], grains),
-            "black",
+            points[:, 0],
+            points[:, 1],
+            s=_dot_sizes(results.ids[mine], grains),
+            c="black",
             edgecolors="white",
             linewidths=0.3,
         )
@@ -176,7 +183,9 @@ def overlay(figure: Figure, results: Results, grains: Chosen) -> None:
     """The first frame of each detector, with its spots and model spots."""
     state, detectors = results.state, results.state.setup.detectors
     figure.set_size_inches(5.5 * len(detectors), 6)
-    tables = [(state.curated.spots, spot_marks(results), 18)]
+    tables: list[tuple[Spots | ModelSpots, Marks, int]] = [
+        (state.curated.spots, spot_marks(results), 18)
+    ]
     tables += [(state.fit.model_spots, model_marks(results), 70)] if state.fit else []
     legend = {}
     for index, axes in enumerate(figure.subplots(1, len(detectors), squeeze=False)[0]):
@@ -205,8 +214,9 @@ def overlay(figure: Figure, results: Results, grains: Chosen) -> None:
                     else {"facecolors": "none", "edgecolors": colour}
                 )
                 legend[style.WORDS[kind]] = axes.scatter(
-                    *table.pixel[rows_here].T[::-1],
-                    size,
+                    table.pixel[rows_here, 1],
+                    table.pixel[rows_here, 0],
+                    s=size,
                     marker=style.MARKERS[kind],
                     linewidths=0.7,
                     **paint,

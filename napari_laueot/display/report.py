@@ -35,7 +35,8 @@ GRAIN_COLUMNS = {
 NOTEBOOK_ROWS = 10
 STYLE = (
     "body{font:15px sans-serif;margin:2em auto;max-width:75em;padding:0 1em}img{max-width:100%}"
-    "table{border-collapse:collapse}td,th{padding:.15em .6em;text-align:right}tr:nth-child(even){background:#f2f2f2}"
+    "table{border-collapse:collapse}td,th{padding:.15em "
+    ".6em;text-align:right}tr:nth-child(even){background:#f2f2f2}"
 )
 
 
@@ -69,11 +70,13 @@ def write_report(results: Results, path: Path) -> None:
     made_with = {key: state.fitted.attrs[key] for key in ("settings", "versions")}
     made_with["detection"] = (state.spots_attrs or {})["detection"]
     pictures = (
-        f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(png(plot(results, name))).decode()}">'
+        f'<img alt="{name}" '
+        f'src="data:image/png;base64,{base64.b64encode(png(plot(results, name))).decode()}">'
         for name in ("overlay", *(name for name in PLOTS if name != "overlay"))
     )
     page = [
-        f'<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>{escape(state.path.name)}</title>',
+        '<!DOCTYPE html><html lang="en"><meta '
+        f'charset="utf-8"><title>{escape(state.path.name)}</title>',
         f"<style>{STYLE}</style><h1>Laue indexing of {escape(state.path.name)}</h1>",
         summary_html(results, 0),
         "<h2>Plots</h2>",

@@ -38,7 +38,8 @@ OWN_COLOURS = {
 
 
 def grain_colours(ids: np.ndarray) -> np.ndarray:
-    """(N, 4) RGBA. A colour depends on the id alone, and keeps clear of the outliers' red and orange."""
+    """(N, 4) RGBA. A colour depends on the id alone, and keeps clear of the outliers' red and
+    orange."""
     every = np.arange(ids.max(initial=0) + 1)
     hue = 0.22 + 0.68 * (every * 0.6180339887 % 1)
     pure = np.clip(np.abs((6 * hue[:, None] + [0, 4, 2]) % 6 - 3) - 1, 0, 1)

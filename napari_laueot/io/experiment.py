@@ -73,7 +73,7 @@ class Experiment:
                 self.spots.pixel,
                 self.spots.intensity,
             ):
-                digest.update(np.ascontiguousarray(column))
+                digest.update(np.ascontiguousarray(column).data)
         return digest.hexdigest()[:32]
 
 
@@ -163,14 +163,16 @@ def _band_A(entry: ExperimentEntry) -> tuple[float, float]:
 def _lauetools_spots(files: Sequence[Path], detectors: Sequence[Detector], frames: int) -> Spots:
     if len(detectors) > 1 or len(files) != frames:
         raise InputError(
-            f"LaueTools peak lists are for one detector, one to a frame: there are {len(files)} for {frames}"
+            "LaueTools peak lists are for one detector, one to a frame: there are "
+            f"{len(files)} for {frames}"
         )
     pixels, intensities = zip(*map(lauetools.read_peaks, files), strict=True)
     frame = np.repeat(np.arange(frames), [len(pixel) for pixel in pixels])
     spots = Spots(np.zeros_like(frame), frame, np.concatenate(pixels), np.concatenate(intensities))
     if (off := off_detector(spots, detectors)).any():
         raise InputError(
-            f"{files[frame[off.argmax()]]}: a peak is off the detector, of shape {list(detectors[0].shape)}"
+            f"{files[frame[off.argmax()]]}: a peak is off the detector, of shape "
+            f"{list(detectors[0].shape)}"
         )
     return spots
 
@@ -249,7 +251,8 @@ def parse_experiment(
     arrays: Mapping[str, Any] | None = None,
     with_data: bool = True,
 ) -> Experiment:
-    """`folder` is what paths are relative to. `arrays` stand in for the images of the detectors named."""
+    """`folder` is what paths are relative to. `arrays` stand in for the images of the detectors
+    named."""
     try:
         entry = ExperimentEntry.model_validate(dict(content))
     except ValidationError as error:
@@ -298,7 +301,8 @@ def read_experiment(
     arrays: Mapping[str, Any] | None = None,
     with_data: bool = True,
 ) -> Experiment:
-    """From our experiment file, a laueotx config, or a dict. Checks all that can be checked at once."""
+    """From our experiment file, a laueotx config, or a dict. Checks all that can be checked at
+    once."""
     if isinstance(source, Mapping):
         return parse_experiment(source, Path.cwd(), arrays, with_data)
     path = Path(source).expanduser()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import hashlib
 import logging
 import re
@@ -57,7 +56,10 @@ class FrameFile:
 
     def identity(self) -> str:
         status = self.path.stat()
-        return f"{self.path.resolve()} {self.dataset} {self.index} {status.st_size} {status.st_mtime_ns}"
+        return (
+            f"{self.path.resolve()} {self.dataset} {self.index} {status.st_size} "
+            f"{status.st_mtime_ns}"
+        )
 
 
 @dataclass(frozen=True)
@@ -294,7 +296,8 @@ def _series(folder: Path) -> list[Path]:
     ranked = sorted(families.values(), key=len, reverse=True)
     if len(ranked) > 1 and len(ranked[0]) == len(ranked[1]):
         raise InputError(
-            f"{folder}: holds several series, such as {min(ranked[0]).name} and {min(ranked[1]).name}: "
+            f"{folder}: holds several series, such as {min(ranked[0]).name} and "
+            f"{min(ranked[1]).name}: "
             "choose one with a pattern"
         )
     return ranked[0] if ranked else []
@@ -303,14 +306,15 @@ def _series(folder: Path) -> list[Path]:
 def find_files(where: str, folder: Path, what: str = "images") -> tuple[list[Path], str]:
     """The files of a file name, folder or pattern, in order, and the dataset named after them."""
     name, _, dataset = where.partition(DATASET_MARK)
-    path = folder / Path(name).expanduser()
+    path = folder.absolute() / Path(name).expanduser()
     if path.is_dir() and path.suffix.lower() != ".zarr":
         files = _series(path)
     elif path.exists():
         files = [path]
     else:  # only * and ? in the folders, whose names may well hold brackets
-        pattern = Path(str(path.parent).replace("[", glob.escape("["))) / path.name
-        files = [Path(each) for each in glob.glob(str(pattern))]
+        pattern = Path(str(path.parent).replace("[", "[[]")) / path.name
+        found = Path(path.anchor).glob(str(pattern.relative_to(path.anchor)))
+        files = [each for each in found if not each.name.startswith(".")]
     if not files:
         raise InputError(f"no {what} at {path}")
     check_limit("files", len(files), MAX_FRAMES)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -48,9 +49,10 @@ def _locate(name: str, *folders: Path) -> Path:
 def _phase(sample: dict[str, Any], folder: Path) -> Phase:
     if (name := sample["material"]) not in MATERIALS:
         raise InputError(f"unknown material {name!r}: {suggestion(name, list(MATERIALS))}")
+    phase = Phase(name, *MATERIALS[name])
     hkl = read_hkl(_locate(sample["file_hkl"], folder, folder / "hkl_data", Path()))
-    lengths = np.linalg.norm(np.array(hkl) @ reciprocal_axes(Phase(name, *MATERIALS[name])), axis=1)
-    return Phase(name, *MATERIALS[name], d_min_A=float(0.9999 / lengths.max()), hkl=hkl)
+    lengths = np.linalg.norm(np.array(hkl) @ reciprocal_axes(phase), axis=1)
+    return replace(phase, d_min_A=float(0.9999 / lengths.max()), hkl=hkl)
 
 
 def _read_peaks(path: Path, detector_id: int) -> np.ndarray:

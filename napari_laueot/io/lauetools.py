@@ -10,6 +10,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,10 @@ def read_calibration(path: Path, name: str, shape: Sequence[int] | None) -> Dete
             "center_mm, row_axis and col_axis instead"
         )
     first_line = re.findall(NUMBER, text.lstrip().split("\n")[0])
-    sizes = [*_blocks(text, "Frame dimensions", 2), re.findall(NUMBER, keys.get("framedim", ""))]
+    sizes: list[Any] = [
+        *_blocks(text, "Frame dimensions", 2),
+        re.findall(NUMBER, keys.get("framedim", "")),
+    ]
     try:
         if path.suffix.lower() == ".det":
             values, sizes = np.array(first_line[:6], float), [first_line[6:8]]

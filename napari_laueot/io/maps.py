@@ -63,7 +63,8 @@ def write_ctf(path: Path, grid: GrainMap) -> None:
         "AcqE1\t0",
         "AcqE2\t0",
         "AcqE3\t0",
-        "Euler angles refer to Sample Coordinate system (CS0)!\tMag\t0\tCoverage\t0\tDevice\t0\tKV\t0\tTiltAngle\t0\tTiltAxis\t0",
+        "Euler angles refer to Sample Coordinate system "
+        "(CS0)!\tMag\t0\tCoverage\t0\tDevice\t0\tKV\t0\tTiltAngle\t0\tTiltAxis\t0",
         f"Phases\t{len(grid.phases)}",
     ]
     for each in grid.phases:

@@ -89,6 +89,7 @@ def read_spot_csv(
         detector = detectors[spots.detector[row]]
         raise table.error(
             row,
-            f"pixel {spots.pixel[row].tolist()} is off detector {detector.name}, of shape {list(detector.shape)}",
+            f"pixel {spots.pixel[row].tolist()} is off detector {detector.name}, of shape "
+            f"{list(detector.shape)}",
         )
     return spots, angles

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import filelock
 import numpy as np
@@ -63,9 +63,9 @@ def write_attrs(group: Path, attrs: Mapping[str, Any]) -> None:
 def open_group(group: Path, lazy: bool = False) -> xr.Dataset:
     try:
         dataset = xr.open_dataset(
-            _EveryChunk(group, read_only=True),
+            cast(Any, _EveryChunk(group, read_only=True)),
             engine="zarr",
-            consolidated=False,  # type: ignore[arg-type]
+            consolidated=False,
             chunks={} if lazy else None,
             mask_and_scale=False,
             zarr_format=3,

@@ -32,7 +32,8 @@ _TIDY = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0x200B: None, 0xFEFF: None}
 
 def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """The text, with plain line ends, spaces and minus signs. A file does not say which legacy code
-    page it is in, so bytes that are no UTF-8 become `UNREADABLE`: harmless in a title or comment."""
+    page it is in, so bytes that are no UTF-8 become `UNREADABLE`: harmless in a title or
+    comment."""
     try:
         if (size := path.stat().st_size) > max_bytes:
             raise InputError(f"{path}: {size:,} bytes is beyond the limit of {max_bytes:,}")
@@ -158,7 +159,8 @@ def _find_header(
 def read_table(
     path: Path, required: Sequence[str], optional: Sequence[str] = (), text: Sequence[str] = ()
 ) -> Table:
-    """The named columns, in any order and letter case. Those in `text` are never read as numbers."""
+    """The named columns, in any order and letter case. Those in `text` are never read as
+    numbers."""
     content = read_text(path)
     *head, rest = [*content.split("\n", MAX_TITLE_LINES), ""][: MAX_TITLE_LINES + 1]
     number, separator, names = _find_header(path, head, required)

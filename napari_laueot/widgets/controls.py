@@ -17,13 +17,21 @@ from magicgui.widgets import (
     SpinBox,
     Widget,
 )
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QFileDialog, QLabel, QSizePolicy
 from superqt import QCollapsible
 
 LARGEST = 1e6
 SIGN_BUTTON_PX = 26
 LABEL_CHARACTERS = 17
+
+
+class _WheelGuard(QObject):
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() == QEvent.Type.Wheel and not watched.hasFocus():
+            event.ignore()
+            return True
+        return False
 
 
 def _narrow(widget: Any) -> Any:
@@ -33,8 +41,7 @@ def _narrow(widget: Any) -> Any:
     native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
     if isinstance(native, QAbstractSpinBox | QComboBox):
         native.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
-        turn = native.wheelEvent
-        native.wheelEvent = lambda event: turn(event) if native.hasFocus() else event.ignore()  # type: ignore[method-assign,assignment]
+        widget.native.installEventFilter(_WheelGuard(widget.native))
     if isinstance(native, QAbstractSpinBox):
         native.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)
         native.setKeyboardTracking(False)
@@ -141,7 +148,9 @@ class Fold(Container):
         self.fold.setDuration(0)
         self.fold.addWidget(content.native)
         self.fold.toggleButton().setToolTip("Show or hide these settings")
-        for layout in (self.native.layout(), self.fold.layout(), self.fold.content().layout()):
+        for layout in filter(
+            None, (self.native.layout(), self.fold.layout(), self.fold.content().layout())
+        ):
             layout.setContentsMargins(0, 0, 0, 0)
         self.native.layout().addWidget(self.fold)
         if unfolded:

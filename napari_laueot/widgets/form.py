@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -40,6 +40,11 @@ def _put(entry: Entry, key: str, value: Any) -> None:
         entry[key] = value
 
 
+def _show(controls: Sequence[Any], values: Sequence[Any]) -> None:
+    for control, value in zip(controls, values, strict=True):
+        control.value = value
+
+
 class _Section:
     """Controls that write to the experiment when the user, not `fill`, changes them."""
 
@@ -64,7 +69,7 @@ class _List(_Section):
     def __init__(self, form: ExperimentForm) -> None:
         super().__init__(form)
         self.which = choice(self.noun, f"The {self.noun} to edit", [0])
-        self.which.changed.connect(lambda: form.filling or form.fill())
+        self.which.changed.connect(form.refill)
         self.name = text("name", f"Any name for this {self.noun}")
         self.on(lambda: _put(self.entry, "name", self.name.value.strip()), self.name)
         self.chooser = row(
@@ -148,8 +153,9 @@ class _Phases(_List):
         self._enable()
 
     def _enable(self) -> None:
-        for control in (self.group, *self.cell):
-            control.enabled = "cif" not in self.entry
+        self.group.enabled = "cif" not in self.entry
+        for box in self.cell:
+            box.enabled = self.group.enabled
 
     def fill(self) -> None:
         super().fill()
@@ -306,8 +312,7 @@ class _Detectors(_List):
             pose.flip_cols,
             pose.transposed,
         )
-        for control, value in zip(controls, values, strict=True):
-            control.value = value
+        _show(controls, values)
 
 
 class _Beam(_Section):
@@ -355,7 +360,7 @@ class _Beam(_Section):
             )
             for name in ("rows", "columns")
         ]
-        self.unit.changed.connect(lambda: form.filling or form.fill())
+        self.unit.changed.connect(form.refill)
         self.on(self._write_band, *self.band)
         self.on(self._write_angles, self.start, self.step, self.count, self.angles)
         self.on(
@@ -439,12 +444,7 @@ class _Beam(_Section):
             content.get("noise_deg", 0),
             content.get("spots", ""),
         )
-        for control, value in zip(
-            (*self.band, *self.size, *self.axis, *self.scan, self.noise, self.spots),
-            values,
-            strict=True,
-        ):
-            control.value = value
+        _show((*self.band, *self.size, *self.axis, *self.scan, self.noise, self.spots), values)
         self._fill_angles(content["omega_deg"])
 
 
@@ -465,6 +465,10 @@ class ExperimentForm:
             labels=False,
         )
         self.fill()
+
+    def refill(self, *_: Any) -> None:
+        if not self.filling:
+            self.fill()
 
     def fill(self, content: Entry | None = None) -> None:
         """Show `content`, or what the form holds already."""

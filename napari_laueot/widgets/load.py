@@ -259,7 +259,8 @@ class LoadStep(Container):
         )  # a preset's second detector may be unused
         if not (self._file or with_data or "spots" in content):
             raise InputError(
-                "there is nothing to import: drop a folder of images on the window, or open an experiment"
+                "there is nothing to import: drop a folder of images on the window, or "
+                "open an experiment"
             )
         if not self.store.value.strip():
             raise InputError("give the run store a name")
@@ -292,7 +293,7 @@ class LoadStep(Container):
 
     def simulate(self, folder: Path) -> None:
         content = self._description()[0]
-        options = {
+        options: dict[str, Any] = {
             "grains": self.grains.value,
             "noise_deg": self.noise.value,
             "images": self.images.value,

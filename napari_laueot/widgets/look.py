@@ -74,7 +74,9 @@ class GrainModel(QAbstractTableModel):
 
 class LookStep(Container):
     def __init__(self, session: Session) -> None:
-        self.session, self.model, self.table = session, GrainModel(), QTableView()
+        self.session, self.model = session, GrainModel()
+        table: Any = QTableView()
+        self.table = table
         self.stacked = tick("stack all ω", "Show the spots of all frames at once")
         self.magnification = number(
             "residuals ×", "Draw each residual this many times longer", decimals=0, blank="off"
@@ -98,7 +100,6 @@ class LookStep(Container):
                 ),
             ],
         )
-        table = self.table
         self.native.layout().insertWidget(2, table, 1)
         table.setModel(self.model)
         table.setToolTip("Choose rows to see those grains alone. Click a heading to sort")
@@ -109,7 +110,8 @@ class LookStep(Container):
         table.setStyleSheet("QHeaderView::section { padding: 1px 3px; }")
         table.verticalHeader().setDefaultSectionSize(20)
         table.horizontalHeader().setResizeContentsPrecision(20)
-        self._following, self._stale, self._mapped = False, True, None
+        self._following, self._stale = False, True
+        self._mapped: Any = None
         self.map_viewer: Any = None
         table.selectionModel().selectionChanged.connect(self._on_rows)
         self.model.modelReset.connect(lambda: self._highlight(list(session.canvas.solo)))

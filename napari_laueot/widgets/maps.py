@@ -15,7 +15,8 @@ TITLE = "Estimated grain map: cells grown from the fitted centres, not measured 
 
 
 def show_grain_map(results: Results) -> Any:
-    """In a window of its own, because its axes are millimetres of the sample. Returns its viewer."""
+    """In a window of its own, because its axes are millimetres of the sample. Returns its
+    viewer."""
     import napari
     from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
     from napari.utils.colormaps import DirectLabelColormap

@@ -24,7 +24,7 @@ class PlotsStep(Container):
         self.which = choice(
             "plot", "What to plot. Grains chosen in the table stand out", list(NAMES.items())
         )
-        self.count = whole(
+        self.grain_count = whole(
             "grain count", "Click the curve, or type how many of its candidates to keep"
         )
         self.count_button = button(
@@ -32,12 +32,12 @@ class PlotsStep(Container):
             "Fit that many candidates in place of the present grains",
             self._set_count,
         )
-        self.counting = row(column(self.count), self.count_button)
+        self.counting = row(column(self.grain_count), self.count_button)
         super().__init__(labels=False, widgets=[column(self.which), self.counting])
         self.canvas: Any = None
         self._line: Any = None
         self.which.changed.connect(self.renew)
-        self.count.changed.connect(self._move_line)
+        self.grain_count.changed.connect(self._move_line)
         session.changed.connect(self.renew)
 
     def renew(self) -> None:
@@ -66,15 +66,15 @@ class PlotsStep(Container):
                 self._line = figure.axes[0].axvline(
                     len(results.ids) + 0.5, color="tab:red", linestyle=":"
                 )
-                self.count.max = max(len(results.state.fitted.curve.gain), len(results.ids))
-                self.count.value = len(results.ids)
+                self.grain_count.max = max(len(results.state.fitted.curve.gain), len(results.ids))
+                self.grain_count.value = len(results.ids)
         else:
             figure.text(0.5, 0.5, "Nothing to plot yet", ha="center")
         self.canvas.draw_idle()
 
     def _on_mouse(self, event: Any) -> None:
         if self._line and event.button == 1 and event.xdata is not None:
-            self.count.value = min(max(int(event.xdata), 0), self.count.max)
+            self.grain_count.value = int(min(max(event.xdata, 0), self.grain_count.max))
 
     def _move_line(self, count: int) -> None:
         if self._line:
@@ -82,5 +82,5 @@ class PlotsStep(Container):
             self.canvas.draw_idle()
 
     def _set_count(self) -> None:
-        count = self.count.value
+        count = self.grain_count.value
         self.session.work(lambda run, progress: run.set_grain_count(count, progress=progress))

@@ -1,4 +1,5 @@
-"""What the widgets of one viewer share: the run, the canvas, and the one job that may be running."""
+"""What the widgets of one viewer share: the run, the canvas, and the one job that may be
+running."""
 
 from __future__ import annotations
 
@@ -70,7 +71,8 @@ class Session:
         self._glances = ThreadPoolExecutor(1)
         self._stop, self._relay = threading.Event(), _Relay()
         self.pointer = Pointer(self)  # its callbacks keep the session alive as long as the viewer
-        if application := QCoreApplication.instance():
+        application: Any = QCoreApplication.instance()
+        if application:
             application.aboutToQuit.connect(self.shut_down)
 
     @staticmethod

@@ -67,9 +67,10 @@ class DetectStep(Container):
             ],
         )
         self._latest = 0
-        self._timer = QTimer(
-            self.native, singleShot=True, interval=PREVIEW_DELAY_MS, timeout=self._preview
-        )
+        self._timer = QTimer(self.native)
+        self._timer.setSingleShot(True)
+        self._timer.setInterval(PREVIEW_DELAY_MS)
+        self._timer.timeout.connect(self._preview)
         for control in (self.threshold, self.spot_width, self.despike, self.previewing):
             control.changed.connect(self.request_preview)
         session.viewer.dims.events.current_step.connect(self.request_preview)
@@ -171,7 +172,7 @@ class IndexStep(Container):
             "auto keeps the significant grains; elbow is the paper's rule",
             ["auto", "elbow", "fixed"],
         )
-        self.count = whole("count", "The number of grains, if it is fixed", 1)
+        self.grain_count = whole("count", "The number of grains, if it is fixed", 1)
         self.seed = whole("seed", "The same seed gives the same result")
         self.device = controls.text("device", "Where torch works", "cpu")
         self.index_button = button(
@@ -183,7 +184,7 @@ class IndexStep(Container):
             self.transport,
             self.parameter,
             self.m_step,
-            row(self.count_rule, self.count, label="grain count"),
+            row(self.count_rule, self.grain_count, label="grain count"),
             self.seed,
             self.device,
         )
@@ -191,7 +192,8 @@ class IndexStep(Container):
             labels=False,
             widgets=[
                 words(
-                    "There is nothing to tune: the noise and the number of grains come from the data."
+                    "There is nothing to tune: the noise and the number of grains come "
+                    "from the data."
                 ),
                 self.calibrate,
                 self.strain,
@@ -216,7 +218,7 @@ class IndexStep(Container):
         names = ("calibrate", "strain", "search", "starts", "transport", "m_step", "seed")
         return {name: getattr(self, name).value for name in names} | {
             "transport_parameter": self.parameter.value or None,
-            "grain_count": self.count.value
+            "grain_count": self.grain_count.value
             if self.count_rule.value == "fixed"
             else self.count_rule.value,
             "device": self.device.value.strip() or "cpu",

@@ -22,8 +22,8 @@ def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk. Kernels are serial and release the GIL: we run them
     on our own threads, because numba's fallback thread pool aborts when two jobs share it."""
     fast = {"contract", "reassoc", "arcp", "nsz", "afn"}  # all but the no-NaN and no-inf promises
-    options = {"nogil": True, "cache": True, "error_model": "numpy", "fastmath": fast}
-    return cast(Function, numba.njit(**options)(function))
+    compiler = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=fast)
+    return cast(Function, compiler(function))
 
 
 @kernel

@@ -170,14 +170,16 @@ def _can_reflect(phase: Phase, hkl: np.ndarray) -> np.ndarray:
         for element, *site in phase.atoms:
             copies = np.array([op.apply_to_xyz(site) for op in operations])
             _, distinct = np.unique((copies % 1).round(3) % 1, axis=0, return_index=True)
-            wave = sum(np.exp(2j * np.pi * (hkl @ xyz)) for xyz in copies[distinct])
-            waves[element] = waves.get(element, 0) + wave
+            wave = waves.setdefault(element, np.zeros(len(hkl), complex))
+            for xyz in copies[distinct]:
+                wave += np.exp(2j * np.pi * (hkl @ xyz))
         allowed &= np.abs(list(waves.values())).max(0) > EXTINCT_AMPLITUDE
     return allowed
 
 
 def list_poles(phase: Phase, band_A: tuple[float, float], d_min_A: float) -> Poles:
-    """Every pole with an allowed reflection of spacing `d_min_A` or more that the band can excite."""
+    """Every pole with an allowed reflection of spacing `d_min_A` or more that the band can
+    excite."""
     d_min_A = max(d_min_A, band_A[0] / 2)
     if d_min_A < spacing_for_count(phase, MAX_REFLECTIONS):
         raise InputError(

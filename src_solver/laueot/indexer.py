@@ -20,7 +20,7 @@ from laueot.prototypes import OUTLIER_SIGMAS, elbow, laue_spot_greedy
 from laueot.relations import find_twins
 from laueot.scene import Scene
 from laueot.search.candidates import Candidate, Matcher, as_candidates, as_grains, widths_rad
-from laueot.search.poles import PoleSearch
+from laueot.search.poles import Effort, PoleSearch
 from laueot.search.sobol import sobol_search
 from laueot.settings import Settings
 from laueot.solution import GainCurve, Quality, Solution
@@ -28,6 +28,7 @@ from laueot.tables import Grains, join_grains
 from laueot.workers import Workers, thread_map
 
 MAX_ROUNDS = 8
+MIN_GAIN = OUTLIER_SIGMAS**2  # that of two perfect matches
 NEIGHBOUR_WIDTH_RAD = math.radians(0.3)  # how far a grain may turn between two points of a scan
 SAME_GRAIN_DEG = 0.25
 
@@ -61,14 +62,14 @@ class Indexer:
         self.fit: Fit | None = None
         self.quality: Quality | None = None
         self.grains: list[Candidate] = []
-        self.curve, self.tries = GainCurve(), 0
+        self.curve, self.effort = GainCurve(), Effort()
 
     def search(self) -> None:
         """Add grains until a round no longer pays."""
         if len(self.scene) and (self.grains or self._pilot()):
             for _ in range(MAX_ROUNDS if self.settings.search == "poles" else 1):
                 before = len(self.grains)
-                self._add(self._select(*self._candidates()))
+                self._add(self._prototypes())
                 if len(self.grains) <= before:
                     break
         count = self.settings.grain_count
@@ -84,36 +85,35 @@ class Indexer:
             matcher = Matcher(self.scene, self.poles, self.noise_rad)
             pool, starts = matcher.pool(), as_candidates(grains, NEIGHBOUR_WIDTH_RAD)
             fits = [matcher.refine(pool, matcher.strong, start) for start in starts]
-            self.tries += len(fits)
+            self.effort.tries += len(fits)
             self._add(matcher.admit(pool, sorted(fits, key=lambda fit: -fit.score.log_odds)))
 
     def _pilot(self) -> bool:
-        """Estimate what the set-up leaves out from the first few grains. False if there are none."""
+        """Estimate what the set-up leaves out from the first few grains. False if there are
+        none."""
         if self.noise_rad and all(phase.d_min_A for phase in self.scene.setup.phases):
             return True
         matcher = Matcher(self.scene, self.poles, self.noise_rad)
-        search = PoleSearch(matcher, self.rng, self.workers)
+        search = PoleSearch(matcher, self.rng, self.effort, self.workers)
         found = search.run(matcher.pool(), self.progress, first_only=True)
-        self.tries += search.tries
         if found:
             self.noise_rad = self.noise_rad or float(np.median(widths_rad(found)))
             self.poles = useful_poles(self.scene, self.poles, found)
         return bool(found)
 
-    def _candidates(self) -> tuple[Matcher, np.ndarray | None, list[Candidate]]:
-        """The matcher and the spots' weights that a search worked with, and what it found."""
+    def _prototypes(self) -> list[Candidate]:
+        """Search, and keep in the order of LaueSpotGreedy what is significant beside the others."""
         matcher = Matcher(self.scene, self.poles, self.noise_rad)
         matcher.proven = {grain.phase for grain in self.grains}
-        weight = unexplained(self.fit) if self.fit else None
+        pool = matcher.pool(unexplained(self.fit) if self.fit else None)
         if self.settings.search == "sobol":
+            self.effort.tries += self.settings.starts * len(self.poles)
             found = sobol_search(matcher, self.settings, self.progress, self.workers)
-            self.tries += self.settings.starts * len(self.poles)
-        else:
-            search = PoleSearch(matcher, self.rng, self.workers)
-            found = search.run(matcher.pool(weight), self.progress, known=len(self.grains))
-            found += search.runners_up if found else []
-            self.tries += search.tries
-        return matcher, weight, [candidate for candidate in found if not self._is_banned(candidate)]
+            return matcher.admit(pool, self._ranked(found, []))
+        # The pole search has put each find to that test already, on the spots left at the time.
+        search = PoleSearch(matcher, self.rng, self.effort, self.workers)
+        found = search.run(pool, self.progress, known=len(self.grains))
+        return self._ranked(found, search.runners_up)
 
     def _is_banned(self, candidate: Candidate) -> bool:
         banned = self.banned.orientation[self.banned.phase == candidate.phase]
@@ -124,21 +124,22 @@ class Indexer:
             misorientation_deg(phase, candidate.orientation[None], banned).min() < SAME_GRAIN_DEG
         )
 
-    def _select(
-        self, matcher: Matcher, weight: np.ndarray | None, new: Sequence[Candidate]
+    def _ranked(
+        self, found: Sequence[Candidate], runners_up: Sequence[Candidate]
     ) -> list[Candidate]:
-        """In the order of LaueSpotGreedy, those that are significant on what the earlier leave."""
+        """Those of `found` that gain anything. The runners-up only lengthen the gain curve."""
+        new = [candidate for candidate in found if not self._is_banned(candidate)]
         if not new:
             return []
         self.progress("Selecting prototypes", 0)
-        known, everyone = len(self.grains), [*self.grains, *new]
+        known, everyone = len(self.grains), [*self.grains, *new, *runners_up]
         grains, width_rad = as_grains(everyone), widths_rad(everyone)
         graph = link(
             self.scene, self.poles, grains, OUTLIER_SIGMAS * width_rad, self.settings.device
         )
         order, gain = laue_spot_greedy(graph, width_rad)
         self.curve = GainCurve(grains[order], gain)
-        return matcher.admit(matcher.pool(weight), (everyone[n] for n in order if n >= known))
+        return [everyone[n] for n in order[gain > MIN_GAIN] if known <= n < known + len(new)]
 
     def _add(self, new: list[Candidate]) -> None:
         """Fit the known grains with the new, and drop any that the joint fit shows up."""
@@ -179,4 +180,4 @@ class Indexer:
             notes = advise(self.scene, self.poles, solution, self.fit, self.settings, self.progress)
             solution = replace(solution, notes=notes)
         twins = tuple(find_twins(solution.setup, solution.grains))
-        return replace(solution, gain_curve=self.curve, tries=self.tries, twins=twins)
+        return replace(solution, gain_curve=self.curve, tries=self.effort.tries, twins=twins)

@@ -14,7 +14,7 @@ from laueot.geometry import Setup
 from laueot.progress import Progress
 from laueot.scene import Scene
 from laueot.search.candidates import Candidate, Matcher
-from laueot.search.poles import PoleSearch
+from laueot.search.poles import Effort, PoleSearch
 
 PROBE_SWEEPS = 2
 REVERSED = "the stage turns the other way (negate rotation_axis)"
@@ -37,7 +37,10 @@ def _flips(setup: Setup, index: int) -> Iterator[tuple[str, Setup]]:
         detectors[index] = replace(
             detector, row_axis=triple(row_axis + 0), col_axis=triple(col_axis + 0)
         )
-        axes = f"row_axis: {(row_axis.round(6) + 0).tolist()}, col_axis: {(col_axis.round(6) + 0).tolist()}"
+        axes = (
+            f"row_axis: {(row_axis.round(6) + 0).tolist()}, col_axis: "
+            f"{(col_axis.round(6) + 0).tolist()}"
+        )
         yield (
             f"detector {detector.name} is {words} ({axes})",
             replace(setup, detectors=tuple(detectors)),
@@ -45,14 +48,15 @@ def _flips(setup: Setup, index: int) -> Iterator[tuple[str, Setup]]:
 
 
 def _evidence(scene: Scene, poles: Sequence[Poles], known: Sequence[Candidate]) -> float:
-    """The log odds of the known grains in this scene or, with none, of the best that a look finds."""
+    """The log odds of the known grains in this scene or, with none, of the best that a look
+    finds."""
     noise_deg = scene.setup.noise_deg
     matcher = Matcher(scene, poles, np.radians(noise_deg) if noise_deg and not known else None)
     pool = matcher.pool()
     if known:
         fits = [matcher.refine(pool, matcher.strong, grain) for grain in known]
     else:
-        fits = PoleSearch(matcher, np.random.default_rng(0)).probe(pool, PROBE_SWEEPS)
+        fits = PoleSearch(matcher, np.random.default_rng(0), Effort()).probe(pool, PROBE_SWEEPS)
     return sum(fit.score.log_odds for fit in fits if fit.passes(CONVINCING))
 
 
@@ -73,7 +77,7 @@ def likely_mistakes(
         changes.insert(
             0, (REVERSED, replace(setup, rotation_axis=triple(-np.array(setup.rotation_axis))))
         )
-    evidence = []
+    evidence: list[float] = []
     for _, changed in changes:
         progress("Trying the usual set-up mistakes", len(evidence) / len(changes))
         evidence.append(_evidence(Scene(changed, spots, others), poles, known))

@@ -39,7 +39,8 @@ def pair_up(
     reach_rad: float,
     neighbours: int,
 ) -> Pairs:
-    """Pair each of `lit` with the nearest `neighbours` of the `free` spots within `reach_rad` of its ray.
+    """Pair each of `lit` with the nearest `neighbours` of the `free` spots within `reach_rad` of
+    its ray.
 
     `normals` (M, 3) are the grain's poles in the sample frame. They and the position may have
     moved since `lit` was listed.

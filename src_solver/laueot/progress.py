@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 Progress = Callable[[str, float], None]
-"""Called with a description and the share of that stage done, from 0 to 1. May raise `Cancelled`."""
+"""Called with a description and the share of that stage done, from 0 to 1. May raise
+`Cancelled`."""
 
 
 def silent(stage: str, done: float) -> None:

@@ -22,7 +22,8 @@ TWIN_PLANE_INDEX = 2
 def near_pairs(
     phase: Phase, orientation: np.ndarray, angle_deg: float, turns: np.ndarray | None = None
 ) -> list[tuple[int, int]]:
-    """Pairs (a, b), a < b, within the angle of each other once a has made one of `turns` (T, 3, 3)."""
+    """Pairs (a, b), a < b, within the angle of each other once a has made one of `turns` (T, 3,
+    3)."""
     turns = np.eye(3)[None] if turns is None else turns
     variants = (turns[:, None] @ symmetry(phase)).reshape(-1, 3, 3)
     # Near rotations have near first columns: sorting by one entry leaves few pairs to compare.

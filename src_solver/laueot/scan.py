@@ -59,7 +59,11 @@ def _points(
             if spots.frame[spot] == frame == grain_frame[grain]
         }
         noise_deg = None if start.noise_deg is None else start.noise_deg[grains]
-        banned = start.banned[start.banned_frame == frame] if len(start.banned) else start.banned
+        banned = (
+            start.banned
+            if start.banned_frame is None
+            else start.banned[start.banned_frame == frame]
+        )
         here = Spots(
             spots.detector[mine], np.zeros(len(mine), int), spots.pixel[mine], spots.intensity[mine]
         )

@@ -38,11 +38,11 @@ class Scene:
 
     def __init__(self, setup: Setup, spots: Spots, excluded: np.ndarray | None = None) -> None:
         detectors, frames = len(setup.detectors), len(setup.omega_deg)
-        for name, index, count in (
+        for name, column, count in (
             ("detector", spots.detector, detectors),
             ("frame", spots.frame, frames),
         ):
-            if ((index < 0) | (index >= count)).any():
+            if ((column < 0) | (column >= count)).any():
                 raise InputError(f"a spot's {name} is not one of the set-up's {count}")
         view = spots.frame.astype(np.int64) * detectors + spots.detector
         self.setup, self.spots, self.excluded = setup, spots, excluded
@@ -91,7 +91,8 @@ class Scene:
         return Scene(setup, self.spots, self.excluded)
 
     def density(self, weight: np.ndarray) -> np.ndarray:
-        """Spots per steradian on a frame, about each spot (I,), with spot i counted `weight[i]` times.
+        """Spots per steradian on a frame, about each spot (I,), with spot i counted `weight[i]`
+        times.
 
         Each detector's frames share one smooth map, which is scaled by each frame's count.
         """

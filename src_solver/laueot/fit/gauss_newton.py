@@ -50,15 +50,16 @@ class JointStep:
         graph = self.graph
         weight = graph.edges.per_model(mass).view(graph.shape)[:, None]
         pull = torch.stack([graph.edges.per_model(mass * along) for along in graph.offset])
-        matrix = sum((part * weight) @ part.mT for part in self.jacobian)
+        along, out = ((part * weight) @ part.mT for part in self.jacobian)
         vector = (pull.view(2, graph.shape[0], 1, -1) @ self.jacobian.mT).sum(0)[:, 0]
         scale = self.unit / noise_rad[:, None]
-        return self.with_prior(matrix, scale), vector * scale / noise_rad[:, None] - self.start
+        return self.with_prior(along + out, scale), vector * scale / noise_rad[:, None] - self.start
 
     @staticmethod
     def with_prior(matrix: Tensor, scale: Tensor) -> Tensor:
         precision = matrix * scale[:, :, None] * scale[:, None, :]
-        # The second term covers the rounding of float32 sums, where few spots leave a direction free.
+        # The second term covers the rounding of float32 sums, where few spots leave a direction
+        # free.
         precision.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6).add_(1)
         return precision
 

@@ -1,4 +1,5 @@
-"""What the fit learns besides the grains: the noise, the clutter, and the chance of seeing a spot."""
+"""What the fit learns besides the grains: the noise, the clutter, and the chance of seeing a
+spot."""
 
 from __future__ import annotations
 
@@ -66,10 +67,11 @@ class Rates:
         ]
         self._classes = [index.view(-1) for index, _ in classes]
         self._effects = self._effects or [band.new_zeros(size) for _, size in classes]
-        self.seen_log_odds = math.log(FIRST_RATE / (1 - FIRST_RATE)) + sum(
-            effect.index_select(0, index)
-            for effect, index in zip(self._effects, self._classes, strict=True)
+        self.seen_log_odds = band.new_full(
+            (count * slots,), math.log(FIRST_RATE / (1 - FIRST_RATE))
         )
+        for effect, index in zip(self._effects, self._classes, strict=True):
+            self.seen_log_odds += effect.index_select(0, index)
         self._counted = graph.tensor(graph.on_detector.ravel())
         self._map_clutter()
 

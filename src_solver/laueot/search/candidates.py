@@ -15,7 +15,6 @@ from laueot.geometry import rotation_matrix
 from laueot.scene import Scene
 from laueot.search.refine import Pool, Score, assess, refine
 from laueot.tables import Grains
-from laueot.workers import MAX_THREADS, thread_map
 
 MIN_WEIGHT = 0.05
 SCAN_POLES = 100  # the strongest, which seeds are tested against
@@ -100,7 +99,8 @@ class Matcher:
         self._lookalikes = [pseudo_symmetry(phase) for phase in scene.setup.phases]
 
     def strongest(self, spots: float, at_least: int = 24) -> list[Poles]:
-        """Of each phase, as many of the strongest poles as give a grain about `spots` model spots."""
+        """Of each phase, as many of the strongest poles as give a grain about `spots` model
+        spots."""
         return [
             table.strongest(max(at_least, int(np.searchsorted(counts, spots))))
             for table, counts in zip(self.poles, self._spots, strict=True)
@@ -165,10 +165,12 @@ class Matcher:
 
     def admit(self, pool: Pool, queue: Iterable[Candidate]) -> list[Candidate]:
         """Let each candidate in turn claim its spots from `pool`, if it passes on those left."""
-        admitted = []
-        jobs = ((pool._replace(free=pool.free.copy()), candidate) for candidate in queue)
-        for candidate, claimed in thread_map(lambda job: self.assess(*job), jobs, MAX_THREADS):
-            candidate, claimed = self.up_to_date(pool, candidate, claimed)
+        admitted, spots = [], np.count_nonzero(pool.free)
+        for candidate in queue:
+            if np.count_nonzero(pool.free) < 0.9 * spots:  # thinner clutter makes a match say more
+                spots = np.count_nonzero(pool.free)
+                pool = self.pool(pool.weight * pool.free)._replace(free=pool.free)
+            candidate, claimed = self.assess(pool, candidate)
             if self.believes(candidate):
                 self.claim(pool, candidate, claimed)
                 admitted.append(candidate)
@@ -177,7 +179,8 @@ class Matcher:
     def up_to_date(
         self, pool: Pool, candidate: Candidate, claimed: np.ndarray
     ) -> tuple[Candidate, np.ndarray]:
-        """An assessment made on an earlier pool, made again if others have since taken much of it."""
+        """An assessment made on an earlier pool, made again if others have since taken much of
+        it."""
         stale = len(claimed) and pool.free[claimed].mean() < 0.9
         return self.assess(pool, candidate) if stale else (candidate, claimed)
 

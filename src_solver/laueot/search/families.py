@@ -45,7 +45,8 @@ class Families:
 def list_families(phase: Phase, poles: Poles, seed_poles: int = SEED_POLES) -> Families:
     rotations = symmetry(phase)
     strongest = poles.normal[:seed_poles]
-    # Both ends count: only symmetry can turn a pole into its opposite without mirroring the crystal.
+    # Both ends count: only symmetry can turn a pole into its opposite without mirroring the
+    # crystal.
     ends = np.stack([strongest, -strongest], 1).reshape(-1, 3)
     same = np.einsum("sab,ib,ja->sij", rotations, ends, ends) > 1 - 1e-7
     leaders = np.unique(same.any(0).argmax(1))

@@ -26,7 +26,7 @@ def _read_rings(
 ) -> np.ndarray:
     """The map along each circle about the seed, (R, 2 * steps): twice round, to spare a modulo."""
     steps, size, flat = len(cos), np.int32(len(evidence)), evidence.ravel()
-    radius, middle, one = np.float32(map_radius(size)), np.float32(size / 2), np.float32(1)
+    radius, middle, one = np.float32(map_radius(len(evidence))), np.float32(size / 2), np.float32(1)
     circle = np.empty((3, steps), np.float32)
     for axis in range(3):
         for p in range(steps):
@@ -131,5 +131,6 @@ class PileSeeds:
                 yield phase, orientation
 
     def explain(self, poles: np.ndarray, spots: np.ndarray) -> None:
-        """Pass over the seeds that a grain with these poles (sample frame) and spots accounts for."""
+        """Pass over the seeds that a grain with these poles (sample frame) and spots accounts
+        for."""
         self._seeds = self._seeds[~near_any(self._seeds, poles, 2 * self._blur_rad)]

@@ -26,9 +26,7 @@ def plane_normals(
     normals = np.empty((len(spots), 3), np.float32)
     for index, i in enumerate(spots):
         ray = normalised(shifted(row(point_mm, i), -1.0, anchor_mm))
-        normal = normalised(
-            shifted(ray, -1.0, row(beams, np.int32(view[i]) // np.int32(detectors)))
-        )
+        normal = normalised(shifted(ray, -1.0, row(beams, view[i] // detectors)))
         normals[index, 0], normals[index, 1], normals[index, 2] = normal
     return normals
 

@@ -26,6 +26,8 @@ MIN_PILE = 1.5  # spots per pole, for a pole map to be of use
 FIRST_WIDTH = 2.5  # of the matches, in blurs
 MIN_MATCH_SPOTS = 150
 MAX_DRY_SWEEPS = 64
+MAX_FAILED_SEEDS = 48
+PERSISTENCE = 3
 SEEDS_AHEAD = 6
 PILOT_GRAINS = 8
 MAX_BLUR_RAD = math.radians(0.5)
@@ -44,6 +46,16 @@ class _Outcome:
     best: Candidate | None
     claimed: np.ndarray
     tries: int
+
+
+@dataclass
+class Effort:
+    """What the searches of one indexing have cost. A last search gives up only after failing for
+    longer than any grain has taken to turn up."""
+
+    tries: int = 0  # single-grain fits
+    failed_seeds: int = 0  # the most in a row before a find
+    failed_sweeps: int = 0
 
 
 def _try_seed(
@@ -72,16 +84,18 @@ class PoleSearch:
 
     Attributes
     ----------
-    tries
-        Single-grain fits made so far.
     runners_up
         The best fits of the last sweep that were not accepted.
     """
 
     def __init__(
-        self, matcher: Matcher, rng: np.random.Generator, workers: Workers = thread_map
+        self,
+        matcher: Matcher,
+        rng: np.random.Generator,
+        effort: Effort,
+        workers: Workers = thread_map,
     ) -> None:
-        self._workers = workers
+        self._workers, self._effort, self._thorough = workers, effort, False
         self._matcher, self._scene, self._rng = matcher, matcher.scene, rng
         self._families = [
             list_families(phase, poles)
@@ -89,7 +103,6 @@ class PoleSearch:
         ]
         self._sweeps = 0
         self._origin = rng.random(3)
-        self.tries = 0
         self.runners_up: list[Candidate] = []
 
     def run(
@@ -97,13 +110,14 @@ class PoleSearch:
     ) -> list[Candidate]:
         """Candidates that pass on the spots of `pool`. `first_only` ends with the first that do.
 
-        `known` grains have been found before. Nearly complete grains claim their spots at once. The others wait for a sweep that finds
-        no such grain, so that a ghost finds its spots taken.
+        Nearly complete grains claim their spots at once. The others wait for a sweep that finds
+        no such grain, so that a ghost finds its spots taken. With `known` grains fitted, the pool
+        is much clearer, and worth a thorough search.
         """
         matcher, spots = self._matcher, pool.weight.sum()
         found: list[Candidate] = []
         waiting: list[Candidate] = []
-        dry = 0
+        dry, self._thorough = 0, known > 0
         while dry < self._patience(pool) and not (found and first_only):
             progress(f"Searching: {known + len(found)} grains", 1 - pool.weight.sum() / spots)
             new = self._sweep(pool, self._next_sweep(pool, dry), waiting, first_only)
@@ -111,9 +125,10 @@ class PoleSearch:
                 waiting.sort(key=lambda candidate: -candidate.score.log_odds)
                 new, waiting = matcher.admit(pool, waiting), []
             found += new
-            dry = 0 if new else dry + 1
             if new:
+                self._effort.failed_sweeps = max(self._effort.failed_sweeps, dry)
                 pool = matcher.pool(pool.weight * pool.free)
+            dry = 0 if new else dry + 1
         return found
 
     def probe(self, pool: Pool, sweeps: int) -> list[Candidate]:
@@ -129,7 +144,8 @@ class PoleSearch:
         return math.hypot(*self._scene.spread_mm) / (2 * self._scene.distance_mm)
 
     def _blur_rad(self, pool: Pool, factor: float = 1.0) -> float:
-        """As wide as parallax asks and the crowding of the map allows, and no finer than the noise."""
+        """As wide as parallax asks and the crowding of the map allows, and no finer than the
+        noise."""
         matcher = self._matcher
         if matcher.pile >= MIN_PILE:  # clutter under a pile is half its height
             crowding_rad = math.sqrt(0.25 * matcher.pile / pool.weight.sum())
@@ -150,7 +166,8 @@ class PoleSearch:
             return 0
         places = (self._parallax_rad() / self._blur_rad(pool)) ** 3
         most = MAX_DRY_SWEEPS if self._matcher.pile >= MIN_PILE else 2 * len(BLUR_FACTORS)
-        return int(np.clip(math.ceil(places), len(BLUR_FACTORS), most))
+        wanted = max(places, self._thorough * PERSISTENCE * (self._effort.failed_sweeps + 1))
+        return int(np.clip(math.ceil(wanted), len(BLUR_FACTORS), most))
 
     def _next_sweep(self, pool: Pool, dry: int) -> _Sweep:
         # Steps by powers of this root of x⁴ = x + 1 fill a cube evenly, however many are taken.
@@ -192,21 +209,25 @@ class PoleSearch:
         jobs = ((pool.free.copy(), seed_frame) for seed_frame in seeds)
         found: list[Candidate] = []
         failures, self.runners_up = 0, []
+        patience = max(
+            seeds.patience,
+            self._thorough * min(PERSISTENCE * self._effort.failed_seeds, MAX_FAILED_SEEDS),
+        )
         for outcome in self._workers(
             partial(_try_seed, matcher, sweep, seeds, pool), jobs, SEEDS_AHEAD
         ):
             best, claimed = outcome.best, outcome.claimed
-            self.tries += outcome.tries
+            self._effort.tries += outcome.tries
             if best:
                 best, claimed = matcher.up_to_date(pool, best, claimed)
             if best is None or not matcher.believes(best):
                 self.runners_up += [best] if best and not len(outcome.claimed) else []
                 failures += 1
-                if failures >= seeds.patience:
+                if failures >= patience:
                     break
                 continue
             seeds.explain(matcher.strong[best.phase].normal @ best.orientation.T, claimed)
-            failures = 0
+            self._effort.failed_seeds, failures = max(self._effort.failed_seeds, failures), 0
             if seeds.claims and best.passes(NEARLY_COMPLETE):
                 matcher.claim(pool, best, claimed)
                 found.append(best)

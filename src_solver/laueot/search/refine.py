@@ -78,7 +78,8 @@ def _step(
     width_rad: float,
     symmetry_count: int,
 ) -> tuple[np.ndarray, float, Score]:
-    """The Gauss-Newton step (turn, shift), the log likelihood ratio, and the score where we stand."""
+    """The Gauss-Newton step (turn, shift), the log likelihood ratio, and the score where we
+    stand."""
     first, _, offset, jacobian = pairs
     each, total = likelihood_ratios(pairs, density, width_rad)
     odds = _miss_odds(total, level)
@@ -97,7 +98,7 @@ def _step(
                 matrix[a, b] += total[k] * (one * jacobian[k, 0, b] + two * jacobian[k, 1, b])
 
     # Positions are solved in units of their prior spread, so a spread of 0 fixes them exactly.
-    unit, position_square = (1.0, 1.0, 1.0) + spread_mm, 0.0
+    unit, position_square = (1.0, 1.0, 1.0, *spread_mm), 0.0
     for a in range(6):
         step[a] *= unit[a]
         for b in range(6):

@@ -100,5 +100,6 @@ class SpotSeeds:
                         yield phase, families.orientation(family, seed_frame, turn[stage, family])
 
     def explain(self, poles: np.ndarray, spots: np.ndarray) -> None:
-        """Pass over the seeds that a grain with these poles (sample frame) and spots accounts for."""
+        """Pass over the seeds that a grain with these poles (sample frame) and spots accounts
+        for."""
         self._explained.update(spots.tolist())
