@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from laueot.crystal import Phase, list_poles, spacing_for_count, symmetry
 from laueot.errors import InputError
 from laueot.forward import ModelSpots
-from laueot.scene import weak_frames
+from laueot.scene import count_per_view, weak_frames
 from laueot.tables import Spots
 from napari_laueot.display import style
 from napari_laueot.display.layers import Marks, contrast_limits, model_marks, spot_marks
@@ -63,14 +63,13 @@ def residuals(figure: Figure, results: Results, grains: Chosen) -> None:
 
 def frames(figure: Figure, results: Results, grains: Chosen) -> None:
     axes, setup, spots = figure.subplots(), results.state.setup, results.state.curated.spots
-    shape = len(setup.omega_deg), len(setup.detectors)
-    view = np.ravel_multi_index((spots.frame, spots.detector), shape)
-    count = np.bincount(view, minlength=np.prod(shape)).reshape(shape)
-    along = np.arange(shape[0]) if results.state.experiment.scan else np.array(setup.omega_deg)
+    count, fit = count_per_view(setup, spots), results.state.fit
+    expected = count_per_view(setup, fit.model_spots) if fit else None
+    along = np.arange(len(count)) if results.state.experiment.scan else np.array(setup.omega_deg)
     order = np.argsort(along)
     for index, detector in enumerate(setup.detectors):
         axes.plot(along[order], count[order, index], ".-", label=" " + literal(detector.name))
-    if (weak := weak_frames(count)).any():
+    if (weak := weak_frames(count, expected)).any():
         axes.plot(
             along[np.nonzero(weak)[0]],
             count[weak],

@@ -14,7 +14,7 @@ from laueot.fit.em import Fit
 from laueot.fit.gauss_newton import JointStep
 from laueot.mistakes import likely_mistakes
 from laueot.progress import Progress
-from laueot.scene import Scene
+from laueot.scene import Scene, count_per_view, weak_frames
 from laueot.search.candidates import as_candidates
 from laueot.settings import Settings
 from laueot.solution import Solution
@@ -101,13 +101,16 @@ def advise(
     notes = list(_about_geometry(scene, poles, solution, progress))
     if fit:
         notes += _about_fit(fit, solution, settings)
-    weak = np.unique(np.flatnonzero(scene.weak_views()) // len(scene.setup.detectors))
+    count, expected = (count_per_view(scene.setup, each) for each in (scene.spots, solution.model_spots))
+    weak = np.flatnonzero(weak_frames(count, expected).any(1))
     if len(weak):
         angles = ", ".join(f"{scene.setup.omega_deg[frame]:g}°" for frame in weak[:12])
         notes.append(
             f"{len(weak)} frames are weak (ω = {angles}{', …' * (len(weak) > 12)}). "
             "What they lack is not counted against any grain."
         )
+    if isinstance(settings.grain_count, int) and settings.grain_count > len(solution.grains):
+        notes.append(f"The search had only {len(solution.grains)} candidates, not {settings.grain_count}.")
     for index in np.unique(solution.grains.phase):
         phase = scene.setup.phases[index]
         if (settings_count := ambiguous_settings(phase, poles[index])) > 1:

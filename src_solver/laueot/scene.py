@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from laueot.errors import InputError
-from laueot.forward import make_views, triple
+from laueot.forward import ModelSpots, make_views, triple
 from laueot.geometry import Setup, detector_axes, offset_to_lab_mm, pixel_to_offset_mm
 from laueot.tables import Spots
 
@@ -127,7 +127,19 @@ def _patch_solid_angles(setup: Setup, extent_mm: np.ndarray) -> np.ndarray:
     return np.array(areas)
 
 
-def weak_frames(count: np.ndarray) -> np.ndarray:
-    """Which of the spot counts (T, D) are far below their detector's usual count."""
-    usual = np.median(count, axis=0)
+def weak_frames(count: np.ndarray, expected: np.ndarray | None = None) -> np.ndarray:
+    """Which of the spot counts (T, D) are far below their detector's usual count.
+
+    A texture alone changes the counts from frame to frame. `expected` (T, D), the counts of model
+    spots, allows for that.
+    """
+    expected = np.ones(count.shape) if expected is None else expected + 1
+    usual = np.median(count / expected, axis=0) * expected
     return (count < WEAK_SHARE * usual) & (count < usual - 4 * np.sqrt(usual))
+
+
+def count_per_view(setup: Setup, table: Spots | ModelSpots) -> np.ndarray:
+    """(T, D)"""
+    shape = len(setup.omega_deg), len(setup.detectors)
+    view = table.frame.astype(np.int64) * shape[1] + table.detector
+    return np.bincount(view, minlength=shape[0] * shape[1]).reshape(shape)

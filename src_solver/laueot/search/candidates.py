@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -16,6 +17,7 @@ from laueot.scene import Scene
 from laueot.search.refine import Pool, Score, assess, refine
 from laueot.tables import Grains
 
+MAX_FAINT_CROWDING = 0.1
 MIN_WEIGHT = 0.05
 SCAN_POLES = 100  # the strongest, which seeds are tested against
 SCAN_SPOTS = 120  # on few frames, more poles, so as to have this many model spots
@@ -63,6 +65,11 @@ def as_grains(candidates: Sequence[Candidate]) -> Grains:
         np.array([c.orientation for c in candidates]).reshape(-1, 3, 3),
         np.array([c.position_mm for c in candidates]).reshape(-1, 3),
     )
+
+
+def crowding(pool: Pool, width_rad: float) -> float:
+    """How many spots a match of this width takes in by chance."""
+    return 4 * math.pi * width_rad**2 * pool.mean_density
 
 
 def spots_per_pole(scene: Scene, poles: Poles) -> np.ndarray:
@@ -160,8 +167,10 @@ class Matcher:
         )
         return replace(candidate, score=score), claimed
 
-    def believes(self, candidate: Candidate) -> bool:
-        return candidate.passes(FAINT if candidate.phase in self.proven else CONVINCING)
+    def believes(self, pool: Pool, candidate: Candidate) -> bool:
+        """In a crowd, a fit that is half right looks just like a faint grain."""
+        sparse = crowding(pool, candidate.score.width_rad) < MAX_FAINT_CROWDING
+        return candidate.passes(FAINT if sparse and candidate.phase in self.proven else CONVINCING)
 
     def admit(self, pool: Pool, queue: Iterable[Candidate]) -> list[Candidate]:
         """Let each candidate in turn claim its spots from `pool`, if it passes on those left."""
@@ -171,7 +180,7 @@ class Matcher:
                 spots = np.count_nonzero(pool.free)
                 pool = self.pool(pool.weight * pool.free)._replace(free=pool.free)
             candidate, claimed = self.assess(pool, candidate)
-            if self.believes(candidate):
+            if self.believes(pool, candidate):
                 self.claim(pool, candidate, claimed)
                 admitted.append(candidate)
         return admitted

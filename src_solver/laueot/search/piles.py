@@ -12,7 +12,10 @@ from laueot.forward import triple
 from laueot.search.families import Families, frame_about
 from laueot.search.polemap import map_radius, near_any, survey
 
-SEEDS = 400  # per sweep
+MIN_EXCESS = -0.4  # standard deviations: a lower peak of the scan is seldom worth a fit
+SEEDS = 600  # per sweep
+MIN_PATIENCE = 16
+SPOTS_PER_SEED = 60_000  # mapping this many takes about as long as trying one seed
 SCAN_POLES = (32, 128)  # a small grain stands out on the first few poles, a large one on many
 
 
@@ -53,11 +56,11 @@ def _read_rings(
 @kernel
 def _best_turns(
     rings: np.ndarray, ring_of: np.ndarray, shift: np.ndarray, fold: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each of SCAN_POLES and each family: the highest sum of evidence, and its step."""
+) -> np.ndarray:
+    """For each of SCAN_POLES, the family and the step with the highest sum of evidence, and by how
+    many standard deviations that exceeds the highest that chance would give."""
     families, poles = ring_of.shape
-    sums = np.empty((len(SCAN_POLES), families), np.float32)
-    steps = np.empty((len(SCAN_POLES), families), np.int64)
+    best, moments = np.full((len(SCAN_POLES), 3), -np.inf), np.zeros((len(SCAN_POLES), 3))
     for family in range(families):
         total, done = np.zeros(rings.shape[1] // 2 // fold[family] + 1, np.float32), 0
         for stage in range(len(SCAN_POLES)):
@@ -66,12 +69,23 @@ def _best_turns(
                     ring = rings[ring_of[family, m], shift[family, m] :]
                     for p in range(len(total)):
                         total[p] += ring[p]
-            done, best, highest = SCAN_POLES[stage], 0, total[0]
+            done, first, second, above = SCAN_POLES[stage], np.float32(0), np.float32(0), 0
+            record = np.float32(best[stage, 2])
             for p in range(len(total)):
-                if total[p] > highest:
-                    best, highest = p, total[p]
-            sums[stage, family], steps[stage, family] = highest, best
-    return sums, steps
+                first, second = first + total[p], second + total[p] * total[p]
+                above += total[p] > record
+            moments[stage, 0] += len(total)
+            moments[stage, 1] += first
+            moments[stage, 2] += second
+            for p in range(len(total) if above else 0):
+                if total[p] > best[stage, 2]:
+                    best[stage, 0], best[stage, 1], best[stage, 2] = family, p, total[p]
+    for stage in range(len(SCAN_POLES)):
+        count = moments[stage, 0]
+        mean = moments[stage, 1] / count
+        spread = math.sqrt(max(moments[stage, 2] / count - mean**2, 1e-12))
+        best[stage, 2] = (best[stage, 2] - mean) / spread - math.sqrt(2 * math.log(count))
+    return best
 
 
 class _Scan:
@@ -96,26 +110,24 @@ class _Scan:
 
     def orientations(self, evidence: np.ndarray, seed_frame: np.ndarray) -> Iterator[np.ndarray]:
         rings = _read_rings(evidence, seed_frame, self.polar_rad, self.cos, self.sin)
-        sums, steps = _best_turns(rings, self.ring_of, self.shift, self.families.fold)
         tried: list[tuple[int, int]] = []
-        for stage in reversed(range(len(SCAN_POLES))):
-            family = int(sums[stage].argmax())
-            step = int(steps[stage, family])
-            if not any(family == f and abs(step - s) <= 2 for f, s in tried):
+        for family, step, excess in _best_turns(rings, self.ring_of, self.shift, self.families.fold)[::-1]:
+            if excess > MIN_EXCESS and not any(family == f and abs(step - s) <= 2 for f, s in tried):
                 tried.append((family, step))
-                yield self.families.orientation(family, seed_frame, step * self.step_rad)
+                yield self.families.orientation(int(family), seed_frame, step * self.step_rad)
 
 
 class PileSeeds:
     """The peaks of one pole map, highest first, each as a `frame_about` it."""
 
-    patience = 12  # seeds that may fail in a row
     claims = True  # a find takes its spots at once, so the rest of the sweep has less clutter
 
     def __init__(
         self, normals: np.ndarray, weight: np.ndarray, families: Sequence[Families], blur_rad: float
     ) -> None:
         self._blur_rad = blur_rad
+        # Seeds that may fail in a row: the more that a new map would cost, the more.
+        self.patience = max(MIN_PATIENCE, len(normals) // SPOTS_PER_SEED)
         self._evidence, self._seeds = survey(normals, weight, blur_rad, SEEDS)
         self._scans = [_Scan(of_phase, 1.2 * blur_rad) for of_phase in families]
 

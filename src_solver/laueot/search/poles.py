@@ -13,7 +13,7 @@ from laueot.crystal import Poles
 from laueot.evidence import NEARLY_COMPLETE
 from laueot.forward import triple
 from laueot.progress import Progress
-from laueot.search.candidates import Candidate, Matcher, untried
+from laueot.search.candidates import Candidate, Matcher, crowding, untried
 from laueot.search.families import list_families
 from laueot.search.piles import PileSeeds
 from laueot.search.polemap import plane_normals
@@ -27,7 +27,9 @@ FIRST_WIDTH = 2.5  # of the matches, in blurs
 MIN_MATCH_SPOTS = 150
 MAX_DRY_SWEEPS = 64
 MAX_FAILED_SEEDS = 48
+PROBE_SEEDS = 12
 PERSISTENCE = 3
+TRICKLE = 0.005  # of the grains found, in one sweep
 SEEDS_AHEAD = 6
 PILOT_GRAINS = 8
 MAX_BLUR_RAD = math.radians(0.5)
@@ -101,7 +103,7 @@ class PoleSearch:
             list_families(phase, poles)
             for phase, poles in zip(self._scene.setup.phases, matcher.strong, strict=True)
         ]
-        self._sweeps = 0
+        self._sweeps, self._most_failures = 0, math.inf
         self._origin = rng.random(3)
         self.runners_up: list[Candidate] = []
 
@@ -128,12 +130,14 @@ class PoleSearch:
             if new:
                 self._effort.failed_sweeps = max(self._effort.failed_sweeps, dry)
                 pool = matcher.pool(pool.weight * pool.free)
-            dry = 0 if new else dry + 1
+            # A trickle is found faster once a fit has cleared the pool.
+            dry = 0 if len(new) > TRICKLE * len(found) else dry + 1
         return found
 
     def probe(self, pool: Pool, sweeps: int) -> list[Candidate]:
         """A quick look for any grains at all."""
         found: list[Candidate] = []
+        self._most_failures = PROBE_SEEDS
         for dry in range(sweeps if pool.free.any() else 0):
             if not found:
                 found += self._sweep(pool, self._next_sweep(pool, dry), found, first_only=True)
@@ -176,8 +180,8 @@ class PoleSearch:
         self._sweeps += 1
         blur_rad = self._blur_rad(pool, BLUR_FACTORS[dry % len(BLUR_FACTORS)])
         # The more crowded the frames, the less one match says, and the more of them a fit needs.
-        crowding = 4 * math.pi * (FIRST_WIDTH * blur_rad) ** 2 * pool.mean_density
-        spots = max(MIN_MATCH_SPOTS, MIN_MATCH_SPOTS / math.log1p(1 / crowding))
+        by_chance = crowding(pool, FIRST_WIDTH * blur_rad)
+        spots = max(MIN_MATCH_SPOTS, MIN_MATCH_SPOTS / math.log1p(1 / by_chance))
         return _Sweep(triple(anchor_mm), blur_rad, self._matcher.strongest(spots))
 
     def _seeds(self, pool: Pool, sweep: _Sweep) -> PileSeeds | SpotSeeds:
@@ -220,10 +224,10 @@ class PoleSearch:
             self._effort.tries += outcome.tries
             if best:
                 best, claimed = matcher.up_to_date(pool, best, claimed)
-            if best is None or not matcher.believes(best):
+            if best is None or not matcher.believes(pool, best):
                 self.runners_up += [best] if best and not len(outcome.claimed) else []
                 failures += 1
-                if failures >= patience:
+                if failures >= min(patience, self._most_failures):
                     break
                 continue
             seeds.explain(matcher.strong[best.phase].normal @ best.orientation.T, claimed)

@@ -14,11 +14,12 @@ from laueot.forward import Views, visible
 from laueot.neighbours import MAX_NEIGHBOURS, Pairs, pair_up
 from laueot.scene import Grid
 
-REACH = 3.3  # in widths: takes in 99.6% of true matches
-COOLING = 0.8
+REACH = 3.0  # in widths: takes in 99% of true matches
+CLAIM_REACH = 4.3
+COOLING = 0.82
 MAX_STEPS = 40
 TRIAL_STEPS = 4  # a start that shows nothing by then is dropped
-OVERSHOOT = 1.4  # soft matches pull too weakly while they are wide
+MAX_STRETCH = 5.0  # of a step
 
 
 class Pool(NamedTuple):
@@ -84,13 +85,17 @@ def _step(
     each, total = likelihood_ratios(pairs, density, width_rad)
     odds = _miss_odds(total, level)
     matrix, step = np.zeros((6, 6)), np.zeros(6)
+    matched, doubt = 1e-9, 0.0
     for k in range(len(total)):
         if total[k] == 0:
             continue
         norm = 1 / ((total[k] + odds[level[k]]) * width_rad**2)
-        along, out = 0.0, 0.0
+        along, out, square = 0.0, 0.0, 0.0
         for e in range(first[k], first[k + 1]):
             along, out = along + each[e] * offset[e, 0], out + each[e] * offset[e, 1]
+            square += each[e] * (offset[e, 0] ** 2 + offset[e, 1] ** 2)
+        matched += total[k] * norm * width_rad**2
+        doubt += 0.5 * (square * norm - (along**2 + out**2) * (norm * width_rad) ** 2)
         for a in range(6):
             one, two = norm * jacobian[k, 0, a], norm * jacobian[k, 1, a]
             step[a] += one * along + two * out
@@ -108,8 +113,10 @@ def _step(
             step[a] -= position_mm[a - 3] / unit[a]
             position_square += (position_mm[a - 3] / unit[a]) ** 2
     log_det = solve_in_place(matrix, step)
+    # Doubt about the matches weakens their pull, by a known share.
+    stretch = 1 / max(1 - doubt / matched, 1 / MAX_STRETCH)
     for a in range(6):
-        step[a] *= unit[a]
+        step[a] *= unit[a] * stretch
 
     log_ratio, completeness = weigh(total, level)
     log_odds = log_ratio - parameter_cost(log_det, position_square, symmetry_count)
@@ -153,12 +160,11 @@ def refine(
         if score.log_odds > best[0].log_odds:
             best = score, orientation, position_mm
         cold = width_rad <= narrowest_rad
-        if index + 1 >= TRIAL_STEPS and (log_ratio < 3 or stalled >= (1 if cold else 3)):
+        if index + 1 >= TRIAL_STEPS and (log_ratio < 3 or stalled >= (2 if cold else 3)):
             break
-        gain = 1.0 if cold else OVERSHOOT
-        orientation = turned(orientation, (gain * step[0], gain * step[1], gain * step[2]))
+        orientation = turned(orientation, (step[0], step[1], step[2]))
         x, y, z = position_mm
-        position_mm = x + gain * step[3], y + gain * step[4], z + gain * step[5]
+        position_mm = x + step[3], y + step[4], z + step[5]
         width_rad = max(width_rad * COOLING, narrowest_rad)
     return best
 
@@ -180,18 +186,19 @@ def assess(
     level = strength_levels(lit.spacing_A, poles.d_min_A)
     normals = map_normals(orientation, poles.normal)
     pairs = pair_up(
-        views, grid, pool.free, lit, normals, position_mm, (REACH + 1) * width_rad, MAX_NEIGHBOURS
+        views, grid, pool.free, lit, normals, position_mm, CLAIM_REACH * width_rad, MAX_NEIGHBOURS
     )
     score = _step(pairs, level, pool.density, position_mm, spread_mm, width_rad, symmetry_count)[2]
     each, total = likelihood_ratios(pairs, pool.density, width_rad)
     odds = _miss_odds(total, level)
     claimed, count = np.empty(len(total), np.int64), 0
     for k in range(len(total)):
-        if total[k] > odds[level[k]]:
-            likeliest = pairs.first[k]
-            for e in range(pairs.first[k], pairs.first[k + 1]):
-                if each[e] > each[likeliest]:
-                    likeliest = e
-            claimed[count] = pairs.spot[likeliest]
-            count += 1
+        # Drawn by lot. Always taking the likeliest would leave the second likeliest behind, and
+        # in a crowd those look like a second grain.
+        lot = (k * 0.6180339887 + orientation[0, 0]) % 1 * (total[k] + odds[level[k]])
+        for e in range(pairs.first[k], pairs.first[k + 1]):
+            lot -= each[e]
+            if lot < 0:
+                claimed[count], count = pairs.spot[e], count + 1
+                break
     return score, claimed[:count]
