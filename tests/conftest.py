@@ -1,0 +1,53 @@
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from napari_laueot import Run, simulate_experiment
+from napari_laueot.presets import small_falcon
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=30, database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+def _template(factory, images):
+    folder = factory.mktemp("template") / "data"
+    described = small_falcon() | {"omega_deg": {"start": 0, "step": 50, "count": 6}}
+    experiment = simulate_experiment(folder, described, grains=5, images=images, seed=3)
+    Run.create(experiment, folder / "run.zarr").index()
+    return folder
+
+
+@pytest.fixture(scope="session")
+def spot_template(tmp_path_factory):
+    return _template(tmp_path_factory, images=False)
+
+
+@pytest.fixture(scope="session")
+def image_template(tmp_path_factory):
+    return _template(tmp_path_factory, images=True)
+
+
+@pytest.fixture
+def spot_folder(spot_template, tmp_path):
+    """Five grains on six frames: experiment.yaml, spots.csv, true_grains.csv and run.zarr."""
+    return shutil.copytree(spot_template, tmp_path / "spot data")
+
+
+@pytest.fixture
+def image_folder(image_template, tmp_path):
+    """The same, with TIFF frames in detector_0 and detector_1."""
+    return shutil.copytree(image_template, tmp_path / "image data")
+
+
+@pytest.fixture
+def run(spot_folder):
+    return Run.open(spot_folder / "run.zarr")
+
+
+@pytest.fixture
+def image_run(image_folder):
+    return Run.open(image_folder / "run.zarr")

@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+from laueot import InputError
+from napari_laueot.detection.frame import Corrections, find_spots
+from napari_laueot.detection.settings import Detection
+
+SIZE = 400
+ROWS, COLS = np.mgrid[:SIZE, :SIZE]
+RADIUS = np.hypot(ROWS - 199.5, COLS - 199.5)
+GRID = np.indices((6, 6)).reshape(2, -1).T * 52 + 68 + np.random.default_rng(0).random((36, 2))
+
+
+def frame(places=GRID, height=300.0, width=2.0, background=None, seed=0):
+    light = 150 + 400 * np.exp(-RADIUS / 150) + 0.2 * COLS if background is None else background + 0.0 * ROWS
+    for (row, col), peak in zip(places, np.broadcast_to(height, len(places)), strict=True):
+        light = light + peak * np.exp(-((ROWS - row) ** 2 + (COLS - col) ** 2) / (2 * width**2))
+    return np.random.default_rng(seed).poisson(light).astype(float)
+
+
+def check(image, places=GRID, within_px=0.35, corrections=None, **settings):
+    found = find_spots(image, Detection(**settings), corrections)
+    assert len(found.pixel) == len(places)
+    assert KDTree(found.pixel).query(places)[0].max() < within_px
+    return found
+
+
+@pytest.mark.parametrize("width", [0.8, 2.0, 5.0])
+def test_centres_widths_and_intensities_on_an_uneven_background(width):
+    found = check(frame(width=width, height=900), within_px=0.2)
+    assert np.median(found.width_px) == pytest.approx(width, rel=0.05)
+    assert np.median(found.intensity) == pytest.approx(2 * np.pi * width**2 * 900, rel=0.05)
+
+
+def test_gamma_hits_and_hot_pixels_are_no_spots():
+    image, rng = frame(), np.random.default_rng(1)
+    for row, col in rng.integers(SIZE, size=(60, 2)):
+        image[row : row + rng.integers(1, 3), col : col + rng.integers(1, 3)] += rng.integers(500, 30000)
+    image[tuple(rng.integers(SIZE, size=(2, 40)))] = 65535
+    check(image.astype(np.uint16))
+
+
+def test_saturated_spots_are_one_spot_each():
+    height = np.where(np.arange(36) % 5, 900, 500_000)
+    check(np.minimum(frame(height=height), 4095).astype(np.uint16))
+
+
+def test_touching_spots_are_parted():
+    places = np.r_[GRID[:12], GRID[:12] + np.array([4.5, 5.5]), GRID[12:]]
+    check(frame(places, np.where(np.arange(48) < 12, 1500, 700)), places)
+
+
+def test_a_streak_is_one_spot():
+    streak = 3000 * np.exp(-((ROWS - 40.3) ** 2 / 8 + (COLS - 200.6) ** 2 / 72))
+    check(frame(background=200 + streak), np.r_[GRID, [[40.3, 200.6]]])
+
+
+def test_a_round_screen_a_beam_hole_and_module_gaps():
+    image = frame().astype(np.int32)
+    image[(RADIUS > 198) | (RADIUS < 15)] = 0
+    check(image)
+    image = frame().astype(np.int32)
+    image[:, 90:97], image[RADIUS < 15] = -1, 7
+    check(image, corrections=Corrections(hole_radius_px=15))
+
+
+def test_few_counts_nan_pixels_and_no_noise_at_all():
+    check(frame(height=25, background=0.2).astype(np.uint8), within_px=0.5)
+    holed = frame()
+    holed[np.random.default_rng(2).random(holed.shape) < 0.01] = np.nan
+    check(holed)
+    clean = sum(np.exp(-((ROWS - row) ** 2 + (COLS - col) ** 2) / 8) for row, col in GRID)
+    check(clean, within_px=0.02)
+
+
+def test_broad_spots_around_a_bright_direct_beam():
+    places = GRID[np.hypot(*(GRID - 199.5).T) > 90]
+    glow = 30 + 3000 * np.exp(-RADIUS / 22)
+    found = find_spots(np.minimum(frame(places, 60, 5, glow), 255).astype(np.uint8), Detection())
+    assert KDTree(found.pixel).query(places)[0].max() < 1
+    assert (np.hypot(*(found.pixel - 199.5).T) > 90).sum() == len(places)
+    assert len(found.pixel) <= len(places) + 3
+
+
+def test_dark_flat_and_mask():
+    rng = np.random.default_rng(3)
+    dark, flat = rng.exponential(200, (SIZE, SIZE)), rng.uniform(0.5, 1.5, (SIZE, SIZE))
+    check(frame() * flat + dark, GRID[GRID[:, 0] > 95], corrections=Corrections(dark, flat, ROWS < 95))
+
+
+@pytest.mark.parametrize(
+    "image", [np.zeros((64, 64), np.uint16), np.full((64, 64), np.nan), frame([]), np.ones((2, 2)), frame([], background=0.05)]
+)
+def test_a_blank_frame_has_no_spots(image):
+    assert len(find_spots(image, Detection()).pixel) == 0
+
+
+def test_senseless_settings_are_refused():
+    with pytest.raises(InputError, match="threshold"):
+        Detection(threshold=0)

@@ -1,0 +1,163 @@
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import edited, orientations_in
+
+from laueot import InputError
+from napari_laueot import Run
+
+
+def spots_of(run, grain):
+    return run.spots.spot.values[run.spots.grain.values == grain]
+
+
+def test_marks_hold_at_once_through_a_refit_and_after_reopening(run):
+    before, chosen = run.grains, spots_of(run, 1)[:20]
+    run.mark_outliers(chosen)
+    assert (Run.open(run.path).spots.grain[chosen] == -1).all() and run.needs_refit
+    after = run.refit().grains
+    assert (run.spots.grain[chosen] == -1).all() and not run.needs_refit
+    assert (before.n_matched - after.n_matched).values.tolist() == [0, 20, 0, 0, 0]
+    assert orientations_in(after) == pytest.approx(orientations_in(before), abs=1e-3)
+    assert after.u12[1] != before.u12[1] and "20 spots relabelled" in run.summary()
+    run.undo()
+    assert (run.refit().spots.grain[chosen] == 1).all()
+    run.undo()
+    assert not run.needs_refit
+
+
+def test_marks_by_rule_region_and_frame(run):
+    spots = run.spots.to_dataframe()
+    for mark, expected in (
+        (lambda: run.mark_by_rule(residual_above_px=0.5), spots.residual_px > 0.5),
+        (lambda: run.mark_by_rule(intensity_below=600), spots.intensity < 600),
+        (lambda: run.mark_by_rule(probability_below=0.9999), (spots.probability < 0.9999) & (spots.grain >= 0)),
+        (lambda: run.mark_frames([1, 4]), spots.omega_deg.isin([50, 200])),
+        (lambda: run.mark_region("back", [(0, 0), (0, 399), (399, 0)]), (spots.detector == "back") & (spots.row + spots.col < 399)),
+    ):
+        assert mark() == expected.sum() > 0
+        assert np.array_equal(run.spots.marked, expected)
+        run.undo()
+
+
+def test_a_marked_frame_predicts_nothing(run):
+    run.mark_frames(2)
+    assert 2 not in run.refit().model_spots.frame and run.grains.completeness.min() > 0.9
+
+
+def test_a_pin_wins_over_the_fit(run):
+    spot = spots_of(run, 0)[5]
+    run.pin(spot, 3)
+    assert run.spots.grain[spot] == 3 == run.refit().spots.grain[spot]
+    run.unmark_outliers(spot)
+    assert run.refit().spots.grain[spot] == 0
+
+
+def test_an_added_spot_joins_its_grain(run):
+    spot = run.spots.sel(spot=spots_of(run, 2)[0])
+    run.mark_outliers(int(spot.spot))
+    added = run.add_spot(str(spot.detector.values), int(spot.frame), float(spot.row), float(spot.col))
+    assert run.refit().spots.grain.sel(spot=added) == 2
+    run.undo()
+    other = run.add_spot("back", 0, 5, 5)
+    assert added not in run.spots.spot and run.spots.grain.sel(spot=other) == -1
+
+
+def test_a_deleted_grain_stays_away_until_undone(run):
+    own = spots_of(run, 2)
+    run.delete_grains(2)
+    assert 2 not in run.model_spots.grain and (run.spots.grain[own] == -1).all()
+    assert run.search_again().grains.grain.values.tolist() == [0, 1, 3, 4]
+    run.undo()
+    assert run.refit().grains.grain.values.tolist() == [0, 1, 2, 3, 4]
+    assert np.array_equal(spots_of(run, 2), own)
+
+
+def test_two_copies_of_a_grain_merge(run, spot_folder):
+    table = pd.read_csv(spot_folder / "true_grains.csv")
+    pd.concat([table, table[:1]]).to_csv(spot_folder / "twice.csv", index=False)
+    heir = run.import_grains(spot_folder / "twice.csv").merge_grains([0, 5])
+    assert run.refit().grains.sizes["grain"] == 5 and run.grains.completeness.sel(grain=heir) > 0.9
+
+
+def test_the_count_can_be_moved_and_a_search_brings_the_rest_back(run):
+    three = orientations_in(run.set_grain_count(3).grains)
+    assert len(three) == 3 and len(run.gain_curve) >= 5
+    five = run.search_again().grains
+    assert five.grain.values.tolist() == [0, 1, 2, 3, 4] and "2 grains added" in run.summary()
+    assert orientations_in(five)[:3] == pytest.approx(three, abs=1e-3)
+
+
+def test_edits_carry_over_to_newly_detected_spots(image_run):
+    run, spots = image_run, image_run.spots.to_dataframe()
+    faint, bright = spots.intensity.idxmin(), spots.intensity.idxmax()
+    run.mark_outliers([faint, bright])
+    run.add_spot("back", 0, 3, 3)
+
+    def marked_places():
+        now = run.spots.to_dataframe()
+        assert now[now.added][["row", "col"]].values.tolist() == [[3, 3]]
+        return np.sort(now[now.marked].row.to_numpy())
+
+    run.detect(threshold=40)
+    assert run.spots.sizes["spot"] < len(spots) and run.needs_refit
+    assert marked_places() == pytest.approx([spots.row[bright]], abs=0.1)
+    run.detect().refit()
+    assert marked_places() == pytest.approx(np.sort(spots.row[[faint, bright]]), abs=0.1)
+    assert run.grains.sizes["grain"] == 5
+
+
+def test_new_geometry_keeps_spots_and_edits(run, spot_folder):
+    run.mark_outliers([4])
+    run.update_experiment(edited(spot_folder / "experiment.yaml", lambda e: e.update(noise_deg=0.06)))
+    assert run.needs_refit and run.spots.marked[4]
+    assert run.refit().grains.noise_deg.values == pytest.approx(0.06)
+    with pytest.raises(InputError, match="shapes must stay"):
+        run.update_experiment(edited(spot_folder / "experiment.yaml", lambda e: e["detectors"].pop()))
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda run: run.mark_outliers([0, 10**6]), lambda run: run.mark_outliers([-1]), lambda run: run.mark_outliers([0.5]),
+        lambda run: run.mark_outliers([True, False]), lambda run: run.pin([0], 99), lambda run: run.mark_frames([6]),
+        lambda run: run.add_spot("back", 0, -5, 3), lambda run: run.add_spot("side", 0, 5, 3),
+        lambda run: run.merge_grains([1]), lambda run: run.mark_region("back", [(0, 0)]), lambda run: run.refit(sead=3),
+    ],
+)  # fmt: skip
+def test_a_bad_edit_changes_nothing(run, edit):
+    with pytest.raises(InputError):
+        edit(run)
+    assert not Run.open(run.path).needs_refit
+
+
+def test_results_cannot_be_changed_in_place(run):
+    with pytest.raises(ValueError, match=r"read-only|view"):
+        run.spots.row[0] = 1.0
+
+
+ids = st.sets(st.integers(0, 15), min_size=1, max_size=4)
+steps = st.one_of(st.tuples(st.sampled_from(["mark_outliers", "unmark_outliers"]), ids), st.tuples(st.sampled_from(["undo", "redo", "reopen", "refit"]), st.none()))
+
+
+@settings(max_examples=15)
+@given(st.lists(steps, max_size=10))
+def test_any_sequence_of_edits_equals_a_plain_history(spot_template, tmp_path_factory, sequence):
+    run = Run.open(shutil.copytree(spot_template / "run.zarr", tmp_path_factory.mktemp("edits") / "run.zarr"))
+    history, cursor, places = [set()], 0, run.spots.row.values
+    for name, chosen in sequence:
+        if chosen:
+            getattr(run, name)(chosen)
+            history[cursor + 1 :] = [history[cursor] | chosen if name == "mark_outliers" else history[cursor] - chosen]
+        elif name == "reopen":
+            run = Run.open(run.path)
+        else:
+            getattr(run, name)()
+        cursor = min(max(cursor + (bool(chosen) or name == "redo") - (name == "undo"), 0), len(history) - 1)
+        assert set(np.flatnonzero(run.spots.marked)) == history[cursor]
+        assert (run.spots.grain[list(history[cursor])] == -1).all() if history[cursor] else True
+    assert run.spots.equals(Run.open(run.path).spots) and np.array_equal(run.spots.row, places)
