@@ -49,7 +49,7 @@ def _about_fit(results: Results) -> Iterator[str]:
             np.median(grains[name])
             for name in ("noise_deg", "sigma_orientation_deg", "sigma_position_mm")
         )
-        held = state.setup.noise_deg and not attrs["settings"]["calibrate"]
+        held = np.isclose(noise, state.setup.noise_deg or 0)
         yield f"  noise {noise:.3g}° ({'stated' if held else 'estimated'})"
         yield f"  median standard error {turn:.2g}°" + (f" and {shift:.2g} mm" if shift else "")
     if attrs["twins"]:

@@ -17,8 +17,9 @@ from napari_laueot.detection.settings import MAX_WIDTH_PX, MIN_WIDTH_PX, Detecti
 
 FIRST_WIDTHS_PX = (1.5, 5.0, 15.0)
 BLOCK_WIDTHS = 12  # a block of the background is this many spot widths across, or 32 pixels
+MAX_CORRELATION = 4  # more noise than this times that of white noise is spots or background
 CONFIRMED = 0.7  # of the threshold: a fit against the local plane has less power than the filter
-CLEAR = 2.0  # of the threshold: spots that the usual width is learnt from
+CLEAR = 10.0  # the threshold for the spots that the usual width is learnt from
 
 
 @dataclass(frozen=True)
@@ -114,11 +115,15 @@ def find_spots(
     # Measured on the filtered frame, the noise takes in correlated pixels and stains.
     wide = clean.fill(clean.block_statistics(smooth, 3 * block, image)[1]).repeat(3, 0).repeat(3, 1)
     wide = ndimage.uniform_filter(wide[: len(level), : level.shape[1]], 3)
-    noise = np.maximum(wide, pixel_noise / per_pixel)
+    noise = np.clip(wide, pixel_noise / per_pixel, MAX_CORRELATION * pixel_noise / per_pixel)
     noise = np.maximum(noise, max(1e-5 * float(smooth.max()), 1e-30))  # a frame without noise
 
+    least = noise
+    if frame.dtype.kind in "iu":  # few counts have a long tail (the first Cornish-Fisher term)
+        skew = 0.376 / width_px / np.maximum(pixel_noise, 0.2) * (pixel_noise > 0)
+        least = (noise * (1 + skew * (Detection.threshold**2 - 1) / 6 / settings.threshold)).astype(np.float32)
     places = _distinct(
-        smooth, peaks.find_peaks(smooth, noise, block, settings.threshold, width_px), width_px
+        smooth, peaks.find_peaks(smooth, least, block, settings.threshold, width_px), width_px
     )
     if len(top_centre):  # the rim of a flat top curves more than its middle
         distance, nearest = KDTree(top_centre).query(places)
@@ -155,7 +160,7 @@ def measure_width_px(
     """The usual width of the clear spots: detect with a guess, and take what the fits say."""
     for width_px in FIRST_WIDTHS_PX:
         for _ in range(6):
-            trial = replace(settings, width_px=width_px, threshold=CLEAR * settings.threshold)
+            trial = replace(settings, width_px=width_px, threshold=CLEAR)
             widths = np.concatenate(
                 [find_spots(frame, trial, corrections).width_px[:200] for frame in frames]
             )

@@ -127,6 +127,9 @@ def _tiff(path: Path, dataset: str) -> Iterator[Any]:
                 or max(np.add(last.dataoffsets, last.databytecounts)) > path.stat().st_size
             ):
                 raise InputError("is cut short")
+            stacked = (file.imagej_metadata or {}).get("images", 0) if count == 1 else 0
+            if stacked > 1 and first.dataoffsets[0] + stacked * first.nbytes > path.stat().st_size:
+                raise InputError("is cut short")
             if (
                 count == 1 and file.series[0].size > first.size
             ):  # ImageJ's large stacks have one page

@@ -14,7 +14,7 @@ import filelock
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import BloscCodec
+from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
 from laueot.errors import InputError
@@ -23,7 +23,8 @@ from napari_laueot.io import atomic
 FORMAT = "napari-laueot run"
 FORMAT_VERSION = 1
 LOCK_WAIT_S = 0.3
-CODEC = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")
+# Without the checksum, Blosc turns a chunk that was cut short into arbitrary numbers.
+CODECS = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle"), Crc32cCodec()
 CHUNK_ROWS = 2**22
 
 Attrs = dict[str, Any]
@@ -80,7 +81,7 @@ def open_group(group: Path, lazy: bool = False) -> xr.Dataset:
 def write_group(group: Path, table: xr.Dataset) -> None:
     encoding = {
         name: {
-            "compressors": (CODEC,),
+            "compressors": CODECS,
             "chunks": tuple(min(max(size, 1), CHUNK_ROWS) for size in column.shape),
             "_FillValue": None,
         }
@@ -102,7 +103,7 @@ def create_frames(group: Path, count: int, shape: tuple[int, ...], dtype: np.dty
         shape=(count, *shape),
         chunks=(1, *shape),
         dtype=dtype,
-        compressors=CODEC,
+        compressors=CODECS,
         dimension_names=("frame", "row", "col"),
         overwrite=True,
     )
@@ -131,7 +132,9 @@ def open_array(group: Path, name: str) -> zarr.Array:
 def read_frame(array: zarr.Array, frame: int) -> np.ndarray:
     try:
         return np.asarray(array[frame])
-    except RuntimeError as error:
+    except InputError:
+        raise
+    except (RuntimeError, ValueError) as error:
         raise InputError(f"{array.store_path}: frame {frame} is damaged: {error}") from None
 
 

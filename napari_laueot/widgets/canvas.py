@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer, Points
 from napari.layers.points._points_constants import Symbol
+from qtpy.QtCore import QTimer
 
 from napari_laueot.display import layers, style
 from napari_laueot.display.layers import MODEL_SIZE, TAG, LayerData, Layout, Marks
@@ -66,7 +67,8 @@ class PointSet:
     def _on_data(self, event: Any) -> None:
         """Coordinates are measurements: put back any that were moved, added or removed."""
         if not self._busy and str(event.action) in ("changed", "added", "removed"):
-            self._replace(self.places, self.marks)
+            # Later, because napari has not finished with the changed points yet.
+            QTimer.singleShot(0, lambda: self._replace(self.places, self.marks))
 
     def _replace(self, places: np.ndarray, marks: Marks) -> None:
         self.layer.selected_data = set()

@@ -95,7 +95,7 @@ class LookStep(Container):
                     button(
                         "Grain map",
                         "An estimate of the grains' cells, in IPF colours",
-                        lambda: session.attempt(self._map),
+                        lambda: session.attempt(self.show_map),
                     ),
                 ),
             ],
@@ -184,5 +184,5 @@ class LookStep(Container):
     def _merge(self) -> None:
         self.session.edit(lambda run: f"Merged into grain {run.merge_grains(self.chosen())}.")
 
-    def _map(self) -> None:
+    def show_map(self) -> None:
         self.map_viewer = show_grain_map(self.session.needed_run()._results())

@@ -76,9 +76,8 @@ def _about_fit(fit: Fit, solution: Solution, settings: Settings) -> Iterator[str
         measured_deg = math.degrees(measured.median())
         if abs(math.log(measured_deg / setup.noise_deg)) > math.log(MAX_NOISE_RATIO):
             yield (
-                f"noise_deg is {setup.noise_deg:g}, but the residuals show "
-                f"{measured_deg:.3g}, so the "
-                "standard errors are off. Leave it out to have it estimated."
+                f"noise_deg is {setup.noise_deg:g}, but the residuals show {measured_deg:.3g}. "
+                "Leave it out to have it estimated."
             )
     if doubtful := int((solution.quality.log_odds <= MIN_LOG_ODDS).sum()):
         yield f"{doubtful} of the grains are no better than chance: see their log_odds."

@@ -28,6 +28,7 @@ from laueot.tables import Grains, join_grains
 from laueot.workers import Workers, thread_map
 
 MAX_ROUNDS = 8
+MAX_UNDERSTATED = 1.6  # the noise that the search finds, over the stated one
 MIN_GAIN = OUTLIER_SIGMAS**2  # that of two perfect matches
 NEIGHBOUR_WIDTH_RAD = math.radians(0.3)  # how far a grain may turn between two points of a scan
 SAME_GRAIN_DEG = 0.25
@@ -159,13 +160,14 @@ class Indexer:
         self.fit, self.quality, self.grains = None, None, []
         if not grains:
             return
-        stated_deg, noise_rad = self.scene.setup.noise_deg, widths_rad(grains)
-        if stated_deg and not self.settings.calibrate:
-            noise_rad[:] = math.radians(stated_deg)
+        # A misplaced detector adds to the stated noise. To hold that then would lose every grain.
+        stated_rad, noise_rad = math.radians(self.scene.setup.noise_deg or 0), widths_rad(grains)
+        held = not self.settings.calibrate and np.median(noise_rad) < MAX_UNDERSTATED * stated_rad
+        if held:
+            noise_rad[:] = stated_rad
         settings = self.settings if final else replace(self.settings, strain=False)
         self.fit = fit_grains(
-            self.scene, self.poles, as_grains(grains), noise_rad, settings, self.progress, self.pins
-        )
+            self.scene, self.poles, as_grains(grains), noise_rad, settings, self.progress, self.pins, not held)
         self.scene, self.quality = self.fit.graph.scene, quality_of(self.fit)
         noise_rad = np.radians(self.quality.noise_deg)
         self.noise_rad = float(np.median(noise_rad))

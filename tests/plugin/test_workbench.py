@@ -100,7 +100,7 @@ def test_lasso_region_frame_and_rule(shown, image_run):
     for key, expected in ((KEY.Key_M, inside & (spots.frame == 0)), (KEY.Key_G, inside)):
         shown.drag(*corners, modifier=SHIFT)
         shown.key(key)
-        assert expected.any() and np.array_equal(image_run.spots.marked, expected)
+        assert expected.any() and np.array_equal(image_run.spots.marked, expected), shown.message
         shown.press("Curate", "Undo")
     shown.canvas.go_to(4)
     shown.press("Curate", "Mark this frame")
@@ -140,6 +140,7 @@ def test_measured_places_cannot_be_changed(shown, image_run):
     layer.remove_selected()
     layer.add([0, 5, 5])
     layer.data = layer.data + 1
+    shown.settle()
     assert np.array_equal(layer.data, before)
     assert np.array_equal(Run.open(image_run.path).spots.row, before[:, 1])
 

@@ -85,7 +85,7 @@ def test_bad_input_gives_status_2_one_message_and_no_loss(laueot, run, monkeypat
 )
 def test_what_start_up_does_not_load(code, unwanted):
     listing = subprocess.check_output([sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True)
-    assert not set(listing.split()) & set(unwanted.split())
+    assert not set(listing.splitlines()[-1].split()) & set(unwanted.split())
 
 
 def test_the_first_run_says_that_it_compiles(tmp_path):

@@ -107,7 +107,7 @@ def test_both_m_steps_reach_the_same_optimum(sim):
     fits = []
     for m_step in ("joint", "alternating"):
         grains = nudged(sim.grains)
-        for _ in range(3):
+        for _ in range(8):
             grains = refit(SETUP, sim.spots, grains, Settings(m_step=m_step)).grains
         fits.append(grains)
     apart = Rotation.from_matrix(fits[0].orientation @ fits[1].orientation.transpose(0, 2, 1)).magnitude()

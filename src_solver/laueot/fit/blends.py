@@ -25,5 +25,5 @@ def blend_probability(rates: Rates, belief: Belief, squares: Tensor) -> Tensor:
     unmatched = (1 - edges.per_model(belief.probability)).clamp_(min=0)
     # Below a half, "unmatched" is the doubt between rivals for a spot, not a hidden reflection.
     hidden = (unmatched > 0.5) * unmatched * rates.seen_log_odds.sigmoid()
-    near = (squares < _resolution_square(rates)) | (squares * rates.precision() > -2)
+    near = (squares < _resolution_square(rates)) | (squares * rates.precision() > -3)
     return edges.per_spot(edges.from_model(hidden).mul_(near)).clamp_(max=1)

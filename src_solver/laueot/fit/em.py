@@ -22,7 +22,7 @@ from laueot.progress import Progress, silent
 from laueot.scene import Scene
 from laueot.settings import Settings
 from laueot.tables import Grains
-from laueot.transport.belief import Belief, propagate
+from laueot.transport.belief import Belief, match_probability, propagate
 from laueot.transport.outlier import FixedOutlierOT, OutlierOT
 from laueot.transport.partial import PartialOT
 from laueot.transport.plan import Plan, Transport
@@ -112,10 +112,8 @@ def _fit_on_graph(
     squares = step.squares()
     belief = _learn(rates, squares, 2, belief)
     if settings.transport == "outlier":
-        # Where matches are in doubt, a plan is blurred beside their probabilities. Those are too
-        # sharp between twins, so the last step goes only part of the way to them.
-        doubt = 1 - float(belief.probability.square().sum() / (belief.probability.sum() + 1e-9))
-        step.improve(belief.probability * weight, rates.noise_rad, min(2 * doubt, 1))
+        # Where matches are in doubt, a plan is more blurred than their probabilities are.
+        step.improve(match_probability(graph.edges, rates.odds(squares)) * weight, rates.noise_rad)
     shift = graph.per_grain(belief.probability * (first_squares - squares))
     shift /= (graph.per_grain(belief.probability) + 1) * rates.noise_rad**2
     drift = (rates.noise_rad / first_noise_rad).log().abs()
@@ -130,14 +128,14 @@ def fit_grains(
     settings: Settings,
     progress: Progress = silent,
     pins: Mapping[int, int] | None = None,
+    learn_noise: bool = True,
 ) -> Fit:
     """Fit at least one grain, starting from each one's noise (N,). `pins` maps spots to grains.
 
     The visible reflections and their neighbours are listed anew whenever the grains have moved.
     """
     graph = link(scene, poles, grains, REACH * noise_rad, settings.device, pins, margin=True)
-    # A miscalibrated detector adds to whatever noise was stated.
-    rates = Rates(graph, noise_rad, learn_noise=scene.setup.noise_deg is None or settings.calibrate)
+    rates = Rates(graph, noise_rad, learn_noise)
     strained, settled = None, False
     for links in range(MAX_LINKS):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
@@ -161,11 +159,11 @@ def fit_grains(
     return Fit(graph, rates, belief, choose_transport(settings, rates, belief), strained, settled)
 
 
-def assign(fit: Fit) -> tuple[Tensor, bool]:
+def assign(fit: Fit, probability: Tensor) -> tuple[Tensor, bool]:
     """The edges that are matches, one at most for each spot, and whether their plan converged."""
     graph, edges = fit.graph, fit.graph.edges
     if isinstance(fit.transport, OutlierOT):
-        mass, converged = fit.belief.probability, True
+        mass, converged = probability, True
         likely = mass > edges.from_spot(1 - edges.per_spot(mass))
     else:  # these plans have no probability of an outlier: the paper cuts at 3σ
         log_likelihood = graph.offset.square().sum(0) * fit.rates.precision()

@@ -8,13 +8,14 @@ import numpy as np
 
 from laueot.crystal import Poles
 from laueot.fit.blends import blend_probability
-from laueot.fit.em import Fit, assign, unexplained
+from laueot.fit.em import Fit, assign
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.trust import covariance, information, significance
 from laueot.forward import Reflections, describe, predict
 from laueot.scene import Scene
 from laueot.solution import Matches, Quality, Solution
 from laueot.tables import join_grains
+from laueot.transport.belief import match_probability
 
 
 def quality_of(fit: Fit) -> Quality:
@@ -48,7 +49,9 @@ def empty_solution(scene: Scene, poles: Sequence[Poles]) -> Solution:
 
 def solution_of(fit: Fit, quality: Quality) -> Solution:
     graph, edges, scene = fit.graph, fit.graph.edges, fit.graph.scene
-    chosen, converged = assign(fit)
+    squares = graph.offset.square().sum(0)
+    probability = match_probability(edges, fit.rates.odds(squares))
+    chosen, converged = assign(fit, probability)
     spot, slot = edges.spot[chosen].cpu().numpy(), edges.model[chosen].cpu().numpy()
     listed = graph.on_detector.flatten()
     listed[slot] = True
@@ -63,10 +66,9 @@ def solution_of(fit: Fit, quality: Quality) -> Solution:
     )
     model_spots = describe(scene.setup, graph.poles, graph.grains, real // graph.shape[1], lit)
 
-    squares = graph.offset.square().sum(0)
     matches, rows = _all_outliers(len(scene.spots)), scene.source[spot]
-    matches.probability[scene.source] = unexplained(fit)
-    matches.probability[rows] = fit.belief.probability[chosen].cpu().numpy()
+    matches.probability[scene.source] = (1 - edges.per_spot(probability)).clamp_(0, 1).cpu().numpy()
+    matches.probability[rows] = probability[chosen].cpu().numpy()
     matches.grain[rows] = slot // graph.shape[1]
     matches.model_spot[rows] = (np.cumsum(listed) - 1)[slot]
     matches.residual_deg[rows] = squares[chosen].sqrt().rad2deg().cpu().numpy()

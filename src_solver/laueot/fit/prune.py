@@ -6,7 +6,7 @@ import numpy as np
 
 from laueot.crystal import list_poles, spacing_for_count
 from laueot.estimate import MOST_REFLECTIONS
-from laueot.evidence import CONVINCING, FAINT, MIN_LOG_ODDS
+from laueot.evidence import CONVINCING, FAINT, MIN_LOG_ODDS, NEARLY_COMPLETE
 from laueot.fit.em import Fit
 from laueot.relations import near_pairs
 from laueot.search.polemap import near_any
@@ -15,6 +15,9 @@ from laueot.solution import Quality
 SPLIT_DEG = 3.0  # beyond the smear of any pattern that still indexes
 # Two grains each show most reflections. Two halves of one take turns, and rarely both show one.
 MIN_SHOWN_BY_BOTH = 0.2
+MIN_DUE = 15  # spots, before their absence means anything
+MAX_NOISE_DEG = 2.0  # a fit that needs more has the wrong geometry
+MAX_LOOSENESS = 2.0  # of an incomplete grain: its noise over that of the strongest grains
 MAX_SHADOWED = 0.5  # of a faint grain's poles
 
 
@@ -64,11 +67,30 @@ def _ghosts(fit: Fit, seen: np.ndarray, quality: Quality, suspects: np.ndarray) 
     return ghosts
 
 
+def _one_sided(fit: Fit, seen: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
+    """(N,) the grains that are missing from the detector that shows the strongest grain best.
+    A detector that is mirrored in the set-up gives a mirror image of every grain."""
+    graph, detectors = fit.graph, len(fit.graph.scene.setup.detectors)
+    usual_A = (graph.spacing_A * seen).sum(1) / np.maximum(seen.sum(1), 1)
+    strong = graph.on_detector & (graph.spacing_A >= 0.999 * usual_A[:, None])
+    on = [strong & (graph.view % detectors == index) for index in range(detectors)]
+    expected, shown = (np.array([(each & also).sum(1) for each in on]) for also in (True, seen))
+    rate = shown / (expected + 2)
+    main = rate[:, log_odds.argmax()].argmax()
+    due = expected[main] * rate.max(0)
+    return (due > MIN_DUE) & (shown[main] < MIN_SHOWN_BY_BOTH * due)
+
+
 def worth_keeping(fit: Fit, quality: Quality) -> np.ndarray:
     """(N,) bool"""
     graph, phase = fit.graph, fit.graph.grains.phase
     seen = graph.edges.per_model(fit.belief.probability).view(graph.shape).cpu().numpy() > 0.5
     keep = (quality.log_odds > MIN_LOG_ODDS) & (quality.completeness >= FAINT) & seen.any(1)
+    keep &= ~_one_sided(fit, seen, quality.log_odds)
+    keep &= quality.noise_deg < max(MAX_NOISE_DEG, 2 * (graph.scene.setup.noise_deg or 0))
+    # The lattice of a phase that was not offered fits in part, and loosely.
+    sharp = quality.noise_deg < MAX_LOOSENESS * np.median(quality.noise_deg[quality.log_odds >= 0.5 * quality.log_odds.max()].tolist() or [0])
+    keep &= sharp | (quality.completeness >= NEARLY_COMPLETE)
     convincing = keep & (quality.completeness >= CONVINCING)
     keep &= np.isin(phase, phase[convincing])
     if (keep & ~convincing).any():

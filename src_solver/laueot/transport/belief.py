@@ -31,3 +31,10 @@ def propagate(edges: Edges, odds: Tensor, sweeps: int, start: Belief | None = No
         available = rivals.add_(1).reciprocal_()
     offer.mul_(available)
     return Belief(offer / (offer + 1), available)
+
+
+def match_probability(edges: Edges, odds: Tensor) -> Tensor:
+    """(E,) the probabilities to report. Further sweeps would circle the short loops of a crowd and
+    count their evidence again, and one sweep is too timid. On simulated data, two are right as
+    often as they claim."""
+    return propagate(edges, odds, 2).probability

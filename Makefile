@@ -1,0 +1,48 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# A virtual screen where there is one, so that tests never take over the real one.
+SCREEN = $(shell command -v xvfb-run >/dev/null && echo 'xvfb-run -a -s "-screen 0 1600x1000x24"')
+# The independent simulator, scorer and yardstick that docs/performance.md describes.
+JUDGE ?= ../shared/judge
+
+.PHONY: demo test lint system paper paper-quick bench accuracy screenshots sample
+
+demo: .venv/ready
+	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
+	$(BIN)/laueot view out/demo.zarr --picture out/demo.png
+
+test: .venv/ready system
+	$(SCREEN) $(BIN)/pytest
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+paper: .venv/ready
+	$(BIN)/python benchmarks/paper.py docs
+
+paper-quick: .venv/ready
+	$(BIN)/python benchmarks/paper.py out/paper --quick
+
+bench: .venv/ready system
+	$(SCREEN) $(BIN)/python benchmarks/speed.py $(JUDGE) $(ONLY)
+
+accuracy: .venv/ready
+	$(BIN)/python benchmarks/accuracy.py $(JUDGE)
+
+screenshots: .venv/ready system
+	$(SCREEN) $(BIN)/python docs/screenshots.py
+
+sample: .venv/ready
+	rm -rf sample_data
+	$(BIN)/laueot simulate --images -o sample_data
+
+system:
+	sh scripts/system-packages.sh
+
+.venv/ready: pyproject.toml constraints.txt napari.yaml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@

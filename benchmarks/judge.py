@@ -1,0 +1,52 @@
+"""The independent simulator, scorer and yardstick, and our command, each run as a program."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+JUDGE = Path(sys.argv[1]).resolve()
+WORK = Path(os.environ.get("LAUEOT_CASES", "out/cases")).resolve()
+LAUEOT = Path(sys.executable).with_name("laueot")
+if not (JUDGE / "make_case.py").exists():
+    sys.exit(f"{JUDGE} does not hold the judge: name its folder with JUDGE=")
+
+
+def call(*arguments, **environment):
+    """A program's output, its seconds, and its peak memory in GiB."""
+    start = time.perf_counter()
+    with subprocess.Popen(
+        list(map(str, arguments)), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=os.environ | environment
+    ) as child:
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(output)
+    return output, time.perf_counter() - start, usage.ru_maxrss / 2**20
+
+
+def judge(script, *arguments):
+    return call(sys.executable, "-B", JUDGE / script, *arguments)[0]
+
+
+def case(words, seed=1):
+    """The folder of a measured case, or of one such as "paper-a grains=2", made on first use."""
+    if (measured := JUDGE.parent / "cases" / words).exists():
+        return measured
+    name, *changes = words.split()
+    folder = WORK / "-".join([name, *changes, *([f"seed={seed}"] * (seed != 1))])
+    if not (folder / "truth.json").exists():
+        judge("make_case.py", name, folder, "--seed", seed, *changes)
+    return folder
+
+
+def index(folder, *options, **environment):
+    return call(LAUEOT, "index", folder / "experiment.yaml", "-o", WORK / "run.zarr", "--overwrite", *options, **environment)
+
+
+def scored(folder, run, spots=True):
+    files = [WORK / "grains.csv", WORK / "spots.csv"][: 1 + spots]
+    run.export(*files)
+    return json.loads(judge("score.py", folder, *files))
