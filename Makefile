@@ -5,7 +5,7 @@ SCREEN = $(shell command -v xvfb-run >/dev/null && echo 'xvfb-run -a -s "-screen
 # The independent simulator, scorer and yardstick that docs/performance.md describes.
 JUDGE ?= ../shared/judge
 
-.PHONY: demo test lint system paper paper-quick bench accuracy screenshots sample
+.PHONY: demo test lint system paper paper-quick bench accuracy lauetools screenshots sample
 
 demo: .venv/ready
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
@@ -31,6 +31,12 @@ bench: .venv/ready system
 
 accuracy: .venv/ready
 	$(BIN)/python benchmarks/accuracy.py $(JUDGE)
+
+lauetools: .venv/ready
+	$(PYTHON) -m venv out/lauetools
+	out/lauetools/bin/pip install --quiet "numpy==2.2.*" scipy matplotlib networkx pyyaml tqdm h5py fabio scikit-image
+	out/lauetools/bin/pip install --quiet --no-deps lauetools==3.2.19
+	$(BIN)/python benchmarks/beside_lauetools.py $(JUDGE) out/lauetools/bin/python
 
 screenshots: .venv/ready system
 	$(SCREEN) $(BIN)/python docs/screenshots.py

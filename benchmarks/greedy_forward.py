@@ -31,7 +31,9 @@ def greedy_forward_fit(setup, spots, budget_s):
 
     def nearest(change, orientation):
         """`change` is a turn in degrees and a position in mm."""
-        lit = visible(views, poles, rotation_matrix(np.radians(change[:3])) @ orientation, triple(change[3:]))
+        lit = visible(
+            views, poles, rotation_matrix(np.radians(change[:3])) @ orientation, triple(change[3:])
+        )
         return tree.query(np.c_[lit.view_index * VIEW_GAP_MM, lit.offset_mm])
 
     def loss(change, orientation):
@@ -50,4 +52,6 @@ def greedy_forward_fit(setup, spots, budget_s):
         if time.perf_counter() > end or tree.n < 0.15 * len(spots):
             break
     orientations, positions = (np.array([each[i] for each in found]) for i in (0, 1))
-    return Grains(np.zeros(len(found), int), orientations.reshape(-1, 3, 3), positions.reshape(-1, 3))
+    return Grains(
+        np.zeros(len(found), int), orientations.reshape(-1, 3, 3), positions.reshape(-1, 3)
+    )

@@ -18,7 +18,11 @@ def call(*arguments, **environment):
     """A program's output, its seconds, and its peak memory in GiB."""
     start = time.perf_counter()
     with subprocess.Popen(
-        list(map(str, arguments)), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=os.environ | environment
+        list(map(str, arguments)),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | environment,
     ) as child:
         output = child.stdout.read()
         _, status, usage = os.wait4(child.pid, 0)
@@ -43,7 +47,16 @@ def case(words, seed=1):
 
 
 def index(folder, *options, **environment):
-    return call(LAUEOT, "index", folder / "experiment.yaml", "-o", WORK / "run.zarr", "--overwrite", *options, **environment)
+    return call(
+        LAUEOT,
+        "index",
+        folder / "experiment.yaml",
+        "-o",
+        WORK / "run.zarr",
+        "--overwrite",
+        *options,
+        **environment,
+    )
 
 
 def scored(folder, run, spots=True):

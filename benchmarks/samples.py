@@ -13,7 +13,15 @@ SAMPLE_A = Phase("A", "Fm-3m", (3.592,) * 3 + (90,) * 3, 0.595)
 SAMPLE_B = Phase("B", "Pm-3m", (2.872,) * 3 + (90,) * 3, 0.595)
 
 
-def instrument(phase, frames=12, noise_deg=0.143, distances_mm=(160, 160), band_A=(0.6, 6.0), size_mm=4, step_deg=None):
+def instrument(
+    phase,
+    frames=12,
+    noise_deg=0.143,
+    distances_mm=(160, 160),
+    band_A=(0.6, 6.0),
+    size_mm=4,
+    step_deg=None,
+):
     detectors = tuple(
         Detector(name, (4000, 4000), 0.103, (x, 0, 0), (0, 0, -1), (0, y, 0), 20)
         for name, x, y in (("back", -distances_mm[0], 1), ("forward", distances_mm[1], -1))
@@ -42,7 +50,13 @@ def score(setup, truth, grains, label=None):
     partner[mine] = true
     wrong = np.nan if label is None else (partner[label] != truth.label)[truth.label >= 0].mean()
     offset_mm = np.linalg.norm(grains.position_mm[mine] - truth.grains.position_mm[true], axis=1)
-    return Score(len(mine), len(grains) - len(mine), np.median(angle[mine, true]), np.median(offset_mm), wrong)
+    return Score(
+        len(mine),
+        len(grains) - len(mine),
+        np.median(angle[mine, true]),
+        np.median(offset_mm),
+        wrong,
+    )
 
 
 def table(head, rows):

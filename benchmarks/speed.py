@@ -8,9 +8,9 @@ from functools import cache
 
 import numpy as np
 import tifffile
-from judge import WORK, call, case, index, judge, scored
 from scipy.spatial import KDTree
 
+from judge import WORK, call, case, index, judge, scored
 from napari_laueot import Run
 
 
@@ -36,7 +36,9 @@ def stages(folder):
         spent[last[0]] += time.perf_counter() - last[1]
         last[:] = stage.split()[0].strip(":").lower(), time.perf_counter()
 
-    Run.create(folder / "experiment.yaml", WORK / "run.zarr", overwrite=True, progress=clock).index(progress=clock)
+    Run.create(folder / "experiment.yaml", WORK / "run.zarr", overwrite=True, progress=clock).index(
+        progress=clock
+    )
     clock("end", 1)
     return {stage: round(each, 2) for stage, each in spent.items() if stage}
 
@@ -47,13 +49,19 @@ def whole():
     for name in ("paper-table", "paper-noisy"):
         ours, parts = seconds(lambda name=name: index(case(name)), 2), stages(case(name))
         parts["start-up"] = round(ours - sum(parts.values()), 2)
-        print(f"laueot index, {name}: {ours:.1f} s, {ours / yardstick_s(name):.2f} × the yardstick; {parts}")
+        print(
+            f"laueot index, {name}: {ours:.1f} s, {ours / yardstick_s(name):.2f} × the "
+            f"yardstick; {parts}"
+        )
 
 
 def large():
     _, ours, peak = index(case("large"))
     result = scored(case("large"), Run.open(WORK / "run.zarr"), spots=False)
-    print(f"large: {ours:.0f} s, {ours / yardstick_s('paper-table'):.0f} × the yardstick on paper-table, {peak:.1f} GiB; {result}")
+    print(
+        f"large: {ours:.0f} s, {ours / yardstick_s('paper-table'):.0f} × the yardstick on "
+        f"paper-table, {peak:.1f} GiB; {result}"
+    )
 
 
 def scaling():
@@ -62,7 +70,10 @@ def scaling():
         ("images projections=6 pixels=1000", "images projections=60 pixels=1000"),
     ):
         (_, short, small), (_, long, big) = index(case(few)), index(case(many))
-        print(f"{many} over a tenth of the frames: {long / short:.1f} × the time, {big / small:.2f} × the memory")
+        print(
+            f"{many} over a tenth of the frames: {long / short:.1f} × the time, "
+            f"{big / small:.2f} × the memory"
+        )
 
 
 def detection():
@@ -72,22 +83,38 @@ def detection():
     from napari_laueot.detection.frame import Corrections, find_spots, measure_width_px
     from napari_laueot.detection.settings import Detection
 
-    folder, hole = case("images projections=1 pixels=4000 grains=250"), Corrections(hole_radius_px=20 / 0.103)
+    folder, hole = (
+        case("images projections=1 pixels=4000 grains=250"),
+        Corrections(hole_radius_px=20 / 0.103),
+    )
     path, found = folder / "back" / "back_0.tif", {}
-    frame, true = tifffile.imread(path), pd.read_csv(folder / "truth_spots.csv").query("detector == 'back'")[["row", "col"]]
+    frame, true = (
+        tifffile.imread(path),
+        pd.read_csv(folder / "truth_spots.csv").query("detector == 'back'")[["row", "col"]],
+    )
     settings = Detection(width_px=measure_width_px([frame], Detection(), hole))
     ours = seconds(lambda: found.update(ours=find_spots(frame, settings, hole).pixel))
     # Told the spots' width, and at the best of four thresholds.
     theirs = {}
     for threshold in (5, 10, 20, 40):
-        theirs[threshold] = seconds(lambda t=threshold: found.update({t: blob_log(frame.astype("f4"), 4, 6, 3, t)[:, :2]}), 1)
+        theirs[threshold] = seconds(
+            lambda t=threshold: found.update({t: blob_log(frame.astype("f4"), 4, 6, 3, t)[:, :2]}),
+            1,
+        )
     quality = {
-        key: (round(float((KDTree(pixel).query(true)[0] < 3).mean()), 3), round(float((KDTree(true).query(pixel)[0] < 3).mean()), 3))
+        key: (
+            round(float((KDTree(pixel).query(true)[0] < 3).mean()), 3),
+            round(float((KDTree(true).query(pixel)[0] < 3).mean()), 3),
+        )
         for key, pixel in found.items()
     }
-    best, read = max(theirs, key=lambda key: sum(quality[key])), seconds(lambda: tifffile.imread(path))
+    best, read = (
+        max(theirs, key=lambda key: sum(quality[key])),
+        seconds(lambda: tifffile.imread(path)),
+    )
     print(
-        f"detection, 4000²: {ours:.2f} s, {theirs[best] / ours:.0f} × faster than blob_log, {ours / read:.0f} × the time to read; "
+        f"detection, 4000²: {ours:.2f} s, {theirs[best] / ours:.0f} × faster than "
+        f"blob_log, {ours / read:.0f} × the time to read; "
         f"recall and precision {quality['ours']} against {quality[best]}"
     )
 
@@ -96,19 +123,31 @@ def cold():
     warm = index(case("paper-table"))[1]
     with tempfile.TemporaryDirectory() as empty:
         output, first, _ = index(case("paper-table"), NUMBA_CACHE_DIR=empty)
-    print(f"first run: adds {first - warm:.1f} s, {first / warm - 1:.1f} × a paper-table run; says so: {'Compiling' in output}")
-    print(f"laueot --help: {seconds(lambda: call(sys.executable, '-m', 'napari_laueot.cli', '--help')):.2f} s")
+    print(
+        f"first run: adds {first - warm:.1f} s, {first / warm - 1:.1f} × a paper-table "
+        f"run; says so: {'Compiling' in output}"
+    )
+    print(
+        "laueot --help: "
+        f"{seconds(lambda: call(sys.executable, '-m', 'napari_laueot.cli', '--help')):.2f} s"
+    )
 
 
 def refit():
-    run = Run.create(case("paper-table grains=250") / "experiment.yaml", WORK / "run.zarr", overwrite=True).index()
+    run = Run.create(
+        case("paper-table grains=250") / "experiment.yaml", WORK / "run.zarr", overwrite=True
+    ).index()
     run.mark_outliers(range(0, 5000, 7))
     ours = seconds(run.refit)
-    print(f"refit, 250 grains: {ours:.2f} s, {ours / yardstick_s('paper-table grains=250'):.2f} × the yardstick")
+    print(
+        f"refit, 250 grains: {ours:.2f} s, "
+        f"{ours / yardstick_s('paper-table grains=250'):.2f} × the yardstick"
+    )
 
 
 def viewer():
-    """Against the same layers in a viewer without the plugin, where marking is a new colour and symbol."""
+    """Against the same layers in a viewer without the plugin, where marking is a new colour and
+    symbol."""
     import napari
     import pandas as pd
     import yaml
@@ -118,13 +157,18 @@ def viewer():
     from napari_laueot.widgets.panel import dock
 
     folder = case("as-measured grains=251 projections=86 too_faint=0.15")
-    content, spots = yaml.safe_load((folder / "experiment.yaml").read_text()), pd.read_csv(folder / "spots.csv")
+    content, spots = (
+        yaml.safe_load((folder / "experiment.yaml").read_text()),
+        pd.read_csv(folder / "spots.csv"),
+    )
     if not (WORK / "viewer.zarr" / "fit").exists():
         from napari_laueot import record
         from napari_laueot.curation import Curation
         from napari_laueot.io.experiment import read_experiment
 
-        noise = np.broadcast_to(np.random.default_rng(0).poisson(20, (4000, 4000)).astype("u2"), (86, 4000, 4000))
+        noise = np.broadcast_to(
+            np.random.default_rng(0).poisson(20, (4000, 4000)).astype("u2"), (86, 4000, 4000)
+        )
         content.pop("spots")
         described = content | {"omega_deg": np.unique(spots.omega_deg).tolist()}
         run = Run.create(described, WORK / "viewer.zarr", frames={"back": noise, "forward": noise})
@@ -149,15 +193,26 @@ def viewer():
             layer.symbol, layer.border_color = layer.symbol.copy(), layer.border_color.copy()
 
     def mark_ours():
-        session.canvas.spots.layer.selected_data = set(session.canvas.spots.in_view(session.canvas.frame)[next(steps) :: 90].tolist())
+        session.canvas.spots.layer.selected_data = set(
+            session.canvas.spots.in_view(session.canvas.frame)[next(steps) :: 90].tolist()
+        )
         session.pointer.mark()
 
-    step_bare, step_ours = (painted(each, lambda each=each: each.dims.set_current_step(0, next(steps))) for each in (bare, ours))
+    step_bare, step_ours = (
+        painted(each, lambda each=each: each.dims.set_current_step(0, next(steps)))
+        for each in (bare, ours)
+    )
     marks = painted(bare, mark_bare), painted(ours, mark_ours)
-    print(f"viewer, {len(spots):,} spots: a step {step_ours:.2f} s, {step_ours / step_bare:.2f} × bare; a mark {marks[1]:.2f} s, {marks[1] / marks[0]:.2f} × bare")
+    print(
+        f"viewer, {len(spots):,} spots: a step {step_ours:.2f} s, "
+        f"{step_ours / step_bare:.2f} × bare; a mark {marks[1]:.2f} s, "
+        f"{marks[1] / marks[0]:.2f} × bare"
+    )
 
 
-BENCHMARKS = {each.__name__: each for each in (whole, refit, scaling, detection, cold, viewer, large)}
+BENCHMARKS = {
+    each.__name__: each for each in (whole, refit, scaling, detection, cold, viewer, large)
+}
 for chosen in sys.argv[2:] or BENCHMARKS:
     BENCHMARKS[chosen]()
     sys.stdout.flush()

@@ -40,7 +40,9 @@ with tempfile.TemporaryDirectory() as folder:
         wait()
     panel.load.use_falcon()
     panel.load.form.beam.step.value = 30
-    for entry, name in zip(panel.load.form.content["detectors"], ("detector_0", "detector_1"), strict=True):
+    for entry, name in zip(
+        panel.load.form.content["detectors"], ("detector_0", "detector_1"), strict=True
+    ):
         entry["images"] = f"frames/{name}"
     panel.load.form.fill()
     panel.load.store.value = "sample.zarr"

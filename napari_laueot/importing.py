@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from laueot.errors import InputError
 from laueot.progress import Progress
@@ -42,7 +41,7 @@ def root_for(experiment: Experiment) -> store.Attrs:
     }
 
 
-def _corrections(given: Mapping[str, Series]) -> xr.Dataset:
+def _corrections(given: Mapping[str, Series]) -> store.Columns:
     """Several dark or flat frames are averaged. A flat is scaled to a mean of 1."""
     arrays = {}
     for name, series in given.items():
@@ -53,7 +52,7 @@ def _corrections(given: Mapping[str, Series]) -> xr.Dataset:
         if not (flat > 0).any():
             raise InputError(f"{given['flat'].files()[0].path}: the flat is nowhere above the dark")
         arrays["flat"] = flat / flat[flat > 0].mean()
-    return xr.Dataset({name: (("row", "col"), values) for name, values in arrays.items()})
+    return {name: (("row", "col"), values) for name, values in arrays.items()}
 
 
 def _lay_out(folder: Path, experiment: Experiment, root: store.Attrs, reader: StateReader) -> None:
@@ -64,7 +63,7 @@ def _lay_out(folder: Path, experiment: Experiment, root: store.Attrs, reader: St
         root["frames"], experiment.images, experiment.corrections, strict=True
     ):
         group = folder / "frames" / name
-        store.write_group(group, _corrections(corrections))
+        store.write_table(group, _corrections(corrections))
         store.create_frames(group, len(series.frames), series.shape, series.dtype)
     if (spots := experiment.spots) is not None:
         reader.remember(

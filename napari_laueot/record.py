@@ -10,7 +10,6 @@ from platform import python_version
 from typing import Any, TypeVar
 
 import numpy as np
-import xarray as xr
 
 from laueot.forward import ModelSpots
 from laueot.solution import GainCurve, Matches, Quality
@@ -41,29 +40,28 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _dataset(dimension: str, *tables: Any, **more: np.ndarray) -> xr.Dataset:
+def _columns(dimension: str, *tables: Any, **more: np.ndarray) -> store.Columns:
     columns = {
         column.name: getattr(table, column.name) for table in tables for column in fields(table)
     } | more
-    narrow = {
-        name: np.int32 if values.dtype.kind == "i" else values.dtype
+    return {
+        name: (
+            (dimension, *AXES.get(name, ())),
+            values.astype(np.int32) if values.dtype.kind == "i" else values,
+        )
         for name, values in columns.items()
     }
-    return xr.Dataset(
-        {
-            name: ((dimension, *AXES.get(name, ())), values.astype(narrow[name], copy=False))
-            for name, values in columns.items()
-        }
-    )
 
 
-def _column(dataset: xr.Dataset, name: str) -> np.ndarray:
-    values = dataset[name].to_numpy()
-    return values.astype(int) if values.dtype.kind == "i" else values
+def _read(group: Path) -> dict[str, np.ndarray]:
+    columns = store.read_table(group).items()
+    return {
+        name: values.astype(int) if values.dtype.kind == "i" else values for name, values in columns
+    }
 
 
-def _table(kind: type[Table], dataset: xr.Dataset) -> Table:
-    return kind(*(_column(dataset, column.name) for column in fields(kind)))  # type: ignore[arg-type]
+def _table(kind: type[Table], columns: Mapping[str, np.ndarray]) -> Table:
+    return kind(*(columns[column.name] for column in fields(kind)))  # type: ignore[arg-type]
 
 
 def write_spots(
@@ -73,7 +71,7 @@ def write_spots(
     token."""
     attrs = {"token": store.new_token(), "detection": detection}
     with atomic.new_folder(run / "spots") as staged:
-        store.write_group(staged, _dataset("spot", spots).assign_attrs(attrs))
+        store.write_table(staged, _columns("spot", spots), attrs)
         write_curation(staged, curation)
     return str(attrs["token"])
 
@@ -83,7 +81,7 @@ def write_curation(spots_group: Path, curation: Curation) -> None:
 
 
 def read_spots(group: Path) -> Spots:
-    return _table(Spots, store.open_group(group))
+    return _table(Spots, _read(group))
 
 
 @dataclass(frozen=True)
@@ -136,37 +134,31 @@ class FitRecord:
 def write_fit(run: Path, fit: FitRecord) -> None:
     roster = fit.roster
     tables = {
-        "grains": _dataset(
+        "grains": _columns(
             "grain", roster.grains, fit.quality, grain=roster.ids, frame=roster.frame
         ),
-        "matches": _dataset("spot", fit.matches, spot=fit.spot_ids),
-        "model_spots": _dataset("model_spot", fit.model_spots),
-        "candidates": _dataset("rank", fit.curve.candidates, gain=fit.curve.gain),
+        "matches": _columns("spot", fit.matches, spot=fit.spot_ids),
+        "model_spots": _columns("model_spot", fit.model_spots),
+        "candidates": _columns("rank", fit.curve.candidates, gain=fit.curve.gain),
     }
     with atomic.new_folder(run / "fit") as staged:
         for name, table in tables.items():
-            store.write_group(staged / name, table)
+            store.write_table(staged / name, table)
         store.write_attrs(staged, fit.attrs)
 
 
 def read_fit(group: Path, attrs: Attrs) -> FitRecord:
     grains, matches, model_spots, candidates = (
-        store.open_group(group / name)
-        for name in ("grains", "matches", "model_spots", "candidates")
+        _read(group / name) for name in ("grains", "matches", "model_spots", "candidates")
     )
     quality = _table(Quality, grains)
-    roster = Roster(
-        _column(grains, "grain"),
-        _table(Grains, grains),
-        quality.noise_deg,
-        _column(grains, "frame"),
-    )
-    curve = GainCurve(_table(Grains, candidates), _column(candidates, "gain"))
+    roster = Roster(grains["grain"], _table(Grains, grains), quality.noise_deg, grains["frame"])
+    curve = GainCurve(_table(Grains, candidates), candidates["gain"])
     return FitRecord(
         attrs,
         roster,
         quality,
-        _column(matches, "spot"),
+        matches["spot"],
         _table(Matches, matches),
         _table(ModelSpots, model_spots),
         curve,

@@ -6,20 +6,25 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from laueot.strain import STRAIN_BASIS
 from laueot.tables import Grains, join_grains
 from napari_laueot.orientation import bunge_euler_deg, quaternion
 from napari_laueot.state import State
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 STRAIN_PARTS = {"11": (0, 0), "22": (1, 1), "33": (2, 2), "23": (1, 2), "13": (0, 2), "12": (0, 1)}
 
 
-def _dataset(dimension: str, ids: np.ndarray, columns: dict[str, np.ndarray]) -> xr.Dataset:
+def as_dataset(dimension: str, ids: np.ndarray, columns: dict[str, np.ndarray]) -> xr.Dataset:
     """Read-only, because every caller is given the same arrays."""
+    import xarray as xr  # slow to load, and a command that prints a summary does without
+
     views = {name: values.view() for name, values in columns.items()}
     for view in views.values():
         view.flags.writeable = False
@@ -117,7 +122,7 @@ class Results:
             )
             probability = _pick(matches.probability, labels.match, np.nan)
             residual_deg = _pick(matches.residual_deg, labels.match, np.nan)
-        return _dataset(
+        return as_dataset(
             "spot",
             curated.ids,
             {
@@ -164,7 +169,7 @@ class Results:
     @cached_property
     def model_spots(self) -> xr.Dataset:
         model, rows, setup = self.state.fitted.model_spots, self.model_rows, self.state.setup
-        return _dataset(
+        return as_dataset(
             "model_spot",
             rows,
             {
@@ -188,6 +193,10 @@ class Results:
 
     @cached_property
     def grains(self) -> xr.Dataset:
+        return as_dataset("grain", self.ids, self.grain_columns)
+
+    @cached_property
+    def grain_columns(self) -> dict[str, np.ndarray]:
         fit, grains, rows = self.state.fitted, self.crystals, self.kept
         residual_deg = _pick(fit.matches.residual_deg, self.labels.match, np.nan)
         measured = np.where(np.isnan(residual_deg), -1, self.labels.grain)
@@ -234,7 +243,7 @@ class Results:
             )
         if fit.attrs["settings"]["strain"]:
             columns |= self._strain()
-        return _dataset("grain", self.ids, columns)
+        return columns
 
     def _twins(self) -> np.ndarray:
         words: dict[int, list[str]] = {grain: [] for grain in self.ids.tolist()}

@@ -7,7 +7,7 @@ from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import xarray as xr
+import numpy as np
 
 from laueot.errors import InputError
 from laueot.geometry import Setup
@@ -22,10 +22,11 @@ from napari_laueot.io import store
 from napari_laueot.io.experiment import read_experiment
 from napari_laueot.io.text import suggestion
 from napari_laueot.progress_bar import reporting
-from napari_laueot.results import Results
+from napari_laueot.results import Results, as_dataset
 from napari_laueot.state import State, StateReader
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
     from napari_laueot.detection.stack import FrameSearch
@@ -122,9 +123,9 @@ class Run(Editing):
         state.require_import()
         angles = {"omega_deg": ("frame", list(state.setup.omega_deg))}
         return {
-            state.setup.detectors[index].name: store.open_group(
-                state.frames_group(index), lazy=True
-            ).image.assign_coords(angles)
+            state.setup.detectors[index].name: store.lazy_frames(
+                state.frames_group(index)
+            ).assign_coords(angles)
             for index in range(len(state.root["frames"]))
         }
 
@@ -147,7 +148,7 @@ class Run(Editing):
     def gain_curve(self) -> xr.DataArray:
         """What each candidate adds to those before it, along `count`."""
         gain = self._state.fitted.curve.gain
-        return xr.DataArray(gain.copy(), {"count": range(1, len(gain) + 1)}, "count", "gain")
+        return as_dataset("count", np.arange(1, len(gain) + 1), {"gain": gain}).gain
 
     @property
     def detection(self) -> Detection | None:
@@ -195,7 +196,7 @@ class Run(Editing):
         )
         columns = {"row": found.pixel[:, 0], "col": found.pixel[:, 1], "intensity": found.intensity}
         columns |= {"width_px": found.width_px, "significance": found.significance}
-        return xr.Dataset({name: ("spot", values) for name, values in columns.items()})
+        return as_dataset("spot", np.arange(len(found.pixel)), columns)
 
     def detect(
         self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
@@ -205,11 +206,11 @@ class Run(Editing):
         Edits carry over to the new spots by position. Grains stay, and need a refit. A run made
         from a spot list has its spots already, and stays as it is.
         """
-        from napari_laueot.detection.stack import detect_all
-
         detection = _with_changes(Detection(), settings)
         if not self._state.root["frames"]:
             return self
+        from napari_laueot.detection.stack import detect_all
+
         with store.locked(self.path), reporting(progress) as report, connect(scheduler) as workers:
             state = self._state
             searches = [

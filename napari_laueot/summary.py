@@ -32,7 +32,7 @@ def describe_changes(changes: Mapping[str, Any]) -> str:
 
 
 def _about_fit(results: Results) -> Iterator[str]:
-    state, grains = results.state, results.grains
+    state, grains = results.state, results.grain_columns
     attrs, spots = state.fitted.attrs, len(state.curated.ids)
     matched, phase = int((results.labels.grain >= 0).sum()), results.crystals.phase
     yield (

@@ -7,7 +7,11 @@ from napari_laueot import Run, simulate_experiment
 from napari_laueot.presets import small_falcon
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=30, database=None,
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    database=None,
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")

@@ -26,7 +26,9 @@ U_COLUMNS = [f"u{i}{j}" for i in "123" for j in "123"]
 
 def neutron(*phases, frames=12, **changes):
     angles = tuple(np.arange(frames) * 360 / frames)
-    return replace(Setup(phases or (FCC,), (1.0, 5.0), (BACK, FORWARD), angles, (3, 3, 3)), **changes)
+    return replace(
+        Setup(phases or (FCC,), (1.0, 5.0), (BACK, FORWARD), angles, (3, 3, 3)), **changes
+    )
 
 
 def xray(*phases):
@@ -39,7 +41,9 @@ def unstated(setup):
 
 
 def turn(axis, angle_deg):
-    return Rotation.from_rotvec(np.radians(angle_deg) * np.array(axis) / np.linalg.norm(axis)).as_matrix()
+    return Rotation.from_rotvec(
+        np.radians(angle_deg) * np.array(axis) / np.linalg.norm(axis)
+    ).as_matrix()
 
 
 def grains_of(orientations, positions=None):

@@ -93,6 +93,19 @@ def _distinct(smooth: np.ndarray, places: np.ndarray, width_px: float) -> np.nda
     )
 
 
+def _is_blind(image: np.ndarray, pixel: np.ndarray) -> np.ndarray:
+    """(P,) whether nothing was recorded about each place. A centre there is an extrapolation."""
+    around = np.nan_to_num(pixel).round().astype(int)[:, None] + [
+        [0, 0],
+        [0, 1],
+        [1, 0],
+        [0, -1],
+        [-1, 0],
+    ]
+    around = np.clip(around, 0, np.array(image.shape) - 1)
+    return np.isnan(image[around[..., 0], around[..., 1]]).sum(1) >= 4
+
+
 def find_spots(
     frame: np.ndarray, settings: Detection, corrections: Corrections | None = None
 ) -> Found:
@@ -121,7 +134,9 @@ def find_spots(
     least = noise
     if frame.dtype.kind in "iu":  # few counts have a long tail (the first Cornish-Fisher term)
         skew = 0.376 / width_px / np.maximum(pixel_noise, 0.2) * (pixel_noise > 0)
-        least = (noise * (1 + skew * (Detection.threshold**2 - 1) / 6 / settings.threshold)).astype(np.float32)
+        least = (noise * (1 + skew * (Detection.threshold**2 - 1) / 6 / settings.threshold)).astype(
+            np.float32
+        )
     places = _distinct(
         smooth, peaks.find_peaks(smooth, least, block, settings.threshold, width_px), width_px
     )
@@ -135,12 +150,12 @@ def find_spots(
     profiles[:, HEIGHT] = np.maximum(profiles[:, HEIGHT], 1e-20)
     local_noise = noise[whole[0] // block, whole[1] // block].astype(float) * per_pixel
     touching = KDTree(start).query(start, [2])[0][:, 0] < 8 * width_px + 2
-    valid = ~np.isnan(image[whole])
     image[tuple(flat_top.T)] = np.nan
     significance = fit_profiles(image, profiles, local_noise, touching, width_px)
 
     pixel, width = profiles[:, [ROW, COL]], widths_px(profiles)
-    kept = valid & (significance > CONFIRMED * settings.threshold)
+    kept = significance > CONFIRMED * settings.threshold
+    kept[len(top_centre) :] &= ~_is_blind(image, pixel[len(top_centre) :])
     kept &= np.hypot(*(pixel - start).T) < 2 * np.minimum(width, 1 / sharpness) + 1
     kept &= (
         (width > 0.45 * width_px)

@@ -176,7 +176,7 @@ def format_fit(grains: Sequence[FitGrain], detector: Detector) -> str:
         lines += [
             "# Orientation refined by napari-laueot",
             f"# Number of indexed spots: {len(grain.spot)}",
-            f"# Mean Deviation(pixel): {grain.residual_px.mean() if len(grain.spot) else 0:.3f}",
+            f"#Mean Deviation(pixel): {grain.residual_px.mean() if len(grain.spot) else 0:.3f}",
             "#Element",
             f"#{' '.join(grain.phase.name.split())}",
             "#grainIndex",

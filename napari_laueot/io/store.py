@@ -8,17 +8,19 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import filelock
 import numpy as np
-import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
 from laueot.errors import InputError
 from napari_laueot.io import atomic
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT = "napari-laueot run"
 FORMAT_VERSION = 1
@@ -28,6 +30,7 @@ CODECS = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle"), Crc32cCodec()
 CHUNK_ROWS = 2**22
 
 Attrs = dict[str, Any]
+Columns = Mapping[str, tuple[tuple[str, ...], np.ndarray]]  # with their dimensions
 
 
 class _EveryChunk(LocalStore):
@@ -61,40 +64,49 @@ def write_attrs(group: Path, attrs: Mapping[str, Any]) -> None:
     atomic.write_text(group / "zarr.json", json.dumps(content))
 
 
-def open_group(group: Path, lazy: bool = False) -> xr.Dataset:
+@contextmanager
+def _intact(group: Path | str) -> Iterator[None]:
     try:
-        dataset = xr.open_dataset(
-            cast(Any, _EveryChunk(group, read_only=True)),
-            engine="zarr",
-            consolidated=False,
-            chunks={} if lazy else None,
-            mask_and_scale=False,
-            zarr_format=3,
-        )
-        return dataset if lazy else dataset.load()
+        yield
     except InputError:
         raise
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"{group}: is damaged: {error}") from None
 
 
-def write_group(group: Path, table: xr.Dataset) -> None:
-    encoding = {
-        name: {
-            "compressors": CODECS,
-            "chunks": tuple(min(max(size, 1), CHUNK_ROWS) for size in column.shape),
-            "_FillValue": None,
+def lazy_frames(group: Path) -> xr.DataArray:
+    import xarray as xr
+
+    with _intact(group):
+        source = cast(Any, _EveryChunk(group, read_only=True))
+        return xr.open_zarr(source, consolidated=False, mask_and_scale=False, zarr_format=3).image
+
+
+def read_table(group: Path) -> dict[str, np.ndarray]:
+    with _intact(group):
+        nodes = {
+            each.parent.name: json.loads(each.read_bytes()) for each in group.glob("*/zarr.json")
         }
-        for name, column in table.variables.items()
-    }
-    table.to_zarr(
-        group,
-        mode="w",
-        consolidated=False,
-        encoding=encoding,
-        write_empty_chunks=True,
-        zarr_format=3,
-    )
+        return {
+            name: np.asarray(open_array(group, name)[:])
+            for name, node in nodes.items()
+            if node["node_type"] == "array"
+        }
+
+
+def write_table(group: Path, columns: Columns, attrs: Mapping[str, Any] | None = None) -> None:
+    """As xarray would, which takes most of a second to load what it needs for that."""
+    for name, (dimensions, values) in columns.items():
+        chunks = tuple(min(max(size, 1), CHUNK_ROWS) for size in values.shape)
+        zarr.create_array(
+            group / name,
+            data=values,
+            chunks=chunks,
+            compressors=CODECS,
+            dimension_names=dimensions,
+            config={"write_empty_chunks": True},
+        )
+    write_attrs(group, attrs or {})
 
 
 def create_frames(group: Path, count: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
@@ -115,6 +127,8 @@ def has_frame(group: Path, frame: int) -> bool:
 
 
 def write_frame(group: Path, frame: int, image: np.ndarray) -> None:
+    import xarray as xr
+
     xr.Dataset({"image": (("frame", "row", "col"), image[None])}).to_zarr(
         group,
         mode="r+",
@@ -130,12 +144,8 @@ def open_array(group: Path, name: str) -> zarr.Array:
 
 
 def read_frame(array: zarr.Array, frame: int) -> np.ndarray:
-    try:
+    with _intact(f"{array.store_path}, frame {frame}"):
         return np.asarray(array[frame])
-    except InputError:
-        raise
-    except (RuntimeError, ValueError) as error:
-        raise InputError(f"{array.store_path}: frame {frame} is damaged: {error}") from None
 
 
 def is_run(path: Path) -> bool:

@@ -100,7 +100,9 @@ def advise(
     notes = list(_about_geometry(scene, poles, solution, progress))
     if fit:
         notes += _about_fit(fit, solution, settings)
-    count, expected = (count_per_view(scene.setup, each) for each in (scene.spots, solution.model_spots))
+    count, expected = (
+        count_per_view(scene.setup, each) for each in (scene.spots, solution.model_spots)
+    )
     weak = np.flatnonzero(weak_frames(count, expected).any(1))
     if len(weak):
         angles = ", ".join(f"{scene.setup.omega_deg[frame]:g}°" for frame in weak[:12])
@@ -109,7 +111,9 @@ def advise(
             "What they lack is not counted against any grain."
         )
     if isinstance(settings.grain_count, int) and settings.grain_count > len(solution.grains):
-        notes.append(f"The search had only {len(solution.grains)} candidates, not {settings.grain_count}.")
+        notes.append(
+            f"The search had only {len(solution.grains)} candidates, not {settings.grain_count}."
+        )
     for index in np.unique(solution.grains.phase):
         phase = scene.setup.phases[index]
         if (settings_count := ambiguous_settings(phase, poles[index])) > 1:

@@ -16,6 +16,7 @@ import numpy as np
 from laueot.compiled import kernel
 
 MIN_LOG_ODDS = 10.0  # chance gives such odds to fewer than one search in 20,000
+MIN_FAINT_LOG_ODDS = 20.0  # a few spots can also be what other grains have left
 # Shares of its strong reflections that a grain shows. A twin's ghost shows a third to a half.
 NEARLY_COMPLETE = 0.75  # claims its spots at once
 CONVINCING = 0.5  # proves its phase and the geometry

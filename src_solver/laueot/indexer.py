@@ -63,16 +63,20 @@ class Indexer:
         self.fit: Fit | None = None
         self.quality: Quality | None = None
         self.grains: list[Candidate] = []
+        self._kept = np.ones(0, bool)  # of the grains of the fit
         self.curve, self.effort = GainCurve(), Effort()
 
     def search(self) -> None:
         """Add grains until a round no longer pays."""
-        if len(self.scene) and (self.grains or self._pilot()):
+        if len(self.scene) and (self.fit or self._pilot()):
             for _ in range(MAX_ROUNDS if self.settings.search == "poles" else 1):
                 before = len(self.grains)
                 self._add(self._prototypes())
                 if len(self.grains) <= before:
                     break
+        while not self._kept.all():
+            self.refit(self.grains)
+            self._prune()
         count = self.settings.grain_count
         if count != "auto" and not self.protected:
             chosen = self.curve.candidates[: elbow(self.curve.gain) if count == "elbow" else count]
@@ -106,7 +110,7 @@ class Indexer:
         """Search, and keep in the order of LaueSpotGreedy what is significant beside the others."""
         matcher = Matcher(self.scene, self.poles, self.noise_rad)
         matcher.proven = {grain.phase for grain in self.grains}
-        pool = matcher.pool(unexplained(self.fit) if self.fit else None)
+        pool = matcher.pool(unexplained(self.fit, self._kept) if self.fit else None)
         if self.settings.search == "sobol":
             self.effort.tries += self.settings.starts * len(self.poles)
             found = sobol_search(matcher, self.settings, self.progress, self.workers)
@@ -148,16 +152,20 @@ class Indexer:
             return
         self.poles = useful_poles(self.scene, self.poles, self.grains + new)
         self.refit(self.grains + new)
-        while self.fit and self.quality:
-            keep = worth_keeping(self.fit, self.quality)
-            keep[: self.protected] = True
-            if keep.all():
-                return
-            self.refit([grain for grain, kept in zip(self.grains, keep, strict=True) if kept])
+        self._prune()
+
+    def _prune(self) -> None:
+        """The fit still holds those that are dropped, until the next one."""
+        if self.fit and self.quality:
+            self._kept = worth_keeping(self.fit, self.quality)
+            self._kept[: self.protected] = True
+            self.grains = [
+                grain for grain, kept in zip(self.grains, self._kept, strict=True) if kept
+            ]
 
     def refit(self, grains: Sequence[Candidate], final: bool = False) -> None:
         """Strain is left to the final fit: five more parameters would flatter a doubtful grain."""
-        self.fit, self.quality, self.grains = None, None, []
+        self.fit, self.quality, self.grains, self._kept = None, None, [], np.ones(len(grains), bool)
         if not grains:
             return
         # A misplaced detector adds to the stated noise. To hold that then would lose every grain.
@@ -167,7 +175,15 @@ class Indexer:
             noise_rad[:] = stated_rad
         settings = self.settings if final else replace(self.settings, strain=False)
         self.fit = fit_grains(
-            self.scene, self.poles, as_grains(grains), noise_rad, settings, self.progress, self.pins, not held)
+            self.scene,
+            self.poles,
+            as_grains(grains),
+            noise_rad,
+            settings,
+            self.progress,
+            self.pins,
+            not held,
+        )
         self.scene, self.quality = self.fit.graph.scene, quality_of(self.fit)
         noise_rad = np.radians(self.quality.noise_deg)
         self.noise_rad = float(np.median(noise_rad))

@@ -13,7 +13,11 @@ GRID = np.indices((6, 6)).reshape(2, -1).T * 52 + 68 + np.random.default_rng(0).
 
 
 def frame(places=GRID, height=300.0, width=2.0, background=None, seed=0):
-    light = 150 + 400 * np.exp(-RADIUS / 150) + 0.2 * COLS if background is None else background + 0.0 * ROWS
+    light = (
+        150 + 400 * np.exp(-RADIUS / 150) + 0.2 * COLS
+        if background is None
+        else background + 0.0 * ROWS
+    )
     for (row, col), peak in zip(places, np.broadcast_to(height, len(places)), strict=True):
         light = light + peak * np.exp(-((ROWS - row) ** 2 + (COLS - col) ** 2) / (2 * width**2))
     return np.random.default_rng(seed).poisson(light).astype(float)
@@ -36,7 +40,9 @@ def test_centres_widths_and_intensities_on_an_uneven_background(width):
 def test_gamma_hits_and_hot_pixels_are_no_spots():
     image, rng = frame(), np.random.default_rng(1)
     for row, col in rng.integers(SIZE, size=(60, 2)):
-        image[row : row + rng.integers(1, 3), col : col + rng.integers(1, 3)] += rng.integers(500, 30000)
+        image[row : row + rng.integers(1, 3), col : col + rng.integers(1, 3)] += rng.integers(
+            500, 30000
+        )
     image[tuple(rng.integers(SIZE, size=(2, 40)))] = 65535
     check(image.astype(np.uint16))
 
@@ -86,11 +92,20 @@ def test_broad_spots_around_a_bright_direct_beam():
 def test_dark_flat_and_mask():
     rng = np.random.default_rng(3)
     dark, flat = rng.exponential(200, (SIZE, SIZE)), rng.uniform(0.5, 1.5, (SIZE, SIZE))
-    check(frame() * flat + dark, GRID[GRID[:, 0] > 95], corrections=Corrections(dark, flat, ROWS < 95))
+    check(
+        frame() * flat + dark, GRID[GRID[:, 0] > 95], corrections=Corrections(dark, flat, ROWS < 95)
+    )
 
 
 @pytest.mark.parametrize(
-    "image", [np.zeros((64, 64), np.uint16), np.full((64, 64), np.nan), frame([]), np.ones((2, 2)), frame([], background=0.05)]
+    "image",
+    [
+        np.zeros((64, 64), np.uint16),
+        np.full((64, 64), np.nan),
+        frame([]),
+        np.ones((2, 2)),
+        frame([], background=0.05),
+    ],
 )
 def test_a_blank_frame_has_no_spots(image):
     assert len(find_spots(image, Detection()).pixel) == 0

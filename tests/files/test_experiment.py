@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import edited
 
 from laueot import InputError
 from napari_laueot import Run
 from napari_laueot.io.experiment import read_experiment
+from support import edited
 
 CIF = """data_silicon
 _cell_length_a 5.431(1)
@@ -30,7 +30,10 @@ Si1 0 0 0
     ("change", "words"),
     [
         (lambda e: e.update(noise_dge=0.1), "unknown key 'noise_dge': did you mean noise_deg?"),
-        (lambda e: e["detectors"][1].update(centre_mm=[1, 2, 3]), "detectors[1]: unknown key 'centre_mm': did you mean center_mm?"),
+        (
+            lambda e: e["detectors"][1].update(centre_mm=[1, 2, 3]),
+            "detectors[1]: unknown key 'centre_mm': did you mean center_mm?",
+        ),
         (lambda e: e.pop("sample_size_mm"), "sample_size_mm: is missing"),
         (lambda e: e["detectors"][0].pop("row_axis"), "detectors[0]: row_axis is missing"),
         (lambda e: e["detectors"][0].update(pixel_size_mm="small"), "detectors[0].pixel_size_mm"),
@@ -64,7 +67,11 @@ def test_a_fault_is_named_before_any_work(image_folder, change, words):
         ("noise_deg: 1\nnoise_deg: 2\n", "line 2: noise_deg is given twice"),
         ("phases: " + "[" * 5000, "levels of nesting"),
         ("a: &a [*a]", "levels of nesting"),
-        ("a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(9)), "beyond the limit"),
+        (
+            "a0: &a0 [1]\n"
+            + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(9)),
+            "beyond the limit",
+        ),
         ("phases: !!python/object/apply:os.getcwd []", "phases"),
     ],
     ids=["empty", "broken", "twice", "deep", "cyclic", "expanding", "code"],
@@ -78,13 +85,20 @@ def test_yaml_that_is_broken_huge_or_code(tmp_path, text, words):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_editors_change_nothing(spot_folder, encoding):
     clean = spot_folder / "experiment.yaml"
-    text = "# Versuch März, λ in Å\n".replace("λ", "l") + clean.read_text().replace("wavelength_A", "Wavelength_a")
+    text = "# Versuch März, λ in Å\n".replace("λ", "l") + clean.read_text().replace(
+        "wavelength_A", "Wavelength_a"
+    )
     (spot_folder / "saved.yaml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert read_experiment(spot_folder / "saved.yaml").setup == read_experiment(clean).setup
 
 
 def test_names_that_yaml_would_turn_into_other_things(spot_folder):
-    text = (spot_folder / "experiment.yaml").read_text().replace("name: FeGa", "name: no").replace("Im-3m", "229")
+    text = (
+        (spot_folder / "experiment.yaml")
+        .read_text()
+        .replace("name: FeGa", "name: no")
+        .replace("Im-3m", "229")
+    )
     (spot_folder / "e.yaml").write_text(text + "noise_deg: 5e-2\n")
     setup = read_experiment(spot_folder / "e.yaml").setup
     assert (setup.phases[0].name, setup.noise_deg) == ("no", 0.05)
@@ -96,7 +110,9 @@ def test_energy_cif_and_hkl_list(spot_folder):
 
     def change(content):
         content.pop("wavelength_A")
-        content.update(energy_keV=[4, 12.398419843], phases=[{"cif": "si.cif", "hkl_file": "si.hkl"}])
+        content.update(
+            energy_keV=[4, 12.398419843], phases=[{"cif": "si.cif", "hkl_file": "si.hkl"}]
+        )
 
     setup = read_experiment(edited(spot_folder / "experiment.yaml", change)).setup
     (phase,) = setup.phases
@@ -107,9 +123,14 @@ def test_energy_cif_and_hkl_list(spot_folder):
 
 @given(st.lists(st.integers(-7200, 7200).map(lambda n: n / 10), min_size=6, max_size=6))
 def test_any_angles_from_a_list_or_a_file(image_folder, angles):
-    (image_folder / "angles.txt").write_text("omega\n" + "\n".join(f"{a}".replace(".", ",") for a in angles))
+    (image_folder / "angles.txt").write_text(
+        "omega\n" + "\n".join(f"{a}".replace(".", ",") for a in angles)
+    )
     for given_as in (angles, "angles.txt"):
-        path = edited(image_folder / "experiment.yaml", lambda e, given_as=given_as: e.update(omega_deg=given_as))
+        path = edited(
+            image_folder / "experiment.yaml",
+            lambda e, given_as=given_as: e.update(omega_deg=given_as),
+        )
         assert read_experiment(path).setup.omega_deg == tuple(angles)
 
 
@@ -118,10 +139,14 @@ def test_angles_from_file_names(image_folder):
     for folder in image_folder.glob("detector_*"):
         for number, angle in enumerate(angles):
             (folder / f"frame_{number:03}.tif").rename(folder / f"scan7_{angle}deg.tif")
-    path = edited(image_folder / "experiment.yaml", lambda e: e.update(omega_deg={"names": "_{}deg"}))
+    path = edited(
+        image_folder / "experiment.yaml", lambda e: e.update(omega_deg={"names": "_{}deg"})
+    )
     experiment = read_experiment(path)
     assert experiment.setup.omega_deg == tuple(sorted(angles))
-    assert [frame.path.name for frame in experiment.images[1].frames] == [f"scan7_{a}deg.tif" for a in sorted(angles)]
+    assert [frame.path.name for frame in experiment.images[1].frames] == [
+        f"scan7_{a}deg.tif" for a in sorted(angles)
+    ]
 
 
 def test_a_missing_frame_keeps_the_others_at_their_angles(image_folder, image_run):
@@ -132,7 +157,9 @@ def test_a_missing_frame_keeps_the_others_at_their_angles(image_folder, image_ru
 
 
 def test_a_saved_experiment_reads_back_the_same(image_folder):
-    run = Run.create(image_folder / "experiment.yaml", image_folder / "new.zarr").index(calibrate=True)
+    run = Run.create(image_folder / "experiment.yaml", image_folder / "new.zarr").index(
+        calibrate=True
+    )
     run.save_experiment(image_folder / "calibrated.yaml")
     assert "detector_0/*.tif" in (image_folder / "calibrated.yaml").read_text()
     assert read_experiment(image_folder / "calibrated.yaml").setup == run.setup

@@ -36,16 +36,26 @@ def nexus(folder):
 
 WRITERS = {
     "": each_frame("TIF", tifffile.imwrite),
-    "*.tif": each_frame("tif", lambda path, frame: tifffile.imwrite(path, frame, byteorder=">", compression="lzw")),
-    "pages.tif": lambda folder: tifffile.imwrite(folder / "pages.tif", STACK, photometric="minisblack"),
-    "big.tif": lambda folder: tifffile.imwrite(folder / "big.tif", STACK, bigtiff=True, photometric="minisblack"),
-    "imagej.tif": lambda folder: tifffile.imwrite(folder / "imagej.tif", STACK, imagej=True, truncate=True),
+    "*.tif": each_frame(
+        "tif", lambda path, frame: tifffile.imwrite(path, frame, byteorder=">", compression="lzw")
+    ),
+    "pages.tif": lambda folder: tifffile.imwrite(
+        folder / "pages.tif", STACK, photometric="minisblack"
+    ),
+    "big.tif": lambda folder: tifffile.imwrite(
+        folder / "big.tif", STACK, bigtiff=True, photometric="minisblack"
+    ),
+    "imagej.tif": lambda folder: tifffile.imwrite(
+        folder / "imagej.tif", STACK, imagej=True, truncate=True
+    ),
     "*.fits": each_frame("fits", fits.writeto),
     "cube.fits": lambda folder: fits.writeto(folder / "cube.fits", STACK),
     "s.nxs": nexus,
     "s.nxs::/entry/data/counts": nexus,
     "*.edf": each_frame("edf", lambda path, frame: fabio.edfimage.EdfImage(frame).write(path)),
-    "*.cbf": each_frame("cbf", lambda path, frame: fabio.cbfimage.CbfImage(frame.astype(np.int32)).write(path)),
+    "*.cbf": each_frame(
+        "cbf", lambda path, frame: fabio.cbfimage.CbfImage(frame.astype(np.int32)).write(path)
+    ),
     "*.png": each_frame("png", lambda path, frame: Image.fromarray(frame).save(path)),
     "*.jp2": each_frame("jp2", lambda path, frame: Image.fromarray(frame).save(path)),
     "s.npy": lambda folder: np.save(folder / "s.npy", STACK),
@@ -54,8 +64,15 @@ WRITERS = {
 
 
 def describe(where, frames=3, **more):
-    detector = {key: value for key, value in falcon()["detectors"][0].items() if key not in ("shape", "hole_radius_mm")}
-    return falcon() | {"detectors": [detector | {"images": str(where), **more}], "omega_deg": list(range(frames))}
+    detector = {
+        key: value
+        for key, value in falcon()["detectors"][0].items()
+        if key not in ("shape", "hole_radius_mm")
+    }
+    return falcon() | {
+        "detectors": [detector | {"images": str(where), **more}],
+        "omega_deg": list(range(frames)),
+    }
 
 
 @pytest.mark.parametrize("where", WRITERS)
@@ -79,7 +96,10 @@ def test_a_stray_image_in_the_folder_is_passed_over(tmp_path):
 def test_floats_keep_their_nan_and_colour_becomes_grey(tmp_path):
     floats = np.where(STACK[0] > 60000, np.nan, STACK[0] / 7).astype(">f4")
     tifffile.imwrite(tmp_path / "float.tif", floats)
-    np.testing.assert_array_equal(Run.create(describe(tmp_path / "float.tif", 1), tmp_path / "r.zarr").frames["back"][0], floats)
+    np.testing.assert_array_equal(
+        Run.create(describe(tmp_path / "float.tif", 1), tmp_path / "r.zarr").frames["back"][0],
+        floats,
+    )
     colour = np.moveaxis(STACK // 256, 0, -1).astype(np.uint8)
     Image.fromarray(colour).convert("RGBA").save(tmp_path / "colour.png")
     tifffile.imwrite(tmp_path / "colour.tif", colour)
@@ -88,7 +108,21 @@ def test_floats_keep_their_nan_and_colour_becomes_grey(tmp_path):
         assert frame.read() == pytest.approx(colour.mean(-1))
 
 
-@pytest.mark.parametrize("where", ["*.tif", "pages.tif", "imagej.tif", "*.fits", "s.nxs", "*.edf", "*.cbf", "*.png", "*.jp2", "s.npy"])
+@pytest.mark.parametrize(
+    "where",
+    [
+        "*.tif",
+        "pages.tif",
+        "imagej.tif",
+        "*.fits",
+        "s.nxs",
+        "*.edf",
+        "*.cbf",
+        "*.png",
+        "*.jp2",
+        "s.npy",
+    ],
+)
 def test_a_truncated_file_is_named(tmp_path, where):
     WRITERS[where](tmp_path)
     victim = max(tmp_path.glob(where))
@@ -118,18 +152,30 @@ def test_a_mask_reaches_detection(image_folder, image_run):
     tifffile.imwrite(image_folder / "dark.tif", np.ones((400, 400), np.uint16))
     tifffile.imwrite(image_folder / "flat.tif", np.full((400, 400), 900, np.uint16))
     more = {name: str(image_folder / f"{name}.tif") for name in ("mask", "dark", "flat")}
-    spots = Run.create(describe(image_folder / "detector_0", 6, **more), image_folder / "m.zarr").detect().spots
+    spots = (
+        Run.create(describe(image_folder / "detector_0", 6, **more), image_folder / "m.zarr")
+        .detect()
+        .spots
+    )
     before = image_run.spots.where(image_run.spots.detector == "back", drop=True)
-    assert spots.row.min() > 199 and int((spots.row > 205).sum()) == pytest.approx(int((before.row > 205).sum()), abs=4)
+    assert spots.row.min() > 199 and int((spots.row > 205).sum()) == pytest.approx(
+        int((before.row > 205).sum()), abs=4
+    )
 
 
 def test_only_a_few_frames_are_in_memory_at_a_time(tmp_path):
     frame = np.random.default_rng(0).poisson(20, (500, 500)).astype(np.uint16)
     peaks = []
     for count in (2, 20, 200):  # the first loads the code
-        tifffile.imwrite(tmp_path / f"{count}.tif", np.broadcast_to(frame, (count, 500, 500)), photometric="minisblack")
+        tifffile.imwrite(
+            tmp_path / f"{count}.tif",
+            np.broadcast_to(frame, (count, 500, 500)),
+            photometric="minisblack",
+        )
         tracemalloc.start()
-        Run.create(describe(tmp_path / f"{count}.tif", count), tmp_path / f"{count}.zarr").detect(width_px=2)
+        Run.create(describe(tmp_path / f"{count}.tif", count), tmp_path / f"{count}.zarr").detect(
+            width_px=2
+        )
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < peaks[1] + 20 * frame.nbytes

@@ -2,37 +2,59 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import BACK, FORWARD
 
 from laueot import InputError
 from napari_laueot.io.spot_list import read_spot_csv, without_repeats
+from support import BACK, FORWARD
 
 HEADER = ["detector", "omega_deg", "row", "col", "intensity"]
-ROWS = [["back", "0", "12.5", "700.25", "1500.5"], ["forward", "-4.5", "999", "0.125", "7"], ["back", "-4.5", "3.75", "44.5", ""]]
+ROWS = [
+    ["back", "0", "12.5", "700.25", "1500.5"],
+    ["forward", "-4.5", "999", "0.125", "7"],
+    ["back", "-4.5", "3.75", "44.5", ""],
+]
 
 
 def read(tmp_path, content, angles=None):
-    (tmp_path / "spots.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    (tmp_path / "spots.csv").write_bytes(
+        content if isinstance(content, bytes) else content.encode()
+    )
     spots, angles = read_spot_csv(tmp_path / "spots.csv", [BACK, FORWARD], angles)
     return without_repeats(spots), angles
 
 
 @settings(max_examples=150)
 @given(
-    st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", "."), (", ", "."), ("|", ".")]),
+    st.sampled_from(
+        [(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", "."), (", ", "."), ("|", ".")]
+    ),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]),
-    st.sampled_from(["\n", "\r\n", "\r"]), st.permutations(range(5)), st.sampled_from([str, str.upper, str.title]),
-    st.sampled_from(["", "Messung März, 12:00", "# row by row", "sep=;"]), st.sampled_from(["{}", '"{}"', " {} "]),
-    st.booleans(), st.booleans(),
-)  # fmt: skip
-def test_spreadsheets_change_nothing(tmp_path, marks, encoding, newline, order, case, title, wrap, gaps, repeat):
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.permutations(range(5)),
+    st.sampled_from([str, str.upper, str.title]),
+    st.sampled_from(["", ("Messung März, 12:00"), "# row by row", "sep=;"]),
+    st.sampled_from(["{}", '"{}"', " {} "]),
+    st.booleans(),
+    st.booleans(),
+)
+def test_spreadsheets_change_nothing(
+    tmp_path, marks, encoding, newline, order, case, title, wrap, gaps, repeat
+):
     separator, decimal = marks
-    rows = [[case(name) for name in HEADER]] + [[case(row[0]), *(v.replace(".", decimal) for v in row[1:])] for row in ROWS]
-    lines = [separator.join(wrap.format(row[i]) for i in order) for row in rows + rows[1:2] * repeat]
+    rows = [[case(name) for name in HEADER]] + [
+        [case(row[0]), *(v.replace(".", decimal) for v in row[1:])] for row in ROWS
+    ]
+    lines = [
+        separator.join(wrap.format(row[i]) for i in order) for row in rows + rows[1:2] * repeat
+    ]
     if gaps:
         lines[2:2] = ["", separator * 4, "  "]
     spots, angles = read(tmp_path, newline.join([title, *lines]).encode(encoding))
-    assert (spots.detector.tolist(), spots.frame.tolist(), angles) == ([0, 1, 0], [1, 0, 0], (-4.5, 0))
+    assert (spots.detector.tolist(), spots.frame.tolist(), angles) == (
+        [0, 1, 0],
+        [1, 0, 0],
+        (-4.5, 0),
+    )
     assert spots.pixel.tolist() == [[12.5, 700.25], [999, 0.125], [3.75, 44.5]]
     np.testing.assert_array_equal(spots.intensity, [1500.5, 7, np.nan])
 
@@ -60,9 +82,13 @@ def test_a_fault_is_named_with_its_line(tmp_path, body, words):
 
 @pytest.mark.parametrize(
     ("content", "words"),
-    [("", "no column"), ("detector,omega_deg,x,y\n", "no column row, col"), (b"PK\x03\x04\0\0a\0\0", "not a text file|no column"),
-     ("detector,omega_deg,row,col,Row\n", "two columns are named row")],
-)  # fmt: skip
+    [
+        ("", "no column"),
+        ("detector,omega_deg,x,y\n", "no column row, col"),
+        (b"PK\x03\x04\0\0a\0\0", ("not a text file|no column")),
+        ("detector,omega_deg,row,col,Row\n", "two columns are named row"),
+    ],
+)
 def test_files_that_are_no_spot_list(tmp_path, content, words):
     with pytest.raises(InputError, match=words):
         read(tmp_path, content)

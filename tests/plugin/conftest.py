@@ -31,7 +31,11 @@ class Bench:
 
     def press(self, tab, label):
         self.panel.go_to(tab)
-        (button,) = (b for b in self.panel.tabs.currentWidget().findChildren(type(self.panel.status.cancel)) if b.text().startswith(label) and b.isVisible() and not b.isCheckable())
+        (button,) = (
+            b
+            for b in self.panel.tabs.currentWidget().findChildren(type(self.panel.status.cancel))
+            if b.text().startswith(label) and b.isVisible() and not b.isCheckable()
+        )
         QTest.mouseClick(button, LEFT)
         self.settle()
 
@@ -49,18 +53,25 @@ class Bench:
         camera = self.viewer.scene.camera
         down, across = (np.array(place[-2:]) - camera.center[-2:]) * camera.zoom
         point = QPointF(self.surface.width() / 2 + across, self.surface.height() / 2 + down)
-        QApplication.sendEvent(self.surface, QMouseEvent(kind, point, self.surface.mapToGlobal(point), button, buttons, modifier))
+        QApplication.sendEvent(
+            self.surface,
+            QMouseEvent(kind, point, self.surface.mapToGlobal(point), button, buttons, modifier),
+        )
         self.qtbot.wait(25)  # napari drops moves that come faster
 
     def hover(self, place):
-        self._mouse(QEvent.Type.MouseMove, place, Qt.MouseButton.NoButton, Qt.MouseButton.NoButton, PLAIN)
+        self._mouse(
+            QEvent.Type.MouseMove, place, Qt.MouseButton.NoButton, Qt.MouseButton.NoButton, PLAIN
+        )
 
     def drag(self, *places, modifier=PLAIN):
         """With one place, a click."""
         self._mouse(QEvent.Type.MouseButtonPress, places[0], LEFT, LEFT, modifier)
         for place in places[1:]:
             self._mouse(QEvent.Type.MouseMove, place, Qt.MouseButton.NoButton, LEFT, modifier)
-        self._mouse(QEvent.Type.MouseButtonRelease, places[-1], LEFT, Qt.MouseButton.NoButton, modifier)
+        self._mouse(
+            QEvent.Type.MouseButtonRelease, places[-1], LEFT, Qt.MouseButton.NoButton, modifier
+        )
 
     def click_spot(self, spot):
         self.look_at(self.canvas.spots.places[spot])
@@ -69,7 +80,9 @@ class Bench:
     def click_row(self, row, modifier=PLAIN):
         self.panel.go_to("Look")
         table = self.panel.look.table
-        QTest.mouseClick(table.viewport(), LEFT, modifier, table.visualRect(table.model().index(row, 1)).center())
+        QTest.mouseClick(
+            table.viewport(), LEFT, modifier, table.visualRect(table.model().index(row, 1)).center()
+        )
 
 
 @pytest.fixture

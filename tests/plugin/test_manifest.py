@@ -1,21 +1,29 @@
 from importlib.resources import files
 
 import npe2
-from support import ROOT
 
 from napari_laueot import plugin
+from support import ROOT
 
 
 def test_the_installed_manifest_is_the_one_at_the_top_and_its_commands_exist():
-    assert (files("napari_laueot_manifest") / "napari.yaml").read_text() == (ROOT / "napari.yaml").read_text()
+    assert (files("napari_laueot_manifest") / "napari.yaml").read_text() == (
+        ROOT / "napari.yaml"
+    ).read_text()
     npe2.PluginManifest.from_distribution("napari-laueot").validate_imports()
 
 
 def test_the_reader_takes_only_what_is_ours(image_folder, tmp_path):
     (tmp_path / "other.yaml").write_text("channels: [a]")
     (tmp_path / "other.zarr").mkdir()
-    assert not any(plugin.get_reader(str(tmp_path / name)) for name in ("other.yaml", "other.zarr", "nothing"))
-    for name, kinds in (("experiment.yaml", ["image"] * 2), ("detector_0", ["image"]), ("run.zarr", ["image"] * 2 + ["points"] * 2)):
+    assert not any(
+        plugin.get_reader(str(tmp_path / name)) for name in ("other.yaml", "other.zarr", "nothing")
+    )
+    for name, kinds in (
+        ("experiment.yaml", ["image"] * 2),
+        ("detector_0", ["image"]),
+        ("run.zarr", ["image"] * 2 + ["points"] * 2),
+    ):
         layers = plugin.get_reader(str(image_folder / name))(str(image_folder / name))
         assert [kind for _, _, kind in layers] == kinds and layers[0][0].shape == (6, 400, 400)
 

@@ -9,14 +9,22 @@ import pytest
 import tifffile
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QAbstractButton, QAbstractSpinBox, QComboBox, QLabel, QLineEdit, QScrollArea, QTabBar
-from support import edited
+from qtpy.QtWidgets import (
+    QAbstractButton,
+    QAbstractSpinBox,
+    QComboBox,
+    QLabel,
+    QLineEdit,
+    QScrollArea,
+    QTabBar,
+)
 from test_scan import make_scan
 
 from napari_laueot import Run
 from napari_laueot.io.experiment import read_experiment
 from napari_laueot.widgets import controls
 from napari_laueot.widgets.session import Session
+from support import edited
 
 KEY, SHIFT, CONTROL = Qt.Key, Qt.KeyboardModifier.ShiftModifier, Qt.KeyboardModifier.ControlModifier
 
@@ -53,7 +61,13 @@ def test_from_two_folders_of_tiffs_to_an_export(bench, image_folder, monkeypatch
     bench.press("Detect", "Detect")
     bench.press("Index", "Index")
     assert "5 grains" in bench.message and bench.panel.look.model.rowCount() == 5
-    assert [layer.name for layer in bench.viewer.layers if layer.visible] == ["back", "forward", "detectors", "model spots", "spots"]
+    assert [layer.name for layer in bench.viewer.layers if layer.visible] == [
+        "back",
+        "forward",
+        "detectors",
+        "model spots",
+        "spots",
+    ]
     answer(monkeypatch, image_folder / "out.csv")
     bench.press("Export", "Grains")
     assert len(pd.read_csv(image_folder / "out.csv")) == 5
@@ -61,13 +75,18 @@ def test_from_two_folders_of_tiffs_to_an_export(bench, image_folder, monkeypatch
 
 def test_the_rings_sit_on_the_spots(shown, image_run):
     """On the second detector, so that its offset counts too."""
-    spots = image_run.spots.to_dataframe().query("grain >= 0 and detector == 'forward' and frame == 3")
+    spots = image_run.spots.to_dataframe().query(
+        "grain >= 0 and detector == 'forward' and frame == 3"
+    )
     shown.look_at(shown.canvas.spots.places[spots.intensity.idxmax()], zoom=20)
     assert shown.viewer.dims.axis_labels[0] == "ω = 150°"
     pixels = shown.viewer.screenshot(canvas_only=True, flash=False)[..., :3].astype(int)
     top, left = (np.array(pixels.shape[:2]) // 2 - 130).tolist()
     middle = pixels[top : top + 260, left : left + 260]
-    for part in (np.ptp(middle, axis=2) > 60, middle.min(2) > 235):  # coloured rings, and the white spot
+    for part in (
+        np.ptp(middle, axis=2) > 60,
+        middle.min(2) > 235,
+    ):  # coloured rings, and the white spot
         assert np.argwhere(part).mean(0) == pytest.approx([130, 130], abs=12)
 
 
@@ -75,13 +94,18 @@ def test_click_mark_refit_undo_and_redo(shown, image_run):
     spot, layer = spot_of(image_run, 2), shown.canvas.spots.layer
     shown.look_at(shown.canvas.spots.places[spot])
     shown.hover(shown.canvas.spots.places[spot])
-    assert all(word in shown.panel.status.hover.text() for word in ("grain 2", "hkl (", "λ", "residual", "probability"))
+    assert all(
+        word in shown.panel.status.hover.text()
+        for word in ("grain 2", "hkl (", "λ", "residual", "probability")
+    )
     colour = layer.border_color[spot].copy()
     shown.click_spot(spot)
     assert shown.panel.look.chosen() == [2]
     shown.key(KEY.Key_M)
     assert Run.open(image_run.path).spots.marked[spot] and "Refit" in shown.panel.next.text()
-    assert str(layer.symbol[spot]) == "x" and "square" in map(str, shown.canvas.model_spots.layer.symbol)
+    assert str(layer.symbol[spot]) == "x" and "square" in map(
+        str, shown.canvas.model_spots.layer.symbol
+    )
     shown.key(KEY.Key_R)
     assert "The refit: 1 spot relabelled" in shown.message
     shown.key(KEY.Key_Z, CONTROL)
@@ -90,17 +114,21 @@ def test_click_mark_refit_undo_and_redo(shown, image_run):
     shown.click_spot(spot)
     shown.key(KEY.Key_U)
     shown.press("Curate", "Refit")
-    assert layer is shown.viewer.layers["spots"] and np.array_equal(layer.border_color[spot], colour)
+    assert layer is shown.viewer.layers["spots"] and np.array_equal(
+        layer.border_color[spot], colour
+    )
 
 
 def test_lasso_region_frame_and_rule(shown, image_run):
     spots, corners = image_run.spots.to_dataframe(), [(60, 60), (60, 180), (180, 180), (180, 60)]
     inside = (spots.detector == "back") & spots.row.between(60, 180) & spots.col.between(60, 180)
+    # The mouse moves by whole pixels of the screen.
+    clear = ((spots[["row", "col"]] - 120).abs().max(axis=1) - 60).abs() > 0.7
     shown.look_at((0, 120, 120), zoom=3)
     for key, expected in ((KEY.Key_M, inside & (spots.frame == 0)), (KEY.Key_G, inside)):
         shown.drag(*corners, modifier=SHIFT)
         shown.key(key)
-        assert expected.any() and np.array_equal(image_run.spots.marked, expected), shown.message
+        assert expected.any() and (image_run.spots.marked.values == expected)[clear].all()
         shown.press("Curate", "Undo")
     shown.canvas.go_to(4)
     shown.press("Curate", "Mark this frame")
@@ -155,7 +183,10 @@ def test_the_table_sorts_singles_out_deletes_and_the_layers_follow(shown, image_
         shown.click_row(0)
         shown.press("Look", "Delete")
         shown.key(KEY.Key_R)
-        assert look.model.rowCount() == left and len(model_spots.data) == image_run.model_spots.sizes["model_spot"]
+        assert (
+            look.model.rowCount() == left
+            and len(model_spots.data) == image_run.model_spots.sizes["model_spot"]
+        )
     assert len(model_spots.data) == 0
     shown.key(KEY.Key_Z, CONTROL)
     shown.key(KEY.Key_R)
@@ -178,7 +209,10 @@ def test_stacked_frames_and_residuals(shown, image_run):
     look.magnification.value = 20
     on_frame = image_run.spots.to_dataframe().query("frame == 0 and grain >= 0")
     vectors = shown.viewer.layers["residuals"]
-    assert np.hypot(*vectors.data[:, 1].T) == pytest.approx(on_frame.residual_px.to_numpy(), abs=1e-4) and vectors.length == 20
+    assert (
+        np.hypot(*vectors.data[:, 1].T) == pytest.approx(on_frame.residual_px.to_numpy(), abs=1e-4)
+        and vectors.length == 20
+    )
     look.stacked.value = True
     assert len(layer._view_data) == len(layer.data)
     look.stacked.value = False
@@ -192,7 +226,10 @@ def test_the_plots_and_the_count_on_the_gain_curve(shown, image_run):
         plots.which.value = name
         plots.canvas.draw()
         assert plots.canvas.figure.axes[0].has_data()
-    x, y = plots.canvas.figure.axes[0].transData.transform((3.5, 10)) / plots.canvas.devicePixelRatioF()
+    x, y = (
+        plots.canvas.figure.axes[0].transData.transform((3.5, 10))
+        / plots.canvas.devicePixelRatioF()
+    )
     point = plots.canvas.rect().bottomLeft() + type(plots.canvas.pos())(round(x), -round(y))
     QTest.mouseClick(plots.canvas, Qt.MouseButton.LeftButton, pos=point)
     shown.press("Plots", "Fit this many")
@@ -224,17 +261,25 @@ def test_cancel_keeps_the_run_and_errors_stay_text(shown, image_run, image_folde
     QTest.mouseClick(shown.panel.status.cancel, Qt.MouseButton.LeftButton)
     shown.settle()
     assert shown.message.startswith("Cancelled") and image_run.grains.equals(before)
-    shown.panel.load.open_experiment(edited(image_folder / "experiment.yaml", lambda e: e.update({"<b>": 1})))
+    shown.panel.load.open_experiment(
+        edited(image_folder / "experiment.yaml", lambda e: e.update({"<b>": 1}))
+    )
     assert "unknown key '<b>'" in shown.message
     assert shown.panel.status.hover.textFormat() == Qt.TextFormat.PlainText
 
 
 def test_the_form_saves_what_it_loaded_and_what_was_typed(bench, image_folder, monkeypatch):
     def change(content):
-        content["detectors"][1].update(center_mm=[125.123456789, 1, -2], row_axis=[0, 0.6, -0.8], col_axis=[0, 0.8, 0.6])
+        content["detectors"][1].update(
+            center_mm=[125.123456789, 1, -2], row_axis=[0, 0.6, -0.8], col_axis=[0, 0.8, 0.6]
+        )
         content["omega_deg"][2] = 97.125
 
-    source, saved, form = edited(image_folder / "experiment.yaml", change), image_folder / "saved.yaml", bench.panel.load.form
+    source, saved, form = (
+        edited(image_folder / "experiment.yaml", change),
+        image_folder / "saved.yaml",
+        bench.panel.load.form,
+    )
     answer(monkeypatch, source)
     bench.press("Load", "Open…")
     answer(monkeypatch, saved)
@@ -250,9 +295,14 @@ def test_the_form_saves_what_it_loaded_and_what_was_typed(bench, image_folder, m
 
 
 def test_an_open_image_layer_and_one_press_of_index(bench, image_folder):
-    bench.viewer.add_image(tifffile.imread(sorted((image_folder / "detector_0").iterdir())), name="mine")
+    bench.viewer.add_image(
+        tifffile.imread(sorted((image_folder / "detector_0").iterdir())), name="mine"
+    )
     bench.press("Load", "FALCON")
-    bench.panel.load.form.beam.step.value, bench.panel.load.store.value = 50, str(image_folder / "layer.zarr")
+    bench.panel.load.form.beam.step.value, bench.panel.load.store.value = (
+        50,
+        str(image_folder / "layer.zarr"),
+    )
     bench.press("Index", "Index")
     assert "5 grains" in bench.message and "mine" in bench.viewer.layers
 
@@ -274,11 +324,19 @@ def test_it_fits_a_small_screen_and_every_control_has_a_tooltip(shown):
         scroll = shown.panel.tabs.currentWidget().findChild(QScrollArea)
         assert scroll.widget().width() <= scroll.viewport().width(), shown.panel.tabs.tabText(tab)
         for label in scroll.findChildren(QLabel):
-            assert label.wordWrap() or not label.isVisible() or label.width() >= label.fontMetrics().horizontalAdvance(label.text())
+            assert (
+                label.wordWrap()
+                or not label.isVisible()
+                or label.width() >= label.fontMetrics().horizontalAdvance(label.text())
+            )
     size = shown.viewer.window._qt_window.size()
     assert size.width() <= 1366 and size.height() <= 768
-    for control in shown.panel.findChildren((QAbstractButton, QAbstractSpinBox, QComboBox, QLineEdit)):
-        inner = isinstance(control.parent(), QAbstractSpinBox | QTabBar | type(shown.panel.look.table))
+    for control in shown.panel.findChildren(
+        (QAbstractButton, QAbstractSpinBox, QComboBox, QLineEdit)
+    ):
+        inner = isinstance(
+            control.parent(), QAbstractSpinBox | QTabBar | type(shown.panel.look.table)
+        )
         assert inner or control.toolTip(), control
 
 
@@ -294,11 +352,18 @@ def test_a_dropped_run_docks_the_panel_and_saves_its_spots(viewer, qtbot, image_
 
 def test_the_sample_through_the_four_separate_widgets(viewer, qtbot, tmp_path):
     names = ("Load", "Detect", "Index", "Curate")
-    load, detect, index, curate = (viewer.window.add_plugin_dock_widget("napari-laueot", name)[1].step for name in names)
+    load, detect, index, curate = (
+        viewer.window.add_plugin_dock_widget("napari-laueot", name)[1].step for name in names
+    )
     viewer.open_sample("napari-laueot", "simulated")
     qtbot.waitUntil(lambda: bool(load.store.value))
     load.store.value, session = str(tmp_path / "sample.zarr"), load.session
-    for button in (load.import_button, detect.detect_button, index.index_button, curate.refit_button):
+    for button in (
+        load.import_button,
+        detect.detect_button,
+        index.index_button,
+        curate.refit_button,
+    ):
         button.native.click()
         qtbot.waitUntil(lambda: not session.busy, timeout=120_000)
     assert session.run.grains.sizes["grain"] == 12

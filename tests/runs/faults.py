@@ -53,7 +53,11 @@ def state():
     if run.stage == "incomplete":
         return None
     frames = [int(stack.sum().compute(scheduler="sync")) for stack in run.frames.values()]
-    return run.stage, frames, run.stage != "imported" and run.spots.to_dataframe().to_csv(float_format="%.4g")
+    return (
+        run.stage,
+        frames,
+        run.stage != "imported" and run.spots.to_dataframe().to_csv(float_format="%.4g"),
+    )
 
 
 def restore():
@@ -92,7 +96,8 @@ for operation in OPERATIONS:
     for point in sorted({round(total * (i / POINTS) ** 0.6) for i in range(POINTS)}):
         restore()
         suffer(operation, point)
-        assert (now := state()) in (before, after), point
+        now = state()
+        assert now in (before, after), point
         if now == before:
             operation()
         assert state() == after, point

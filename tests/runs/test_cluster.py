@@ -5,20 +5,24 @@ import socket
 import numpy as np
 import pytest
 from distributed import LocalCluster
-from support import orientations_in
 from test_scan import make_scan
 
 from laueot import InputError
 from napari_laueot import Run, cluster
+from support import orientations_in
 
 
 @pytest.fixture(scope="module")
 def workers():
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as local:
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as local:
         yield local
 
 
-def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(workers, image_folder, image_run):
+def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(
+    workers, image_folder, image_run
+):
     victims = [nanny.pid for nanny in workers.workers.values()]
     stages = ["Detecting", "Searching"]
 

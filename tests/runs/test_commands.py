@@ -6,9 +6,9 @@ import nbformat
 import pandas as pd
 import pytest
 from nbclient import NotebookClient
-from support import BCC, ROOT, angles_deg, orientations_in
 
 from napari_laueot import Run, cli
+from support import BCC, ROOT, angles_deg, orientations_in
 
 
 @pytest.fixture
@@ -27,9 +27,16 @@ def test_the_sample_from_raw_frames_to_files(laueot, tmp_path, monkeypatch):
     status, summary, progress = laueot("index", ROOT / "sample_data" / "experiment.yaml", "-o", run)
     assert status == 0 and "12 grains" in summary and "Detecting" in progress
     assert laueot("refit", run, "--calibrate")[0] == 0
-    assert laueot("export", run, "--grains", tmp_path / "g.csv", "--experiment", tmp_path / "e.yaml")[0] == 0
+    assert (
+        laueot("export", run, "--grains", tmp_path / "g.csv", "--experiment", tmp_path / "e.yaml")[
+            0
+        ]
+        == 0
+    )
     true = orientations_in(pd.read_csv(ROOT / "sample_data" / "true_grains.csv"))
-    assert angles_deg(BCC, orientations_in(pd.read_csv(tmp_path / "g.csv")), true).min(0).max() < 0.03
+    assert (
+        angles_deg(BCC, orientations_in(pd.read_csv(tmp_path / "g.csv")), true).min(0).max() < 0.03
+    )
     assert laueot("report", run, "-o", tmp_path / "r.html")[0] == 0
     assert "12 grains" in (tmp_path / "r.html").read_text()
     if sys.platform == "linux":
@@ -42,10 +49,22 @@ def test_the_sample_from_raw_frames_to_files(laueot, tmp_path, monkeypatch):
 
 def test_simulate_then_index_with_no_grain_is_a_success(laueot, tmp_path):
     assert laueot("simulate", "-o", tmp_path / "sim", "--grains", 0)[0] == 0
-    status, summary, _ = laueot("index", tmp_path / "sim" / "experiment.yaml", "-o", tmp_path / "r.zarr")
+    status, summary, _ = laueot(
+        "index", tmp_path / "sim" / "experiment.yaml", "-o", tmp_path / "r.zarr"
+    )
     assert status == 0 and "0 grains" in summary and "Check" in summary
     assert laueot("refit", tmp_path / "r.zarr")[0] == 0
-    assert laueot("export", tmp_path / "r.zarr", "--grains", tmp_path / "g.csv", "--spots", tmp_path / "s.csv")[0] == 0
+    assert (
+        laueot(
+            "export",
+            tmp_path / "r.zarr",
+            "--grains",
+            tmp_path / "g.csv",
+            "--spots",
+            tmp_path / "s.csv",
+        )[0]
+        == 0
+    )
     assert laueot("report", tmp_path / "r.zarr", "-o", tmp_path / "r.html")[0] == 0
     assert len(pd.read_csv(tmp_path / "g.csv")) == 0
 
@@ -67,24 +86,35 @@ def test_simulate_then_index_with_no_grain_is_a_success(laueot, tmp_path):
         ("simulate -o .", "not empty"),
     ],
 )
-def test_bad_input_gives_status_2_one_message_and_no_loss(laueot, run, monkeypatch, arguments, words):
+def test_bad_input_gives_status_2_one_message_and_no_loss(
+    laueot, run, monkeypatch, arguments, words
+):
     monkeypatch.chdir(run.path.parent)
     status, printed, errors = laueot(*arguments.split())
-    assert (status, printed) == (2, "") and words in errors.splitlines()[-1] and errors.count("laueot: ") == 1
+    assert (
+        (status, printed) == (2, "")
+        and words in errors.splitlines()[-1]
+        and errors.count("laueot: ") == 1
+    )
     assert Run.open(run.path).stage == "indexed"
 
 
 @pytest.mark.parametrize(
     ("code", "unwanted"),
     [
-        ("from napari_laueot.cli import app; app(['index', '--help'], standalone_mode=False)", "torch numba xarray"),
+        (
+            "from napari_laueot.cli import app; app(['index', '--help'], standalone_mode=False)",
+            "torch numba xarray",
+        ),
         ("from napari_laueot import Run", "torch napari qtpy PyQt6"),
         ("import napari_laueot.plugin", "torch numba"),
         ("import napari_laueot.widgets.panel", "torch"),
     ],
 )
 def test_what_start_up_does_not_load(code, unwanted):
-    listing = subprocess.check_output([sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True)
+    listing = subprocess.check_output(
+        [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True
+    )
     assert not set(listing.splitlines()[-1].split()) & set(unwanted.split())
 
 
@@ -94,12 +124,20 @@ def test_the_first_run_says_that_it_compiles(tmp_path):
         "with reporting(lambda stage, done: print(stage)): dot((1., 2., 3.), (1., 2., 3.))"
     )
     cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    said = [subprocess.check_output([sys.executable, "-c", code], env=cache, text=True) for _ in range(2)]
+    said = [
+        subprocess.check_output([sys.executable, "-c", code], env=cache, text=True)
+        for _ in range(2)
+    ]
     assert said[0].startswith("Compiling") and not said[1]
 
 
 def test_the_tutorial_runs(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    kinds = {kind for cell in notebook.cells for output in cell.get("outputs", ()) for kind in output.get("data", ())}
+    kinds = {
+        kind
+        for cell in notebook.cells
+        for output in cell.get("outputs", ())
+        for kind in output.get("data", ())
+    }
     assert {"text/html", "image/png"} <= kinds and list(tmp_path.rglob("grains.csv"))

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import edited, orientations_in
 
 from laueot import InputError
 from napari_laueot import Run
+from support import edited, orientations_in
 
 
 def spots_of(run, grain):
@@ -35,9 +35,15 @@ def test_marks_by_rule_region_and_frame(run):
     for mark, expected in (
         (lambda: run.mark_by_rule(residual_above_px=0.5), spots.residual_px > 0.5),
         (lambda: run.mark_by_rule(intensity_below=600), spots.intensity < 600),
-        (lambda: run.mark_by_rule(probability_below=0.9999), (spots.probability < 0.9999) & (spots.grain >= 0)),
+        (
+            lambda: run.mark_by_rule(probability_below=0.9999),
+            (spots.probability < 0.9999) & (spots.grain >= 0),
+        ),
         (lambda: run.mark_frames([1, 4]), spots.omega_deg.isin([50, 200])),
-        (lambda: run.mark_region("back", [(0, 0), (0, 399), (399, 0)]), (spots.detector == "back") & (spots.row + spots.col < 399)),
+        (
+            lambda: run.mark_region("back", [(0, 0), (0, 399), (399, 0)]),
+            (spots.detector == "back") & (spots.row + spots.col < 399),
+        ),
     ):
         assert mark() == expected.sum() > 0
         assert np.array_equal(run.spots.marked, expected)
@@ -60,7 +66,9 @@ def test_a_pin_wins_over_the_fit(run):
 def test_an_added_spot_joins_its_grain(run):
     spot = run.spots.sel(spot=spots_of(run, 2)[0])
     run.mark_outliers(int(spot.spot))
-    added = run.add_spot(str(spot.detector.values), int(spot.frame), float(spot.row), float(spot.col))
+    added = run.add_spot(
+        str(spot.detector.values), int(spot.frame), float(spot.row), float(spot.col)
+    )
     assert run.refit().spots.grain.sel(spot=added) == 2
     run.undo()
     other = run.add_spot("back", 0, 5, 5)
@@ -113,22 +121,33 @@ def test_edits_carry_over_to_newly_detected_spots(image_run):
 
 def test_new_geometry_keeps_spots_and_edits(run, spot_folder):
     run.mark_outliers([4])
-    run.update_experiment(edited(spot_folder / "experiment.yaml", lambda e: e.update(noise_deg=0.06)))
+    run.update_experiment(
+        edited(spot_folder / "experiment.yaml", lambda e: e.update(noise_deg=0.06))
+    )
     assert run.needs_refit and run.spots.marked[4]
     assert run.refit().grains.noise_deg.values == pytest.approx(0.06)
     with pytest.raises(InputError, match="shapes must stay"):
-        run.update_experiment(edited(spot_folder / "experiment.yaml", lambda e: e["detectors"].pop()))
+        run.update_experiment(
+            edited(spot_folder / "experiment.yaml", lambda e: e["detectors"].pop())
+        )
 
 
 @pytest.mark.parametrize(
     "edit",
     [
-        lambda run: run.mark_outliers([0, 10**6]), lambda run: run.mark_outliers([-1]), lambda run: run.mark_outliers([0.5]),
-        lambda run: run.mark_outliers([True, False]), lambda run: run.pin([0], 99), lambda run: run.mark_frames([6]),
-        lambda run: run.add_spot("back", 0, -5, 3), lambda run: run.add_spot("side", 0, 5, 3),
-        lambda run: run.merge_grains([1]), lambda run: run.mark_region("back", [(0, 0)]), lambda run: run.refit(sead=3),
+        lambda run: run.mark_outliers([0, 10**6]),
+        lambda run: run.mark_outliers([-1]),
+        lambda run: run.mark_outliers([0.5]),
+        lambda run: run.mark_outliers([True, False]),
+        lambda run: run.pin([0], 99),
+        lambda run: run.mark_frames([6]),
+        lambda run: run.add_spot("back", 0, -5, 3),
+        lambda run: run.add_spot("side", 0, 5, 3),
+        lambda run: run.merge_grains([1]),
+        lambda run: run.mark_region("back", [(0, 0)]),
+        lambda run: run.refit(sead=3),
     ],
-)  # fmt: skip
+)
 def test_a_bad_edit_changes_nothing(run, edit):
     with pytest.raises(InputError):
         edit(run)
@@ -141,23 +160,32 @@ def test_results_cannot_be_changed_in_place(run):
 
 
 ids = st.sets(st.integers(0, 15), min_size=1, max_size=4)
-steps = st.one_of(st.tuples(st.sampled_from(["mark_outliers", "unmark_outliers"]), ids), st.tuples(st.sampled_from(["undo", "redo", "reopen", "refit"]), st.none()))
+steps = st.one_of(
+    st.tuples(st.sampled_from(["mark_outliers", "unmark_outliers"]), ids),
+    st.tuples(st.sampled_from(["undo", "redo", "reopen", "refit"]), st.none()),
+)
 
 
 @settings(max_examples=15)
 @given(st.lists(steps, max_size=10))
 def test_any_sequence_of_edits_equals_a_plain_history(spot_template, tmp_path_factory, sequence):
-    run = Run.open(shutil.copytree(spot_template / "run.zarr", tmp_path_factory.mktemp("edits") / "run.zarr"))
+    run = Run.open(
+        shutil.copytree(spot_template / "run.zarr", tmp_path_factory.mktemp("edits") / "run.zarr")
+    )
     history, cursor, places = [set()], 0, run.spots.row.values
     for name, chosen in sequence:
         if chosen:
             getattr(run, name)(chosen)
-            history[cursor + 1 :] = [history[cursor] | chosen if name == "mark_outliers" else history[cursor] - chosen]
+            history[cursor + 1 :] = [
+                history[cursor] | chosen if name == "mark_outliers" else history[cursor] - chosen
+            ]
         elif name == "reopen":
             run = Run.open(run.path)
         else:
             getattr(run, name)()
-        cursor = min(max(cursor + (bool(chosen) or name == "redo") - (name == "undo"), 0), len(history) - 1)
+        cursor = min(
+            max(cursor + (bool(chosen) or name == "redo") - (name == "undo"), 0), len(history) - 1
+        )
         assert set(np.flatnonzero(run.spots.marked)) == history[cursor]
         assert (run.spots.grain[list(history[cursor])] == -1).all() if history[cursor] else True
     assert run.spots.equals(Run.open(run.path).spots) and np.array_equal(run.spots.row, places)

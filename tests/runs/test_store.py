@@ -8,33 +8,49 @@ import numpy as np
 import pytest
 import tifffile
 import xarray as xr
-from support import ROOT, edited
 
 from laueot import Cancelled, InputError
 from napari_laueot import Run
 from napari_laueot.io import store
+from support import ROOT, edited
 
 
 def test_plain_xarray_opens_everything(image_run, image_folder):
     image_run.mark_outliers([3])
     tree = xr.open_datatree(image_run.path, engine="zarr", consolidated=False)
-    assert tree.attrs["format_version"] == 1 and tree.attrs["experiment"]["phases"][0]["name"] == "FeGa"
+    assert (
+        tree.attrs["format_version"] == 1
+        and tree.attrs["experiment"]["phases"][0]["name"] == "FeGa"
+    )
     raw = tifffile.imread(image_folder / "detector_1" / "frame_004.tif")
-    assert tree["frames/forward"].image.dtype == np.uint16 and np.array_equal(tree["frames/forward"].image[4], raw)
+    assert tree["frames/forward"].image.dtype == np.uint16 and np.array_equal(
+        tree["frames/forward"].image[4], raw
+    )
     assert np.array_equal(tree["spots"].pixel[:, 0], image_run.spots.row)
-    assert tree["fit/matches"].grain.min() == -1 and tree["fit/grains"].orientation.shape == (5, 3, 3)
+    assert tree["fit/matches"].grain.min() == -1 and tree["fit/grains"].orientation.shape == (
+        5,
+        3,
+        3,
+    )
     assert tree["spots/curation"].attrs["edits"] == [{"kind": "mark", "spots": [3]}]
-    assert tree["fit"].attrs["settings"]["seed"] == 0 and {"torch", "napari-laueot"} <= tree["fit"].attrs["versions"].keys()
+    assert (
+        tree["fit"].attrs["settings"]["seed"] == 0
+        and {"torch", "napari-laueot"} <= tree["fit"].attrs["versions"].keys()
+    )
 
 
 def test_a_store_of_every_format_version_opens_whole(tmp_path):
     kept = sorted((ROOT / "tests" / "stores").glob("version-*.zarr"))
-    assert [path.stem for path in kept] == [f"version-{n}" for n in range(1, store.FORMAT_VERSION + 1)]
+    assert [path.stem for path in kept] == [
+        f"version-{n}" for n in range(1, store.FORMAT_VERSION + 1)
+    ]
     for path in kept:
         run = Run.open(shutil.copytree(path, tmp_path / path.name))
         assert run.frames["back"].shape == (3, 160, 160) and int(run.frames["back"].max()) == 50_000
         assert run.grains.grain.values.tolist() == [0, 2] and len(run.gain_curve) >= 3
-        assert np.flatnonzero(run.spots.marked).tolist() == [1, 2] and int(run.spots.added.sum()) == 1
+        assert (
+            np.flatnonzero(run.spots.marked).tolist() == [1, 2] and int(run.spots.added.sum()) == 1
+        )
         run.redo()
         assert run.spots.marked[7]
         for _ in range(2):
@@ -50,8 +66,14 @@ def test_a_newer_format_is_refused(run):
         Run.open(run.path)
 
 
-@pytest.mark.parametrize("chunk", ["frames/back/image/c/2/0/0", "spots/pixel/c/0/0", "fit/grains/position_mm/c/0/0"])
-@pytest.mark.parametrize("damage", [lambda file: file.unlink(), lambda file: file.write_bytes(file.read_bytes()[:20])], ids=["missing", "cut"])
+@pytest.mark.parametrize(
+    "chunk", ["frames/back/image/c/2/0/0", "spots/pixel/c/0/0", "fit/grains/position_mm/c/0/0"]
+)
+@pytest.mark.parametrize(
+    "damage",
+    [lambda file: file.unlink(), lambda file: file.write_bytes(file.read_bytes()[:20])],
+    ids=["missing", "cut"],
+)
 def test_a_damaged_chunk_is_an_error_and_never_zeros(image_run, chunk, damage):
     damage(image_run.path / chunk)
     with pytest.raises(InputError, match="damaged"):
@@ -92,7 +114,15 @@ def test_a_second_writer_is_refused_and_a_reader_is_not(run):
     assert run.spots.marked[1]
 
 
-@pytest.mark.parametrize(("stage", "left"), [("Importing", "incomplete"), ("Detecting", "imported"), ("Fitting", "detected"), ("Saving", "detected")])
+@pytest.mark.parametrize(
+    ("stage", "left"),
+    [
+        ("Importing", "incomplete"),
+        ("Detecting", "imported"),
+        ("Fitting", "detected"),
+        ("Saving", "detected"),
+    ],
+)
 def test_cancelling_leaves_the_last_complete_step_and_resumes(image_folder, image_run, stage, left):
     def cancel(words, share):
         if words.startswith(stage) and (share > 0.2 or stage in ("Fitting", "Saving")):
@@ -112,9 +142,12 @@ def test_cancelling_leaves_the_last_complete_step_and_resumes(image_folder, imag
 @pytest.mark.parametrize("fault", ["kill", "full", "read-only"])
 def test_a_fault_at_any_write_loses_nothing(image_folder, fault):
     script = ROOT / "tests" / "runs" / "faults.py"
-    done = subprocess.run([sys.executable, script, image_folder, fault], capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        [sys.executable, script, image_folder, fault], capture_output=True, text=True, check=False
+    )
     assert done.returncode == 0, done.stderr
     assert int(done.stdout) >= (60 if fault == "kill" else 6)
+
 
 @pytest.mark.parametrize("group", ["", "spots", "fit"])
 def test_a_kill_between_the_two_renames_shows_the_old_group(run, group):

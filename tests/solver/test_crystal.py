@@ -2,20 +2,22 @@ import itertools
 import math
 
 import gemmi
-import numpy as np
 import pytest
-from support import FCC, TITANIUM
 
 from laueot import InputError, Phase
 from laueot.crystal import ambiguous_settings, list_poles, symmetry
+from support import FCC, TITANIUM
 
 BAND = (0.2, 20.0)
 CELLS = {
-    "triclinic": (5.1, 6.2, 7.3, 82, 101, 106), "monoclinic": (5.1, 6.2, 7.3, 90, 101, 90),
-    "orthorhombic": (5.1, 6.2, 7.3, 90, 90, 90), "tetragonal": (5.1, 5.1, 7.3, 90, 90, 90),
-    "trigonal": (5.1, 5.1, 7.3, 90, 90, 120), "hexagonal": (5.1, 5.1, 7.3, 90, 90, 120),
+    "triclinic": (5.1, 6.2, 7.3, 82, 101, 106),
+    "monoclinic": (5.1, 6.2, 7.3, 90, 101, 90),
+    "orthorhombic": (5.1, 6.2, 7.3, 90, 90, 90),
+    "tetragonal": (5.1, 5.1, 7.3, 90, 90, 90),
+    "trigonal": (5.1, 5.1, 7.3, 90, 90, 120),
+    "hexagonal": (5.1, 5.1, 7.3, 90, 90, 120),
     "cubic": (6.2, 6.2, 6.2, 90, 90, 90),
-}  # fmt: skip
+}
 
 
 def listed(phase, d_min_A):
@@ -32,9 +34,12 @@ def brute_force(group, cell, d_min_A, reach):
     cell, operations = gemmi.UnitCell(*cell), gemmi.SpaceGroup(group).operations()
     every = itertools.product(range(-reach, reach + 1), repeat=3)
     return {
-        hkl for hkl in every
-        if any(hkl) and cell.calculate_d(hkl) >= d_min_A and not operations.is_systematically_absent(hkl)
-    }  # fmt: skip
+        hkl
+        for hkl in every
+        if any(hkl)
+        and cell.calculate_d(hkl) >= d_min_A
+        and not operations.is_systematically_absent(hkl)
+    }
 
 
 def test_all_230_groups_list_what_a_brute_force_does():
@@ -43,7 +48,9 @@ def test_all_230_groups_list_what_a_brute_force_does():
         cell = CELLS[group.crystal_system_str()]
         phase = Phase("any", str(number), cell)
         assert listed(phase, 1.5) == brute_force(group.xhm(), cell, 1.5, 5), number
-        assert len(symmetry(phase)) == len(group.operations().sym_ops) // (1 + group.is_centrosymmetric())
+        assert len(symmetry(phase)) == len(group.operations().sym_ops) // (
+            1 + group.is_centrosymmetric()
+        )
 
 
 @pytest.mark.parametrize(
@@ -75,10 +82,14 @@ def test_an_hkl_list_stands_for_its_equivalents():
 
 @pytest.mark.parametrize(
     ("phase", "settings"),
-    [(FCC, 1), (TITANIUM, 1), (Phase("quartz", "P3121", (4.91, 4.91, 5.4, 90, 90, 120)), 2),
-     (Phase("ruby", "R-3c", (4.76, 4.76, 12.99, 90, 90, 120)), 1),
-     (Phase("apatite", "P63/m", (9.4, 9.4, 6.9, 90, 90, 120)), 2)],
-)  # fmt: skip
+    [
+        (FCC, 1),
+        (TITANIUM, 1),
+        (Phase("quartz", "P3121", (4.91, 4.91, 5.4, 90, 90, 120)), 2),
+        (Phase("ruby", "R-3c", (4.76, 4.76, 12.99, 90, 90, 120)), 1),
+        (Phase("apatite", "P63/m", (9.4, 9.4, 6.9, 90, 90, 120)), 2),
+    ],
+)
 def test_settings_that_positions_cannot_tell_apart(phase, settings):
     assert ambiguous_settings(phase, list_poles(phase, BAND, 0.9)) == settings
 

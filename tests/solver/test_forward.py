@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
-from support import BACK, FCC, TITANIUM, grains_of, neutron, random_orientations, turn
 
 from laueot import Detector, Grains, InputError, Setup, simulate
 from laueot.crystal import list_poles
@@ -15,6 +14,7 @@ from laueot.forward import predict
 from laueot.geometry import offset_to_lab_mm, offset_to_pixel, pixel_to_offset_mm
 from laueot.scene import Scene
 from napari_laueot.pose import pose_keys, pose_of
+from support import BACK, FCC, TITANIUM, grains_of, neutron, random_orientations, turn
 
 seeds = st.integers(0, 10_000)
 
@@ -22,7 +22,15 @@ seeds = st.integers(0, 10_000)
 def any_detector(seed):
     rng, axes = np.random.default_rng(seed), random_orientations(1, seed)[0]
     center_mm = 100 * axes[2] + rng.uniform(-30, 30, 3)
-    return Detector("any", (700, 900), 0.3, tuple(center_mm), tuple(axes[0]), tuple(rng.choice([-1, 1]) * axes[1]), 9)
+    return Detector(
+        "any",
+        (700, 900),
+        0.3,
+        tuple(center_mm),
+        tuple(axes[0]),
+        tuple(rng.choice([-1, 1]) * axes[1]),
+        9,
+    )
 
 
 def test_back_reflection_of_a_cube_face_by_hand():
@@ -37,7 +45,11 @@ def test_back_reflection_of_a_cube_face_by_hand():
 @given(seeds)
 def test_model_spots_are_those_of_a_loop_over_reflections(seed):
     detector, rng = any_detector(seed), np.random.default_rng(seed)
-    axis, position_mm, orientation = rng.normal(size=3), rng.uniform(-1, 1, 3), random_orientations(1, seed + 1)[0]
+    axis, position_mm, orientation = (
+        rng.normal(size=3),
+        rng.uniform(-1, 1, 3),
+        random_orientations(1, seed + 1)[0],
+    )
     setup = Setup((TITANIUM,), (0.8, 3.0), (detector,), (37.0,), (3, 3, 3), tuple(axis))
     stage, cell = turn(axis, 37), gemmi.UnitCell(*TITANIUM.cell)
     expected = {}
@@ -51,10 +63,17 @@ def test_model_spots_are_those_of_a_loop_over_reflections(seed):
         system = np.c_[detector.row_axis, detector.col_axis, -ray]
         *offset_mm, length = np.linalg.solve(system, stage @ position_mm - detector.center_mm)
         pixel = np.array(offset_mm) / 0.3 + [349.5, 449.5]
-        if length > 0 and (pixel >= 0).all() and (pixel <= [699, 899]).all() and np.hypot(*offset_mm) >= 9:
+        if (
+            length > 0
+            and (pixel >= 0).all()
+            and (pixel <= [699, 899]).all()
+            and np.hypot(*offset_mm) >= 9
+        ):
             key = tuple(pixel.round(5))
             expected[key] = min(expected.get(key, hkl), hkl, key=lambda each: np.abs(each).sum())
-    model = predict(setup, [list_poles(TITANIUM, (0.8, 3.0), 0.7)], grains_of([orientation], [position_mm]))
+    model = predict(
+        setup, [list_poles(TITANIUM, (0.8, 3.0), 0.7)], grains_of([orientation], [position_mm])
+    )
     found = dict(zip(map(tuple, model.hkl.tolist()), model.pixel, strict=True))
     assert found.keys() == {tuple(hkl.tolist()) for hkl in expected.values()}
     for pixel, hkl in expected.items():
@@ -66,7 +85,9 @@ def test_pixels_and_poses_round_trip(seed):
     detector, pixel = any_detector(seed), np.random.default_rng(seed).uniform(0, 699, (5, 2))
     offset_mm = pixel_to_offset_mm(detector, pixel)
     assert offset_to_pixel(detector, offset_mm) == pytest.approx(pixel)
-    in_plane = (offset_to_lab_mm(detector, offset_mm) - detector.center_mm) @ np.c_[detector.row_axis, detector.col_axis]
+    in_plane = (offset_to_lab_mm(detector, offset_mm) - detector.center_mm) @ np.c_[
+        detector.row_axis, detector.col_axis
+    ]
     assert in_plane == pytest.approx(offset_mm)
     for key, vector in pose_keys(pose_of(vars(detector)), list(detector.shape), 0.3).items():
         assert vector == pytest.approx(getattr(detector, key), abs=1e-6)
@@ -82,12 +103,22 @@ def test_the_graph_holds_every_pair_within_reach_and_no_other():
         points = [offset_to_lab_mm(d, pixel_to_offset_mm(d, table.pixel)) for d in setup.detectors]
         return np.where(table.detector[:, None] == 0, *points)
 
-    origin = Rotation.from_euler("z", 180 * model.frame[:, None], degrees=True).apply(sim.grains.position_mm[model.grain])
+    origin = Rotation.from_euler("z", 180 * model.frame[:, None], degrees=True).apply(
+        sim.grains.position_mm[model.grain]
+    )
     ray, path = lab(model) - origin, lab(sim.spots)[None] - origin[:, None]
-    sine = np.linalg.norm(np.cross(ray[:, None], path), axis=2) / np.linalg.norm(ray, axis=1)[:, None] / np.linalg.norm(path, axis=2)
-    same_view = (model.frame[:, None] == sim.spots.frame) & (model.detector[:, None] == sim.spots.detector)
+    sine = (
+        np.linalg.norm(np.cross(ray[:, None], path), axis=2)
+        / np.linalg.norm(ray, axis=1)[:, None]
+        / np.linalg.norm(path, axis=2)
+    )
+    same_view = (model.frame[:, None] == sim.spots.frame) & (
+        model.detector[:, None] == sim.spots.detector
+    )
     number = np.cumsum(graph.order.ravel() != 0) - 1
-    found = zip(number[graph.edges.model].tolist(), scene.source[graph.edges.spot].tolist(), strict=True)
+    found = zip(
+        number[graph.edges.model].tolist(), scene.source[graph.edges.spot].tolist(), strict=True
+    )
     assert set(found) == set(map(tuple, np.argwhere(same_view & (sine < 0.02)).tolist()))
 
 

@@ -5,12 +5,26 @@ import pytest
 import torch
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
-from support import BACK, BCC, FCC, FORWARD, TITANIUM, TOP, grains_of, neutron, pair, random_orientations, some, turn, unstated
 
 from laueot import Cancelled, InputError, Phase, Settings, Spots, index, refit, simulate, workers
 from laueot.crystal import symmetry
 from laueot.solve import Start, solve
 from laueot.tables import join_grains
+from support import (
+    BACK,
+    BCC,
+    FCC,
+    FORWARD,
+    TITANIUM,
+    TOP,
+    grains_of,
+    neutron,
+    pair,
+    random_orientations,
+    some,
+    turn,
+    unstated,
+)
 
 
 def wrong_share(solution, sim, partner):
@@ -32,7 +46,12 @@ def test_grains_noise_and_spacing_come_from_the_data(count):
 @pytest.mark.parametrize("count", [0, 1, 3, 4000])
 def test_spots_without_grains_give_none_and_a_hint(count):
     rng = np.random.default_rng(count)
-    spots = Spots(rng.integers(2, size=count), rng.integers(12, size=count), rng.uniform(0, 999, (count, 2)), np.ones(count))
+    spots = Spots(
+        rng.integers(2, size=count),
+        rng.integers(12, size=count),
+        rng.uniform(0, 999, (count, 2)),
+        np.ones(count),
+    )
     solution = index(neutron(), spots)
     assert len(solution.grains) == 0 and (solution.matches.grain == -1).all()
     assert "Check" in solution.notes[0]
@@ -41,14 +60,16 @@ def test_spots_without_grains_give_none_and_a_hint(count):
 @pytest.mark.parametrize(
     "phases",
     [
-        (TITANIUM,), (FCC, BCC), (Phase("zirconia", "P21/c", (5.151, 5.212, 5.317, 90, 99.23, 90), 0.95),),
+        (TITANIUM,),
+        (FCC, BCC),
+        (Phase("zirconia", "P21/c", (5.151, 5.212, 5.317, 90, 99.23, 90), 0.95),),
         (Phase("kyanite", "P-1", (7.126, 7.852, 5.572, 89.99, 101.11, 106.03), 1.25),),
         (Phase("oblique", "R-3c", (6.36, 6.36, 6.36, 46.1, 46.1, 46.1), 0.8),),
         (Phase("nearly cubic", "P4mm", (3.99, 3.99, 4.04, 90, 90, 90), 0.8),),
         (Phase("perovskite", "Pbnm", (5.38, 5.44, 7.64, 90, 90, 90), 1.1),),
     ],
     ids=lambda phases: phases[0].name,
-)  # fmt: skip
+)
 def test_any_crystal(phases):
     setup = neutron(*phases)
     sim = simulate(setup, 12, noise_deg=0.08)
@@ -57,7 +78,11 @@ def test_any_crystal(phases):
 
 @pytest.mark.parametrize("frames", [1, 2, 7])
 def test_three_tilted_detectors_and_a_tilted_stage(frames):
-    tilted = replace(BACK, row_axis=tuple(turn([1, 2, 3], 9) @ BACK.row_axis), col_axis=tuple(turn([1, 2, 3], 9) @ BACK.col_axis))
+    tilted = replace(
+        BACK,
+        row_axis=tuple(turn([1, 2, 3], 9) @ BACK.row_axis),
+        col_axis=tuple(turn([1, 2, 3], 9) @ BACK.col_axis),
+    )
     setup = neutron(frames=frames, detectors=(tilted, FORWARD, TOP), rotation_axis=(0.2, 1, 0.3))
     sim = simulate(setup, 5, noise_deg=0.03)
     pair(setup, index(setup, sim.spots).grains, sim.grains)
@@ -74,7 +99,9 @@ def test_each_transport_works_with_its_defaults(transport):
 @pytest.mark.parametrize(("turn_deg", "apart_mm"), [(0, 2), (0.5, 0)])
 def test_near_grains_stay_two(turn_deg, apart_mm):
     first = random_orientations(1)[0]
-    true = grains_of([first, turn([1, 2, 0], turn_deg) @ first], [[0, -apart_mm / 2, 0], [0, apart_mm / 2, 0]])
+    true = grains_of(
+        [first, turn([1, 2, 0], turn_deg) @ first], [[0, -apart_mm / 2, 0], [0, apart_mm / 2, 0]]
+    )
     pair(neutron(), index(neutron(), simulate(neutron(), true).spots).grains, true)
 
 
@@ -82,7 +109,11 @@ def test_twins_whose_shared_spots_merge():
     first = random_orientations(1)[0]
     true = grains_of([first, first @ turn([1, 1, 1], 60)], [[0, 0, 0], [0.2, 0.2, 0]])
     spots = simulate(neutron(), true, noise_deg=0.05, outliers=0).spots
-    one, two = KDTree(np.c_[1e4 * spots.frame, 1e4 * spots.detector, spots.pixel]).query_pairs(3, output_type="ndarray").T
+    one, two = (
+        KDTree(np.c_[1e4 * spots.frame, 1e4 * spots.detector, spots.pixel])
+        .query_pairs(3, output_type="ndarray")
+        .T
+    )
     spots.pixel[one] = (spots.pixel[one] + spots.pixel[two]) / 2
     kept = np.delete(np.arange(len(spots)), two)
     solution = index(neutron(), some(spots, kept))
@@ -104,7 +135,9 @@ def test_a_small_grain_is_not_blamed_for_its_faint_reflections():
     true = grains_of(random_orientations(4))
     large = simulate(neutron(), true[:3], seed=1).spots
     small = simulate(neutron(replace(FCC, d_min_A=1.2)), true[3:], outliers=0).spots
-    spots = Spots(*(np.concatenate([getattr(each, name) for each in (large, small)]) for name in vars(large)))
+    spots = Spots(
+        *(np.concatenate([getattr(each, name) for each in (large, small)]) for name in vars(large))
+    )
     solution = index(neutron(), spots)
     assert len(small) < 0.25 * len(large) / 3
     assert solution.quality.completeness[pair(neutron(), solution.grains, true) == 3] > 0.9
@@ -130,7 +163,9 @@ def test_errors_and_probabilities_mean_what_they_say():
     setup = neutron(frames=8)
     sim = simulate(setup, 200, noise_deg=0.2)
     solution = refit(setup, sim.spots, sim.grains)
-    turns = Rotation.from_matrix(solution.grains.orientation @ sim.grains.orientation.transpose(0, 2, 1))
+    turns = Rotation.from_matrix(
+        solution.grains.orientation @ sim.grains.orientation.transpose(0, 2, 1)
+    )
     error = np.c_[turns.as_rotvec(), solution.grains.position_mm - sim.grains.position_mm]
     score = error / np.sqrt(solution.quality.covariance.diagonal(axis1=1, axis2=2))
     assert np.sqrt((score**2).mean(0)) == pytest.approx(1, abs=0.15)
@@ -142,7 +177,9 @@ def test_errors_and_probabilities_mean_what_they_say():
 
 def test_a_refit_keeps_a_false_grain_and_says_so():
     sim = simulate(neutron(), 3, outliers=1)
-    solution = refit(neutron(), sim.spots, join_grains([sim.grains, grains_of(random_orientations(1, 9))]))
+    solution = refit(
+        neutron(), sim.spots, join_grains([sim.grains, grains_of(random_orientations(1, 9))])
+    )
     assert (solution.quality.log_odds > 10).tolist() == [True, True, True, False]
     assert any("no better than chance" in note for note in solution.notes)
 
@@ -174,15 +211,25 @@ def test_progress_can_cancel(stage):
 
 @pytest.mark.parametrize(
     "settings",
-    [Settings(calibrate=True, strain=True), Settings(transport="fixed", m_step="alternating"), Settings(transport="partial"),
-     Settings(transport="unbalanced", search="sobol", starts=250)],
-)  # fmt: skip
+    [
+        Settings(calibrate=True, strain=True),
+        Settings(transport="fixed", m_step="alternating"),
+        Settings(transport="partial"),
+        Settings(transport="unbalanced", search="sobol", starts=250),
+    ],
+)
 def test_no_tensor_is_made_on_another_device(settings):
     """A tensor that ignored the setting would land on "meta", which mixes with nothing."""
     setup = neutron(frames=4, noise_deg=0.1)
     sim, start = simulate(setup, 1), Start(join_grains([]), search=True)
     with torch.device("meta"):
-        solution = solve(setup, sim.spots, start, settings, workers=lambda work, items, ahead=None: map(work, items))
+        solution = solve(
+            setup,
+            sim.spots,
+            start,
+            settings,
+            workers=lambda work, items, ahead=None: map(work, items),
+        )
     pair(setup, solution.grains, sim.grains, within_deg=0.3)
 
 

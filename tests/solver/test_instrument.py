@@ -4,19 +4,29 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import BACK, BCC, FORWARD, neutron, pair, turn
 
 from laueot import Settings, index, simulate
+from support import BACK, BCC, FORWARD, neutron, pair, turn
 
 STATED = neutron(BCC, frames=30)
 
 
 def moved(detector, shift_mm, axis, angle_deg):
-    row_axis, col_axis = (tuple(turn(axis, angle_deg) @ each) for each in (detector.row_axis, detector.col_axis))
-    return replace(detector, center_mm=tuple(np.add(detector.center_mm, shift_mm)), row_axis=row_axis, col_axis=col_axis)
+    row_axis, col_axis = (
+        tuple(turn(axis, angle_deg) @ each) for each in (detector.row_axis, detector.col_axis)
+    )
+    return replace(
+        detector,
+        center_mm=tuple(np.add(detector.center_mm, shift_mm)),
+        row_axis=row_axis,
+        col_axis=col_axis,
+    )
 
 
-TRUE = replace(STATED, detectors=(moved(BACK, [2, -2, 1], [1, 2, -1], 1), moved(FORWARD, [-1, 2, -2], [2, -1, 1], 1)))
+TRUE = replace(
+    STATED,
+    detectors=(moved(BACK, [2, -2, 1], [1, 2, -1], 1), moved(FORWARD, [-1, 2, -2], [2, -1, 1], 1)),
+)
 
 
 @pytest.mark.parametrize("count", [1, 10])
@@ -24,13 +34,18 @@ def test_calibration_from_3_mm_and_1_degree(count):
     sim = simulate(TRUE, count)
     solution = index(STATED, sim.spots, Settings(calibrate=True))
     pair(STATED, solution.grains, sim.grains, within_deg=0.03)
-    found, true = (np.array([[d.center_mm, d.row_axis, d.col_axis] for d in s.detectors]) for s in (solution.setup, TRUE))
+    found, true = (
+        np.array([[d.center_mm, d.row_axis, d.col_axis] for d in s.detectors])
+        for s in (solution.setup, TRUE)
+    )
     error_mm = found[:, 0] - true[:, 0]
     assert error_mm - [0, 0, error_mm[:, 2].mean()] == pytest.approx(0, abs=0.25)
     assert found[:, 1:] == pytest.approx(true[:, 1:], abs=2e-3)
     assert np.median(solution.quality.noise_deg) == pytest.approx(0.1, rel=0.1)
     if count == 1:  # one grain cannot tell its own height from that of both detectors
-        assert any("held" in note and "shift along z of back with" in note for note in solution.notes)
+        assert any(
+            "held" in note and "shift along z of back with" in note for note in solution.notes
+        )
 
 
 @pytest.mark.parametrize("noise_deg", [None, 0.1])
@@ -41,7 +56,9 @@ def test_systematic_residuals_suggest_calibrating_and_split_no_grain(noise_deg):
 
 
 def test_a_distance_that_is_a_fifth_off_gives_no_grain_and_a_hint():
-    far = tuple(replace(each, center_mm=tuple(1.2 * np.array(each.center_mm))) for each in STATED.detectors)
+    far = tuple(
+        replace(each, center_mm=tuple(1.2 * np.array(each.center_mm))) for each in STATED.detectors
+    )
     solution = index(replace(STATED, detectors=far), simulate(STATED, 6).spots)
     assert len(solution.grains) == 0
     assert "distance" in solution.notes[0]
@@ -51,8 +68,14 @@ def test_a_distance_that_is_a_fifth_off_gives_no_grain_and_a_hint():
     ("change", "words"),
     [
         ({"rotation_axis": (0, 0, -1)}, "the stage turns the other way"),
-        ({"detectors": (BACK, replace(FORWARD, row_axis=(0, 0, 1)))}, "forward is mirrored top to bottom"),
-        ({"detectors": (replace(BACK, row_axis=BACK.col_axis, col_axis=BACK.row_axis), FORWARD)}, "back is transposed"),
+        (
+            {"detectors": (BACK, replace(FORWARD, row_axis=(0, 0, 1)))},
+            "forward is mirrored top to bottom",
+        ),
+        (
+            {"detectors": (replace(BACK, row_axis=BACK.col_axis, col_axis=BACK.row_axis), FORWARD)},
+            "back is transposed",
+        ),
     ],
 )
 def test_the_usual_mistakes_are_named(change, words):

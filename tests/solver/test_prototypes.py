@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from scipy.stats import ks_2samp
-from support import FCC, TITANIUM, angles_deg, grains_of, neutron, pair, random_orientations
 
 from laueot import Phase, Settings, index, simulate
 from laueot.crystal import symmetry
@@ -14,6 +13,7 @@ from laueot.indexer import Indexer
 from laueot.prototypes import elbow, spot_greedy
 from laueot.scene import Scene
 from laueot.search.sobol import sobol_starts
+from support import FCC, TITANIUM, angles_deg, grains_of, neutron, pair, random_orientations
 
 
 @given(st.integers(0, 10_000))
@@ -34,7 +34,12 @@ def test_the_greedy_choice_equals_a_brute_force(seed):
 
 
 def test_the_elbow_is_the_sharpest_drop():
-    assert [elbow(np.array(gains)) for gains in ([90, 85, 80, 9, 8], [50, 49], [7], [])] == [3, 2, 1, 0]
+    assert [elbow(np.array(gains)) for gains in ([90, 85, 80, 9, 8], [50, 49], [7], [])] == [
+        3,
+        2,
+        1,
+        0,
+    ]
 
 
 @pytest.mark.parametrize(("rule", "count"), [("auto", 6), ("elbow", 6), (4, 4), (0, 0)])
@@ -51,13 +56,20 @@ def test_one_grain_offered_in_two_equivalent_settings_is_one_grain():
     pair(setup, indexer.solution().grains, grains_of([orientation]))
 
 
-@pytest.mark.parametrize("phase", [FCC, TITANIUM, Phase("low", "P-1", (5, 6, 7, 80, 100, 105))], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "phase", [FCC, TITANIUM, Phase("low", "P-1", (5, 6, 7, 80, 100, 105))], ids=lambda p: p.name
+)
 def test_sobol_starts_are_even_over_the_fundamental_zone(phase):
-    orientation, position_mm = map(np.concatenate, zip(*sobol_starts(phase, (2, 4, 0), 1500, 400, 0), strict=True))
+    orientation, position_mm = map(
+        np.concatenate, zip(*sobol_starts(phase, (2, 4, 0), 1500, 400, 0), strict=True)
+    )
     assert len(orientation) == 1500
     plain = np.degrees(Rotation.from_matrix(orientation).magnitude())
     assert plain == pytest.approx(angles_deg(phase, orientation, np.eye(3)[None])[:, 0], abs=1e-6)
-    assert ks_2samp(plain, angles_deg(phase, random_orientations(3000), np.eye(3)[None])[:, 0]).pvalue > 0.01
+    assert (
+        ks_2samp(plain, angles_deg(phase, random_orientations(3000), np.eye(3)[None])[:, 0]).pvalue
+        > 0.01
+    )
     assert np.abs(position_mm).max(0) == pytest.approx([1, 2, 0], abs=0.02)
 
 

@@ -2,11 +2,24 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import BACK, FORWARD, TITANIUM, TOP, angles_deg, grains_of, neutron, pair, random_orientations, some, unstated, xray
 
 from laueot import Phase, Settings, Spots, index, simulate
 from laueot.geometry import unit
 from laueot.strain import STRAIN_BASIS
+from support import (
+    BACK,
+    FORWARD,
+    TITANIUM,
+    TOP,
+    angles_deg,
+    grains_of,
+    neutron,
+    pair,
+    random_orientations,
+    some,
+    unstated,
+    xray,
+)
 
 GAN = Phase("GaN", "P63mc", (3.189, 3.189, 5.185, 90, 90, 120), 0.45)
 STRAIN = 1e-3 * np.array([[1.0, 0.5, -0.3], [0.5, -1.6, 0.8], [-0.3, 0.8, 0.6]])
@@ -43,7 +56,9 @@ def test_one_frame_gives_the_depth_of_a_layer():
     setup = replace(xray(), sample_size_mm=(2, 2, 2))
     true = grains_of(random_orientations(2), [[0, 0, 0], [0.6, 0, 0]])
     solution = index(setup, simulate(setup, true, noise_deg=0.01).spots)
-    assert solution.grains.position_mm == pytest.approx(true.position_mm[pair(setup, solution.grains, true)], abs=0.03)
+    assert solution.grains.position_mm == pytest.approx(
+        true.position_mm[pair(setup, solution.grains, true)], abs=0.03
+    )
 
 
 def test_a_crowded_noisy_frame_gives_few_grains_and_no_guesses():
@@ -51,7 +66,10 @@ def test_a_crowded_noisy_frame_gives_few_grains_and_no_guesses():
     sim = simulate(setup, 250, noise_deg=0.2, missing=0.25, outliers=0.2)
     found = index(setup, sim.spots).grains
     if len(found):
-        assert angles_deg(setup.phases[0], found.orientation, sim.grains.orientation).min(1).max() < 0.5
+        assert (
+            angles_deg(setup.phases[0], found.orientation, sim.grains.orientation).min(1).max()
+            < 0.5
+        )
 
 
 def strained_spots(setup, orientation, hkl):
@@ -66,7 +84,9 @@ def strained_spots(setup, orientation, hkl):
 
 def test_strain_is_refined_with_honest_errors_and_never_splits_a_grain():
     setup, true = xray(replace(TITANIUM, d_min_A=0.35)), grains_of(random_orientations(1))
-    hkl = index(setup, simulate(setup, true, noise_deg=0.002, outliers=0).spots, Settings(grain_count=1))
+    hkl = index(
+        setup, simulate(setup, true, noise_deg=0.002, outliers=0).spots, Settings(grain_count=1)
+    )
     true = hkl.grains
     spots = strained_spots(setup, true.orientation[0], hkl.model_spots.hkl)
     plain, refined = index(setup, spots), index(setup, spots, Settings(strain=True))
@@ -74,6 +94,8 @@ def test_strain_is_refined_with_honest_errors_and_never_splits_a_grain():
     pair(setup, refined.grains, true, within_deg=0.01)
     assert refined.quality.noise_deg[0] < plain.quality.noise_deg[0] / 4
     to_found = refined.grains.orientation[0].T @ true.orientation[0]
-    error = np.einsum("sab,ab->s", STRAIN_BASIS, refined.grains.strain[0] - to_found @ STRAIN @ to_found.T)
+    error = np.einsum(
+        "sab,ab->s", STRAIN_BASIS, refined.grains.strain[0] - to_found @ STRAIN @ to_found.T
+    )
     stated = np.sqrt(refined.quality.covariance[0].diagonal()[6:])
     assert stated.max() < 1e-4 and (np.abs(error) < 4 * stated).all()

@@ -53,7 +53,13 @@ def test_partial_equals_pot(seed, temperature):
 def test_unbalanced_equals_pot(seed, temperature):
     mass, log_likelihood = solved(UnbalancedOT(0.7, 3.0), seed, temperature)
     expected = ot.unbalanced.sinkhorn_unbalanced(
-        np.ones(SPOTS), np.ones(MODELS), -log_likelihood, temperature, (0.7, 3.0), numItermax=50_000, stopThr=1e-13
+        np.ones(SPOTS),
+        np.ones(MODELS),
+        -log_likelihood,
+        temperature,
+        (0.7, 3.0),
+        numItermax=50_000,
+        stopThr=1e-13,
     )
     assert mass == pytest.approx(expected, abs=1e-8)
 
@@ -63,9 +69,13 @@ def test_free_outliers_solve_their_dual(seed, temperature):
     mass, log_likelihood = solved(OutlierOT(torch.tensor(2.5)), seed, temperature)
 
     def plan(potentials):
-        return np.exp((log_likelihood + 2.5) / temperature + potentials[:SPOTS, None] + potentials[SPOTS:])
+        return np.exp(
+            (log_likelihood + 2.5) / temperature + potentials[:SPOTS, None] + potentials[SPOTS:]
+        )
 
-    dual = minimize(lambda p: plan(p).sum() + np.exp(p).sum() - p.sum(), np.zeros(SPOTS + MODELS), tol=1e-10)
+    dual = minimize(
+        lambda p: plan(p).sum() + np.exp(p).sum() - p.sum(), np.zeros(SPOTS + MODELS), tol=1e-10
+    )
     assert mass == pytest.approx(plan(dual.x), abs=1e-5)
 
 
@@ -75,7 +85,10 @@ TRANSPORTS = [OutlierOT(torch.tensor(8.0)), FixedOutlierOT(), PartialOT(600), Un
 def awkward(dtype):
     """Sparse, with lone spots, lone model spots, and likelihoods that underflow."""
     rng = np.random.default_rng(0)
-    spot, model = np.r_[np.arange(900), rng.integers(900, size=2000)], np.r_[np.arange(900), rng.integers(900, size=2000)]
+    spot, model = (
+        np.r_[np.arange(900), rng.integers(900, size=2000)],
+        np.r_[np.arange(900), rng.integers(900, size=2000)],
+    )
     log_likelihood = -np.r_[rng.exponential(1, 900), rng.uniform(0, 200, 2000)]
     edges = Edges(torch.tensor(spot), torch.tensor(model), 1100, torch.ones(950, dtype=bool))
     return edges, torch.tensor(log_likelihood, dtype=dtype)
@@ -99,11 +112,16 @@ def test_a_mass_that_the_graph_cannot_carry_is_reported_and_finite():
 
 
 def test_beliefs_are_exact_on_a_tree():
-    pairs, odds = [(0, 0), (1, 0), (1, 1), (2, 1), (2, 2), (3, 1)], [30.0, 4.0, 900.0, 0.5, 7.0, 60.0]
+    pairs, odds = (
+        [(0, 0), (1, 0), (1, 1), (2, 1), (2, 2), (3, 1)],
+        [30.0, 4.0, 900.0, 0.5, 7.0, 60.0],
+    )
     weight = np.zeros(len(pairs) + 1)
     for chosen in map(np.flatnonzero, itertools.product((0, 1), repeat=len(pairs))):
         if all(len({pairs[e][side] for e in chosen}) == len(chosen) for side in (0, 1)):
             weight[[*chosen, -1]] += np.prod(np.take(odds, chosen))
     spot, model = torch.tensor(pairs).T
-    belief = propagate(Edges(spot, model, 4, torch.ones(3, dtype=bool)), torch.tensor(odds).double(), 6)
+    belief = propagate(
+        Edges(spot, model, 4, torch.ones(3, dtype=bool)), torch.tensor(odds).double(), 6
+    )
     assert belief.probability.numpy() == pytest.approx(weight[:-1] / weight[-1])

@@ -33,7 +33,7 @@ COOLING = (1.5,)  # prototypes start near their optimum, and more heat would mer
 MAX_ITERATIONS = 25  # at ε = 1, for one graph
 MAX_LINKS = 12
 MIN_GAIN = 0.02  # log likelihood per grain and iteration: a step of a fifth of a standard error
-OVERSHOOT = 1.3
+MAX_OVERSHOOT = 1.9
 BLEND_WEIGHT = 0.1  # of a blended spot in the M-step
 
 MStep = JointStep | AlternatingStep
@@ -71,6 +71,7 @@ def sinkhorn_em(
     temperatures: Iterable[float],
     weight: Tensor | float = 1.0,
     tolerance: float = 0.03,
+    overshoot: float = 1.0,
 ) -> Iterator[tuple[Plan, float]]:
     """Alternate E- and M-steps, and yield each plan with the log likelihood that its M-step gained.
 
@@ -81,7 +82,7 @@ def sinkhorn_em(
     for temperature in temperatures:
         plan = transport.solve(graph.edges, log_likelihood, temperature, plan, tolerance)
         mass = plan.mass * weight
-        step.improve(mass, rates.noise_rad, OVERSHOOT)
+        step.improve(mass, rates.noise_rad, overshoot)
         log_likelihood, before = step.squares().mul_(precision), log_likelihood
         yield plan, float(mass @ (log_likelihood - before))
 
@@ -104,9 +105,12 @@ def _fit_on_graph(
     weight = blended.mul_(BLEND_WEIGHT - 1).add_(1)
     temperatures = chain(cooling, repeat(1.0, MAX_ITERATIONS))
     transport, converged = choose_transport(settings, rates, belief), False
-    for iteration, (_, gain) in enumerate(
-        sinkhorn_em(step, transport, rates, temperatures, weight)
-    ):
+    # EM covers only the share of the way that doubt about the matches leaves.
+    sure = float(belief.probability.square().sum() + 1) / float(belief.probability.sum() + 1)
+    iterations = sinkhorn_em(
+        step, transport, rates, temperatures, weight, overshoot=min(1 / sure, MAX_OVERSHOOT)
+    )
+    for iteration, (_, gain) in enumerate(iterations):
         if converged := iteration >= len(cooling) and gain < MIN_GAIN * graph.shape[0]:
             break
     squares = step.squares()
@@ -117,7 +121,9 @@ def _fit_on_graph(
     shift = graph.per_grain(belief.probability * (first_squares - squares))
     shift /= (graph.per_grain(belief.probability) + 1) * rates.noise_rad**2
     drift = (rates.noise_rad / first_noise_rad).log().abs()
-    return belief, converged and bool(shift.max() < 0.5 and drift.median() < 0.03)
+    return belief, converged and bool(
+        shift.quantile(0.99) < 0.5 and shift.max() < 2 and drift.median() < 0.03
+    )
 
 
 def fit_grains(
@@ -175,8 +181,7 @@ def assign(fit: Fit, probability: Tensor) -> tuple[Tensor, bool]:
     return torch.nonzero(chosen)[:, 0], converged
 
 
-def unexplained(fit: Fit) -> np.ndarray:
-    """(I,) the probability that each spot is from none of the grains."""
-    return (
-        (1 - fit.graph.edges.per_spot(fit.belief.probability)).clamp_(0, 1).double().cpu().numpy()
-    )
+def unexplained(fit: Fit, kept: np.ndarray) -> np.ndarray:
+    """(I,) the probability that each spot is from none of the grains marked in `kept` (N,)."""
+    probability = fit.belief.probability * fit.graph.from_grain(fit.graph.tensor(kept))
+    return (1 - fit.graph.edges.per_spot(probability)).clamp_(0, 1).double().cpu().numpy()

@@ -6,7 +6,7 @@ import numpy as np
 
 from laueot.crystal import list_poles, spacing_for_count
 from laueot.estimate import MOST_REFLECTIONS
-from laueot.evidence import CONVINCING, FAINT, MIN_LOG_ODDS, NEARLY_COMPLETE
+from laueot.evidence import CONVINCING, FAINT, MIN_FAINT_LOG_ODDS, MIN_LOG_ODDS, NEARLY_COMPLETE
 from laueot.fit.em import Fit
 from laueot.relations import near_pairs
 from laueot.search.polemap import near_any
@@ -89,10 +89,14 @@ def worth_keeping(fit: Fit, quality: Quality) -> np.ndarray:
     keep &= ~_one_sided(fit, seen, quality.log_odds)
     keep &= quality.noise_deg < max(MAX_NOISE_DEG, 2 * (graph.scene.setup.noise_deg or 0))
     # The lattice of a phase that was not offered fits in part, and loosely.
-    sharp = quality.noise_deg < MAX_LOOSENESS * np.median(quality.noise_deg[quality.log_odds >= 0.5 * quality.log_odds.max()].tolist() or [0])
+    sharp = quality.noise_deg < MAX_LOOSENESS * np.median(
+        quality.noise_deg[quality.log_odds >= 0.5 * quality.log_odds.max()].tolist() or [0]
+    )
     keep &= sharp | (quality.completeness >= NEARLY_COMPLETE)
     convincing = keep & (quality.completeness >= CONVINCING)
-    keep &= np.isin(phase, phase[convincing])
+    keep &= np.isin(phase, phase[convincing]) & (
+        convincing | (quality.log_odds > MIN_FAINT_LOG_ODDS)
+    )
     if (keep & ~convincing).any():
         keep[_ghosts(fit, seen, quality, np.flatnonzero(keep & ~convincing))] = False
     keep[_split_halves(fit, seen, quality.log_odds)] = False

@@ -111,8 +111,12 @@ class _Scan:
     def orientations(self, evidence: np.ndarray, seed_frame: np.ndarray) -> Iterator[np.ndarray]:
         rings = _read_rings(evidence, seed_frame, self.polar_rad, self.cos, self.sin)
         tried: list[tuple[int, int]] = []
-        for family, step, excess in _best_turns(rings, self.ring_of, self.shift, self.families.fold)[::-1]:
-            if excess > MIN_EXCESS and not any(family == f and abs(step - s) <= 2 for f, s in tried):
+        for family, step, excess in _best_turns(
+            rings, self.ring_of, self.shift, self.families.fold
+        )[::-1]:
+            if excess > MIN_EXCESS and not any(
+                family == f and abs(step - s) <= 2 for f, s in tried
+            ):
                 tried.append((family, step))
                 yield self.families.orientation(int(family), seed_frame, step * self.step_rad)
 
