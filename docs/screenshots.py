@@ -57,7 +57,7 @@ with tempfile.TemporaryDirectory() as folder:
     canvas = panel.session.canvas
     canvas.spots.layer.selected_data = set(canvas.spots.in_view(0)[20:32].tolist())
     panel.session.pointer.mark()
-    canvas.spots.layer.selected_data = set(canvas.spots.in_view(0)[40:46].tolist())
+    canvas.spots.layer.selected_data = set(canvas.spots.in_view(0)[40:130:6].tolist())
     panel.look.magnification.value = 30
     panel.go_to("Curate")
     viewer.scene.camera.zoom = 3.5

@@ -21,6 +21,7 @@ from napari_laueot.display.style import Kind
 from napari_laueot.results import Results, rows_of
 
 SYMBOLS = np.array([Symbol(name) for name in style.SYMBOLS], object)
+SELECTED = (0.2, 0.7, 1.0, 0.8)
 NO_MARKS = Marks(np.zeros(0, int), np.zeros(0, int))
 
 
@@ -50,6 +51,7 @@ class PointSet:
                 layer = self._viewer.add_points(data, **options)
             layer.locked, layer.editable = True, False
             layer.events.data.connect(self._on_data)
+            layer.selected_data.events.items_changed.connect(self._fill_selected)
             self._layer, self._source = layer, None
         return self._layer
 
@@ -69,6 +71,14 @@ class PointSet:
         if not self._busy and str(event.action) in ("changed", "added", "removed"):
             # Later, because napari has not finished with the changed points yet.
             QTimer.singleShot(0, lambda: self._replace(self.places, self.marks))
+
+    def _fill_selected(self, *_: Any) -> None:
+        """napari's own thin outline is lost among the rings, and shows on the active layer only."""
+        layer = self.layer
+        fill = layer.face_color
+        fill[:] = 0
+        fill[[row for row in layer.selected_data if row < len(fill)]] = SELECTED
+        layer.events.face_color()
 
     def _replace(self, places: np.ndarray, marks: Marks) -> None:
         self.layer.selected_data = set()

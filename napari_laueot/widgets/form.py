@@ -7,6 +7,7 @@ import copy
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -227,7 +228,7 @@ class _Detectors(_List):
             "hole radius (mm)", "A blind disc about the middle of the detector", blank="none"
         )
         for key, line in self.files.items():
-            self.on(lambda key=key, line=line: _put(self.entry, key, line.value.strip()), line)  # type: ignore[misc]
+            self.on(partial(self._write_file, key), line)
         self.on(lambda: _put(self.entry, "layer", self.layer.value), self.layer)
         self.on(lambda: _put(self.entry, "hole_radius_mm", self.hole.value), self.hole)
         self.on(
@@ -255,6 +256,9 @@ class _Detectors(_List):
         self.corrections = column(
             *(path_row(self.files[key], "open") for key in ("dark", "flat", "mask"))
         )
+
+    def _write_file(self, key: str) -> None:
+        _put(self.entry, key, self.files[key].value.strip())
 
     def _write_pose(self) -> None:
         (row_px, col_px), (x, y, z) = (

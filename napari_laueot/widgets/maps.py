@@ -30,8 +30,7 @@ def show_grain_map(results: Results) -> Any:
     }
     layer = viewer.add_labels(
         grid.per_cell(grid.ids, -1) + 1,
-        name="grains (estimate)",
-        features={"index": grid.ids + 1, "grain": grid.ids},
+        name="grain id + 1 (estimate)",
         scale=grid.step_mm[::-1],
         translate=grid.origin_mm[::-1],
         opacity=1,

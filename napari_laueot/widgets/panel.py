@@ -13,6 +13,7 @@ from laueot.errors import InputError
 from napari_laueot.display.layers import TAG, LayerData
 from napari_laueot.display.screen import has_display
 from napari_laueot.run import Run
+from napari_laueot.widgets.canvas import tag_of
 from napari_laueot.widgets.controls import plain
 from napari_laueot.widgets.load import LoadStep
 from napari_laueot.widgets.look import LookStep
@@ -168,6 +169,10 @@ def receive(viewer: Any, layers: list[LayerData]) -> list[Any]:
     ):  # those layers must be updated in place
         session.take_up(tag, layers)
         return [(None,)]
+
+    if "images" in tag:  # beside the folders that were dropped before
+        edges = [each.extent.world[1][-1] for each in viewer.layers if "images" in tag_of(each)]
+        layers[0][1]["translate"] = (0, 0, round(1.04 * max(edges, default=0)))
 
     def when_added(event: Any) -> None:
         if event.value.metadata.get(TAG) == tag and event.value.name.startswith(

@@ -37,6 +37,7 @@ class Status(QWidget):
         for each in (line, layout):
             each.setContentsMargins(0, 0, 0, 0)
             each.setSpacing(3)
+        self.message.hide()
         self._on_busy(session.busy)
         session.hovered.connect(self._on_hover)
         session.progressed.connect(self._on_progress)
@@ -61,4 +62,5 @@ class Status(QWidget):
         lines = words.split("\n")  # news first, where they cannot scroll out of sight
         lines.sort(key=lambda line: not line.startswith(("Note:", "The refit:")))
         self.message.setPlainText("Error: " * is_error + "\n".join(lines))
+        self.message.show()
         self.message.setStyleSheet("border: 1px solid #e55;" if is_error else "")
