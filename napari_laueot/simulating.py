@@ -26,14 +26,8 @@ DEFAULT_NOISE_DEG = 0.05
 
 
 def sample_experiment() -> Path:
-    """In a checkout the sample lies beside the package, and in an installation beside the
-    manifest."""
-    beside = Path(__file__).parent.parent / "sample_data" / "experiment.yaml"
-    return (
-        beside
-        if beside.exists()
-        else Path(str(files("napari_laueot_manifest"))) / "sample_data" / beside.name
-    )
+    """The sample is installed beside the manifest."""
+    return Path(str(files("napari_laueot_manifest") / "sample_data" / "experiment.yaml"))
 
 
 def _write_frames(

@@ -26,6 +26,7 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+DECIMAL_COMMA = r"(?![+-]?[1-9]\d{0,2},\d{3}$)[+-]?\d*,\d+(?:[eE][+-]?\d+)?"
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 _TIDY = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0x200B: None, 0xFEFF: None}
 
@@ -124,8 +125,10 @@ class Table:
         commas = cells.str.contains(",", regex=False).to_numpy()
         if not commas.any():
             return cells
-        grouped = cells[commas].str.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}").all()
-        if grouped or cells.str.contains(".", regex=False).any():
+        # One comma that can only be a decimal mark, in any column, settles it for the file.
+        texts = (self.cells[name].astype(str).str.strip() for name in self.cells)
+        settled = any(each.str.fullmatch(DECIMAL_COMMA).any() for each in texts)
+        if not settled or cells.str.contains(".", regex=False).any():
             row = int(commas.argmax())
             raise self.error(
                 row,

@@ -94,5 +94,10 @@ def test_files_that_are_no_spot_list(tmp_path, content, words):
         read(tmp_path, content)
 
 
+def test_one_clear_decimal_comma_settles_the_others(tmp_path):
+    spots, _ = read(tmp_path, "detector;omega_deg;row;col\nback;0;249,688;22,29")
+    assert spots.pixel.tolist() == [[249.688, 22.29]]
+
+
 def test_a_header_alone_is_an_empty_list(tmp_path):
     assert len(read(tmp_path, "detector,omega_deg,row,col\n")[0]) == 0
