@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -67,6 +68,7 @@ def _distinct(phase: Phase, turn: np.ndarray) -> np.ndarray:
     return variants[np.unique(same.argmax(1))[1:]]
 
 
+@lru_cache(64)
 def twin_laws(phase: Phase) -> dict[str, np.ndarray]:
     """Turns (T, 3, 3) in the crystal frame, by name."""
     if len(symmetry(phase)) >= 12 and phase.cell[3:] == (90, 90, 90):

@@ -8,6 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from laueot import Cancelled, InputError, Phase, Settings, Spots, index, refit, simulate, workers
 from laueot.crystal import symmetry
+from laueot.indexer import Indexer
+from laueot.scene import Scene
 from laueot.solve import Start, solve
 from laueot.tables import join_grains
 from support import (
@@ -141,6 +143,20 @@ def test_a_small_grain_is_not_blamed_for_its_faint_reflections():
     solution = index(neutron(), spots)
     assert len(small) < 0.25 * len(large) / 3
     assert solution.quality.completeness[pair(neutron(), solution.grains, true) == 3] > 0.9
+
+
+def test_the_ghost_of_a_small_grain_that_was_missed_is_dropped():
+    setup, true = neutron(BCC, frames=60), grains_of(random_orientations(2))
+    large = simulate(setup, true[:1]).spots
+    small = simulate(neutron(replace(BCC, d_min_A=2), frames=60), true[1:], outliers=0).spots
+    spots = Spots(
+        *(np.concatenate([getattr(each, name) for each in (large, small)]) for name in vars(large))
+    )
+    indexer = Indexer(Scene(setup, spots), Settings())
+    indexer.try_first(grains_of([true.orientation[0], true.orientation[1] @ turn([1, 1, 1], 60)]))
+    assert len(indexer.grains) == 1
+    indexer.search()
+    pair(setup, indexer.solution().grains, true)
 
 
 def test_weak_frames_are_named_and_not_held_against_a_grain():

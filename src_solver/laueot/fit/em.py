@@ -165,11 +165,11 @@ def fit_grains(
     return Fit(graph, rates, belief, choose_transport(settings, rates, belief), strained, settled)
 
 
-def assign(fit: Fit, probability: Tensor) -> tuple[Tensor, bool]:
+def assign(fit: Fit) -> tuple[Tensor, bool]:
     """The edges that are matches, one at most for each spot, and whether their plan converged."""
     graph, edges = fit.graph, fit.graph.edges
     if isinstance(fit.transport, OutlierOT):
-        mass, converged = probability, True
+        mass, converged = fit.belief.probability, True
         likely = mass > edges.from_spot(1 - edges.per_spot(mass))
     else:  # these plans have no probability of an outlier: the paper cuts at 3σ
         log_likelihood = graph.offset.square().sum(0) * fit.rates.precision()

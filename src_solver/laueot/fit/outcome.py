@@ -51,7 +51,7 @@ def solution_of(fit: Fit, quality: Quality) -> Solution:
     graph, edges, scene = fit.graph, fit.graph.edges, fit.graph.scene
     squares = graph.offset.square().sum(0)
     probability = match_probability(edges, fit.rates.odds(squares))
-    chosen, converged = assign(fit, probability)
+    chosen, converged = assign(fit)
     spot, slot = edges.spot[chosen].cpu().numpy(), edges.model[chosen].cpu().numpy()
     listed = graph.on_detector.flatten()
     listed[slot] = True

@@ -18,6 +18,9 @@ MIN_SHOWN_BY_BOTH = 0.2
 MIN_DUE = 15  # spots, before their absence means anything
 MAX_NOISE_DEG = 2.0  # a fit that needs more has the wrong geometry
 MAX_LOOSENESS = 2.0  # of an incomplete grain: its noise over that of the strongest grains
+MIN_LOOSE_COMPLETENESS = 0.6  # above what two lattices share, and below a deformed grain
+MIN_POLES = 5
+MIN_POLE_SHARE = 0.25
 MAX_SHADOWED = 0.5  # of a faint grain's poles
 
 
@@ -81,23 +84,33 @@ def _one_sided(fit: Fit, seen: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
     return (due > MIN_DUE) & (shown[main] < MIN_SHOWN_BY_BOTH * due)
 
 
+def _supported_poles(fit: Fit, seen: np.ndarray, n: int) -> int:
+    """How many of a grain's poles show on a fair share of their frames."""
+    pole, listed = fit.graph.pole[n], fit.graph.on_detector[n]
+    shown, due = np.bincount(pole, seen[n]), np.bincount(pole, listed)
+    return int((shown > MIN_POLE_SHARE * due).sum())
+
+
 def worth_keeping(fit: Fit, quality: Quality) -> np.ndarray:
-    """(N,) bool"""
+    """(N,) bool. docs/method.md lists these rules."""
     graph, phase = fit.graph, fit.graph.grains.phase
+    log_odds, completeness, noise_deg = quality.log_odds, quality.completeness, quality.noise_deg
     seen = graph.edges.per_model(fit.belief.probability).view(graph.shape).cpu().numpy() > 0.5
-    keep = (quality.log_odds > MIN_LOG_ODDS) & (quality.completeness >= FAINT) & seen.any(1)
-    keep &= ~_one_sided(fit, seen, quality.log_odds)
-    keep &= quality.noise_deg < max(MAX_NOISE_DEG, 2 * (graph.scene.setup.noise_deg or 0))
+    keep = (log_odds > MIN_LOG_ODDS) & (completeness >= FAINT) & seen.any(1)
+    if not keep.any():
+        return keep
+    keep &= noise_deg < max(MAX_NOISE_DEG, 2 * (graph.scene.setup.noise_deg or 0))
+    keep &= ~_one_sided(fit, seen, log_odds)
     # The lattice of a phase that was not offered fits in part, and loosely.
-    sharp = quality.noise_deg < MAX_LOOSENESS * np.median(
-        quality.noise_deg[quality.log_odds >= 0.5 * quality.log_odds.max()].tolist() or [0]
-    )
-    keep &= sharp | (quality.completeness >= NEARLY_COMPLETE)
-    convincing = keep & (quality.completeness >= CONVINCING)
-    keep &= np.isin(phase, phase[convincing]) & (
-        convincing | (quality.log_odds > MIN_FAINT_LOG_ODDS)
-    )
+    loose = noise_deg > MAX_LOOSENESS * np.median(noise_deg[log_odds >= 0.5 * log_odds.max()])
+    keep &= ~loose | (completeness >= MIN_LOOSE_COMPLETENESS)
+    # Spots pile up on the poles of a grain that was missed, and a false one can share a few.
+    for n in np.flatnonzero(keep & (completeness < NEARLY_COMPLETE)):
+        keep[n] = _supported_poles(fit, seen, int(n)) >= MIN_POLES
+
+    convincing = keep & (completeness >= CONVINCING)
+    keep &= convincing | (np.isin(phase, phase[convincing]) & (log_odds > MIN_FAINT_LOG_ODDS))
     if (keep & ~convincing).any():
         keep[_ghosts(fit, seen, quality, np.flatnonzero(keep & ~convincing))] = False
-    keep[_split_halves(fit, seen, quality.log_odds)] = False
+    keep[_split_halves(fit, seen, log_odds)] = False
     return keep

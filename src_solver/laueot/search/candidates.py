@@ -10,9 +10,10 @@ import numpy as np
 
 from laueot.compiled import Triple
 from laueot.crystal import Poles, pseudo_symmetry, symmetry
-from laueot.evidence import CONVINCING, FAINT, FINEST_NOISE_RAD, MIN_LOG_ODDS
+from laueot.evidence import CONVINCING, FAINT, FINEST_NOISE_RAD, MIN_LOG_ODDS, NEARLY_COMPLETE
 from laueot.forward import triple, visible
 from laueot.geometry import rotation_matrix
+from laueot.relations import twin_laws
 from laueot.scene import Scene
 from laueot.search.refine import Pool, Score, assess, refine
 from laueot.tables import Grains
@@ -142,9 +143,13 @@ class Matcher:
     def best_setting(
         self, pool: Pool, poles: Sequence[Poles], candidate: Candidate, width_rad: float
     ) -> Candidate:
-        """The best of a candidate and the orientations that pseudo-symmetry confuses with it."""
+        """The best of a candidate, the orientations that pseudo-symmetry confuses with it and, if
+        it is incomplete, those that it could be the ghost of."""
         fits = [candidate]
-        for turn in self._lookalikes[candidate.phase]:
+        turns = list(self._lookalikes[candidate.phase])
+        if not candidate.passes(NEARLY_COMPLETE):
+            turns += list(twin_laws(self.scene.setup.phases[candidate.phase]).get("Σ3", ()))
+        for turn in turns:
             start = untried(
                 candidate.phase, candidate.orientation @ turn, candidate.position_mm, width_rad
             )
