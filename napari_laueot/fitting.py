@@ -100,7 +100,13 @@ def _solve(
         start = replace(
             start, pins=dict(pins), banned=job.retired.grains, banned_frame=job.retired.frame
         )
-        if len(given.ids) and state.fitted.attrs["experiment"] == state.root["experiment"]:
+        # A fit starts without strain, so the noise that a strained one left is too narrow for it.
+        last = state.fitted.attrs
+        if (
+            len(given.ids)
+            and last["experiment"] == state.root["experiment"]
+            and not last["settings"]["strain"]
+        ):
             start = replace(start, noise_deg=given.noise_deg, d_min_A=state.fitted.attrs["d_min_A"])
     method = solve_scan if state.experiment.scan else solve
     return method(state.setup, curated.spots, start, settings, curated.marked, progress, workers)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -98,9 +99,9 @@ def _copy_frames(
         group = folder / "frames" / name
         jobs = [job for job in enumerate(series.frames) if not store.has_frame(group, job[0])]
         progress("Importing frames", number / len(experiment.images))
-        for done, _ in enumerate(
-            workers(partial(_copy_frame, group, series.shape, series.dtype), jobs), 1
-        ):
+        copy = partial(_copy_frame, group, series.shape, series.dtype)
+        # The first one alone: xarray then loads modules, which two threads must not do at once.
+        for done, _ in enumerate(chain(map(copy, jobs[:1]), workers(copy, jobs[1:])), 1):
             progress("Importing frames", (number + done / len(jobs)) / len(experiment.images))
     store.write_attrs(folder, root | {"imported": True})
 

@@ -35,6 +35,7 @@ from napari_laueot.io.spot_list import off_detector, read_spot_csv, without_repe
 from napari_laueot.io.yaml_file import read_yaml
 
 KEV_ANGSTROM = 12.398419843
+POSE = ("pixel_size_mm", "center_mm", "row_axis", "col_axis")
 CORRECTIONS = ("dark", "flat", "mask")
 
 
@@ -115,16 +116,31 @@ def _phase(entry: PhaseEntry, folder: Path) -> Phase:
     )
 
 
+def _as_calibrated(entry: DetectorEntry, path: Path) -> DetectorEntry:
+    """With the pose that another experiment file gives to the detector of this name."""
+    try:
+        others = ExperimentEntry.model_validate(read_yaml(path)).detectors
+    except ValidationError as error:
+        raise InputError(f"{path}: {explain(error)}") from None
+    other = next((each for each in others if each.name == entry.name), None)
+    if other is None or any(getattr(entry, key) for key in POSE):
+        raise InputError(
+            f"calibration needs a detector {entry.name} in {path}, and no {', '.join(POSE)} here"
+        )
+    taken = {key: getattr(other, key) for key in (*POSE, "shape")}
+    return entry.model_copy(update=taken | {"calibration": None})
+
+
 def _detector(
     entry: DetectorEntry, series: Series | None, peaks: Path | None, folder: Path
 ) -> Detector:
+    if entry.calibration and Path(entry.calibration).suffix.lower() in (".yaml", ".yml"):
+        entry = _as_calibrated(entry, _path(entry.calibration, folder))
     shape = entry.shape or (list(series.shape) if series else None)
     if series and shape != list(series.shape):
         raise InputError(f"shape is {shape}, but the images are {list(series.shape)}")
     check_limit("pixels in a frame", math.prod(shape or ()), MAX_PIXELS)
-    pose = {
-        key: getattr(entry, key) for key in ("pixel_size_mm", "center_mm", "row_axis", "col_axis")
-    }
+    pose = {key: getattr(entry, key) for key in POSE}
     posed = any(value is not None for value in pose.values())
     if entry.calibration and posed:
         raise InputError(f"give either calibration, or {', '.join(pose)}")

@@ -28,6 +28,7 @@ from laueot.tables import Grains, join_grains
 from laueot.workers import Workers, thread_map
 
 MAX_ROUNDS = 8
+MIN_ROUND_SHARE = 0.0009  # of the grains, that a round must add to earn another
 MAX_UNDERSTATED = 1.6  # the noise that the search finds, over the stated one
 MIN_GAIN = OUTLIER_SIGMAS**2  # that of two perfect matches
 NEIGHBOUR_WIDTH_RAD = math.radians(0.3)  # how far a grain may turn between two points of a scan
@@ -72,7 +73,7 @@ class Indexer:
             for _ in range(MAX_ROUNDS if self.settings.search == "poles" else 1):
                 before = len(self.grains)
                 self._add(self._prototypes())
-                if len(self.grains) <= before:
+                if len(self.grains) <= before * (1 + MIN_ROUND_SHARE):
                     break
         while not self._kept.all():
             self.refit(self.grains)
@@ -114,11 +115,11 @@ class Indexer:
         if self.settings.search == "sobol":
             self.effort.tries += self.settings.starts * len(self.poles)
             found = sobol_search(matcher, self.settings, self.progress, self.workers)
-            return matcher.admit(pool, self._ranked(found, []))
+            return matcher.admit(pool, self._ranked(found, [], pool.weight))
         # The pole search has put each find to that test already, on the spots left at the time.
         search = PoleSearch(matcher, self.rng, self.effort, self.workers)
         found = search.run(pool, self.progress, known=len(self.grains))
-        return self._ranked(found, search.runners_up)
+        return self._ranked(found, search.runners_up, pool.weight)
 
     def _is_banned(self, candidate: Candidate) -> bool:
         banned = self.banned.orientation[self.banned.phase == candidate.phase]
@@ -130,21 +131,30 @@ class Indexer:
         )
 
     def _ranked(
-        self, found: Sequence[Candidate], runners_up: Sequence[Candidate]
+        self, found: Sequence[Candidate], runners_up: Sequence[Candidate], weight: np.ndarray
     ) -> list[Candidate]:
-        """Those of `found` that gain anything. The runners-up only lengthen the gain curve."""
+        """Those of `found` that gain anything. The runners-up only lengthen the gain curve.
+
+        Later rounds join the curve by what they gain on the spots' unexplained `weight`.
+        """
         new = [candidate for candidate in found if not self._is_banned(candidate)]
         if not new:
             return []
         self.progress("Selecting prototypes", 0)
-        known, everyone = len(self.grains), [*self.grains, *new, *runners_up]
+        is_first = not len(self.curve.gain)
+        known = self.grains if is_first else []
+        everyone = [*known, *new, *runners_up]
         grains, width_rad = as_grains(everyone), widths_rad(everyone)
         graph = link(
             self.scene, self.poles, grains, OUTLIER_SIGMAS * width_rad, self.settings.device
         )
-        order, gain = laue_spot_greedy(graph, width_rad)
-        self.curve = GainCurve(grains[order], gain)
-        return [everyone[n] for n in order[gain > MIN_GAIN] if known <= n < known + len(new)]
+        order, gain = laue_spot_greedy(graph, width_rad, None if is_first else weight)
+        gains = np.r_[self.curve.gain, gain]
+        falling = np.argsort(-gains, kind="stable")
+        self.curve = GainCurve(
+            join_grains([self.curve.candidates, grains[order]])[falling], gains[falling]
+        )
+        return [everyone[n] for n in order[gain > MIN_GAIN] if 0 <= n - len(known) < len(new)]
 
     def _add(self, new: list[Candidate]) -> None:
         """Fit the known grains with the new, and drop any that the joint fit shows up."""

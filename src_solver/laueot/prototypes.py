@@ -38,13 +38,18 @@ def spot_greedy(
     return np.array(order, int), np.array(gains)
 
 
-def laue_spot_greedy(graph: Graph, noise_rad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def laue_spot_greedy(
+    graph: Graph, noise_rad: np.ndarray, weight: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """`spot_greedy` on each spot's log likelihood under each grain, over that of an outlier.
 
-    A grain's model spots lie far apart, so the paper's sum over them has one term.
+    A grain's model spots lie far apart, so the paper's sum over them has one term. `weight` (I,) is
+    each spot's mass, 1 by default.
     """
     precision = graph.from_grain(graph.tensor(-0.5 / noise_rad**2))
     similarity = graph.offset.square().sum(0).mul_(precision).add_(OUTLIER_SIGMAS**2 / 2)
+    if weight is not None:
+        similarity *= graph.edges.from_spot(graph.tensor(weight))
     kept = torch.nonzero(similarity > 0)[:, 0]
     candidate = graph.edges.model[kept] // graph.shape[1]
     arrays = (each.cpu().numpy() for each in (candidate, graph.edges.spot[kept], similarity[kept]))

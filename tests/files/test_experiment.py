@@ -164,3 +164,12 @@ def test_a_saved_experiment_reads_back_the_same(image_folder):
     assert "detector_0/*.tif" in (image_folder / "calibrated.yaml").read_text()
     assert read_experiment(image_folder / "calibrated.yaml").setup == run.setup
     assert run.setup.detectors != read_experiment(image_folder / "experiment.yaml").setup.detectors
+
+    def reuse(content):
+        content["detectors"] = [
+            {key: entry[key] for key in ("name", "images", "hole_radius_mm")}
+            | {"calibration": "calibrated.yaml"}
+            for entry in content["detectors"]
+        ]
+
+    assert read_experiment(edited(image_folder / "experiment.yaml", reuse)).setup == run.setup

@@ -83,8 +83,10 @@ def test_x_ray_frames_from_our_files_and_from_lauetools(tmp_path, case, native, 
 
 
 def test_strained_silicon_carbide(tmp_path):
-    residual_px = indexed("sic-strained", tmp_path, strain=True).spots.residual_px.dropna("spot")
-    assert len(residual_px) >= 180 and np.sqrt((residual_px**2).mean()) <= 0.35
+    run = indexed("sic-strained", tmp_path, strain=True)
+    for spots in (run.spots, run.refit().spots):
+        residual_px = spots.residual_px.dropna("spot")
+        assert len(residual_px) >= 180 and np.sqrt((residual_px**2).mean()) <= 0.35
 
 
 def test_the_laueotx_example(tmp_path):

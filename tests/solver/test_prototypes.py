@@ -9,9 +9,11 @@ from scipy.stats import ks_2samp
 
 from laueot import Phase, Settings, index, simulate
 from laueot.crystal import symmetry
+from laueot.fit.prune import worth_keeping
 from laueot.indexer import Indexer
 from laueot.prototypes import elbow, spot_greedy
 from laueot.scene import Scene
+from laueot.search.candidates import as_candidates
 from laueot.search.sobol import sobol_starts
 from support import FCC, TITANIUM, angles_deg, grains_of, neutron, pair, random_orientations
 
@@ -54,6 +56,16 @@ def test_one_grain_offered_in_two_equivalent_settings_is_one_grain():
     indexer = Indexer(Scene(setup, simulate(setup, grains_of([orientation])).spots), Settings())
     indexer.try_first(grains_of([orientation, orientation @ symmetry(FCC)[5]]))
     pair(setup, indexer.solution().grains, grains_of([orientation]))
+
+
+def test_of_two_copies_in_the_joint_fit_one_survives():
+    setup, true = neutron(noise_deg=0.1), grains_of(random_orientations(2))
+    indexer = Indexer(Scene(setup, simulate(setup, true).spots), Settings())
+    indexer.refit(as_candidates(true[np.array([0, 1, 1])], np.radians(0.1)))
+    assert worth_keeping(indexer.fit, indexer.quality).tolist() in (
+        [True, True, False],
+        [True, False, True],
+    )
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ MIN_DUE = 15  # spots, before their absence means anything
 MAX_NOISE_DEG = 2.0  # a fit that needs more has the wrong geometry
 MAX_LOOSENESS = 2.0  # of an incomplete grain: its noise over that of the strongest grains
 MIN_LOOSE_COMPLETENESS = 0.6  # above what two lattices share, and below a deformed grain
-MIN_POLES = 5
+MIN_POLES = 4
 MIN_POLE_SHARE = 0.25
 MAX_SHADOWED = 0.5  # of a faint grain's poles
 
@@ -70,18 +70,29 @@ def _ghosts(fit: Fit, seen: np.ndarray, quality: Quality, suspects: np.ndarray) 
     return ghosts
 
 
-def _one_sided(fit: Fit, seen: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
-    """(N,) the grains that are missing from the detector that shows the strongest grain best.
-    A detector that is mirrored in the set-up gives a mirror image of every grain."""
+def _mirror_images(fit: Fit, seen: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
+    """(N,) the grains that show only where the strongest grain is missing. A detector that is
+    mirrored in the set-up gives a mirror image of every grain."""
     graph, detectors = fit.graph, len(fit.graph.scene.setup.detectors)
-    usual_A = (graph.spacing_A * seen).sum(1) / np.maximum(seen.sum(1), 1)
-    strong = graph.on_detector & (graph.spacing_A >= 0.999 * usual_A[:, None])
-    on = [strong & (graph.view % detectors == index) for index in range(detectors)]
-    expected, shown = (np.array([(each & also).sum(1) for each in on]) for also in (True, seen))
-    rate = shown / (expected + 2)
-    main = rate[:, log_odds.argmax()].argmax()
-    due = expected[main] * rate.max(0)
-    return (due > MIN_DUE) & (shown[main] < MIN_SHOWN_BY_BOTH * due)
+    detector, best = graph.view % detectors, log_odds.argmax()
+    shown, listed = (
+        np.bincount(detector[best], each[best], detectors) for each in (seen, graph.on_detector)
+    )
+    due = listed * (shown / (listed + 1)).max()
+    lacking = (due > MIN_DUE) & (shown < MIN_SHOWN_BY_BOTH * due)
+    return (seen & lacking[detector]).sum(1) > 0.5 * seen.sum(1)
+
+
+def _reprieved(fit: Fit, keep: np.ndarray, log_odds: np.ndarray) -> list[int]:
+    """Two copies of one grain each make the other look worthless. The better gets another fit."""
+    grains, better, worse = fit.graph.grains, set(), set()
+    for index, phase in enumerate(fit.graph.scene.setup.phases):
+        dropped = np.flatnonzero((grains.phase == index) & ~keep)
+        for pair in near_pairs(phase, grains.orientation[dropped], SPLIT_DEG):
+            weak, strong = sorted(dropped[list(pair)], key=lambda n: log_odds[n])
+            worse.add(weak)
+            better.add(strong)
+    return sorted(better - worse)
 
 
 def _supported_poles(fit: Fit, seen: np.ndarray, n: int) -> int:
@@ -100,7 +111,7 @@ def worth_keeping(fit: Fit, quality: Quality) -> np.ndarray:
     if not keep.any():
         return keep
     keep &= noise_deg < max(MAX_NOISE_DEG, 2 * (graph.scene.setup.noise_deg or 0))
-    keep &= ~_one_sided(fit, seen, log_odds)
+    keep &= ~_mirror_images(fit, seen, log_odds)
     # The lattice of a phase that was not offered fits in part, and loosely.
     loose = noise_deg > MAX_LOOSENESS * np.median(noise_deg[log_odds >= 0.5 * log_odds.max()])
     keep &= ~loose | (completeness >= MIN_LOOSE_COMPLETENESS)
@@ -113,4 +124,5 @@ def worth_keeping(fit: Fit, quality: Quality) -> np.ndarray:
     if (keep & ~convincing).any():
         keep[_ghosts(fit, seen, quality, np.flatnonzero(keep & ~convincing))] = False
     keep[_split_halves(fit, seen, log_odds)] = False
+    keep[_reprieved(fit, keep, log_odds)] = True
     return keep

@@ -24,14 +24,14 @@ from laueot.workers import Workers, thread_map
 BLUR_FACTORS = (1.0, 0.7, 1.4, 0.5)  # tried in turn while sweeps find nothing
 MIN_PILE = 1.5  # spots per pole, for a pole map to be of use
 FIRST_WIDTH = 2.5  # of the matches, in blurs
-MIN_MATCH_SPOTS = 150
+MIN_MATCH_SPOTS = 150  # model spots that a single-grain fit works with
 MAX_DRY_SWEEPS = 64
 MAX_FAILED_SEEDS = 48
-PROBE_SEEDS = 12
-PERSISTENCE = 3
+PROBE_SEEDS = 12  # may fail in a row, in a quick look
+PERSISTENCE = 3  # times the longest wait for a grain so far
 TRICKLE = 0.005  # of the grains found, in one sweep
-SEEDS_AHEAD = 6
-PILOT_GRAINS = 8
+SEEDS_AHEAD = 6  # tried at once. Fixed, so that the result does not depend on the workers.
+PILOT_GRAINS = 8  # enough to estimate the noise from
 MAX_BLUR_RAD = math.radians(0.5)
 MIN_BLUR_RAD = math.radians(0.02)
 
@@ -120,7 +120,7 @@ class PoleSearch:
         found: list[Candidate] = []
         waiting: list[Candidate] = []
         dry, self._thorough = 0, known > 0
-        while dry < self._patience(pool) and not (found and first_only):
+        while dry < self._patience(pool, bool(found)) and not (found and first_only):
             progress(f"Searching: {known + len(found)} grains", 1 - pool.weight.sum() / spots)
             new = self._sweep(pool, self._next_sweep(pool, dry), waiting, first_only)
             if not new:
@@ -164,12 +164,14 @@ class PoleSearch:
         )
         return max(factor * wanted_rad, finest_rad)
 
-    def _patience(self, pool: Pool) -> int:
+    def _patience(self, pool: Pool, has_found: bool) -> int:
         """Sweeps that may fail in a row: more where one anchor sees only a part of the sample."""
         if not pool.free.any():
             return 0
         places = (self._parallax_rad() / self._blur_rad(pool)) ** 3
         most = MAX_DRY_SWEEPS if self._matcher.pile >= MIN_PILE else 2 * len(BLUR_FACTORS)
+        if has_found and not self._thorough:  # the thorough search is still to come
+            most = min(most, MAX_DRY_SWEEPS // 6)
         wanted = max(places, self._thorough * PERSISTENCE * (self._effort.failed_sweeps + 1))
         return int(np.clip(math.ceil(wanted), len(BLUR_FACTORS), most))
 

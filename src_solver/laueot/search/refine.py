@@ -123,6 +123,7 @@ def _step(
     return step, log_ratio, Score(log_odds, completeness, width_rad)
 
 
+# int() below keeps numba from compiling pair_up a second time, for the literal.
 @kernel
 def refine(
     views: Views,
@@ -147,7 +148,14 @@ def refine(
     for index in range(MAX_STEPS):
         normals = map_normals(orientation, poles.normal)
         pairs = pair_up(
-            views, grid, pool.free, lit, normals, position_mm, REACH * width_rad, MAX_NEIGHBOURS
+            views,
+            grid,
+            pool.free,
+            lit,
+            normals,
+            position_mm,
+            REACH * width_rad,
+            int(MAX_NEIGHBOURS),
         )
         step, log_ratio, score = _step(
             pairs, level, pool.density, position_mm, spread_mm, width_rad, symmetry_count
@@ -186,7 +194,14 @@ def assess(
     level = strength_levels(lit.spacing_A, poles.d_min_A)
     normals = map_normals(orientation, poles.normal)
     pairs = pair_up(
-        views, grid, pool.free, lit, normals, position_mm, CLAIM_REACH * width_rad, MAX_NEIGHBOURS
+        views,
+        grid,
+        pool.free,
+        lit,
+        normals,
+        position_mm,
+        CLAIM_REACH * width_rad,
+        int(MAX_NEIGHBOURS),
     )
     score = _step(pairs, level, pool.density, position_mm, spread_mm, width_rad, symmetry_count)[2]
     each, total = likelihood_ratios(pairs, pool.density, width_rad)
