@@ -14,7 +14,7 @@ from napari_laueot import Run
 from napari_laueot.io.lauetools import b0_matrix
 from samples import SAME_GRAIN_DEG, table
 
-SETTINGS = ((10, 20), (20, 10), (20, 5))  # spots probed, and the least share matched in percent
+SETTINGS = ((10, 20), (20, 5))  # spots probed, and the least share matched in percent
 
 
 def lauetools(*arguments):
@@ -44,7 +44,7 @@ def true_count(folder, phases, grains):
 
 
 rows = []
-for name in ("gan-on-si", "uo2"):
+for name in ("uo2", "gan-on-si"):
     folder = case(name)
     for _ in range(2):  # the first loads the code
         start = time.perf_counter()
