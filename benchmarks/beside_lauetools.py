@@ -14,7 +14,7 @@ from napari_laueot import Run
 from napari_laueot.io.lauetools import b0_matrix
 from samples import SAME_GRAIN_DEG, table
 
-SETTINGS = ((10, 20), (20, 5))  # spots probed, and the least share matched in percent
+SETTINGS = ((20, 5), (40, 2))  # spots probed, and the least share matched in percent
 
 
 def lauetools(*arguments):
