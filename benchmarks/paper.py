@@ -213,10 +213,7 @@ def single_fits(setup, truth, grains):
     matcher, noise_rad = matcher_for(setup, truth), np.radians(setup.noise_deg)
     grains = single_laue_ot(matcher, 2 * noise_rad, noise_rad, Settings(), grains)[0]
     graph = link(matcher.scene, matcher.poles, grains, 3 * noise_rad, neighbours=1)
-    farthest_first, label = (
-        graph.offset.square().sum(0).argsort(descending=True),
-        np.full(len(truth.spots), -1),
-    )
+    farthest_first, label = (graph.squares.argsort(descending=True), np.full(len(truth.spots), -1))
     label[matcher.scene.source[graph.edges.spot[farthest_first]]] = (
         graph.edges.model[farthest_first] // graph.shape[1]
     )

@@ -72,7 +72,7 @@ def _about_fit(fit: Fit, solution: Solution, settings: Settings) -> Iterator[str
             f"a detector may be out of place. Try calibrating (--calibrate).{also}"
         )
     if setup.noise_deg and not settings.calibrate:
-        measured = fit.rates.measured_noise_rad(fit.belief, fit.graph.offset.square().sum(0))
+        measured = fit.rates.measured_noise_rad(fit.belief, fit.graph.squares)
         measured_deg = math.degrees(measured.median())
         if abs(math.log(measured_deg / setup.noise_deg)) > math.log(MAX_NOISE_RATIO):
             yield (

@@ -12,78 +12,101 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Triple = tuple[float, float, float]
 
 
+# All of fast math but the promises of no NaN and no infinity. The wrapper, for calls from C, only
+# takes time to compile.
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "arcp", "nsz", "afn"},
+    "no_cfunc_wrapper": True,
+}
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk. Kernels are serial and release the GIL: we run them
     on our own threads, because numba's fallback thread pool aborts when two jobs share it."""
-    fast = {"contract", "reassoc", "arcp", "nsz", "afn"}  # all but the no-NaN and no-inf promises
-    compiler = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=fast)
-    return cast(Function, compiler(function))
+    return cast(Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
 
 
-@kernel
+def inner(function: Function) -> Function:
+    """Compile as a part of the kernels that call it, which is quicker than as a kernel of its own.
+    Called from Python, it is plain Python."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to load `array[index]` into the cache, and go on. The index need not be valid."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        struct = context.make_array(signature.args[0])(context, builder, arguments[0])
+        shift = builder.mul(arguments[1], builder.extract_value(struct.strides, 0))
+        address = cgutils.pointer_add(builder, struct.data, shift, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # To read, to keep in all levels of the cache, as data.
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])
+
+    return numba.void(array, numba.intp), emit
+
+
+prefetch = cast(Callable[[np.ndarray, int], None], intrinsic(_prefetch))
+
+
+@inner
 def dot(a: Triple, b: Triple) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@kernel
+@inner
 def cross(a: Triple, b: Triple) -> Triple:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@kernel
+@inner
 def scaled(a: Triple, factor: float) -> Triple:
     return a[0] * factor, a[1] * factor, a[2] * factor
 
 
-@kernel
+@inner
 def shifted(a: Triple, factor: float, b: Triple) -> Triple:
     """a + factor * b"""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
-@kernel
+@inner
 def normalised(a: Triple) -> Triple:
     return scaled(a, 1 / math.sqrt(dot(a, a) + 1e-300))
 
 
-@kernel
+@inner
 def row(array: np.ndarray, index: int) -> Triple:
     return np.float64(array[index, 0]), np.float64(array[index, 1]), np.float64(array[index, 2])
 
 
-@kernel
-def map_normals(matrix: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """`matrix` times each of `normals` (M, 3), at unit length again."""
-    x, y, z = row(matrix, 0), row(matrix, 1), row(matrix, 2)
-    mapped = np.empty((len(normals), 3))
-    for m in range(len(normals)):
-        old = row(normals, m)
-        mapped[m, 0], mapped[m, 1], mapped[m, 2] = normalised(
-            (dot(x, old), dot(y, old), dot(z, old))
-        )
-    return mapped
+@inner
+def mapped(matrix: np.ndarray, normal: Triple) -> Triple:
+    """`matrix` times `normal`, at unit length again."""
+    return normalised(
+        (dot(row(matrix, 0), normal), dot(row(matrix, 1), normal), dot(row(matrix, 2), normal))
+    )
 
 
-@kernel
 def turned(orientation: np.ndarray, vector: Triple) -> np.ndarray:
     """`orientation` followed by a turn about `vector` by its length in radians."""
-    angle, axis = math.sqrt(dot(vector, vector)), normalised(vector)
-    result = np.empty((3, 3))
-    for j in range(3):
-        column = orientation[0, j], orientation[1, j], orientation[2, j]
-        new = shifted(scaled(column, math.cos(angle)), math.sin(angle), cross(axis, column))
-        new = shifted(new, (1 - math.cos(angle)) * dot(axis, column), axis)
-        result[0, j], result[1, j], result[2, j] = new
-    return result
+    angle, (x, y, z) = math.sqrt(dot(vector, vector)), normalised(vector)
+    skew = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+    once = skew.dot(orientation)
+    return orientation + math.sin(angle) * once + (1 - math.cos(angle)) * skew.dot(once)
 
 
-@kernel
+@inner
 def solve_in_place(matrix: np.ndarray, vector: np.ndarray) -> float:
     """Solve a positive definite system, given its lower triangle, by Cholesky's method.
 

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from laueot.compiled import map_normals
 from laueot.crystal import Poles, list_poles, spacing_for_count
 from laueot.forward import visible
 from laueot.geometry import Setup
-from laueot.neighbours import MAX_NEIGHBOURS, pair_up
+from laueot.neighbours import MAX_NEIGHBOURS, pair_up, place_of_one, rays_of_one
 from laueot.scene import Scene
 from laueot.search.candidates import Candidate, Matcher, as_candidates
 from laueot.search.refine import REACH, likelihood_ratios
@@ -40,19 +39,11 @@ def _smallest_spacing_A(scene: Scene, poles: Poles, grains: Sequence[Candidate])
     spacings, ratios = [], []
     for grain in grains[: max(3, MOST_TRIALS // (len(poles.normal) * len(scene.views.live)))]:
         lit = visible(scene.views, poles, grain.orientation, grain.position_mm)
-        normals, width_rad = map_normals(grain.orientation, poles.normal), grain.score.width_rad
-        pairs = pair_up(
-            scene.views,
-            scene.grid,
-            pool_free,
-            lit,
-            normals,
-            grain.position_mm,
-            REACH * width_rad,
-            MAX_NEIGHBOURS,
-        )
+        rays, width_rad = rays_of_one(poles, lit), grain.score.width_rad
+        place = place_of_one(grain.orientation, grain.position_mm, REACH * width_rad)
+        pairs = pair_up(scene.views, scene.grid, pool_free, rays, place, MAX_NEIGHBOURS)
         spacings.append(lit.spacing_A)
-        ratios.append(likelihood_ratios(pairs, density, width_rad)[1])
+        ratios.append(np.diff(likelihood_ratios(pairs, density, width_rad)[pairs.first]))
     spacing_A, family = np.unique(np.concatenate(spacings).round(6), return_inverse=True)
     gain = np.bincount(family, np.log1p(USEFUL_RATE * (np.concatenate(ratios) - 1)))
     return float(spacing_A[np.argmax(gain[::-1].cumsum()[::-1])]) - 1e-5

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from laueot.compiled import kernel
+from laueot.compiled import inner, kernel
 
 MIN_LOG_ODDS = 10.0  # chance gives such odds to fewer than one search in 20,000
 MIN_FAINT_LOG_ODDS = 20.0  # a few spots can also be what other grains have left
@@ -30,15 +30,10 @@ SEEN_RATES = (0.95, 0.7, 0.35, 0.12)
 MIN_STRONG = 8  # spots to judge completeness by
 
 
-@kernel
 def strength_levels(spacing_A: np.ndarray, d_min_A: float) -> np.ndarray:
     """0 for the faintest reflections, rising with the spacing."""
-    level = np.empty(len(spacing_A), np.int64)
-    for k in range(len(level)):
-        level[k] = min(
-            max(int(LEVELS_PER_OCTAVE * math.log2(spacing_A[k] / d_min_A)), 0), LEVELS - 1
-        )
-    return level
+    level = LEVELS_PER_OCTAVE * np.log2(spacing_A / d_min_A)
+    return np.minimum(np.maximum(level, 0), LEVELS - 1).astype(np.uint8)
 
 
 @kernel
@@ -50,7 +45,10 @@ def weigh(ratio: np.ndarray, level: np.ndarray) -> tuple[float, float]:
     the spacing that takes in half of the grain's spots.
     """
     rates = len(SEEN_RATES)
-    logs, products = np.zeros((LEVELS, rates)), np.ones((LEVELS, rates))
+    logs, products = np.zeros((LEVELS, rates)), np.empty((LEVELS, rates))
+    for index in range(LEVELS):
+        for r in range(rates):
+            products[index, r] = 1
     for k in range(len(ratio)):
         for r in range(rates):  # products, flushed before they overflow, save most of the logs
             product = products[level[k], r] * (1 + SEEN_RATES[r] * (ratio[k] - 1))
@@ -69,14 +67,15 @@ def weigh(ratio: np.ndarray, level: np.ndarray) -> tuple[float, float]:
                 if total > best:
                     best, cut, rate = total, lowest, SEEN_RATES[r]
 
-    seen, count = np.zeros(LEVELS), np.zeros(LEVELS)
     for _ in range(4):  # EM, so that matches by chance do not count as seen
-        seen[:], count[:] = 0, 0
+        seen, count, half = np.zeros(LEVELS), np.zeros(LEVELS), 0.0
         for k in range(len(ratio)):
             if level[k] >= cut:
-                seen[level[k]] += rate * ratio[k] / (1 - rate + rate * ratio[k])
+                share = rate * ratio[k] / (1 - rate + rate * ratio[k])
+                seen[level[k]] += share
+                half += share / 2
                 count[level[k]] += 1
-        half, shown, expected = 0.5 * seen.sum(), 0.0, 1e-9
+        shown, expected = 0.0, 1e-9
         for strong in range(LEVELS - 1, -1, -1):
             if shown < max(half, MIN_STRONG):
                 shown, expected = shown + seen[strong], expected + count[strong]
@@ -84,7 +83,7 @@ def weigh(ratio: np.ndarray, level: np.ndarray) -> tuple[float, float]:
     return best - math.log(tried), rate
 
 
-@kernel
+@inner
 def parameter_cost(log_det: float, position_square: float, symmetry_count: int) -> float:
     """The Occam term: the log of the prior volume of a grain's parameters over their fitted volume.
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.compiled import Triple, dot, kernel, map_normals, row, shifted
+from laueot.compiled import Triple, dot, inner, kernel, mapped, row, shifted
 from laueot.crystal import Poles
 from laueot.geometry import (
     BEAM,
@@ -48,7 +48,7 @@ def make_views(setup: Setup) -> Views:
     return Views(BEAM @ stage, center_mm, row_axis, col_axis, normal, extent_mm, live)
 
 
-@kernel
+@inner
 def trace(ray: Triple, start: Triple, row_axis: Triple, col_axis: Triple, normal: Triple) -> Triple:
     """Where a ray from `start`, given from a detector's centre, meets that detector: the offsets
     along the row and column axes, and the ray's length, all in mm."""
@@ -73,7 +73,10 @@ def visible(
     views: Views, poles: Poles, orientation: np.ndarray, position_mm: Triple
 ) -> Reflections:
     """The reflections of a grain that lie within the band and on a detector."""
-    normals = map_normals(orientation, poles.normal)
+    normals = np.empty((len(poles.normal), 3))
+    for pole in range(len(normals)):
+        normal = mapped(orientation, row(poles.normal, pole))
+        normals[pole, 0], normals[pole, 1], normals[pole, 2] = normal
     spacing_A, next_order, extent_mm = poles.spacing_A, poles.next_order, views.extent_mm
     shortest_A, longest_A = poles.band_A
     detectors, last_order = len(extent_mm), next_order.shape[1] - 1
@@ -107,19 +110,22 @@ def visible(
                 & (abs(across) <= half_width)
                 & (down * down + across * across >= hole * hole)
             )
-    of_order_A, wavelength_A = np.empty(count), np.empty(count)
-    for k in range(count):
-        of_order_A[k] = spacing_A[pole_of[k]] / abs(order_of[k])
-        cosine = dot(row(normals, pole_of[k]), row(views.beam, view_of[k] // detectors))
-        wavelength_A[k] = 2 * of_order_A[k] * abs(cosine)
-    return Reflections(
-        view_of[:count].copy(),
-        pole_of[:count].copy(),
-        order_of[:count].copy(),
-        offset_mm[:count].copy(),
-        of_order_A,
-        wavelength_A,
+    lit = Reflections(
+        np.empty(count, np.int32),
+        np.empty(count, np.int32),
+        np.empty(count, np.int32),
+        np.empty((count, 2)),
+        np.empty(count),
+        np.empty(count),
     )
+    for k in range(count):
+        view, pole, order = view_of[k], pole_of[k], order_of[k]
+        lit.view_index[k], lit.pole[k], lit.order[k] = view, pole, order
+        lit.offset_mm[k, 0], lit.offset_mm[k, 1] = offset_mm[k, 0], offset_mm[k, 1]
+        lit.spacing_A[k] = spacing_A[pole] / abs(order)
+        cosine = dot(row(normals, pole), row(views.beam, view // detectors))
+        lit.wavelength_A[k] = 2 * lit.spacing_A[k] * abs(cosine)
+    return lit
 
 
 def triple(vector: np.ndarray) -> Triple:

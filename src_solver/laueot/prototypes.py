@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import heapq
+from itertools import pairwise
 
 import numpy as np
-import torch
 
 from laueot.fit.graph import Graph
 
@@ -17,22 +17,30 @@ def spot_greedy(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Greedily maximise f(P) = Σ_i max(0, max over n in P of the similarity of spot i to n).
 
-    The sparse similarities (S,) are sorted by `candidate`. Returns the candidates in the order
+    The similarities (S,) are sparse. Returns the candidates in the order
     chosen, and the gain in f of each. Gains only ever fall, so only the head of a queue of old
     gains needs a new look.
     """
-    first = np.searchsorted(candidate, np.arange(candidates + 1))
+    # A graph lists long runs of one candidate, and to sort those is quicker than to sort all.
+    starts = np.flatnonzero(np.diff(candidate, prepend=-1))
+    runs: list[list[slice]] = [[slice(0)] for _ in range(candidates)]
+    for n, ends in zip(candidate[starts], pairwise([*starts.tolist(), None]), strict=True):
+        runs[n].append(slice(*ends))
+    spots = [np.concatenate([spot[run] for run in each]) for each in runs]
+    values = [np.concatenate([similarity[run] for run in each]) for each in runs]
     best = np.zeros(spot.max(initial=0) + 1, similarity.dtype)
     queue = [(-np.inf, n) for n in range(candidates)]
     order, gains = [], []
     while queue:
         n = heapq.heappop(queue)[1]
-        spots, values = spot[first[n] : first[n + 1]], similarity[first[n] : first[n + 1]]
-        gain = float(np.maximum(values - best[spots], 0).sum())
+        surplus = values[n] - best.take(spots[n])
+        ahead = np.flatnonzero(surplus > 0)
+        spots[n], values[n] = spots[n].take(ahead), values[n].take(ahead)
+        gain = float(surplus.take(ahead).sum())
         if queue and gain < -queue[0][0]:
             heapq.heappush(queue, (-gain, n))
             continue
-        np.maximum.at(best, spots, values)
+        np.maximum.at(best, spots[n], values[n])
         order.append(n)
         gains.append(gain)
     return np.array(order, int), np.array(gains)
@@ -47,13 +55,12 @@ def laue_spot_greedy(
     each spot's mass, 1 by default.
     """
     precision = graph.from_grain(graph.tensor(-0.5 / noise_rad**2))
-    similarity = graph.offset.square().sum(0).mul_(precision).add_(OUTLIER_SIGMAS**2 / 2)
+    similarity = precision.mul_(graph.squares).add_(OUTLIER_SIGMAS**2 / 2)
     if weight is not None:
         similarity *= graph.edges.from_spot(graph.tensor(weight))
-    kept = torch.nonzero(similarity > 0)[:, 0]
-    candidate = graph.edges.model[kept] // graph.shape[1]
-    arrays = (each.cpu().numpy() for each in (candidate, graph.edges.spot[kept], similarity[kept]))
-    return spot_greedy(next(arrays), next(arrays), next(arrays), graph.shape[0])
+    arrays = graph.edges.model // graph.shape[1], graph.edges.spot, similarity
+    candidate, spot, values = (each.cpu().numpy() for each in arrays)
+    return spot_greedy(candidate, spot, values, graph.shape[0])
 
 
 def elbow(gains: np.ndarray) -> int:

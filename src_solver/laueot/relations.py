@@ -6,8 +6,8 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from laueot.compiled import kernel
 from laueot.crystal import Phase, misorientation_deg, reciprocal_axes, symmetry
 from laueot.geometry import Setup, rotation_matrix, unit
 from laueot.tables import Grains
@@ -26,38 +26,18 @@ def near_pairs(
     """Pairs (a, b), a < b, within the angle of each other once a has made one of `turns` (T, 3,
     3)."""
     turns = np.eye(3)[None] if turns is None else turns
-    variants = (turns[:, None] @ symmetry(phase)).reshape(-1, 3, 3)
-    # Near rotations have near first columns: sorting by one entry leaves few pairs to compare.
-    by_entry = np.argsort(orientation[:, 0, 0])
-    return sorted(
-        set(
-            _near_pairs(
-                orientation[by_entry].reshape(-1, 9), by_entry, variants, math.radians(angle_deg)
-            )
-        )
+    rotations = symmetry(phase)
+    turned, equivalent = (
+        KDTree((orientation[:, None] @ each).reshape(-1, 9), balanced_tree=False)
+        for each in (turns, rotations)
     )
-
-
-@kernel
-def _near_pairs(
-    flat: np.ndarray, label: np.ndarray, variants: np.ndarray, angle_rad: float
-) -> list[tuple[int, int]]:
-    pairs, entry, moved = [], flat[:, 0].copy(), np.empty(9)
-    for a in range(len(flat)):
-        for v in range(len(variants)):
-            for k in range(9):
-                moved[k] = 0
-                for c in range(3):
-                    moved[k] += flat[a, k // 3 * 3 + c] * variants[v, c, k % 3]
-            for b in range(np.searchsorted(entry, moved[0] - angle_rad), len(flat)):
-                if entry[b] > moved[0] + angle_rad:
-                    break
-                trace = 0.0
-                for k in range(9):
-                    trace += moved[k] * flat[b, k]
-                if trace > 1 + 2 * math.cos(angle_rad) and label[a] < label[b]:
-                    pairs.append((label[a], label[b]))
-    return pairs
+    # The distance between two rotation matrices, as lists of nine numbers.
+    distance = math.sqrt(8) * math.sin(math.radians(angle_deg) / 2)
+    near = turned.sparse_distance_matrix(equivalent, distance, output_type="ndarray")
+    pairs = zip(
+        (near["i"] // len(turns)).tolist(), (near["j"] // len(rotations)).tolist(), strict=True
+    )
+    return sorted({(a, b) for a, b in pairs if a < b})
 
 
 def _distinct(phase: Phase, turn: np.ndarray) -> np.ndarray:

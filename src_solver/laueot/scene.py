@@ -18,11 +18,15 @@ SPOTS_PER_DENSITY = 30  # smooth until this many spots share in each estimate of
 
 
 class Grid(NamedTuple):
-    """I spots, sorted by view and then by the square cell of the detector that they fall in."""
+    """I spots, sorted by view and then by the cell of the detector that they fall in.
+
+    Cells are taller than wide, so that the spots near a ray lie in few runs of memory.
+    """
 
     point_mm: np.ndarray  # (I, 3) in the sample frame
-    first: np.ndarray  # (V * cells * cells + 1,): each cell's first spot
-    cells: int  # per side
+    first: np.ndarray  # (V * lines * cells + 1,): each cell's first spot
+    lines: int
+    cells: int  # per line
 
 
 class Scene:
@@ -60,7 +64,9 @@ class Scene:
             offset_mm / self.views.extent_mm[spots.detector, :2] / 2 + 0.5, 0, 1 - 1e-9
         )
         cells = int(np.clip(math.sqrt(2 * len(spots) / len(self.views.live)), 4, 512))
-        cell = view * cells**2 + (across * cells).astype(np.int64) @ [cells, 1]
+        lines = cells // 3
+        line, cell = (across * [lines, cells]).astype(np.int64).T
+        cell = (view * lines + line) * cells + cell
         self.source = kept[np.argsort(cell[kept], kind="stable")]
 
         self.view = view[self.source]
@@ -70,9 +76,9 @@ class Scene:
             + offset_mm[:, :1] * self.views.row_axis[self.view]
             + offset_mm[:, 1:] * self.views.col_axis[self.view]
         )
-        first = np.zeros(len(self.views.live) * cells**2 + 1, np.int32)
+        first = np.zeros(len(self.views.live) * lines * cells + 1, np.int32)
         np.cumsum(np.bincount(cell[kept], minlength=len(first) - 1), out=first[1:])
-        self.grid = Grid(point_mm.astype(np.float32), first, cells)
+        self.grid = Grid(point_mm.astype(np.float32), first, lines, cells)
 
         patch = (across[self.source] * PATCHES).astype(np.int64) @ [PATCHES, 1]
         self._patch = patch + self.view % detectors * PATCHES**2

@@ -120,8 +120,9 @@ def test_what_start_up_does_not_load(code, unwanted):
 
 def test_the_first_run_says_that_it_compiles(tmp_path):
     code = (
-        "from laueot.compiled import dot; from napari_laueot.progress_bar import reporting\n"
-        "with reporting(lambda stage, done: print(stage)): dot((1., 2., 3.), (1., 2., 3.))"
+        "from laueot.evidence import weigh; from numpy import ones\n"
+        "from napari_laueot.progress_bar import reporting\n"
+        "with reporting(lambda stage, done: print(stage)): weigh(ones(3), ones(3, int))"
     )
     cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     said = [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, repeat
@@ -28,10 +29,12 @@ from laueot.transport.partial import PartialOT
 from laueot.transport.plan import Plan, Transport
 from laueot.transport.unbalanced import UnbalancedOT
 
-REACH = 4.5  # in σ: loses 1 true match in 25,000
+MIN_LOST = 4e-5  # the share of true matches beyond the graph's reach, which is then 4.5σ
+LOST_PER_RIVAL = 0.002  # in a crowd: far fewer than go to a rival, and the graph is much smaller
 COOLING = (1.5,)  # prototypes start near their optimum, and more heat would merge subgrains
 MAX_ITERATIONS = 25  # at ε = 1, for one graph
 MAX_LINKS = 12
+LAST_SWEEPS = 8  # of belief propagation, on the last graph
 MIN_GAIN = 0.02  # log likelihood per grain and iteration: a step of a fifth of a standard error
 MAX_OVERSHOOT = 1.9
 BLEND_WEIGHT = 0.1  # of a blended spot in the M-step
@@ -87,6 +90,13 @@ def sinkhorn_em(
         yield plan, float(mass @ (log_likelihood - before))
 
 
+def _reach_sigmas(scene: Scene, noise_rad: np.ndarray) -> float:
+    """A match lies beyond r σ with the probability exp(-r² / 2)."""
+    per_sr = float(np.median(scene.density(np.ones(len(scene)))))
+    rivals = min(math.pi * float(np.median(noise_rad)) ** 2 * per_sr, 1)  # within one σ
+    return math.sqrt(-2 * math.log(max(LOST_PER_RIVAL * rivals, MIN_LOST)))
+
+
 def _learn(rates: Rates, squares: Tensor, rounds: int, belief: Belief | None = None) -> Belief:
     """Update the rates and the matches' probabilities in turn, with the grains held."""
     for _ in range(rounds):
@@ -140,12 +150,13 @@ def fit_grains(
 
     The visible reflections and their neighbours are listed anew whenever the grains have moved.
     """
-    graph = link(scene, poles, grains, REACH * noise_rad, settings.device, pins, margin=True)
+    reach = _reach_sigmas(scene, noise_rad)
+    graph = link(scene, poles, grains, reach * noise_rad, settings.device, pins, margin=True)
     rates = Rates(graph, noise_rad, learn_noise)
     strained, settled = None, False
     for links in range(MAX_LINKS):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
-        belief = _learn(rates, graph.offset.square().sum(0), 1 if links else 2)
+        belief = _learn(rates, graph.squares, 1 if links else 2)
         if settings.strain:
             strained = determines_strain(graph, belief, rates.noise_rad)
             rates.parameters = rates.rigid_parameters + 5 * graph.tensor(strained)
@@ -156,12 +167,12 @@ def fit_grains(
             calibration = calibration_step(JointStep(graph, strained), belief, rates.noise_rad)
             scene, grains = scene.moved(calibration.setup), calibration.grains
             settled &= calibration.shift_sigmas < 0.05
-        reach_rad = REACH * rates.noise_rad.cpu().numpy()
+        reach_rad = reach * rates.noise_rad.cpu().numpy()
         graph = link(scene, poles, grains, reach_rad, settings.device, pins, margin=True)
         rates.attach(graph)
         if settled:
             break
-    belief = propagate(graph.edges, rates.odds(graph.offset.square().sum(0)), 8)
+    belief = propagate(graph.edges, rates.odds(graph.squares), LAST_SWEEPS)
     return Fit(graph, rates, belief, choose_transport(settings, rates, belief), strained, settled)
 
 
@@ -172,7 +183,7 @@ def assign(fit: Fit) -> tuple[Tensor, bool]:
         mass, converged = fit.belief.probability, True
         likely = mass > edges.from_spot(1 - edges.per_spot(mass))
     else:  # these plans have no probability of an outlier: the paper cuts at 3σ
-        log_likelihood = graph.offset.square().sum(0) * fit.rates.precision()
+        log_likelihood = graph.squares * fit.rates.precision()
         plan = fit.transport.solve(edges, log_likelihood)
         mass, converged = plan.mass, plan.converged
         likely = (log_likelihood > -4.5) & ((mass > 0.5) | edges.best_per_model(mass))
@@ -182,6 +193,12 @@ def assign(fit: Fit) -> tuple[Tensor, bool]:
 
 
 def unexplained(fit: Fit, kept: np.ndarray) -> np.ndarray:
-    """(I,) the probability that each spot is from none of the grains marked in `kept` (N,)."""
-    probability = fit.belief.probability * fit.graph.from_grain(fit.graph.tensor(kept))
-    return (1 - fit.graph.edges.per_spot(probability)).clamp_(0, 1).double().cpu().numpy()
+    """(I,) the probability that each spot is from none of the grains marked in `kept` (N,).
+
+    Those take back what they shared with the others, or a search would find the others again.
+    """
+    graph, belief = fit.graph, fit.belief
+    if not kept.all():
+        odds = fit.rates.odds(graph.squares).mul_(graph.from_grain(graph.tensor(kept)))
+        belief = propagate(graph.edges, odds, LAST_SWEEPS)
+    return (1 - graph.edges.per_spot(belief.probability)).clamp_(0, 1).double().cpu().numpy()

@@ -38,7 +38,9 @@ class JointStep:
     def residuals(self) -> Tensor:
         """(2, E) the measured rays less the model rays, in radians."""
         shift = (self.change.float()[:, None] @ self.jacobian).view(2, -1)
-        moved = torch.stack([self.graph.edges.from_model(along) for along in shift])
+        moved = torch.empty_like(self.graph.offset)
+        for along, out in zip(shift, moved, strict=True):
+            self.graph.edges.from_model(along, out)
         return torch.sub(self.graph.offset, moved, out=moved)
 
     def squares(self) -> Tensor:

@@ -6,22 +6,30 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from laueot.compiled import map_normals
 from laueot.crystal import Poles
 from laueot.errors import InputError
-from laueot.forward import Reflections, triple, visible
-from laueot.neighbours import MAX_NEIGHBOURS, pair_up
+from laueot.forward import triple, visible
+from laueot.neighbours import MAX_NEIGHBOURS, Places, Rays, pair_up
 from laueot.scene import Scene
 from laueot.tables import Grains, normal_maps
 from laueot.transport.plan import Edges
-from laueot.workers import thread_map_batched
+from laueot.workers import thread_map, thread_map_batched
 
 PIN_REACH_RAD = math.radians(5)
+BLOCK_SPOTS = 2**16  # a value for each, and their places, fit a core's own cache
+
+
+class _Pairing(NamedTuple):
+    model: np.ndarray  # (E,)
+    spot: np.ndarray  # (E,)
+    offset: np.ndarray  # (E, 2)
+    pinned: bool
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,12 @@ class Graph:
         return self.edges.from_model(values.repeat_interleave(self.shape[1]))
 
     @cached_property
+    def squares(self) -> Tensor:
+        """(E,) of the offsets."""
+        along, out = self.offset
+        return (along * along).addcmul_(out, out)
+
+    @cached_property
     def on_detector(self) -> np.ndarray:
         """(N, K) False for padding and for the margin."""
         extent_mm = self.scene.views.extent_mm.astype(np.float32)
@@ -76,9 +90,14 @@ class Graph:
 
     def crystal_normals(self) -> np.ndarray:
         """(N, K, 3) each model spot's plane normal in the crystal frame."""
-        first = np.cumsum([0, *(len(table.normal) for table in self.poles)])
-        normals = np.concatenate([table.normal for table in self.poles])
+        normals, first = _all_normals(self.poles)
         return normals[self.pole + first[self.grains.phase, None]]
+
+
+def _all_normals(poles: Sequence[Poles]) -> tuple[np.ndarray, np.ndarray]:
+    """The normals of all phases in one table, and each phase's first row."""
+    first = np.cumsum([0, *(len(table.normal) for table in poles)])
+    return np.concatenate([table.normal for table in poles]), first
 
 
 def check_device(device: str) -> None:
@@ -88,6 +107,34 @@ def check_device(device: str) -> None:
         raise InputError(
             f"device {device!r} cannot be used: {str(error).splitlines()[0]}"
         ) from None
+
+
+def _blocks(scene: Scene, view: np.ndarray, real: np.ndarray) -> list[np.ndarray]:
+    """The real slots, in groups of whole views. No two groups can share a spot."""
+    first_spot = scene.grid.first[: -1 : scene.grid.lines * scene.grid.cells]
+    slots = np.flatnonzero(real)
+    block = (first_spot // BLOCK_SPOTS).astype(np.uint16)[view.ravel()[slots]]
+    ends = np.bincount(block).cumsum()[:-1]
+    return np.split(slots[np.argsort(block, kind="stable")], np.unique(ends))
+
+
+def _pin(scene: Scene, pins: Mapping[int, int], rays: Rays, places: Places) -> list[_Pairing]:
+    """Each pinned spot with the nearest of its grain's `rays`, if one is on its view."""
+    places = places._replace(reach_rad=np.full(len(places.matrix), PIN_REACH_RAD))
+    pairings = []
+    for n in sorted(set(pins.values())):
+        among, mine = np.zeros(len(scene), bool), np.flatnonzero(rays.grain == n)
+        among[[spot for spot, grain in pins.items() if grain == n]] = True
+        of_grain = Rays(*(column[mine] for column in rays))
+        first, spot, offset, _ = pair_up(
+            scene.views, scene.grid, among, of_grain, places, MAX_NEIGHBOURS
+        )
+        by_distance = np.argsort((offset**2).sum(1))
+        nearest = by_distance[np.unique(spot[by_distance], return_index=True)[1]]
+        pairings.append(
+            _Pairing(mine.repeat(np.diff(first))[nearest], spot[nearest], offset[nearest], True)
+        )
+    return pairings
 
 
 def link(
@@ -107,59 +154,69 @@ def link(
     """
     count, matrices, pins = len(grains), normal_maps(grains), pins or {}
     reaches = np.broadcast_to(reach_rad, count).astype(float)
-    places = [triple(position_mm) for position_mm in grains.position_mm]
+    places = Places(
+        np.array(matrices, order="C"), np.array(grains.position_mm, float, order="C"), reaches
+    )
     # Noise can carry a spot onto a detector whose model spot lies just off it.
     margin_mm = 0.7 * float(np.median(reaches)) * scene.distance_mm if count and margin else 0.0
     extent_mm = np.maximum(scene.views.extent_mm + margin_mm * np.array([1, 1, -1]), 0)
     widened = scene.views._replace(extent_mm=extent_mm)
     lit = thread_map_batched(
-        lambda n: visible(widened, poles[grains.phase[n]], matrices[n], places[n]), count
+        lambda n: visible(
+            widened, poles[grains.phase[n]], places.matrix[n], triple(places.position_mm[n])
+        ),
+        count,
     )
     slots = max((len(of_grain.pole) for of_grain in lit), default=0) or 1
     view, pole, order = np.zeros((3, count, slots), np.int32)
     offset_mm = np.zeros((count, slots, 2), np.float32)
     spacing_A, wavelength_A = np.ones((2, count, slots), np.float32)
+    for n, mine in enumerate(lit):
+        for table, column in zip(
+            (view, pole, order, offset_mm, spacing_A, wavelength_A), mine, strict=True
+        ):
+            table[n, : len(column)] = column
     jacobian = np.zeros((2, count, 6, slots), np.float32)
+    normals, first_pole = _all_normals(poles)
     free = np.ones(len(scene), bool)
     free[list(pins)] = False
 
-    def pair(n: int, among: np.ndarray = free) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        mine: Reflections = lit[n]
-        normals, used = map_normals(matrices[n], poles[grains.phase[n]].normal), len(mine.pole)
-        reach = reaches[n] if among is free else PIN_REACH_RAD
-        pairs = pair_up(scene.views, scene.grid, among, mine, normals, places[n], reach, neighbours)
-        view[n, :used], pole[n, :used], order[n, :used] = mine.view_index, mine.pole, mine.order
-        offset_mm[n, :used], spacing_A[n, :used] = mine.offset_mm, mine.spacing_A
-        wavelength_A[n, :used] = mine.wavelength_A
-        jacobian[:, n, :, :used] = pairs.jacobian.transpose(1, 2, 0)
-        model = np.arange(n * slots, n * slots + used).repeat(np.diff(pairs.first))
-        return model, pairs.spot, pairs.offset
+    def pair(block: np.ndarray) -> list[_Pairing]:
+        grain, slot = np.divmod(block, slots)
+        normal = normals.take(pole.take(block) + first_pole[grains.phase[grain]], 0)
+        rays = Rays(grain.astype(np.int32), view.take(block), normal)
+        pairs = pair_up(scene.views, scene.grid, free, rays, places, neighbours)
+        jacobian[:, grain, :, slot] = pairs.jacobian.reshape(-1, 2, 6)
+        pinned = [
+            each._replace(model=block[each.model]) for each in _pin(scene, pins, rays, places)
+        ]
+        model = block.repeat(np.diff(pairs.first))
+        return [_Pairing(model, pairs.spot.copy(), pairs.offset.copy(), False), *pinned]
 
-    parts = thread_map_batched(pair, count)
-    loose = sum(len(part[0]) for part in parts)
-    for n in sorted(set(pins.values())):
-        among = np.zeros(len(scene), bool)
-        among[[spot for spot, grain in pins.items() if grain == n]] = True
-        model, spot, offset = pair(n, among)
-        by_distance = np.argsort((offset**2).sum(1))
-        nearest = by_distance[np.unique(spot[by_distance], return_index=True)[1]]
-        parts.append((model[nearest], spot[nearest], offset[nearest]))
+    blocks = list(thread_map(pair, _blocks(scene, view, order != 0)))
+    parts = [part for block in blocks for part in block]
+    ends = np.cumsum([sum(len(part.spot) for part in block) for block in blocks])
+    is_pinned = np.repeat([part.pinned for part in parts], [len(part.spot) for part in parts])
 
-    def joined(column: int, empty: np.ndarray) -> Tensor:
-        arrays = [empty, *(part[column].T for part in parts)]
-        return torch.as_tensor(np.concatenate(arrays, -1, dtype=empty.dtype), device=device)
+    def joined(arrays: list[np.ndarray], dtype: type) -> Tensor:
+        whole: np.ndarray = np.empty((*arrays[0].shape[:-1], len(is_pinned)), dtype)  # in C's order
+        return torch.as_tensor(np.concatenate(arrays, -1, out=whole), device=device)
 
-    none = np.zeros(0, np.int64)
-    real = torch.as_tensor(order.ravel() != 0, device=device)
-    edges = Edges(joined(1, none), joined(0, none), len(scene), real)
+    edges = Edges(
+        joined([part.spot for part in parts], np.int64),
+        joined([part.model for part in parts], np.int64),
+        len(scene),
+        torch.as_tensor(order.ravel() != 0, device=device),
+        tuple(ends[:-1].tolist()),
+    )
     return Graph(
         scene,
         poles,
         grains,
         edges,
-        joined(2, np.zeros((2, 0), np.float32)),
+        joined([part.offset.T for part in parts], np.float32),
         torch.as_tensor(jacobian, device=device),
-        torch.arange(loose, len(edges.spot), device=device),
+        torch.as_tensor(np.flatnonzero(is_pinned), device=device),
         view,
         pole,
         order,

@@ -49,7 +49,7 @@ def empty_solution(scene: Scene, poles: Sequence[Poles]) -> Solution:
 
 def solution_of(fit: Fit, quality: Quality) -> Solution:
     graph, edges, scene = fit.graph, fit.graph.edges, fit.graph.scene
-    squares = graph.offset.square().sum(0)
+    squares = graph.squares
     probability = match_probability(edges, fit.rates.odds(squares))
     chosen, converged = assign(fit)
     spot, slot = edges.spot[chosen].cpu().numpy(), edges.model[chosen].cpu().numpy()

@@ -68,7 +68,7 @@ def significance(
     # Without the grain, its own spots would be clutter too.
     clutter = graph.tensor(graph.scene.density(1 - matched + matched / graph.shape[0]))
     variance = graph.from_grain(noise_rad.square().float())
-    ratio = graph.offset.square().sum(0).div_(variance).mul_(-0.5).exp_().mul_(belief.available)
+    ratio = (graph.squares / variance).mul_(-0.5).exp_().mul_(belief.available)
     ratio = edges.per_model(ratio.div_(variance.mul_(edges.from_spot(clutter))))
     ratios = ratio.view(graph.shape).double().cpu().numpy() / (2 * math.pi)
 
@@ -79,7 +79,7 @@ def significance(
     scores = np.empty((2, graph.shape[0]))
     for n, phase in enumerate(graph.grains.phase):
         used = counted[n]
-        level = strength_levels(graph.spacing_A[n, used].astype(float), graph.poles[phase].d_min_A)
+        level = strength_levels(graph.spacing_A[n, used], graph.poles[phase].d_min_A)
         log_ratio, scores[1, n] = weigh(ratios[n, used], level)
         scores[0, n] = log_ratio - parameter_cost(log_det[n], distance[n], copies[phase])
     return scores[0], scores[1]

@@ -15,7 +15,7 @@ from laueot.forward import triple, visible
 from laueot.geometry import rotation_matrix
 from laueot.relations import twin_laws
 from laueot.scene import Scene
-from laueot.search.refine import Pool, Score, assess, refine
+from laueot.search.refine import Pool, Prior, Score, assess, refine
 from laueot.tables import Grains
 
 MAX_FAINT_CROWDING = 0.1
@@ -103,7 +103,9 @@ class Matcher:
         self.strong = self.strongest(SCAN_SPOTS, SCAN_POLES)
         heads = [spots[:SCAN_POLES] for spots in self._spots]
         self.pile = float(np.mean([head[-1] / len(head) for head in heads]))
-        self._symmetry_count = [len(symmetry(phase)) for phase in scene.setup.phases]
+        self._priors = [
+            Prior(len(symmetry(phase)), scene.spread_mm) for phase in scene.setup.phases
+        ]
         self._lookalikes = [pseudo_symmetry(phase) for phase in scene.setup.phases]
 
     def strongest(self, spots: float, at_least: int = 24) -> list[Poles]:
@@ -120,8 +122,10 @@ class Matcher:
         weight = np.ones(len(self.scene)) if weight is None else weight * (weight > MIN_WEIGHT)
         weight *= self._views.live[self.scene.view]
         density = self.scene.density(weight)
-        mean = float(density @ weight / (weight.sum() + 1e-9))
-        return Pool(weight > 0, weight, density / np.maximum(weight, MIN_WEIGHT), mean)
+        # Not a dot product: BLAS would leave its threads spinning on the cores that we need.
+        mean = float(np.einsum("i,i", density, weight) / (weight.sum() + 1e-9))
+        density /= np.maximum(weight, MIN_WEIGHT)
+        return Pool(weight > 0, weight, density.astype(np.float32), mean)
 
     def refine(self, pool: Pool, poles: Sequence[Poles], start: Candidate) -> Candidate:
         """Fit a grain with the given poles, narrowing the matches from the width in its score."""
@@ -131,8 +135,7 @@ class Matcher:
             scene.grid,
             pool,
             poles[start.phase],
-            self._symmetry_count[start.phase],
-            scene.spread_mm,
+            self._priors[start.phase],
             np.ascontiguousarray(start.orientation),
             start.position_mm,
             max(start.score.width_rad, narrowest_rad),
@@ -164,8 +167,7 @@ class Matcher:
             scene.grid,
             pool,
             self.poles[phase],
-            self._symmetry_count[phase],
-            scene.spread_mm,
+            self._priors[phase],
             candidate.orientation,
             candidate.position_mm,
             candidate.score.width_rad,

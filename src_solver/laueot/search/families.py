@@ -7,22 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from laueot.compiled import Triple, cross, kernel, normalised
+from laueot.compiled import Triple, cross, normalised
 from laueot.crystal import Phase, Poles, symmetry
 from laueot.forward import triple
 
 SEED_POLES = 32  # a seed is taken to be one of a crystal's strongest poles, at least this many
 
 
-@kernel
 def frame_about(pole: Triple) -> np.ndarray:
     """A rotation (3, 3) whose third column is `pole`."""
     side = normalised(cross(pole, (1.0, 0.0, 0.0) if abs(pole[0]) < 0.7 else (0.0, 1.0, 0.0)))
-    other = cross(pole, side)
-    frame = np.empty((3, 3))
-    for axis in range(3):
-        frame[axis, 0], frame[axis, 1], frame[axis, 2] = side[axis], other[axis], pole[axis]
-    return frame
+    return np.array([side, cross(pole, side), pole]).T.copy()
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ MIN_EXCESS = -0.4  # standard deviations: a lower peak of the scan is seldom wor
 SEEDS = 600  # per sweep
 MIN_PATIENCE = 16
 SPOTS_PER_SEED = 60_000  # mapping this many takes about as long as trying one seed
-SCAN_POLES = (32, 128)  # a small grain stands out on the first few poles, a large one on many
+# A small grain stands out on the first few poles, a large one on many. The sums fit 16 bits.
+SCAN_POLES = (32, 128)
 
 
 @kernel
@@ -35,7 +36,7 @@ def _read_rings(
         for p in range(steps):
             circle[axis, p] = seed_frame[axis, 0] * cos[p] + seed_frame[axis, 1] * sin[p]
     xs, ys, zs = circle[0], circle[1], circle[2]
-    rings, index = np.empty((len(polar_rad), 2 * steps), np.float32), np.empty(steps, np.uint32)
+    rings, index = np.empty((len(polar_rad), 2 * steps), np.int8), np.empty(steps, np.uint32)
     for r in range(len(polar_rad)):
         wide, high, ring = np.float32(math.sin(polar_rad[r])), math.cos(polar_rad[r]), rings[r]
         x, y = np.float32(high * seed_frame[0, 2]), np.float32(high * seed_frame[1, 2])
@@ -60,9 +61,11 @@ def _best_turns(
     """For each of SCAN_POLES, the family and the step with the highest sum of evidence, and by how
     many standard deviations that exceeds the highest that chance would give."""
     families, poles = ring_of.shape
-    best, moments = np.full((len(SCAN_POLES), 3), -np.inf), np.zeros((len(SCAN_POLES), 3))
+    best, moments = np.empty((len(SCAN_POLES), 3)), np.zeros((len(SCAN_POLES), 3))
+    for stage in range(len(SCAN_POLES)):
+        best[stage, 2] = -math.inf
     for family in range(families):
-        total, done = np.zeros(rings.shape[1] // 2 // fold[family] + 1, np.float32), 0
+        total, done = np.zeros(rings.shape[1] // 2 // fold[family] + 1, np.int16), 0
         for stage in range(len(SCAN_POLES)):
             for m in range(done, min(SCAN_POLES[stage], poles)):
                 if ring_of[family, m] >= 0:
@@ -72,8 +75,9 @@ def _best_turns(
             done, first, second, above = SCAN_POLES[stage], np.float32(0), np.float32(0), 0
             record = np.float32(best[stage, 2])
             for p in range(len(total)):
-                first, second = first + total[p], second + total[p] * total[p]
-                above += total[p] > record
+                value = np.float32(total[p])
+                first, second = first + value, second + value * value
+                above += int(value > record)
             moments[stage, 0] += len(total)
             moments[stage, 1] += first
             moments[stage, 2] += second
@@ -88,7 +92,7 @@ def _best_turns(
     return best
 
 
-class _Scan:
+class TurnScan:
     """All turns of one phase about a seed. Poles at one angle from the seed share a ring."""
 
     def __init__(self, families: Families, step_rad: float) -> None:
@@ -131,9 +135,9 @@ class PileSeeds:
     ) -> None:
         self._blur_rad = blur_rad
         # Seeds that may fail in a row: the more that a new map would cost, the more.
-        self.patience = max(MIN_PATIENCE, len(normals) // SPOTS_PER_SEED)
+        self.patience = max(MIN_PATIENCE, int(np.count_nonzero(weight)) // SPOTS_PER_SEED)
         self._evidence, self._seeds = survey(normals, weight, blur_rad, SEEDS)
-        self._scans = [_Scan(of_phase, 1.2 * blur_rad) for of_phase in families]
+        self._scans = [TurnScan(of_phase, 1.2 * blur_rad) for of_phase in families]
 
     def __iter__(self) -> Iterator[np.ndarray]:
         while len(self._seeds):

@@ -6,55 +6,64 @@ import math
 
 import numpy as np
 
-from laueot.compiled import Triple, dot, kernel, normalised, row, shifted
+from laueot.compiled import Triple, inner, kernel, normalised, prefetch
+from laueot.scene import Grid
 
 MARGIN = 8  # pixels beyond the equator, so that a pile on it is whole from both sides
 BLOCK = 16  # pixels per side of the squares that the background is averaged over
+AHEAD = 16  # spots, that we ask for their pixels early
 BLUR = (0.054, 0.244, 0.404, 0.244, 0.054)  # a Gaussian of one pixel
 
 
 @kernel
-def plane_normals(
-    point_mm: np.ndarray,
-    view: np.ndarray,
-    beams: np.ndarray,
-    detectors: int,
-    spots: np.ndarray,
-    anchor_mm: Triple,
-) -> np.ndarray:
-    """The unit normal (S, 3) of the planes that would send each of `spots` from `anchor_mm`."""
-    normals = np.empty((len(spots), 3), np.float32)
-    for index, i in enumerate(spots):
-        ray = normalised(shifted(row(point_mm, i), -1.0, anchor_mm))
-        normal = normalised(shifted(ray, -1.0, row(beams, view[i] // detectors)))
-        normals[index, 0], normals[index, 1], normals[index, 2] = normal
-    return normals
+def plane_normals(grid: Grid, beams: np.ndarray, anchor_mm: Triple, normals: np.ndarray) -> None:
+    """Fill `normals` (3, I) with those of the planes that would send each spot from `anchor_mm`.
+
+    Frame by frame, in single precision and with unsigned indices, the loop is vectorised.
+    """
+    flat, cells = grid.point_mm.ravel(), (len(grid.first) - 1) // len(beams)
+    xs, ys, zs = normals[0], normals[1], normals[2]
+    ax, ay, az = np.float32(anchor_mm[0]), np.float32(anchor_mm[1]), np.float32(anchor_mm[2])
+    for t in range(len(beams)):
+        bx, by, bz = np.float32(beams[t, 0]), np.float32(beams[t, 1]), np.float32(beams[t, 2])
+        for i in range(np.uint32(grid.first[t * cells]), np.uint32(grid.first[(t + 1) * cells])):
+            x, y, z = flat[3 * i] - ax, flat[3 * i + 1] - ay, flat[3 * i + 2] - az
+            length = math.sqrt(x * x + y * y + z * z)
+            x, y, z = x - length * bx, y - length * by, z - length * bz
+            norm = np.float32(1e-20) + math.sqrt(x * x + y * y + z * z)
+            xs[i], ys[i], zs[i] = x / norm, y / norm, z / norm
 
 
-@kernel
+@inner
 def map_radius(size: int) -> float:
     """Pixels from the centre of a map to its equator."""
     return size / 2 - MARGIN
 
 
+@inner
+def _pixel(normals: np.ndarray, i: int, radius: float, size: int) -> int:
+    """Where normal `i` falls in the flattened map. With a negative radius, its other end."""
+    z = normals[2, i]
+    scale = radius / (math.copysign(1, z) + math.copysign(1, radius) * z)
+    return int(size / 2 + scale * normals[0, i]) * size + int(size / 2 + scale * normals[1, i])
+
+
 @kernel
-def _histogram(normals: np.ndarray, weight: np.ndarray, size: int) -> np.ndarray:
-    counts = np.zeros((size, size), np.float32)
+def _count(normals: np.ndarray, weight: np.ndarray, counts: np.ndarray) -> None:
+    size, flat = len(counts), counts.ravel()
     radius, rim = map_radius(size), (MARGIN - 3) / map_radius(size)
-    for i in range(len(normals)):
-        x, y, z = row(normals, i)
-        scale = math.copysign(radius / (1 + abs(z)), z)
-        counts[int(size / 2 + scale * x), int(size / 2 + scale * y)] += weight[i]
-        if abs(z) < rim:
-            scale = -math.copysign(radius / (1 - abs(z)), z)
-            counts[int(size / 2 + scale * x), int(size / 2 + scale * y)] += weight[i]
-    return counts
+    for i in range(len(weight)):
+        later = min(i + AHEAD, len(weight) - 1)
+        prefetch(flat, _pixel(normals, later, radius, size))
+        flat[_pixel(normals, i, radius, size)] += weight[i]
+        if abs(normals[2, i]) < rim:
+            flat[_pixel(normals, i, -radius, size)] += weight[i]
 
 
 @kernel
-def _blurred(image: np.ndarray) -> np.ndarray:
+def _blur(image: np.ndarray, result: np.ndarray) -> None:
     size = len(image)
-    result, line = np.zeros((size, size), np.float32), np.empty(size, np.float32)
+    line = np.empty(size, np.float32)
     far, near, centre = np.float32(BLUR[0]), np.float32(BLUR[1]), np.float32(BLUR[2])
     for i in range(2, size - 2):
         a, b, c, d, e, out = (
@@ -73,31 +82,15 @@ def _blurred(image: np.ndarray) -> np.ndarray:
                 + near * (line[j + 1] + line[j + 3])
                 + centre * line[j + 2]
             )
-    return result
 
 
-@kernel
 def _block_means(image: np.ndarray) -> np.ndarray:
     """The mean about each block, over it and its eight neighbours."""
     blocks = len(image) // BLOCK
-    sums, line = np.zeros((blocks + 2, blocks + 2), np.float32), np.zeros(len(image), np.float32)
-    for i in range(len(image)):
-        source = image[i]
-        for j in range(len(line)):
-            line[j] += source[j]
-        if i % BLOCK == BLOCK - 1:
-            for j in range(len(line)):
-                sums[i // BLOCK + 1, j // BLOCK + 1] += line[j]
-                line[j] = 0
-    means = np.zeros((blocks, blocks), np.float32)
-    for i in range(blocks):
-        for j in range(blocks):
-            for a in range(3):
-                for b in range(3):
-                    means[i, j] += (
-                        sums[i + a, j + b] * (2 - abs(a - 1)) * (2 - abs(b - 1)) / (4 * BLOCK) ** 2
-                    )
-    return means
+    sums = image.reshape(blocks, BLOCK, -1).sum(1).reshape(blocks, blocks, BLOCK).sum(2)
+    sums = np.pad(sums, 1)
+    sums = sums[:-2] + 2 * sums[1:-1] + sums[2:]
+    return (sums[:, :-2] + 2 * sums[:, 1:-1] + sums[:, 2:]) / (4 * BLOCK) ** 2
 
 
 @kernel
@@ -127,17 +120,12 @@ def _peaks(
             poles[count, 0], poles[count, 1], poles[count, 2] = normalised(pole)
             heights[count] = (value - level) / math.sqrt(level + 0.02)
             count += 1
-    return poles[:count].copy(), heights[:count].copy()
+    return poles[:count], heights[:count]
 
 
-@kernel
-def _scale_blocks(image: np.ndarray, factor: np.ndarray, offset: np.ndarray) -> None:
-    for i in range(len(image)):
-        for block in range(len(factor)):
-            part = image[i, block * BLOCK : (block + 1) * BLOCK]
-            times, plus = factor[i // BLOCK, block], offset[i // BLOCK, block]
-            for j in range(BLOCK):
-                part[j] = part[j] * times + plus
+def _by_block(image: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A view of `image`, and one value for each block, in shapes that broadcast."""
+    return image.reshape(len(values), BLOCK, -1), values.repeat(BLOCK, 1)[:, None]
 
 
 def survey(
@@ -145,10 +133,14 @@ def survey(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The evidence map, and its `seeds` highest peaks (P, 3), highest first.
 
-    Evidence is log(1 + count / background), less its local mean. A pixel is about `blur_rad` wide.
+    Evidence is log(1 + count / background), less its local mean, in one byte so that more of the
+    map stays in the cache. A pixel is about `blur_rad` wide. `normals` are (3, I).
     """
     size = BLOCK * int(np.clip(2.6 / blur_rad / BLOCK, 16, 192))
-    smooth = _blurred(_histogram(normals, weight, size))
+    # numpy asks for large pages, which numba does not, and random access is much faster in them.
+    counts, smooth = np.zeros((2, size, size), np.float32)
+    _count(normals, weight, counts)
+    _blur(counts, smooth)
     background = _block_means(smooth)
     one_spot = BLUR[2] ** 2
     poles, heights = _peaks(smooth, background, 1.2 * one_spot)
@@ -159,20 +151,17 @@ def survey(
     )
     highest = highest[np.argsort(-heights[highest], kind="stable")]
 
-    ones = np.ones_like(background)
-    _scale_blocks(smooth, 1 / (background + np.float32(0.02 * one_spot)), ones)
-    evidence = np.log(smooth, out=smooth)
-    _scale_blocks(evidence, ones, -_block_means(evidence))
-    return evidence, poles[highest]
+    evidence = smooth
+    rows, factor = _by_block(evidence, 1 / (background + np.float32(0.02 * one_spot)))
+    rows *= factor
+    rows += 1
+    np.log(evidence, out=evidence)
+    rows, mean = _by_block(evidence, _block_means(evidence))
+    rows -= mean
+    evidence *= 127 / max(evidence.max(), -evidence.min(), 1e-9)
+    return evidence.round(out=evidence).astype(np.int8), poles[highest]
 
 
-@kernel
 def near_any(seeds: np.ndarray, poles: np.ndarray, angle_rad: float) -> np.ndarray:
     """Which `seeds` (P, 3) lie within the angle of either end of one of `poles` (M, 3)."""
-    near, limit = np.empty(len(seeds), np.bool_), math.cos(angle_rad)
-    for p in range(len(seeds)):
-        hits = 0
-        for m in range(len(poles)):
-            hits += abs(dot(row(seeds, p), row(poles, m))) > limit
-        near[p] = hits > 0
-    return near
+    return (np.abs(seeds @ poles.T) > math.cos(angle_rad)).any(1)

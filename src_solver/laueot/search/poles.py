@@ -187,24 +187,17 @@ class PoleSearch:
         return _Sweep(triple(anchor_mm), blur_rad, self._matcher.strongest(spots))
 
     def _seeds(self, pool: Pool, sweep: _Sweep) -> PileSeeds | SpotSeeds:
-        scene, spots = self._scene, np.flatnonzero(pool.free)
-        piles = self._matcher.pile >= MIN_PILE
-        if not piles:  # brightest first, but shuffled enough for each sweep to try other seeds
-            jitter = self._rng.random(len(spots))
-            intensity = scene.spots.intensity[scene.source[spots]]
-            rank = np.lexsort((jitter, -np.nan_to_num(intensity))).argsort()
-            spots = spots[np.argsort((rank + 1) * (0.1 + jitter))]
-        normals = plane_normals(
-            scene.grid.point_mm,
-            scene.view,
-            scene.views.beam,
-            len(scene.setup.detectors),
-            spots,
-            sweep.anchor_mm,
-        )
-        if piles:
-            return PileSeeds(normals, pool.weight[spots], self._families, sweep.blur_rad)
-        return SpotSeeds(normals, spots, self._families, sweep.blur_rad)
+        scene, normals = self._scene, np.empty((3, len(self._scene)), np.float32)
+        plane_normals(scene.grid, scene.views.beam, sweep.anchor_mm, normals)
+        if self._matcher.pile >= MIN_PILE:
+            return PileSeeds(normals, pool.weight * pool.free, self._families, sweep.blur_rad)
+        # Brightest first, but shuffled enough for each sweep to try other seeds.
+        spots = np.flatnonzero(pool.free)
+        jitter = self._rng.random(len(spots))
+        intensity = scene.spots.intensity[scene.source[spots]]
+        rank = np.lexsort((jitter, -np.nan_to_num(intensity))).argsort()
+        spots = spots[np.argsort((rank + 1) * (0.1 + jitter))]
+        return SpotSeeds(normals.T[spots], spots, self._families, sweep.blur_rad)
 
     def _sweep(
         self, pool: Pool, sweep: _Sweep, waiting: list[Candidate], first_only: bool
@@ -212,7 +205,8 @@ class PoleSearch:
         """The nearly complete grains from one anchor. Other finds join `waiting`."""
         matcher, seeds = self._matcher, self._seeds(pool, sweep)
         # Each seed sees the spots as they were a fixed number of seeds before, on any thread count.
-        jobs = ((pool.free.copy(), seed_frame) for seed_frame in seeds)
+        free = pool.free.copy()
+        jobs = ((free, seed_frame) for seed_frame in seeds)
         found: list[Candidate] = []
         failures, self.runners_up = 0, []
         patience = max(
@@ -237,6 +231,7 @@ class PoleSearch:
             if seeds.claims and best.passes(NEARLY_COMPLETE):
                 matcher.claim(pool, best, claimed)
                 found.append(best)
+                free = pool.free.copy()
             else:
                 waiting.append(best)
             if first_only and len(found) >= PILOT_GRAINS:

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.compiled import Triple, kernel, map_normals, solve_in_place, turned
+from laueot.compiled import Triple, inner, kernel, solve_in_place, turned
 from laueot.crystal import Poles
 from laueot.evidence import LEVELS, parameter_cost, strength_levels, weigh
-from laueot.forward import Views, visible
-from laueot.neighbours import MAX_NEIGHBOURS, Pairs, pair_up
+from laueot.forward import Views, triple, visible
+from laueot.neighbours import MAX_NEIGHBOURS, Pairs, pair_up, place_of_one, rays_of_one
 from laueot.scene import Grid
 
 REACH = 3.0  # in widths: takes in 99% of true matches
+MIN_REACH = 2.6  # what a grain's moves may leave of it, before its rays are paired anew
 CLAIM_REACH = 4.3
 COOLING = 0.82
 MAX_STEPS = 40
@@ -37,35 +38,61 @@ class Score(NamedTuple):
     width_rad: float
 
 
-@kernel
-def likelihood_ratios(
-    pairs: Pairs, density: np.ndarray, width_rad: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Likelihood over clutter for each pair (E,), and its sum for each model spot (K,)."""
-    first, spot, offset, _ = pairs
-    each, total = np.empty(len(spot)), np.zeros(len(first) - 1)
-    precision = 1 / width_rad**2
-    for e in range(len(spot)):
-        square = (offset[e, 0] ** 2 + offset[e, 1] ** 2) * precision
-        each[e] = math.exp(-0.5 * square) * precision / (2 * math.pi * density[spot[e]])
-    for k in range(len(total)):
+class Prior(NamedTuple):
+    symmetry_count: int
+    spread_mm: Triple
+
+
+class _Step(NamedTuple):
+    change: np.ndarray  # (6,) the better turn and shift, from where the rays were paired
+    move_rad: float  # what that does to a typical ray
+    log_ratio: float
+    log_odds: float
+    completeness: float
+    miss_odds: np.ndarray  # (LEVELS,) against seeing a model spot
+
+
+def likelihood_ratios(pairs: Pairs, density: np.ndarray, width_rad: float) -> np.ndarray:
+    """(E + 1,) the running sum, from 0, of each pair's likelihood over that of clutter."""
+    along, out = np.square(pairs.offset.T, dtype=float)
+    each = np.exp((along + out) * (-0.5 / width_rad**2)) / density.take(pairs.spot)
+    return np.append(0.0, each).cumsum() / (2 * math.pi * width_rad**2)
+
+
+@inner
+def _moments(pairs: Pairs, clutter: np.ndarray, change: np.ndarray, width_rad: float) -> np.ndarray:
+    """(K, 4) the sums over each model spot's pairs of the likelihood ratio times 1, the two
+    offsets and their square, once the grain has made the `change`."""
+    first, _, offset, jacobian = pairs
+    moments, precision = np.empty((len(jacobian), 4)), 1 / (width_rad * width_rad)
+    peak = precision / (2 * math.pi)
+    for k in range(len(jacobian)):
+        moved_along = moved_out = total = along = out = square = 0.0
+        for a in range(6):
+            moved_along += jacobian[k, a] * change[a]
+            moved_out += jacobian[k, 6 + a] * change[a]
         for e in range(first[k], first[k + 1]):
-            total[k] += each[e]
-    return each, total
+            x, y = offset[e, 0] - moved_along, offset[e, 1] - moved_out
+            gap = x * x + y * y
+            ratio = peak * (math.exp(np.float32(-0.5 * precision * gap)) / clutter[e])
+            total, square = total + ratio, square + ratio * gap
+            along, out = along + ratio * x, out + ratio * y
+        moments[k, 0], moments[k, 1], moments[k, 2], moments[k, 3] = total, along, out, square
+    return moments
 
 
-@kernel
+@inner
 def _miss_odds(total: np.ndarray, level: np.ndarray) -> np.ndarray:
     """Odds against seeing a model spot, by level, learnt from this grain's own matches."""
-    odds = np.ones(LEVELS)
+    odds, seen, count = np.empty(LEVELS), np.empty(LEVELS), np.empty(LEVELS)
+    for index in range(LEVELS):
+        odds[index], seen[index], count[index] = 1, 1, 2
     for _ in range(3):
-        seen, missed = np.ones(LEVELS), np.ones(LEVELS)
         for k in range(len(total)):
-            share = total[k] / (total[k] + odds[level[k]])
-            seen[level[k]] += share
-            missed[level[k]] += 1 - share
+            seen[level[k]] += total[k] / (total[k] + odds[level[k]])
+            count[level[k]] += 1
         for index in range(LEVELS):
-            odds[index] = missed[index] / seen[index]
+            odds[index], seen[index], count[index] = count[index] / seen[index] - 1, 1, 2
     return odds
 
 
@@ -73,65 +100,70 @@ def _miss_odds(total: np.ndarray, level: np.ndarray) -> np.ndarray:
 def _step(
     pairs: Pairs,
     level: np.ndarray,
-    density: np.ndarray,
+    clutter: np.ndarray,
+    prior: Prior,
     position_mm: Triple,
-    spread_mm: Triple,
+    change: np.ndarray,
     width_rad: float,
-    symmetry_count: int,
-) -> tuple[np.ndarray, float, Score]:
-    """The Gauss-Newton step (turn, shift), the log likelihood ratio, and the score where we
-    stand."""
-    first, _, offset, jacobian = pairs
-    each, total = likelihood_ratios(pairs, density, width_rad)
+) -> _Step:
+    """Score a grain that has made the `change` since it was paired at `position_mm`, and take a
+    Gauss-Newton step. `clutter` (E,) is the density about each pair's spot."""
+    jacobian, variance = pairs.jacobian, width_rad * width_rad
+    moments, total = _moments(pairs, clutter, change, width_rad), np.empty(len(level))
+    for k in range(len(total)):
+        total[k] = moments[k, 0]
     odds = _miss_odds(total, level)
     matrix, step = np.zeros((6, 6)), np.zeros(6)
     matched, doubt = 1e-9, 0.0
     for k in range(len(total)):
         if total[k] == 0:
             continue
-        norm = 1 / ((total[k] + odds[level[k]]) * width_rad**2)
-        along, out, square = 0.0, 0.0, 0.0
-        for e in range(first[k], first[k + 1]):
-            along, out = along + each[e] * offset[e, 0], out + each[e] * offset[e, 1]
-            square += each[e] * (offset[e, 0] ** 2 + offset[e, 1] ** 2)
-        matched += total[k] * norm * width_rad**2
-        doubt += 0.5 * (square * norm - (along**2 + out**2) * (norm * width_rad) ** 2)
+        along, out, square = moments[k, 1], moments[k, 2], moments[k, 3]
+        norm = 1 / ((total[k] + odds[level[k]]) * variance)
+        matched += total[k] * norm * variance
+        doubt += 0.5 * norm * (square - (along * along + out * out) * norm * variance)
         for a in range(6):
-            one, two = norm * jacobian[k, 0, a], norm * jacobian[k, 1, a]
+            one, two = norm * jacobian[k, a], norm * jacobian[k, 6 + a]
             step[a] += one * along + two * out
             for b in range(6):
-                matrix[a, b] += total[k] * (one * jacobian[k, 0, b] + two * jacobian[k, 1, b])
+                matrix[a, b] += total[k] * (one * jacobian[k, b] + two * jacobian[k, 6 + b])
 
+    # Doubt about the matches weakens their pull, by a known share.
+    stretch = 1 / max(1 - doubt / matched, 1 / MAX_STRETCH)
     # Positions are solved in units of their prior spread, so a spread of 0 fixes them exactly.
-    unit, position_square = (1.0, 1.0, 1.0, *spread_mm), 0.0
+    unit, position_square = (1.0, 1.0, 1.0, *prior.spread_mm), 0.0
+    scaled = np.empty((6, 6))
     for a in range(6):
         step[a] *= unit[a]
         for b in range(6):
-            matrix[a, b] *= unit[a] * unit[b]
-        matrix[a, a] += 1
+            scaled[a, b] = matrix[a, b] * unit[a] * unit[b] + (a == b)
         if a >= 3 and unit[a] > 0:
-            step[a] -= position_mm[a - 3] / unit[a]
-            position_square += (position_mm[a - 3] / unit[a]) ** 2
-    log_det = solve_in_place(matrix, step)
-    # Doubt about the matches weakens their pull, by a known share.
-    stretch = 1 / max(1 - doubt / matched, 1 / MAX_STRETCH)
+            place = (position_mm[a - 3] + change[a]) / unit[a]
+            step[a] -= place
+            position_square += place * place
+    log_det, move_square = solve_in_place(scaled, step), 0.0
     for a in range(6):
-        step[a] *= unit[a] * stretch
+        step[a] = change[a] + step[a] * unit[a] * stretch
+        for b in range(a + 1):
+            move_square += (2 - (a == b)) * step[a] * matrix[a, b] * step[b] * variance / matched
 
     log_ratio, completeness = weigh(total, level)
-    log_odds = log_ratio - parameter_cost(log_det, position_square, symmetry_count)
-    return step, log_ratio, Score(log_odds, completeness, width_rad)
+    log_odds = log_ratio - parameter_cost(log_det, position_square, prior.symmetry_count)
+    return _Step(step, math.sqrt(abs(move_square)), log_ratio, log_odds, completeness, odds)
 
 
-# int() below keeps numba from compiling pair_up a second time, for the literal.
-@kernel
+def _changed(
+    orientation: np.ndarray, position_mm: Triple, change: np.ndarray
+) -> tuple[np.ndarray, Triple]:
+    return turned(orientation, triple(change[:3])), triple(change[3:] + position_mm)
+
+
 def refine(
     views: Views,
     grid: Grid,
     pool: Pool,
     poles: Poles,
-    symmetry_count: int,
-    spread_mm: Triple,
+    prior: Prior,
     orientation: np.ndarray,
     position_mm: Triple,
     widest_rad: float,
@@ -139,52 +171,42 @@ def refine(
 ) -> tuple[Score, np.ndarray, Triple]:
     """Narrow the matches while the odds rise. Returns the best score, orientation and position.
 
-    The width at the best score estimates the noise, if `narrowest_rad` lets it.
+    The width at the best score estimates the noise, if `narrowest_rad` lets it. Pairing costs more
+    than a step, so steps move the rays along their Jacobians for as long as the pairs hold.
     """
     lit = visible(views, poles, orientation, position_mm)
-    level = strength_levels(lit.spacing_A, poles.d_min_A)
-    best = Score(-math.inf, 0.0, widest_rad), orientation, position_mm
-    width_rad, stalled = widest_rad, 0
+    rays, level = rays_of_one(poles, lit), strength_levels(lit.spacing_A, poles.d_min_A)
+    change = np.zeros(6)
+    best, best_place = Score(-math.inf, 0.0, widest_rad), (orientation, position_mm, change)
+    width_rad, room_rad, stalled = widest_rad, 0.0, 0
     for index in range(MAX_STEPS):
-        normals = map_normals(orientation, poles.normal)
-        pairs = pair_up(
-            views,
-            grid,
-            pool.free,
-            lit,
-            normals,
-            position_mm,
-            REACH * width_rad,
-            int(MAX_NEIGHBOURS),
-        )
-        step, log_ratio, score = _step(
-            pairs, level, pool.density, position_mm, spread_mm, width_rad, symmetry_count
-        )
-        stalled = (
-            0
-            if score.log_odds > best[0].log_odds + 0.02 * abs(log_ratio) or index == 0
-            else stalled + 1
-        )
-        if score.log_odds > best[0].log_odds:
-            best = score, orientation, position_mm
+        if not MIN_REACH < room_rad / width_rad < 2 * REACH:
+            if index:
+                orientation, position_mm = _changed(orientation, position_mm, change)
+            reach_rad, change = REACH * width_rad, np.zeros(6)
+            place = place_of_one(orientation, position_mm, reach_rad)
+            pairs = pair_up(views, grid, pool.free, rays, place, MAX_NEIGHBOURS)
+            clutter = pool.density.take(pairs.spot)
+        step = _step(pairs, level, clutter, prior, position_mm, change, width_rad)
+        gained = step.log_odds > best.log_odds + 0.02 * abs(step.log_ratio)
+        stalled = 0 if gained else stalled + 1
+        if step.log_odds > best.log_odds:
+            best = Score(step.log_odds, step.completeness, width_rad)
+            best_place = orientation, position_mm, change
         cold = width_rad <= narrowest_rad
-        if index + 1 >= TRIAL_STEPS and (log_ratio < 3 or stalled >= (2 if cold else 3)):
+        if index + 1 >= TRIAL_STEPS and (step.log_ratio < 3 or stalled >= (2 if cold else 3)):
             break
-        orientation = turned(orientation, (step[0], step[1], step[2]))
-        x, y, z = position_mm
-        position_mm = x + step[3], y + step[4], z + step[5]
+        change, room_rad = step.change, reach_rad - step.move_rad
         width_rad = max(width_rad * COOLING, narrowest_rad)
-    return best
+    return best, *_changed(*best_place)
 
 
-@kernel
 def assess(
     views: Views,
     grid: Grid,
     pool: Pool,
     poles: Poles,
-    symmetry_count: int,
-    spread_mm: Triple,
+    prior: Prior,
     orientation: np.ndarray,
     position_mm: Triple,
     width_rad: float,
@@ -192,28 +214,16 @@ def assess(
     """A grain's score as it stands, and the spots that it would claim."""
     lit = visible(views, poles, orientation, position_mm)
     level = strength_levels(lit.spacing_A, poles.d_min_A)
-    normals = map_normals(orientation, poles.normal)
-    pairs = pair_up(
-        views,
-        grid,
-        pool.free,
-        lit,
-        normals,
-        position_mm,
-        CLAIM_REACH * width_rad,
-        int(MAX_NEIGHBOURS),
-    )
-    score = _step(pairs, level, pool.density, position_mm, spread_mm, width_rad, symmetry_count)[2]
-    each, total = likelihood_ratios(pairs, pool.density, width_rad)
-    odds = _miss_odds(total, level)
-    claimed, count = np.empty(len(total), np.int64), 0
-    for k in range(len(total)):
-        # Drawn by lot. Always taking the likeliest would leave the second likeliest behind, and
-        # in a crowd those look like a second grain.
-        lot = (k * 0.6180339887 + orientation[0, 0]) % 1 * (total[k] + odds[level[k]])
-        for e in range(pairs.first[k], pairs.first[k + 1]):
-            lot -= each[e]
-            if lot < 0:
-                claimed[count], count = pairs.spot[e], count + 1
-                break
-    return score, claimed[:count]
+    place = place_of_one(orientation, position_mm, CLAIM_REACH * width_rad)
+    pairs = pair_up(views, grid, pool.free, rays_of_one(poles, lit), place, MAX_NEIGHBOURS)
+    clutter = pool.density.take(pairs.spot)
+    step = _step(pairs, level, clutter, prior, position_mm, np.zeros(6), width_rad)
+
+    # Drawn by lot. Always taking the likeliest would leave the second likeliest behind, and in a
+    # crowd those look like a second grain.
+    running = likelihood_ratios(pairs, pool.density, width_rad)
+    before, after = running[pairs.first[:-1]], running[pairs.first[1:]]
+    share = (np.arange(len(level)) * 0.6180339887 + orientation[0, 0]) % 1
+    lot = before + share * (after - before + step.miss_odds[level])
+    claimed = pairs.spot[running.searchsorted(lot[lot < after], "right") - 1]
+    return Score(step.log_odds, step.completeness, width_rad), claimed

@@ -22,15 +22,16 @@ class Belief:
 
 def propagate(edges: Edges, odds: Tensor, sweeps: int, start: Belief | None = None) -> Belief:
     """`odds` (E,) are those of each match against both its ends being unmatched."""
-    available = start.available if start else torch.ones_like(odds)
-    for _ in range(sweeps):
-        claim = odds * available
-        rivals = edges.from_model(edges.per_model(claim)).sub_(claim).clamp_(min=0)
-        offer = torch.div(odds, rivals.add_(1), out=claim)
-        rivals = edges.from_spot(edges.per_spot(offer)).sub_(offer).clamp_(min=0)
-        available = rivals.add_(1).reciprocal_()
+    available = start.available.clone() if start else torch.ones_like(odds)
+    claim = torch.empty_like(odds)
+    for _ in range(sweeps):  # two buffers serve throughout
+        torch.mul(odds, available, out=claim)
+        rivals = edges.from_model(edges.per_model(claim).add_(1), available).sub_(claim)
+        offer = torch.div(odds, rivals.clamp_(min=1), out=claim)
+        rivals = edges.from_spot(edges.per_spot(offer).add_(1), available).sub_(offer)
+        available = rivals.clamp_(min=1).reciprocal_()
     offer.mul_(available)
-    return Belief(offer / (offer + 1), available)
+    return Belief(offer.div_(offer + 1), available)
 
 
 def match_probability(edges: Edges, odds: Tensor) -> Tensor:

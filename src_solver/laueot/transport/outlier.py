@@ -37,13 +37,14 @@ class OutlierOT:
         kernel = (log_likelihood + self.log_odds).div_(temperature).exp_()
         # The square root solves a lone pair at once; from 1, it would take √kernel iterations.
         b = start.scaling if start else edges.per_model(kernel).add_(1).rsqrt_()
+        scaled = torch.empty_like(kernel)
         for _ in range(max_iterations):
-            a = edges.per_spot(edges.from_model(b).mul_(kernel)).add_(1).reciprocal_()
-            scaled = edges.from_spot(a).mul_(kernel)
+            a = edges.per_spot(edges.from_model(b, scaled).mul_(kernel)).add_(1).reciprocal_()
+            edges.from_spot(a, scaled).mul_(kernel)
             b, before = edges.per_model(scaled).add_(1).reciprocal_(), b
             if converged := mean_gap(b, before) < tolerance:
                 break
-        return Plan(scaled.mul_(edges.from_model(b)), converged, b)
+        return Plan(scaled.mul_(edges.from_model(b, kernel)), converged, b)
 
 
 @dataclass(frozen=True)

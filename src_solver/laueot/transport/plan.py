@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from laueot.workers import thread_map
+
 TOLERANCE = 3e-3  # mean error of a marginal, in spots
 MAX_ITERATIONS = 300
+MIN_THREADED_EDGES = 4_000_000  # below this, starting threads costs more than they save
 TINY = 1e-12  # keeps a spot without neighbours from dividing by 0
 
 
@@ -21,20 +26,24 @@ class Edges:
     model: Tensor  # (E,) int64
     spots: int
     real: Tensor  # (J,) bool: False for padding, which has no mass
+    cuts: tuple[int, ...] = ()  # part the edges into blocks that share no spot and no model spot
 
     def per_spot(self, values: Tensor) -> Tensor:
         """Sums (I,) of values on the edges (E,)."""
-        return values.new_zeros(self.spots).scatter_add_(0, self.spot, values)
+        return self._sums(values, self.spot, self.spots)
 
     def per_model(self, values: Tensor) -> Tensor:
-        return values.new_zeros(len(self.real)).scatter_add_(0, self.model, values)
+        return self._sums(values, self.model, len(self.real))
 
-    def from_spot(self, values: Tensor) -> Tensor:
-        """Values on the spots (I,), copied to their edges (E,)."""
-        return values.index_select(0, self.spot)
+    def from_spot(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        """Values on the spots (I,), copied to their edges (E,).
 
-    def from_model(self, values: Tensor) -> Tensor:
-        return values.index_select(0, self.model)
+        For a large graph, fresh memory costs as much as the copying: `out` spares it.
+        """
+        return self._copies(values, self.spot, out)
+
+    def from_model(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        return self._copies(values, self.model, out)
 
     def best_per_spot(self, values: Tensor) -> Tensor:
         """Which edges hold their spot's highest value, (E,) bool."""
@@ -42,6 +51,24 @@ class Edges:
 
     def best_per_model(self, values: Tensor) -> Tensor:
         return _is_best(values, self.model, len(self.real))
+
+    def _sums(self, values: Tensor, owner: Tensor, owners: int) -> Tensor:
+        sums = values.new_zeros(owners)
+        self._by_block(lambda rows: sums.scatter_add_(0, owner[rows], values[rows]))
+        return sums
+
+    def _copies(self, values: Tensor, owner: Tensor, out: Tensor | None) -> Tensor:
+        copies = values.new_empty(len(owner)) if out is None else out
+        self._by_block(lambda rows: torch.index_select(values, 0, owner[rows], out=copies[rows]))
+        return copies
+
+    def _by_block(self, work: Callable[[slice], Tensor]) -> None:
+        """On a CPU, torch gathers and scatters on one core only."""
+        if self.spot.is_cpu and self.cuts and len(self.spot) > MIN_THREADED_EDGES:
+            ends = pairwise([0, *self.cuts, None])
+            list(thread_map(work, (slice(*each) for each in ends)))
+        else:
+            work(slice(None))
 
 
 def _is_best(values: Tensor, owner: Tensor, owners: int) -> Tensor:
