@@ -120,11 +120,14 @@ def detection():
 
 
 def cold():
-    warm = index(case("paper-table"))[1]
-    with tempfile.TemporaryDirectory() as empty:
-        output, first, _ = index(case("paper-table"), NUMBA_CACHE_DIR=empty)
+    pairs = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as empty:
+            runs = [index(case("paper-table"), NUMBA_CACHE_DIR=empty) for _ in range(3)]
+        pairs.append((runs[0][1], min(runs[1][1], runs[2][1])))
+    output, (first, warm) = runs[0][0], np.median(pairs, 0)
     print(
-        f"first run: adds {first - warm:.1f} s, {first / warm - 1:.1f} × a paper-table "
+        f"first run: adds {first - warm:.1f} s, {first / warm - 1:.2f} × a paper-table "
         f"run; says so: {'Compiling' in output}"
     )
     print(

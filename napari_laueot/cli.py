@@ -76,6 +76,9 @@ def index(
 
     Run it again to resume after an interruption.
     """
+    from laueot import warm_up
+
+    warm_up.begin()  # before the slow imports
     from napari_laueot.commands import index_experiment
 
     count = int(grain_count) if grain_count and grain_count.isdecimal() else grain_count

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from laueot import warm_up
 from laueot.errors import InputError
 from laueot.geometry import Setup
 from laueot.progress import Progress
@@ -81,6 +82,7 @@ class Run(Editing):
         """
         reader = StateReader(Path(path).expanduser().resolve())
         with reporting(progress) as report:
+            warm_up.begin()
             report("Reading the experiment", 0)
             described = read_experiment(experiment, frames)
             with connect(scheduler) as workers:

@@ -118,18 +118,21 @@ def test_what_start_up_does_not_load(code, unwanted):
     assert not set(listing.splitlines()[-1].split()) & set(unwanted.split())
 
 
-def test_the_first_run_says_that_it_compiles(tmp_path):
-    code = (
-        "from laueot.evidence import weigh; from numpy import ones\n"
-        "from napari_laueot.progress_bar import reporting\n"
-        "with reporting(lambda stage, done: print(stage)): weigh(ones(3), ones(3, int))"
+def test_the_first_run_says_that_it_compiles_and_a_helper_compiles_the_search(spot_folder):
+    def said(code):
+        start = "from napari_laueot import Run; say = lambda stage, done: print(stage)\n"
+        cache = os.environ | {"NUMBA_CACHE_DIR": str(spot_folder / "cache")}
+        command = [sys.executable, "-c", start + code]
+        return subprocess.check_output(command, env=cache, cwd=spot_folder, text=True)
+
+    # Two cores or not, the helper starts, and here we wait for it.
+    first = said(
+        "import os, laueot.warm_up; laueot.warm_up.thread_count = lambda: 2\n"
+        "Run.create('experiment.yaml', 'new.zarr', progress=say); os.wait()"
     )
-    cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    said = [
-        subprocess.check_output([sys.executable, "-c", code], env=cache, text=True)
-        for _ in range(2)
-    ]
-    assert said[0].startswith("Compiling") and not said[1]
+    second = said("Run.open('new.zarr').index(progress=say)")
+    assert first.startswith("Compiling")
+    assert "Fitting" in second and "Compiling" not in second
 
 
 def test_the_tutorial_runs(tmp_path):

@@ -97,7 +97,7 @@ def _miss_odds(total: np.ndarray, level: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _step(
+def take_step(
     pairs: Pairs,
     level: np.ndarray,
     clutter: np.ndarray,
@@ -187,7 +187,7 @@ def refine(
             place = place_of_one(orientation, position_mm, reach_rad)
             pairs = pair_up(views, grid, pool.free, rays, place, MAX_NEIGHBOURS)
             clutter = pool.density.take(pairs.spot)
-        step = _step(pairs, level, clutter, prior, position_mm, change, width_rad)
+        step = take_step(pairs, level, clutter, prior, position_mm, change, width_rad)
         gained = step.log_odds > best.log_odds + 0.02 * abs(step.log_ratio)
         stalled = 0 if gained else stalled + 1
         if step.log_odds > best.log_odds:
@@ -217,7 +217,7 @@ def assess(
     place = place_of_one(orientation, position_mm, CLAIM_REACH * width_rad)
     pairs = pair_up(views, grid, pool.free, rays_of_one(poles, lit), place, MAX_NEIGHBOURS)
     clutter = pool.density.take(pairs.spot)
-    step = _step(pairs, level, clutter, prior, position_mm, np.zeros(6), width_rad)
+    step = take_step(pairs, level, clutter, prior, position_mm, np.zeros(6), width_rad)
 
     # Drawn by lot. Always taking the likeliest would leave the second likeliest behind, and in a
     # crowd those look like a second grain.
