@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from laueot.compiled import kernel
+from laueot.compiled import inner, kernel
 
 SAMPLES = 16  # per side of a block, for its statistics
 MAX_DEAD_SHARE = 0.7  # more than this at the lowest value is an empty background, not a dead area
@@ -80,7 +80,7 @@ def block_statistics(
     return level, spread
 
 
-@kernel
+@inner
 def _clipped(values: np.ndarray) -> tuple[float, float]:
     """Mean and standard deviation, clipped until they settle. A median would be biased at few
     counts."""
@@ -133,11 +133,24 @@ def subtract_blocks(image: np.ndarray, level: np.ndarray, block: int) -> None:
             line[j] -= above[j] + np.float32(share) * (below[j] - above[j])
 
 
-@kernel
+@inner
 def _between(pixel: int, block: int, blocks: int) -> tuple[int, float]:
     place = (pixel + 0.5) / block - 0.5
     first = max(min(int(place), blocks - 2), 0)
     return first, place - first
+
+
+@inner
+def _is_held_up(image: np.ndarray, i: int, j: int, level: float) -> bool:
+    """Whether a pixel's four neighbours exceed `level`: a quick way to pass over most of a spot."""
+    return (
+        0 < i < image.shape[0] - 1
+        and 0 < j < image.shape[1] - 1
+        and image[i - 1, j] > level
+        and image[i + 1, j] > level
+        and image[i, j - 1] > level
+        and image[i, j + 1] > level
+    )
 
 
 @kernel
@@ -151,7 +164,7 @@ def remove_spikes(image: np.ndarray, noise: np.ndarray, block: int, factor: floa
             least = 4 * noise[i // block, b]
             for j in range(b * block, min((b + 1) * block, cols)):
                 value = image[i, j]
-                if not value > least:
+                if not value > least or _is_held_up(image, i, j, (value - least) / factor):
                     continue
                 count = 0
                 for y in range(max(i - 1, 0), min(i + 2, rows)):

@@ -12,7 +12,15 @@ from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
 from napari_laueot.detection import clean, peaks
-from napari_laueot.detection.profiles import COL, HEIGHT, ROW, fit_profiles, widths_px
+from napari_laueot.detection.blends import split_blends
+from napari_laueot.detection.profiles import (
+    COL,
+    HEIGHT,
+    ROW,
+    fit_profiles,
+    round_profiles,
+    widths_px,
+)
 from napari_laueot.detection.settings import MAX_WIDTH_PX, MIN_WIDTH_PX, Detection
 
 FIRST_WIDTHS_PX = (1.5, 5.0, 15.0)
@@ -84,8 +92,11 @@ def _plateaus(saturated: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return saturated[size[label] >= 3], centre[size >= 3], np.sqrt(size[size >= 3] / math.pi)
 
 
-def _distinct(smooth: np.ndarray, places: np.ndarray, width_px: float) -> np.ndarray:
-    """One of `places` (P, 2) for each spot, highest first."""
+def _places(
+    smooth: np.ndarray, noise: np.ndarray, block: int, threshold: float, width_px: float
+) -> np.ndarray:
+    """(P, 2) one peak of the filtered frame for each spot, highest first."""
+    places = peaks.find_peaks(smooth, noise, block, threshold, width_px)
     places = places[np.argsort(-smooth[tuple(places.T)], kind="stable")]
     higher, lower = KDTree(places).query_pairs(8 * width_px, output_type="ndarray").T
     return np.delete(
@@ -104,6 +115,19 @@ def _is_blind(image: np.ndarray, pixel: np.ndarray) -> np.ndarray:
     ]
     around = np.clip(around, 0, np.array(image.shape) - 1)
     return np.isnan(image[around[..., 0], around[..., 1]]).sum(1) >= 4
+
+
+def _listed(
+    profiles: np.ndarray, significance: np.ndarray, shape: tuple[int, ...], width_px: float
+) -> Found:
+    """Brightest first, without those that are too sharp, off the frame or found twice."""
+    pixel, width = profiles[:, [ROW, COL]], widths_px(profiles)
+    kept = (width > 0.45 * width_px) & ((pixel > -0.5) & (pixel < np.array(shape) - 0.5)).all(1)
+    intensity = 2 * math.pi * profiles[:, HEIGHT] * width**2
+    order = np.flatnonzero(kept)[np.argsort(-intensity[kept], kind="stable")]
+    doubles = KDTree(pixel[order]).query_pairs(1.2 * width_px, output_type="ndarray")[:, 1]
+    order = np.delete(order, doubles)
+    return Found(pixel[order], intensity[order], width[order], significance[order])
 
 
 def find_spots(
@@ -137,36 +161,32 @@ def find_spots(
         least = (noise * (1 + skew * (Detection.threshold**2 - 1) / 6 / settings.threshold)).astype(
             np.float32
         )
-    places = _distinct(
-        smooth, peaks.find_peaks(smooth, least, block, settings.threshold, width_px), width_px
-    )
+    places = _places(smooth, least, block, settings.threshold, width_px)
     if len(top_centre):  # the rim of a flat top curves more than its middle
         distance, nearest = KDTree(top_centre).query(places)
         places = places[distance > top_radius[nearest] + 2 * width_px]
     start = np.r_[top_centre, places]
     whole = tuple(start.round().astype(int).T)
-    sharpness = 1 / np.r_[np.maximum(width_px, top_radius / 2), np.full(len(places), width_px)]
-    profiles = np.c_[start, 2 * smooth[whole], sharpness, 0 * sharpness, sharpness]
-    profiles[:, HEIGHT] = np.maximum(profiles[:, HEIGHT], 1e-20)
+    first_width = np.r_[np.maximum(width_px, top_radius / 2), np.full(len(places), width_px)]
+    profiles = round_profiles(start, 2 * smooth[whole], first_width)
     local_noise = noise[whole[0] // block, whole[1] // block].astype(float) * per_pixel
     touching = KDTree(start).query(start, [2])[0][:, 0] < 8 * width_px + 2
     image[tuple(flat_top.T)] = np.nan
     significance = fit_profiles(image, profiles, local_noise, touching, width_px)
 
-    pixel, width = profiles[:, [ROW, COL]], widths_px(profiles)
-    kept = significance > CONFIRMED * settings.threshold
-    kept[len(top_centre) :] &= ~_is_blind(image, pixel[len(top_centre) :])
-    kept &= np.hypot(*(pixel - start).T) < 2 * np.minimum(width, 1 / sharpness) + 1
-    kept &= (
-        (width > 0.45 * width_px)
-        & (pixel > -0.5).all(1)
-        & (pixel < np.array(image.shape) - 0.5).all(1)
-    )
-    intensity = 2 * math.pi * profiles[:, HEIGHT] * width**2
-    order = np.flatnonzero(kept)[np.argsort(-intensity[kept], kind="stable")]
-    doubles = KDTree(pixel[order]).query_pairs(1.2 * width_px, output_type="ndarray")[:, 1]
-    order = np.delete(order, doubles)
-    return Found(pixel[order], intensity[order], width[order], significance[order])
+    pixel = profiles[:, [ROW, COL]]
+    sound = np.hypot(*(pixel - start).T) < 2 * np.minimum(widths_px(profiles), first_width) + 1
+    sound[len(top_centre) :] &= ~_is_blind(image, pixel[len(top_centre) :])
+
+    del smooth
+    places = _places(peaks.blur(image, width_px), least, block, settings.threshold, width_px)
+    split, parts, of_parts = split_blends(image, profiles, places, local_noise, width_px)
+    sound[split] = False
+    sound = np.r_[sound, ~_is_blind(image, parts[:, [ROW, COL]])]
+    profiles, significance = np.r_[profiles, parts], np.r_[significance, of_parts]
+
+    kept = sound & (significance > CONFIRMED * settings.threshold)
+    return _listed(profiles[kept], significance[kept], image.shape, width_px)
 
 
 def measure_width_px(

@@ -6,38 +6,51 @@ import math
 
 import numpy as np
 
-from laueot.compiled import kernel
+from laueot.compiled import inner, kernel
 
 MAX_PEAKS = 100_000  # per frame
 VALLEY = 0.7  # two peaks of the curvature are two spots if it falls to this share between them
 
 
-@kernel
+@inner
+def _known(value: float) -> float:
+    return np.float32(0) if math.isnan(value) else value  # type: ignore[return-value]
+
+
 def blur(image: np.ndarray, width_px: float) -> np.ndarray:
     """A Gaussian filter that reads NaN as 0. Several times faster than scipy's, in float32."""
-    rows, cols = image.shape
-    reach = int(3 * width_px + 0.5)
-    weight = np.empty(2 * reach + 1, np.float32)
-    for k in range(len(weight)):
-        weight[k] = math.exp(-0.5 * ((k - reach) / width_px) ** 2)
-    weight /= weight.sum()
-    result, line = np.zeros((rows, cols), np.float32), np.empty(cols + 2 * reach, np.float32)
-    middle = line[reach : reach + cols]
-    for i in range(rows):
-        line[:] = 0
-        for y in range(max(i - reach, 0), min(i + reach + 1, rows)):
-            source, factor = image[y], weight[y - i + reach]
-            for j in range(cols):
-                middle[j] += factor * (np.float32(0) if math.isnan(source[j]) else source[j])
-        out = result[i]
-        for k in range(len(weight)):
-            source, factor = line[k : k + cols], weight[k]
-            for j in range(cols):
-                out[j] += factor * source[j]
+    weight = np.exp(-0.5 * (np.arange(int(3 * width_px + 0.5) + 1) / width_px) ** 2)
+    weight[0] /= 2  # the middle is taken from both sides
+    result = np.zeros(image.shape, np.float32)
+    _convolve(image, (weight / weight.sum() / 2).astype(np.float32), result)
     return result
 
 
 @kernel
+def _convolve(image: np.ndarray, weight: np.ndarray, result: np.ndarray) -> None:
+    """Along both axes. `weight[k]` is for the pixels at k before and k after."""
+    (rows, cols), reach = image.shape, len(weight)
+    line, beyond = np.zeros(cols + 2 * reach, np.float32), np.zeros(cols, np.float32)
+    middle = line[reach : reach + cols]
+    for i in range(rows):
+        for j in range(cols):
+            middle[j] = 0
+        for k in range(reach):
+            before, after = (
+                image[i - k] if i >= k else beyond,
+                image[i + k] if i + k < rows else beyond,
+            )
+            factor = weight[k]
+            for j in range(cols):
+                middle[j] += factor * (_known(before[j]) + _known(after[j]))
+        out = result[i]
+        for k in range(reach):
+            before, after, factor = line[reach - k :], line[reach + k :], weight[k]
+            for j in range(cols):
+                out[j] += factor * (before[j] + after[j])
+
+
+@inner
 def _curvature(smooth: np.ndarray, i: int, j: int, step: int) -> float:
     rows, cols = smooth.shape
     i, j = min(max(i, 0), rows - 1), min(max(j, 0), cols - 1)
@@ -68,6 +81,8 @@ def find_peaks(
                     continue
                 curvature = _curvature(smooth, i, j, step)
                 highest, sharpest = curvature > 0, curvature > gain * least
+                if not highest:
+                    continue
                 for k in range(9):
                     y, x = i + k // 3 - 1, j + k % 3 - 1
                     if k != 4:

@@ -1,4 +1,4 @@
-"""Sub-pixel centres and intensities, from an elliptical Gaussian on a tilted plane."""
+"""Sub-pixel centres and intensities, from elliptical Gaussians on a tilted plane."""
 
 from __future__ import annotations
 
@@ -6,101 +6,170 @@ import math
 
 import numpy as np
 
-from laueot.compiled import kernel, solve_in_place
+from laueot.compiled import inner, kernel, solve_in_place
 
 # The columns of a profile. Its exponent is -((A dr + B dc)² + (C dc)²) / 2.
 ROW, COL, HEIGHT, A, B, C, COLUMNS = range(7)
+PLANE = 3  # the first unknowns of a fit: a level and two slopes
 SHAPE_SPREAD = 0.2  # of A, B and C, as a share of their usual value: steadies a faint spot
-MAX_STEPS = 15
+WINDOWS, STEPS = 3, 5  # a window that followed every step would never settle
 MISFIT = 0.03  # of the height: no real spot is a better Gaussian than this
 
+Pixels = tuple[np.ndarray, np.ndarray, np.ndarray]  # (N,) each: rows, columns and values
+
+
+@inner
+def _bell(u: float, v: float) -> float:
+    """exp(-(u² + v²) / 2) to 1e-9, in a form that is vectorised."""
+    t = (u * u + v * v) / 64
+    root = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t / 720)))))
+    for _ in range(5):
+        root *= root
+    return 1 / root
+
+
+@inner
+def _window(image: np.ndarray, group: np.ndarray, widths: float) -> tuple[int, int, int, int]:
+    """The top, bottom, left and right of the box about the profiles `group` (K, 6)."""
+    top, bottom, left, right = image.shape[0], 0, image.shape[1], 0
+    for k in range(len(group)):
+        tall = widths * math.hypot(1, group[k, B] / group[k, C]) / group[k, A] + 1
+        wide = widths / group[k, C] + 1
+        top = min(top, round(group[k, ROW] - tall))
+        bottom = max(bottom, round(group[k, ROW] + tall) + 1)
+        left = min(left, round(group[k, COL] - wide))
+        right = max(right, round(group[k, COL] + wide) + 1)
+    return max(top, 0), min(bottom, image.shape[0]), max(left, 0), min(right, image.shape[1])
+
 
 @kernel
-def _window(
-    shape: tuple[int, int], profile: np.ndarray, widths: float
-) -> tuple[int, int, int, int]:
-    tall = widths * math.hypot(1, profile[B] / profile[C]) / profile[A] + 1
-    wide = widths / profile[C] + 1
-    return (
-        max(round(profile[ROW] - tall), 0),
-        min(round(profile[ROW] + tall) + 1, shape[0]),
-        max(round(profile[COL] - wide), 0),
-        min(round(profile[COL] + wide) + 1, shape[1]),
-    )
+def paint(image: np.ndarray, profiles: np.ndarray, sign: float) -> None:
+    """Add `sign` times the `profiles` (P, 6) to `image`."""
+    for p in range(len(profiles)):
+        top, bottom, left, right = _window(image, profiles[p : p + 1], 4.0)
+        row, col, height, a, b, c = profiles[p]
+        for i in range(top, bottom):
+            line = image[i, left:right]
+            for j in range(right - left):
+                across = j + left - col
+                line[j] += sign * height * _bell(a * (i - row) + b * across, c * across)
 
 
 @kernel
-def _paint(image: np.ndarray, profile: np.ndarray, sign: float) -> None:
-    top, bottom, left, right = _window(image.shape, profile, 4.0)
-    for i in range(top, bottom):
-        for j in range(left, right):
-            u = profile[A] * (i - profile[ROW]) + profile[B] * (j - profile[COL])
-            v = profile[C] * (j - profile[COL])
-            image[i, j] += sign * profile[HEIGHT] * math.exp(-0.5 * (u * u + v * v))
+def pixels_about(image: np.ndarray, group: np.ndarray, stride: int) -> Pixels:
+    """The valid pixels about the profiles, line by line."""
+    top, bottom, left, right = _window(image, group, 3.0)
+    room, count = np.empty((3, max(bottom - top, 0) * max(right - left, 0))), 0
+    for i in range(top, bottom, stride):
+        for j in range(left, right, stride):
+            room[0, count], room[1, count], room[2, count] = i, j, image[i, j]
+            count += not math.isnan(image[i, j])
+    return room[0, :count], room[1, :count], room[2, :count]
 
 
-@kernel
-def _fit(image: np.ndarray, profile: np.ndarray, noise: float, width_px: float) -> float:
-    """Improve `profile` in place by damped Gauss-Newton steps. Returns its height over the error
-    of that height, against the local plane."""
-    plane, slope = np.zeros(3), np.empty(9)
-    matrix, step = np.empty((9, 9)), np.empty(9)
-    first_row, first_col, usual, significance = profile[ROW], profile[COL], 1 / width_px, 0.0
-    stride = max(int(width_px / 3), 1)  # a broad spot has pixels to spare, unless it is faint
-    stride = stride if profile[HEIGHT] > 5 * noise else 1
-    for iteration in range(MAX_STEPS):
-        if iteration % 5 == 0:  # a window that followed every step would never settle
-            top, bottom, left, right = _window(image.shape, profile, 3.0)
-        matrix[:], step[:] = 0, 0
-        height, a, b, c = profile[HEIGHT], profile[A], profile[B], profile[C]
-        for i in range(top, bottom, stride):
-            for j in range(left, right, stride):
-                if math.isnan(image[i, j]):
-                    continue
-                down, across = i - profile[ROW], j - profile[COL]
-                u, v = a * down + b * across, c * across
-                shape = math.exp(-0.5 * (u * u + v * v))
-                value = height * shape
-                slope[ROW], slope[COL], slope[HEIGHT] = (
-                    value * u * a,
-                    value * (u * b + v * c),
-                    shape,
-                )
-                slope[A], slope[B], slope[C] = (
-                    -value * u * down,
-                    -value * u * across,
-                    -value * v * across,
-                )
-                slope[6], slope[7], slope[8] = 1, i - first_row, j - first_col
-                residual = (
-                    image[i, j] - value - plane[0] - plane[1] * slope[7] - plane[2] * slope[8]
-                )
-                for p in range(9):
-                    step[p] += slope[p] * residual
-                    for q in range(9):
-                        matrix[p, q] += slope[p] * slope[q]
-        contrast = matrix[HEIGHT, HEIGHT] - matrix[6, HEIGHT] ** 2 / (matrix[6, 6] + 1e-9)
-        significance = height * math.sqrt(max(contrast, 0)) * stride / noise
-        stiffness = ((noise + MISFIT * height) / (SHAPE_SPREAD * usual)) ** 2
-        for p in (A, B, C):
-            matrix[p, p] += stiffness
-            step[p] += stiffness * (usual * (p != B) - profile[p])
-        for p in range(9):
-            matrix[p, p] = matrix[p, p] * 1.01 + 1e-9
-        solve_in_place(matrix, step)
-        move = math.hypot(step[ROW], step[COL]) * min(a, c)
-        scale = 1 / max(
-            1, 1.5 * move, 3 * abs(step[A]) / a, 3 * abs(step[C]) / c, -2 * step[HEIGHT] / height
-        )
+@inner
+def _linearise(pixels: Pixels, group: np.ndarray, slopes: np.ndarray) -> None:
+    """Fill in each profile's rows of `slopes`, and its last row: what the profiles leave."""
+    rows, cols, values = pixels
+    rest = slopes[-1]
+    for n in range(len(rest)):
+        rest[n] = values[n]
+    for k in range(len(group)):
+        row, col, height, a, b, c = group[k]
+        at = PLANE + COLUMNS * k
+        shapes = slopes[at + HEIGHT]
+        for n in range(len(rest)):
+            across = cols[n] - col
+            shapes[n] = _bell(a * (rows[n] - row) + b * across, c * across)
+            rest[n] -= height * shapes[n]
+        by_row, by_col = slopes[at + ROW], slopes[at + COL]
+        by_a, by_b, by_c = slopes[at + A], slopes[at + B], slopes[at + C]
+        for n in range(len(rest)):
+            down, across, value = rows[n] - row, cols[n] - col, height * shapes[n]
+            u, v = value * (a * down + b * across), value * c * across
+            by_row[n], by_col[n] = u * a, u * b + v * c
+            by_a[n], by_b[n], by_c[n] = -u * down, -u * across, -v * across
+
+
+@inner
+def _sum_of_products(first: np.ndarray, second: np.ndarray) -> float:
+    total = 0.0
+    for n in range(len(first)):
+        total += first[n] * second[n]
+    return total
+
+
+@inner
+def _advance(group: np.ndarray, step: np.ndarray, usual: float) -> bool:
+    """Take as much of the step as is safe. Returns whether it was too small to matter."""
+    excess, settled = 1.0, True
+    for k in range(len(group)):
+        down, across, rise, da, _, dc = step[PLANE + COLUMNS * k : PLANE + COLUMNS * (k + 1)]
+        _, _, height, a, _, c = group[k]
+        move = math.hypot(down, across) * min(a, c)
+        excess = max(excess, 1.5 * move, 3 * abs(da) / a, 3 * abs(dc) / c, -2 * rise / height)
+        settled = settled and move < 3e-3 and abs(rise) < 0.01 * height
+    for k in range(len(group)):
         for p in range(COLUMNS):
-            profile[p] += scale * step[p]
-        for p in range(3):
-            plane[p] += scale * step[6 + p]
-        profile[A], profile[C] = max(profile[A], usual / 8), max(profile[C], usual / 8)
-        profile[B] = min(max(profile[B], -4 * profile[C]), 4 * profile[C])
-        if move < 3e-3 and abs(step[HEIGHT]) < 0.01 * height:
+            group[k, p] += step[PLANE + COLUMNS * k + p] / excess
+        group[k, A], group[k, C] = max(group[k, A], usual / 8), max(group[k, C], usual / 8)
+        group[k, B] = min(max(group[k, B], -4 * group[k, C]), 4 * group[k, C])
+    return settled
+
+
+@kernel
+def improve(
+    pixels: Pixels, group: np.ndarray, noise: float, width_px: float, steps: int
+) -> tuple[bool, np.ndarray, np.ndarray]:
+    """Fit the profiles `group` (K, 6) together and in place, by damped Gauss-Newton steps.
+
+    Returns whether they settled, each height over its error against the local level (K,), and
+    the residuals (N,).
+    """
+    size, usual, settled = PLANE + COLUMNS * len(group), 1 / width_px, False
+    slopes, matrix = np.empty((size + 1, len(pixels[0]))), np.empty((size, size))
+    step, significance, rest = np.empty(size), np.empty(len(group)), slopes[size]
+    for n in range(len(rest)):
+        slopes[0, n] = 1
+        slopes[1, n], slopes[2, n] = pixels[0][n] - group[0, ROW], pixels[1][n] - group[0, COL]
+    for _ in range(steps):
+        _linearise(pixels, group, slopes)
+        for p in range(size):
+            step[p] = _sum_of_products(slopes[p], rest)
+            for q in range(p + 1):
+                matrix[p, q] = _sum_of_products(slopes[p], slopes[q])
+        for k in range(len(group)):
+            at, height = PLANE + COLUMNS * k, group[k, HEIGHT]
+            level = matrix[at + HEIGHT, 0] ** 2 / (len(rest) + 1e-9)
+            contrast = matrix[at + HEIGHT, at + HEIGHT] - level
+            significance[k] = height * math.sqrt(max(contrast, 0.0)) / noise
+            stiffness = ((noise + MISFIT * height) / (SHAPE_SPREAD * usual)) ** 2
+            for p in range(A, COLUMNS):
+                matrix[at + p, at + p] += stiffness
+                step[at + p] += stiffness * (usual * (p != B) - group[k, p])
+        # The plane is linear: undamped, each step finds all of it, so it need not be kept.
+        for p in range(size):
+            matrix[p, p] = matrix[p, p] * (1.0 if p < PLANE else 1.01) + 1e-9
+        solve_in_place(matrix, step)
+        settled = _advance(group, step, usual)
+        if settled:
             break
-    return significance
+    for n in range(len(rest)):
+        rest[n] -= step[0] + step[1] * slopes[1, n] + step[2] * slopes[2, n]
+    return settled, significance, rest
+
+
+@inner
+def _fit(image: np.ndarray, alone: np.ndarray, noise: float, width_px: float) -> float:
+    """Fit one profile (1, 6) in place. Returns its significance."""
+    # A broad spot has pixels to spare, unless it is faint.
+    stride = max(int(width_px / 3), 1) if alone[0, HEIGHT] > 5 * noise else 1
+    for _ in range(WINDOWS):
+        pixels = pixels_about(image, alone, stride)
+        settled, significance, _ = improve(pixels, alone, noise, width_px, STEPS)
+        if settled:
+            break
+    return stride * significance[0]
 
 
 @kernel
@@ -111,21 +180,23 @@ def fit_profiles(
     touching: np.ndarray,
     width_px: float,
 ) -> np.ndarray:
-    """Fit `profiles` (P, 6) in place, each with the ones `touching` (P,) it taken out of `image`.
-    Returns each one's significance."""
-    significance = np.zeros(len(profiles))
-    for p in range(len(profiles)):
-        if touching[p]:
-            _paint(image, profiles[p], -1.0)
+    """Fit `profiles` (P, 6) in place, and take them out of `image`. Those that are `touching` (P,)
+    another take turns. Returns each one's significance."""
+    significance = np.empty(len(profiles))
+    paint(image, profiles, -1.0)
     for sweep in range(3):
         for p in range(len(profiles)):
-            if touching[p]:
-                _paint(image, profiles[p], 1.0)
-                significance[p] = _fit(image, profiles[p], noise[p], width_px)
-                _paint(image, profiles[p], -1.0)
-            elif sweep == 2:
-                significance[p] = _fit(image, profiles[p], noise[p], width_px)
+            if touching[p] or sweep == 2:
+                alone = profiles[p : p + 1]
+                paint(image, alone, 1.0)
+                significance[p] = _fit(image, alone, noise[p], width_px)
+                paint(image, alone, -1.0)
     return significance
+
+
+def round_profiles(pixel: np.ndarray, height: np.ndarray, width_px: np.ndarray) -> np.ndarray:
+    """(P, 6) from centres (P, 2), heights (P,) and standard deviations (P,)."""
+    return np.c_[pixel, np.maximum(height, 1e-20), 1 / width_px, 0 * width_px, 1 / width_px]
 
 
 def widths_px(profiles: np.ndarray) -> np.ndarray:

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 from scipy.spatial import KDTree
+from scipy.special import ndtr
 
 from laueot import InputError
 from napari_laueot.detection.frame import Corrections, find_spots
+from napari_laueot.detection.peaks import blur
 from napari_laueot.detection.settings import Detection
 
 SIZE = 400
@@ -55,6 +58,48 @@ def test_saturated_spots_are_one_spot_each():
 def test_touching_spots_are_parted():
     places = np.r_[GRID[:12], GRID[:12] + np.array([4.5, 5.5]), GRID[12:]]
     check(frame(places, np.where(np.arange(48) < 12, 1500, 700)), places)
+
+
+def bell(x):
+    return np.exp(-(x**2) / 2)
+
+
+def shaped(shape, height):
+    """Spots at GRID, each turned its own way. `shape` takes lengths in widths of 2 pixels."""
+    light, turns = 200.0, np.exp(1j * np.arange(len(GRID)))
+    for (row, col), turn in zip(GRID, turns, strict=True):
+        z = (ROWS - row + 1j * (COLS - col)) / turn / 2
+        light = light + height * shape(z.real, z.imag)
+    return frame([], background=light), 2 * np.c_[turns.real, turns.imag]
+
+
+@pytest.mark.parametrize(("gap", "share"), [(3, 1), (3, 0.2), (4, 0.05)])
+def test_a_spot_without_a_peak_of_its_own_is_found(gap, share):
+    image, along = shaped(lambda u, v: bell(v) * (bell(u) + share * bell(u - gap)), 10_000)
+    found = check(image, np.r_[GRID, GRID + gap * along], within_px=0.25, width_px=2)
+    assert np.median(found.intensity[36:]) == pytest.approx(8 * np.pi * 10_000 * share, rel=0.05)
+
+
+@pytest.mark.parametrize("height", [300, 3000])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda u, v: (1 + (u**2 + v**2) / 2) ** -1.5,
+        lambda u, v: bell(np.hypot(u, v)) + 0.1 * bell(np.hypot(u, v) / 3),
+        lambda u, v: bell(v) * (ndtr(u + 3) - ndtr(u - 3)),
+        lambda u, v: bell(v) * np.exp(-np.maximum(u, -9) / 2) * ndtr(u - 0.5) * 2,
+    ],
+    ids=["wings", "halo", "rod", "comet"],
+)
+def test_a_spot_that_is_no_gaussian_is_not_split(shape, height):
+    check(shaped(shape, height)[0], within_px=4, width_px=2)
+
+
+def test_the_filter_is_scipys():
+    image = frame()[:90, :130].astype(np.float32)
+    image[5, 7] = np.nan
+    expected = ndimage.gaussian_filter(np.nan_to_num(image), 2.3, mode="constant", truncate=3)
+    assert np.allclose(blur(image, 2.3), expected, rtol=1e-5)
 
 
 def test_a_streak_is_one_spot():
