@@ -159,7 +159,6 @@ def improve(
     return settled, significance, rest
 
 
-@inner
 def _fit(image: np.ndarray, alone: np.ndarray, noise: float, width_px: float) -> float:
     """Fit one profile (1, 6) in place. Returns its significance."""
     # A broad spot has pixels to spare, unless it is faint.
@@ -172,7 +171,6 @@ def _fit(image: np.ndarray, alone: np.ndarray, noise: float, width_px: float) ->
     return stride * significance[0]
 
 
-@kernel
 def fit_profiles(
     image: np.ndarray,
     profiles: np.ndarray,
@@ -184,13 +182,11 @@ def fit_profiles(
     another take turns. Returns each one's significance."""
     significance = np.empty(len(profiles))
     paint(image, profiles, -1.0)
-    for sweep in range(3):
-        for p in range(len(profiles)):
-            if touching[p] or sweep == 2:
-                alone = profiles[p : p + 1]
-                paint(image, alone, 1.0)
-                significance[p] = _fit(image, alone, noise[p], width_px)
-                paint(image, alone, -1.0)
+    for p in [*np.flatnonzero(touching)] * 2 + [*range(len(profiles))]:
+        alone = profiles[p : p + 1]
+        paint(image, alone, 1.0)
+        significance[p] = _fit(image, alone, noise[p], width_px)
+        paint(image, alone, -1.0)
     return significance
 
 
