@@ -43,7 +43,8 @@ def begin() -> None:
 
 
 def _start_helper() -> None:
-    quiet, code = subprocess.DEVNULL, f"from {__name__} import compile_search; compile_search()"
+    quiet = subprocess.DEVNULL
+    code = f"import gc; gc.disable(); import {__name__}; {__name__}.compile_search()"
     with suppress(OSError):
         helper = subprocess.Popen(
             [sys.executable, "-P", "-c", code], stdin=quiet, stdout=quiet, stderr=quiet
@@ -61,10 +62,9 @@ def compile_search() -> None:
     from laueot.scene import Scene
     from laueot.search.candidates import spots_per_pole
     from laueot.search.families import list_families
-    from laueot.search.piles import TurnScan
+    from laueot.search.piles import TurnScan, best_turns
     from laueot.search.polemap import plane_normals, survey
     from laueot.search.refine import Prior, take_step
-    from laueot.search.votes import SpotSeeds
     from laueot.tables import Spots
 
     phase, centre = Phase("Fe", "Im-3m", (2.87, 2.87, 2.87, 90, 90, 90)), (0.0, 0.0, 0.0)
@@ -79,9 +79,11 @@ def compile_search() -> None:
     take_step(pairs, level, no_rows.ravel(), Prior(1, centre), centre, np.zeros(6), width_rad)
     rays, place = Rays(none, none, np.zeros((0, 3))), place_of_one(np.eye(3), centre, width_rad)
     pair_up(scene.views, scene.grid, np.ones(1, bool), rays, place, 1)
-    list(TurnScan(families, width_rad).orientations(np.zeros((64, 64), np.int8), np.eye(3)))
+    scan = TurnScan(families, width_rad)
+    rings = np.zeros((len(scan.polar_rad), 2 * len(scan.cos)), np.int8)
+    best_turns(rings, scan.ring_of, scan.shift, families.fold)
+    list(scan.orientations(np.zeros((64, 64), np.int8), np.eye(3)))
     plane_normals(scene.grid, scene.views.beam, centre, normals)
     survey(normals, np.ones(1), width_rad, 1)
     spots_per_pole(scene, poles)
-    list(SpotSeeds(normals.T, none, [families], width_rad).trials(np.eye(3)))
     _mark()

@@ -55,7 +55,7 @@ def _read_rings(
 
 
 @kernel
-def _best_turns(
+def best_turns(
     rings: np.ndarray, ring_of: np.ndarray, shift: np.ndarray, fold: np.ndarray
 ) -> np.ndarray:
     """For each of SCAN_POLES, the family and the step with the highest sum of evidence, and by how
@@ -115,9 +115,9 @@ class TurnScan:
     def orientations(self, evidence: np.ndarray, seed_frame: np.ndarray) -> Iterator[np.ndarray]:
         rings = _read_rings(evidence, seed_frame, self.polar_rad, self.cos, self.sin)
         tried: list[tuple[int, int]] = []
-        for family, step, excess in _best_turns(
-            rings, self.ring_of, self.shift, self.families.fold
-        )[::-1]:
+        for family, step, excess in best_turns(rings, self.ring_of, self.shift, self.families.fold)[
+            ::-1
+        ]:
             if excess > MIN_EXCESS and not any(
                 family == f and abs(step - s) <= 2 for f, s in tried
             ):

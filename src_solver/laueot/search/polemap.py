@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from laueot.compiled import Triple, inner, kernel, normalised, prefetch
+from laueot.compiled import Triple, inner, kernel, prefetch
 from laueot.scene import Grid
 
 MARGIN = 8  # pixels beyond the equator, so that a pile on it is whole from both sides
@@ -94,33 +94,41 @@ def _block_means(image: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _peaks(
-    smooth: np.ndarray, background: np.ndarray, least: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Unit vectors (P, 3) of the local maxima at least `least` high, and their heights in
-    standard deviations of the background."""
-    size = len(smooth)
-    poles, heights, count = np.empty((size * size // 4, 3)), np.empty(size * size // 4), 0
+def _maxima(
+    smooth: np.ndarray, background: np.ndarray, least: float, place: np.ndarray, height: np.ndarray
+) -> int:
+    """List the local maxima at least `least` high: their places in the flattened map, and their
+    heights in standard deviations of the background. Returns their number."""
+    size, count = len(smooth), 0
+    middle, equator = (size - 1) / 2, map_radius(size) + 0.5
     for i in range(MARGIN - 1, size - MARGIN + 1):
-        above, line, below, floor = smooth[i - 1], smooth[i], smooth[i + 1], background[i // BLOCK]
         for j in range(MARGIN - 1, size - MARGIN + 1):
-            value, level = line[j], floor[j // BLOCK]
+            value, level = smooth[i, j], background[i // BLOCK, j // BLOCK]
             if value < least + 1.5 * level:
                 continue
-            before = max(above[j - 1], above[j], above[j + 1], line[j - 1])
-            if value <= before or value < max(below[j - 1], below[j], below[j + 1], line[j + 1]):
-                continue
-            down = 0.5 * (below[j] - above[j]) / (2 * value - below[j] - above[j])
-            across = 0.5 * (line[j + 1] - line[j - 1]) / (2 * value - line[j + 1] - line[j - 1])
-            x = (i + 0.5 + down - size / 2) / map_radius(size)
-            y = (j + 0.5 + across - size / 2) / map_radius(size)
-            pole = 2 * x, 2 * y, 1 - x * x - y * y
-            if pole[2] < 0:
-                continue
-            poles[count, 0], poles[count, 1], poles[count, 2] = normalised(pole)
-            heights[count] = (value - level) / math.sqrt(level + 0.02)
-            count += 1
-    return poles[:count], heights[:count]
+            higher = 0
+            for k in range(-1, 2):
+                higher += (smooth[i - 1, j + k] >= value) + (smooth[i + 1, j + k] > value)
+            higher += (smooth[i, j - 1] >= value) + (smooth[i, j + 1] > value)
+            if higher == 0 and math.hypot(i - middle, j - middle) < equator:
+                place[count] = i * size + j
+                height[count] = (value - level) / math.sqrt(level + 0.02)
+                count += 1
+    return count
+
+
+def _peaks(smooth: np.ndarray, background: np.ndarray, least: float, most: int) -> np.ndarray:
+    """Unit vectors (P, 3) of the highest local maxima, highest first."""
+    size, flat = len(smooth), smooth.ravel()
+    place, height = np.empty(size * size // 4, int), np.empty(size * size // 4)
+    count = _maxima(smooth, background, least, place, height)
+    highest = np.argpartition(-height[:count], most)[:most] if count > most else np.arange(count)
+    place = place[highest[np.argsort(-height[highest], kind="stable")]]
+    hop = np.array([[size], [1]])
+    before, after = flat[place - hop], flat[place + hop]
+    vertex = 0.5 * (after - before) / (2 * flat[place] - after - before)
+    x, y = (np.array(np.divmod(place, size)) + vertex + 0.5 - size / 2) / map_radius(size)
+    return (np.array([2 * x, 2 * y, 1 - x * x - y * y]) / (1 + x * x + y * y)).T.copy()
 
 
 def _by_block(image: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -143,13 +151,7 @@ def survey(
     _blur(counts, smooth)
     background = _block_means(smooth)
     one_spot = BLUR[2] ** 2
-    poles, heights = _peaks(smooth, background, 1.2 * one_spot)
-    highest = (
-        np.argpartition(-heights, seeds)[:seeds]
-        if len(heights) > seeds
-        else np.arange(len(heights))
-    )
-    highest = highest[np.argsort(-heights[highest], kind="stable")]
+    poles = _peaks(smooth, background, 1.2 * one_spot, seeds)
 
     evidence = smooth
     rows, factor = _by_block(evidence, 1 / (background + np.float32(0.02 * one_spot)))
@@ -159,7 +161,7 @@ def survey(
     rows, mean = _by_block(evidence, _block_means(evidence))
     rows -= mean
     evidence *= 127 / max(evidence.max(), -evidence.min(), 1e-9)
-    return evidence.round(out=evidence).astype(np.int8), poles[highest]
+    return evidence.round(out=evidence).astype(np.int8), poles
 
 
 def near_any(seeds: np.ndarray, poles: np.ndarray, angle_rad: float) -> np.ndarray:
