@@ -1,0 +1,156 @@
+"""The form's section for the beam, the angles and the sample."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_laueot.io.experiment import KEV_ANGSTROM
+from napari_laueot.widgets.controls import (
+    LARGEST,
+    choice,
+    column,
+    number,
+    path_row,
+    row,
+    text,
+    whole,
+)
+from napari_laueot.widgets.form.section import Section, put, show
+
+if TYPE_CHECKING:
+    from napari_laueot.widgets.form import ExperimentForm
+
+
+class Beam(Section):
+    def __init__(self, form: ExperimentForm) -> None:
+        super().__init__(form)
+        self.band = [
+            number(end, f"The {end} end of the beam's spectrum", 1, decimals=3, low=0.001)
+            for end in ("low", "high")
+        ]
+        self.unit = choice("unit", "Wavelength or photon energy", ["Å", "keV"])
+        self.start = number("start", "The first frame's angle, in degrees", low=-LARGEST)
+        self.step = number(
+            "step", "From one frame to the next, in degrees", decimals=3, low=-LARGEST
+        )
+        self.count = whole("count", "The number of frames", 1, low=1)
+        self.angles = text(
+            "or angles (°)",
+            "A list, a text file, or file names with {} for the angle",
+            "list, file or scan_{}.tif",
+        )
+        self.size = [
+            number(
+                axis, f"The edge along {axis} of the box that holds the grains, in mm; 0 fixes them"
+            )
+            for axis in "xyz"
+        ]
+        self.spots = text(
+            "spot list", "A CSV or a LaueTools peak list, in place of images", "in place of images"
+        )
+        self.noise = number(
+            "ray noise (°)",
+            "The standard deviation of a ray's direction",
+            decimals=3,
+            blank="estimate",
+        )
+        self.axis = [
+            number(axis, f"The {axis} part of the stage's right-handed axis", decimals=3, low=-1)
+            for axis in "xyz"
+        ]
+        self.scan = [
+            whole(
+                name,
+                f"The {name} of a raster scan, whose frames are indexed one by one",
+                blank="no scan",
+            )
+            for name in ("rows", "columns")
+        ]
+        self.unit.changed.connect(form.refill)
+        self.on(self._write_band, *self.band)
+        self.on(self._write_angles, self.start, self.step, self.count, self.angles)
+        self.on(
+            lambda: put(form.content, "sample_size_mm", [box.value for box in self.size]),
+            *self.size,
+        )
+        self.on(
+            lambda: put(form.content, "rotation_axis", [box.value for box in self.axis]), *self.axis
+        )
+        self.on(lambda: put(form.content, "noise_deg", self.noise.value), self.noise)
+        self.on(lambda: put(form.content, "spots", self.spots.value.strip()), self.spots)
+        self.on(self._write_scan, *self.scan)
+        self.widget = column(
+            row(*self.band, self.unit, label="band"),
+            row(self.start, self.step, self.count, label="ω₀, Δω (°), frames"),
+            self.angles,
+            row(*self.size, label="sample box (mm)"),
+        )
+        self.expert = column(
+            path_row(self.spots, "open"),
+            self.noise,
+            row(*self.axis, label="stage axis"),
+            row(*self.scan, label="scan (points)"),
+        )
+
+    def _in_unit(self, values: list[float]) -> list[float]:
+        return sorted(
+            values if self.unit.value == "Å" else (KEV_ANGSTROM / value for value in values)
+        )
+
+    def _write_band(self) -> None:
+        self.form.content["wavelength_A"] = self._in_unit([box.value for box in self.band])
+
+    def _write_scan(self) -> None:
+        shape = [box.value for box in self.scan]
+        put(
+            self.form.content,
+            "scan",
+            all(shape) and self.form.content.get("scan", {}) | {"shape": shape},
+        )
+        self._write_angles()
+
+    def _write_angles(self) -> None:
+        given: Any = self.angles.value.strip()
+        if "{}" in given:
+            given = {"names": given}
+        elif re.fullmatch(r"[-+\d.,;\s]+", given):
+            given = re.split(r"[,;\s]+", given.strip(",;"))
+        steps = {"start": self.start.value, "step": self.step.value, "count": self.count.value}
+        self.form.content["omega_deg"] = (
+            [self.start.value] if "scan" in self.form.content else given or steps
+        )
+
+    def _fill_angles(self, given: Any) -> None:
+        if isinstance(given, list):
+            angles = np.array(given, float)
+            step = round(float(angles[-1] - angles[0]) / max(len(angles) - 1, 1), 3)
+            if np.allclose(
+                angles, round(angles[0], 2) + step * np.arange(len(angles)), rtol=0, atol=1e-9
+            ):
+                given = {"start": angles[0], "step": step, "count": len(angles)}
+            else:
+                given = ", ".join(map(str, given))
+        if isinstance(given, dict) and "step" in given:
+            self.start.value, self.step.value, self.count.value = (
+                given["start"],
+                given["step"],
+                given["count"],
+            )
+            given = ""
+        self.angles.value = given["names"] if isinstance(given, dict) else given
+
+    def fill(self) -> None:
+        content = self.form.content
+        values = (
+            *self._in_unit(content["wavelength_A"]),
+            *content["sample_size_mm"],
+            *content.get("rotation_axis", (0, 0, 1)),
+            *content.get("scan", {}).get("shape", (0, 0)),
+            content.get("noise_deg", 0),
+            content.get("spots", ""),
+        )
+        show((*self.band, *self.size, *self.axis, *self.scan, self.noise, self.spots), values)
+        self._fill_angles(content["omega_deg"])

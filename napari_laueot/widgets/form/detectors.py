@@ -1,0 +1,173 @@
+"""The form's section for the detectors and their images."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from napari_laueot.pose import PLACES, Pose, pose_keys, pose_of
+from napari_laueot.widgets.controls import (
+    LARGEST,
+    choice,
+    column,
+    number,
+    path_row,
+    row,
+    text,
+    tick,
+    whole,
+)
+from napari_laueot.widgets.form.section import ListSection, put, show
+
+if TYPE_CHECKING:
+    from napari_laueot.widgets.form import ExperimentForm
+
+
+class Detectors(ListSection):
+    key, noun = "detectors", "detector"
+
+    def __init__(self, form: ExperimentForm) -> None:
+        super().__init__(form)
+        self.files = {
+            "images": text(
+                "images",
+                "A folder, a stack, or a pattern such as back/*.tif",
+                "folder, stack or pattern",
+            ),
+            "dark": text("dark", "Frames without beam, to subtract", "optional"),
+            "flat": text("flat", "Frames of even illumination, to divide by", "optional"),
+            "mask": text(
+                "mask", "An image that is not 0 where pixels are to be ignored", "optional"
+            ),
+        }
+        self.layer = choice(
+            "or layer", "An Image layer that is open, in place of image files", [("none", None)]
+        )
+        self.shape = [
+            whole(name, f"The frame's {name}, in pixels", 2, low=2) for name in ("rows", "columns")
+        ]
+        self.pixel = number(
+            "pixel size (mm)", "The edge of one pixel", decimals=6, low=1e-6, value=0.1
+        )
+        self.place = choice(
+            "place", "Where it stands: back is upstream, and left is +y", list(PLACES)
+        )
+        self.distance = number(
+            "distance", "From the sample to the detector, towards its place, in mm", decimals=3
+        )
+        self.centre = [
+            number(
+                name,
+                f"The {name} that the beam meets, or the line from the sample towards the place",
+                low=-LARGEST,
+            )
+            for name in ("row", "column")
+        ]
+        self.tilt = [
+            number(
+                axis,
+                f"The turn about lab {axis} (x: beam, z: up), in degrees",
+                decimals=3,
+                low=-180,
+            )
+            for axis in "xyz"
+        ]
+        self.flips = [
+            tick("rows", "Row 0 is at the other edge: at the bottom, as the sample sees it"),
+            tick("cols", "Column 0 is at the other edge: at the right, as the sample sees it"),
+            tick("swap", "Rows and columns are exchanged"),
+        ]
+        self.hole = number(
+            "hole radius (mm)", "A blind disc about the middle of the detector", blank="none"
+        )
+        for key, line in self.files.items():
+            self.on(partial(self._write_file, key), line)
+        self.on(lambda: put(self.entry, "layer", self.layer.value), self.layer)
+        self.on(lambda: put(self.entry, "hole_radius_mm", self.hole.value), self.hole)
+        self.on(
+            self._write_pose,
+            self.pixel,
+            self.place,
+            self.distance,
+            *self.shape,
+            *self.centre,
+            *self.tilt,
+            *self.flips,
+        )
+        self.widget = column(
+            self.chooser,
+            path_row(self.files["images"], "folder"),
+            self.layer,
+            row(*self.shape, label="shape (px)"),
+            self.pixel,
+            row(self.place, self.distance, label="distance (mm)"),
+            row(*self.centre, label="beam centre (px)"),
+            row(*self.tilt, label="tilts x, y, z (°)"),
+            row(*self.flips, label="flips"),
+            self.hole,
+        )
+        self.corrections = column(
+            *(path_row(self.files[key], "open") for key in ("dark", "flat", "mask"))
+        )
+
+    def _write_file(self, key: str) -> None:
+        put(self.entry, key, self.files[key].value.strip())
+
+    def _write_pose(self) -> None:
+        (row_px, col_px), (x, y, z) = (
+            (box.value for box in self.centre),
+            (box.value for box in self.tilt),
+        )
+        pose = Pose(
+            self.place.value,
+            self.distance.value,
+            (row_px, col_px),
+            (x, y, z),
+            *(box.value for box in self.flips),
+        )
+        shape = [box.value for box in self.shape]
+        self.entry.update(
+            {"shape": shape, "pixel_size_mm": self.pixel.value},
+            **pose_keys(pose, shape, self.pixel.value),
+        )
+
+    def take_shape(self, shape: tuple[int, ...]) -> None:
+        """New frames of another shape keep the pose, with the beam centre in their middle."""
+        entry = self.entry
+        if entry["shape"] != list(shape):
+            pose = replace(pose_of(entry), centre_px=((shape[0] - 1) / 2, (shape[1] - 1) / 2))
+            entry.update(
+                {"shape": list(shape)}, **pose_keys(pose, list(shape), entry["pixel_size_mm"])
+            )
+
+    def fill(self) -> None:
+        super().fill()
+        entry, pose = self.entry, pose_of(self.entry)
+        for key, line in self.files.items():
+            line.value = entry.get(key, "")
+        self.layer.choices = [("none", None), *((name, name) for name in self.form.layer_names())]
+        self.layer.value = entry.get("layer") if entry.get("layer") in self.layer.choices else None
+        controls = (
+            *self.shape,
+            self.pixel,
+            self.hole,
+            self.place,
+            self.distance,
+            *self.centre,
+            *self.tilt,
+            *self.flips,
+        )
+        values = (
+            *entry["shape"],
+            entry["pixel_size_mm"],
+            entry.get("hole_radius_mm", 0),
+            pose.place,
+            pose.distance_mm,
+            *pose.centre_px,
+            *(round(angle, 6) + 0.0 for angle in pose.tilt_deg),
+            pose.flip_rows,
+            pose.flip_cols,
+            pose.transposed,
+        )
+        show(controls, values)
