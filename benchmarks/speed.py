@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 from scipy.spatial import KDTree
 
-from judge import WORK, call, case, index, judge, scored
+from judge import LAUEOT, WORK, call, case, index, judge, scored
 from napari_laueot import Run
 
 
@@ -47,7 +47,7 @@ def whole():
     index(case("paper-a grains=2"))
     stages(case("paper-a grains=2"))
     for name in ("paper-table", "paper-noisy"):
-        ours, parts = seconds(lambda name=name: index(case(name)), 2), stages(case(name))
+        ours, parts = min(index(case(name))[1] for _ in range(2)), stages(case(name))
         parts["start-up"] = round(ours - sum(parts.values()), 2)
         print(
             f"laueot index, {name}: {ours:.1f} s, {ours / yardstick_s(name):.2f} × the "
@@ -64,15 +64,23 @@ def large():
     )
 
 
+def import_and_detect(folder):
+    code = "import sys, napari_laueot as n; n.Run.create(*sys.argv[1:], overwrite=True).detect()"
+    return call(sys.executable, "-c", code, folder / "experiment.yaml", WORK / "run.zarr")
+
+
 def scaling():
-    for few, many in (
-        ("paper-a grains=200 projections=32", "paper-a grains=200 projections=320"),
-        ("images projections=6 pixels=1000", "images projections=60 pixels=1000"),
+    index(case("images projections=6 pixels=1000"))  # compiles
+    for work, name, frames in (
+        (index, "paper-a grains=200 projections={}", 32),
+        (index, "images projections={} pixels=1000", 6),
+        (import_and_detect, "images projections={} pixels=1000", 6),
     ):
-        (_, short, small), (_, long, big) = index(case(few)), index(case(many))
+        _, short, small = work(case(name.format(frames)))
+        _, long, big = work(case(name.format(10 * frames)))
         print(
-            f"{many} over a tenth of the frames: {long / short:.1f} × the time, "
-            f"{big / small:.2f} × the memory"
+            f"{work.__name__}, {name.format(10 * frames)}, over a tenth of the frames: "
+            f"{long / short:.1f} × the time, {big / small:.2f} × the memory ({big:.2f} GiB)"
         )
 
 
@@ -130,10 +138,7 @@ def cold():
         f"first run: adds {first - warm:.1f} s, {first / warm - 1:.2f} × a paper-table "
         f"run; says so: {'Compiling' in output}"
     )
-    print(
-        "laueot --help: "
-        f"{seconds(lambda: call(sys.executable, '-m', 'napari_laueot.cli', '--help')):.2f} s"
-    )
+    print(f"laueot --help: {min(call(LAUEOT, '--help')[1] for _ in range(3)):.2f} s")
 
 
 def refit():
