@@ -127,17 +127,25 @@ def detection():
     )
 
 
-def cold():
+def first_and_warm_s(name):
+    """The medians of three tries, each from an empty cache."""
     pairs = []
     for _ in range(3):
         with tempfile.TemporaryDirectory() as empty:
-            runs = [index(case("paper-table"), NUMBA_CACHE_DIR=empty) for _ in range(3)]
-        pairs.append((runs[0][1], min(runs[1][1], runs[2][1])))
-    output, (first, warm) = runs[0][0], np.median(pairs, 0)
-    print(
-        f"first run: adds {first - warm:.1f} s, {first / warm - 1:.2f} × a paper-table "
-        f"run; says so: {'Compiling' in output}"
-    )
+            first, *later = (index(case(name), NUMBA_CACHE_DIR=empty) for _ in range(3))
+        if "Compiling" not in first[0]:
+            sys.exit("The first run did not say that it compiles")
+        pairs.append((first[1], min(run[1] for run in later)))
+    return np.median(pairs, 0)
+
+
+def cold():
+    times = {name: first_and_warm_s(name) for name in ("paper-table", "images")}
+    for name, (first, warm) in times.items():
+        print(
+            f"first run, {name}: says that it compiles, and adds {first - warm:.1f} s, "
+            f"{(first - warm) / times['paper-table'][1]:.2f} × a paper-table run"
+        )
     print(f"laueot --help: {min(call(LAUEOT, '--help')[1] for _ in range(3)):.2f} s")
 
 
