@@ -65,6 +65,7 @@ def compile_search() -> None:
     from laueot.search.piles import TurnScan, best_turns
     from laueot.search.polemap import plane_normals, survey
     from laueot.search.refine import Prior, take_step
+    from laueot.search.votes import most_voted_turns
     from laueot.tables import Spots
 
     phase, centre = Phase("Fe", "Im-3m", (2.87, 2.87, 2.87, 90, 90, 90)), (0.0, 0.0, 0.0)
@@ -86,4 +87,5 @@ def compile_search() -> None:
     plane_normals(scene.grid, scene.views.beam, centre, normals)
     survey(normals, np.ones(1), width_rad, 1)
     spots_per_pole(scene, poles)
+    most_voted_turns(np.ones(1), np.ones(1), families.polar_rad, families.azimuth_rad, width_rad)
     _mark()

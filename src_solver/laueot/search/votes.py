@@ -20,8 +20,7 @@ SHARES = (1 / 9, 1 / 3, 1.0)  # of the poles: a weak grain stands out on the str
 TRIALS = 2  # per share and phase
 
 
-@kernel
-def _best_turns(
+def most_voted_turns(
     spot_polar: np.ndarray,
     spot_azimuth: np.ndarray,
     pole_polar: np.ndarray,
@@ -33,12 +32,32 @@ def _best_turns(
     Angles are in radians about the seed, with the spots sorted by polar angle.
     """
     bins = int(4 * math.pi / tolerance)
-    per_rad, (families, poles) = bins / (2 * math.pi), pole_polar.shape
-    first = np.searchsorted(spot_polar, np.arange(bins // 4 + 8) / per_rad)
-    most, turn = np.zeros((len(SHARES), families)), np.zeros((len(SHARES), families))
+    first = np.searchsorted(spot_polar, np.arange(bins // 4 + 8) / (bins / (2 * math.pi)))
     votes = np.empty(bins, np.float32)
+    most, turn = np.empty((2, len(SHARES), len(pole_polar)))
+    _vote(spot_polar, spot_azimuth, pole_polar, pole_azimuth, tolerance, first, votes, most, turn)
+    return most, turn
+
+
+@kernel
+def _vote(
+    spot_polar: np.ndarray,
+    spot_azimuth: np.ndarray,
+    pole_polar: np.ndarray,
+    pole_azimuth: np.ndarray,
+    tolerance: float,
+    first: np.ndarray,
+    votes: np.ndarray,
+    most: np.ndarray,
+    turn: np.ndarray,
+) -> None:
+    """Fill `most` and `turn`. `first` is the first spot of each ring, which is one bin of `votes`
+    wide. The arrays come from numpy, because making them here is slow to compile."""
+    bins, (families, poles) = len(votes), pole_polar.shape
+    per_rad = bins / (2 * math.pi)
     for family in range(families):
-        votes[:] = 0
+        for slot in range(bins):
+            votes[slot] = 0
         done, best = 0, 0
         for stage in range(len(SHARES)):
             for m in range(done, int(SHARES[stage] * poles)):
@@ -47,18 +66,20 @@ def _best_turns(
                     continue
                 ring, half_width = int(polar * per_rad), 2 / math.sin(polar)
                 for i in range(first[ring - 2], first[ring + 3]):
-                    height = 1 - ((spot_polar[i] - polar) / tolerance) ** 2
+                    gap = (spot_polar[i] - polar) / tolerance
+                    height = 1 - gap * gap
                     if height <= 0:
                         continue
                     centre = (spot_azimuth[i] - pole_azimuth[family, m]) * per_rad + 2 * bins
                     for at in range(int(centre - half_width) + 1, int(centre + half_width) + 1):
                         slot = at % bins
-                        votes[slot] += max(height - ((at - centre) / half_width) ** 2, 0)
+                        aside = (at - centre) / half_width
+                        if aside * aside < height:
+                            votes[slot] += height - aside * aside
                         if votes[slot] > votes[best]:
                             best = slot
             done = int(SHARES[stage] * poles)
             most[stage, family], turn[stage, family] = votes[best], best / per_rad
-    return most, turn
 
 
 class SpotSeeds:
@@ -88,7 +109,7 @@ class SpotSeeds:
         polar = np.arccos(np.minimum(local[:, 2], 1))
         azimuth = np.arctan2(local[:, 1], local[:, 0])
         for phase, families in enumerate(self._families):
-            most, turn = _best_turns(
+            most, turn = most_voted_turns(
                 polar, azimuth, families.polar_rad, families.azimuth_rad, self._tolerance_rad
             )
             tried = set()
