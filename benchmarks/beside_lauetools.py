@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from judge import WORK, call, case
-from laueot.crystal import misorientation_deg, reciprocal_axes
+from laueot.model.crystal import misorientation_deg, reciprocal_axes
 from napari_laueot import Run
-from napari_laueot.io.lauetools import b0_matrix
+from napari_laueot.formats.lauetools import b0_matrix
 from samples import SAME_GRAIN_DEG, table
 
 SETTINGS = ((20, 5), (40, 2))  # spots probed, and the least share matched in percent

@@ -12,9 +12,9 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from laueot import Grains
-from laueot.estimate import first_poles
-from laueot.forward import make_views, triple, visible
-from laueot.geometry import pixel_to_offset_mm, rotation_matrix
+from laueot.model.forward import make_views, triple, visible
+from laueot.model.geometry import pixel_to_offset_mm, rotation_matrix
+from laueot.search.estimate import first_poles
 from laueot.search.sobol import sobol_starts
 
 PROMISING_QUANTILE = 0.005  # of the losses in a batch of orientations

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from greedy_forward import greedy_forward_fit
 from laueot import Phase, Settings, index, refit, simulate
-from laueot.estimate import first_poles
 from laueot.fit.graph import link
-from laueot.progress import silent
-from laueot.scene import Scene
+from laueot.matching.scene import Scene
+from laueot.runtime.progress import silent
+from laueot.runtime.workers import thread_count, thread_map
 from laueot.search.candidates import Matcher, as_grains
+from laueot.search.estimate import first_poles
 from laueot.search.sobol import BATCH, single_laue_ot, sobol_search
-from laueot.workers import thread_count, thread_map
 from samples import SAMPLE_A, SAMPLE_B, instrument, score, table
 
 FOLDER, QUICK = Path(sys.argv[1]), "--quick" in sys.argv

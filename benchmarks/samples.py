@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from laueot import Detector, Phase, Setup
-from laueot.crystal import misorientation_deg
+from laueot.model.crystal import misorientation_deg
 
 SAME_GRAIN_DEG = 0.25
 SAMPLE_A = Phase("A", "Fm-3m", (3.592,) * 3 + (90,) * 3, 0.595)

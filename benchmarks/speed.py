@@ -169,7 +169,7 @@ def viewer():
     import yaml
     from qtpy.QtWidgets import QApplication
 
-    from napari_laueot.display.layers import run_layers
+    from napari_laueot.outputs.layers import run_layers
     from napari_laueot.widgets.panel import dock
 
     folder = case("as-measured grains=251 projections=86 too_faint=0.15")
@@ -178,9 +178,9 @@ def viewer():
         pd.read_csv(folder / "spots.csv"),
     )
     if not (WORK / "viewer.zarr" / "fit").exists():
-        from napari_laueot import record
-        from napari_laueot.curation import Curation
-        from napari_laueot.io.experiment import read_experiment
+        from napari_laueot.formats.experiment import read_experiment
+        from napari_laueot.store import records
+        from napari_laueot.store.edits import Curation
 
         noise = np.broadcast_to(
             np.random.default_rng(0).poisson(20, (4000, 4000)).astype("u2"), (86, 4000, 4000)
@@ -189,7 +189,7 @@ def viewer():
         described = content | {"omega_deg": np.unique(spots.omega_deg).tolist()}
         run = Run.create(described, WORK / "viewer.zarr", frames={"back": noise, "forward": noise})
         listed = read_experiment(folder / "experiment.yaml").spots
-        record.write_spots(run.path, listed, Curation([], 0, len(listed)), None)
+        records.write_spots(run.path, listed, Curation([], 0, len(listed)), None)
         run.index()
     run, bare, ours = Run.open(WORK / "viewer.zarr"), napari.Viewer(), napari.Viewer()
     for layer in run_layers(run._results(), [stack.data for stack in run.frames.values()]):

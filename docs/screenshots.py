@@ -10,7 +10,7 @@ import napari
 from PIL import Image
 from qtpy.QtWidgets import QApplication
 
-from napari_laueot.simulating import sample_experiment
+from napari_laueot.outputs.simulating import sample_experiment
 from napari_laueot.widgets.panel import dock
 
 FIGURES = Path(__file__).resolve().parent / "figures"

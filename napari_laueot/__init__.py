@@ -8,14 +8,14 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from laueot.errors import Cancelled, InputError
+from laueot.runtime.errors import Cancelled, InputError
 
 if TYPE_CHECKING:
+    from napari_laueot.outputs.simulating import simulate_experiment
     from napari_laueot.run import Run
-    from napari_laueot.simulating import simulate_experiment
 
 __all__ = ["Cancelled", "InputError", "Run", "simulate_experiment"]
-_HOMES = {"Run": "run", "simulate_experiment": "simulating"}
+_HOMES = {"Run": "run", "simulate_experiment": "outputs.simulating"}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,21 +6,22 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from laueot.errors import InputError
+from laueot.runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from napari_laueot.display.layers import LayerData
+    from napari_laueot.outputs.layers import LayerData
 
 
 def _kind(path: Path) -> str | None:
-    from napari_laueot.io import images, store, text
+    from napari_laueot.formats import images, text
+    from napari_laueot.store import groups
 
     if path.suffix.lower() in (".yaml", ".yml"):
         try:
             return "experiment" if "detectors" in text.read_text(path, 2**24).casefold() else None
         except InputError:
             return None
-    if store.is_run(path):
+    if groups.is_run(path):
         return "run"
     if (path / "experiment.yaml").is_file():
         return "folder"
@@ -34,7 +35,7 @@ def _kind(path: Path) -> str | None:
 
 
 def _layers(path: Path) -> list[LayerData]:
-    from napari_laueot.display import layers
+    from napari_laueot.outputs import layers
     from napari_laueot.run import Run
 
     kind = _kind(path)
@@ -64,15 +65,15 @@ def get_reader(path: str | Sequence[str]) -> Callable[[str | Sequence[str]], lis
 
 
 def sample_layers() -> list[Any]:
-    from napari_laueot.simulating import sample_experiment
+    from napari_laueot.outputs.simulating import sample_experiment
 
     return read(str(sample_experiment()))
 
 
 def write_spots(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     """Save the spots layer as the table of `laueot export`, and the model spots layer as theirs."""
-    from napari_laueot.display.layers import TAG
-    from napari_laueot.export import write_model_spots
+    from napari_laueot.outputs.export import write_model_spots
+    from napari_laueot.outputs.layers import TAG
     from napari_laueot.run import Run
 
     tag = attributes.get("metadata", {}).get(TAG, {})

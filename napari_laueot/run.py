@@ -9,28 +9,29 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from laueot import warm_up
-from laueot.errors import InputError
-from laueot.geometry import Setup
-from laueot.progress import Progress
-from laueot.settings import Settings
-from napari_laueot import fitting, importing, record, summary
-from napari_laueot.cluster import connect
-from napari_laueot.curation import Curation, carry_over
+from laueot.model.geometry import Setup
+from laueot.model.settings import Settings
+from laueot.pipeline import warm_up
+from laueot.runtime.errors import InputError
+from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
-from napari_laueot.editing import Editing, detector_index, frame_indices
-from napari_laueot.io import store
-from napari_laueot.io.experiment import read_experiment
-from napari_laueot.io.text import suggestion
-from napari_laueot.progress_bar import reporting
-from napari_laueot.results import Results, as_dataset
-from napari_laueot.state import State, StateReader
+from napari_laueot.formats.experiment import read_experiment
+from napari_laueot.formats.text import suggestion
+from napari_laueot.outputs import summary
+from napari_laueot.steps import fitting, importing
+from napari_laueot.steps.cluster import connect
+from napari_laueot.steps.editing import Editing, detector_index, frame_indices
+from napari_laueot.steps.progress_bar import reporting
+from napari_laueot.store import groups, records
+from napari_laueot.store.edits import Curation, carry_over
+from napari_laueot.store.state import State, StateReader
+from napari_laueot.store.tables import Results, as_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from napari_laueot.detection.stack import FrameSearch
+    from napari_laueot.steps.detecting import FrameSearch
 
 PathLike = str | Path
 
@@ -125,7 +126,7 @@ class Run(Editing):
         state.require_import()
         angles = {"omega_deg": ("frame", list(state.setup.omega_deg))}
         return {
-            state.setup.detectors[index].name: store.lazy_frames(
+            state.setup.detectors[index].name: groups.lazy_frames(
                 state.frames_group(index)
             ).assign_coords(angles)
             for index in range(len(state.root["frames"]))
@@ -177,12 +178,12 @@ class Run(Editing):
     __repr__ = summary
 
     def _repr_html_(self) -> str:
-        from napari_laueot.display.report import summary_html
+        from napari_laueot.outputs.report import summary_html
 
         return summary_html(self._results())
 
     def _frame_search(self, state: State, detector: int) -> FrameSearch:
-        from napari_laueot.detection.stack import FrameSearch
+        from napari_laueot.steps.detecting import FrameSearch
 
         state.require_import()
         if not state.root["frames"]:
@@ -211,9 +212,9 @@ class Run(Editing):
         detection = _with_changes(Detection(), settings)
         if not self._state.root["frames"]:
             return self
-        from napari_laueot.detection.stack import detect_all
+        from napari_laueot.steps.detecting import detect_all
 
-        with store.locked(self.path), reporting(progress) as report, connect(scheduler) as workers:
+        with groups.locked(self.path), reporting(progress) as report, connect(scheduler) as workers:
             state = self._state
             searches = [
                 self._frame_search(state, index) for index in range(len(state.setup.detectors))
@@ -224,10 +225,10 @@ class Run(Editing):
                 curation = carry_over(state.curation, state.detected, spots)
             used = asdict(detection) | {
                 "measured_width_px": widths_px,
-                "versions": record.versions(),
+                "versions": records.versions(),
             }
             self._reader.remember(
-                "spots", record.write_spots(self.path, spots, curation, used), spots
+                "spots", records.write_spots(self.path, spots, curation, used), spots
             )
         return self
 
@@ -238,11 +239,11 @@ class Run(Editing):
         progress: Progress | None,
         scheduler: str | None = None,
     ) -> Run:
-        with store.locked(self.path), reporting(progress) as report, connect(scheduler) as workers:
+        with groups.locked(self.path), reporting(progress) as report, connect(scheduler) as workers:
             state = self._state
             fit = fitting.run_job(state, job(state), settings, report, workers)
             report("Saving", 0)
-            record.write_fit(self.path, fit)
+            records.write_fit(self.path, fit)
             self._reader.remember("fit", fit.attrs["token"], fit)
         return self
 
@@ -298,7 +299,7 @@ class Run(Editing):
         self, file: PathLike, *, progress: Progress | None = None, **settings: Any
     ) -> Run:
         """Fit the grains of a CSV or a LaueTools .fit file, in place of the present ones."""
-        from napari_laueot.io.grain_list import read_grains
+        from napari_laueot.formats.grain_list import read_grains
 
         chosen = self._last_settings(settings)
         grains, frame = read_grains(Path(file), self._state.experiment)
@@ -309,25 +310,25 @@ class Run(Editing):
     def update_experiment(self, experiment: PathLike | Mapping[str, Any]) -> Run:
         """Take new phases and geometry for the same data. Spots, edits and grains stay."""
         described = read_experiment(experiment, with_data=False)
-        with store.locked(self.path):
-            store.write_attrs(self.path, importing.updated_root(self._state, described))
+        with groups.locked(self.path):
+            groups.write_attrs(self.path, importing.updated_root(self._state, described))
         return self
 
     def save_experiment(self, file: PathLike) -> None:
         """Write an experiment file with the present geometry, as calibrated."""
-        from napari_laueot.export import write_experiment
+        from napari_laueot.outputs.export import write_experiment
 
         write_experiment(self._state, Path(file))
 
     def export(self, grains: PathLike | None = None, spots: PathLike | None = None) -> None:
         """Write the grains (.csv, .ctf, .ang, .vtk or .fit), the spots (.csv), or both."""
-        from napari_laueot.export import export
+        from napari_laueot.outputs.export import export
 
         export(self._results(), Path(grains) if grains else None, Path(spots) if spots else None)
 
     def grain_map(self, cells: int = 64) -> xr.DataArray:
         """An estimate of which grain fills each cell (z, y, x) of the sample, or of a scan."""
-        from napari_laueot.grain_map import grain_map
+        from napari_laueot.outputs.grain_map import grain_map
 
         return grain_map(self._results(), cells)
 
@@ -337,13 +338,13 @@ class Run(Editing):
 
         `grains` are the ids of those to single out.
         """
-        from napari_laueot.display.plots import plot
+        from napari_laueot.outputs.plots import plot
 
         return plot(self._results(), name, None if grains is None else list(grains))
 
     def report(self, file: PathLike) -> None:
         """Write the tables and plots as one HTML page."""
-        from napari_laueot.display.report import write_report
+        from napari_laueot.outputs.report import write_report
 
         write_report(self._results(), Path(file))
 

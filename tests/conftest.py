@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from napari_laueot import Run, simulate_experiment
-from napari_laueot.presets import small_falcon
+from napari_laueot.formats.presets import small_falcon
 
 settings.register_profile(
     "seeded",

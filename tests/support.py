@@ -9,7 +9,7 @@ import yaml
 from scipy.spatial.transform import Rotation
 
 from laueot import Detector, Grains, Phase, Setup, Spots
-from laueot.crystal import symmetry
+from laueot.model.crystal import symmetry
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"

@@ -1,1 +1,2 @@
-"""From detector frames to spots with sub-pixel centres."""
+"""From one detector frame to spots with sub-pixel centres.
+Arrays in and arrays out: no file and no store."""

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from laueot.compiled import inner, kernel
+from laueot.runtime.compiled import inner, kernel
 
 SAMPLES = 16  # per side of a block, for its statistics
 MAX_DEAD_SHARE = 0.7  # more than this at the lowest value is an empty background, not a dead area

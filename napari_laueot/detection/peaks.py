@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from laueot.compiled import inner, kernel
+from laueot.runtime.compiled import inner, kernel
 
 MAX_PEAKS = 100_000  # per frame
 VALLEY = 0.7  # two peaks of the curvature are two spots if it falls to this share between them

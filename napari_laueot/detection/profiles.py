@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from laueot.compiled import inner, kernel, solve_in_place
+from laueot.runtime.compiled import inner, kernel, solve_in_place
 
 # The columns of a profile. Its exponent is -((A dr + B dc)² + (C dc)²) / 2.
 ROW, COL, HEIGHT, A, B, C, COLUMNS = range(7)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from laueot.errors import InputError
+from laueot.runtime.errors import InputError
 
 MIN_WIDTH_PX, MAX_WIDTH_PX = 0.5, 40.0
 

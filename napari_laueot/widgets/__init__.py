@@ -1,1 +1,2 @@
-"""Thin panels over `Run`: the only code that imports Qt."""
+"""The napari front end: Qt controls and layers that show a workbench's session.
+The only folder that imports Qt. It keeps no state that decides anything."""

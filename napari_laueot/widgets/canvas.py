@@ -15,10 +15,10 @@ from napari.layers import Layer, Points
 from napari.layers.points._points_constants import Symbol
 from qtpy.QtCore import QTimer
 
-from napari_laueot.display import layers, style
-from napari_laueot.display.layers import MODEL_SIZE, TAG, LayerData, Layout, Marks
-from napari_laueot.display.style import Kind
-from napari_laueot.results import Results, rows_of
+from napari_laueot.outputs import layers, style
+from napari_laueot.outputs.layers import MODEL_SIZE, TAG, LayerData, Layout, Marks
+from napari_laueot.outputs.style import Kind
+from napari_laueot.store.tables import Results, rows_of
 
 SYMBOLS = np.array([Symbol(name) for name in style.SYMBOLS], object)
 SELECTED = (0.2, 0.7, 1.0, 0.8)

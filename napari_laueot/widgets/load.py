@@ -10,15 +10,15 @@ from typing import Any
 from magicgui.widgets import Container
 from napari.layers import Image
 
-from laueot.errors import InputError
-from laueot.progress import Progress
-from napari_laueot.display.layers import experiment_layers
-from napari_laueot.export import with_sources, write_description
-from napari_laueot.io.experiment import read_experiment
-from napari_laueot.io.images import Series, array_series, open_series
-from napari_laueot.presets import falcon
+from laueot.runtime.errors import InputError
+from laueot.runtime.progress import Progress
+from napari_laueot.formats.experiment import read_experiment
+from napari_laueot.formats.images import Series, array_series, open_series
+from napari_laueot.formats.presets import falcon
+from napari_laueot.outputs.export import with_sources, write_description
+from napari_laueot.outputs.layers import experiment_layers
+from napari_laueot.outputs.simulating import sample_experiment, simulate_experiment
 from napari_laueot.run import Run
-from napari_laueot.simulating import sample_experiment, simulate_experiment
 from napari_laueot.widgets import controls
 from napari_laueot.widgets.canvas import tag_of
 from napari_laueot.widgets.controls import (

@@ -10,11 +10,11 @@ from qtpy.QtCore import QAbstractTableModel, QItemSelection, QItemSelectionModel
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QAbstractItemView, QTableView
 
-from napari_laueot.display.report import GRAIN_COLUMNS
-from napari_laueot.display.style import grain_colours
-from napari_laueot.results import Results
+from napari_laueot.outputs.report import GRAIN_COLUMNS
+from napari_laueot.outputs.style import grain_colours
+from napari_laueot.outputs.summary import counted
 from napari_laueot.run import Run
-from napari_laueot.summary import counted
+from napari_laueot.store.tables import Results
 from napari_laueot.widgets.controls import button, column, number, row, tick, words
 from napari_laueot.widgets.maps import show_grain_map, show_scan_map
 from napari_laueot.widgets.session import Session

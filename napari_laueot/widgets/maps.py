@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_laueot.display.layers import GAP, TAG
-from napari_laueot.grain_map import build_map
-from napari_laueot.results import Results
+from napari_laueot.outputs.grain_map import build_map
+from napari_laueot.outputs.layers import GAP, TAG
+from napari_laueot.store.tables import Results
 from napari_laueot.widgets.canvas import Canvas
 
 TITLE = "Estimated grain map: cells grown from the fitted centres, not measured boundaries"
@@ -21,7 +21,7 @@ def show_grain_map(results: Results) -> Any:
     from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
     from napari.utils.colormaps import DirectLabelColormap
 
-    from napari_laueot.display.plots import plot
+    from napari_laueot.outputs.plots import plot
 
     grid = build_map(results)
     viewer = napari.Viewer(title=TITLE, ndisplay=3 if len(grid.row) > 1 else 2)

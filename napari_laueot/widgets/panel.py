@@ -9,9 +9,9 @@ from magicgui.widgets import Container
 from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QLabel, QScrollArea, QTabWidget, QVBoxLayout, QWidget
 
-from laueot.errors import InputError
-from napari_laueot.display.layers import TAG, LayerData
-from napari_laueot.display.screen import has_display
+from laueot.runtime.errors import InputError
+from napari_laueot.outputs.layers import TAG, LayerData
+from napari_laueot.outputs.screen import has_display
 from napari_laueot.run import Run
 from napari_laueot.widgets.canvas import tag_of
 from napari_laueot.widgets.controls import plain

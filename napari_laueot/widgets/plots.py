@@ -46,7 +46,7 @@ class PlotsStep(Container):
         from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg  # slow to load
         from matplotlib.figure import Figure
 
-        from napari_laueot.display.plots import PLOTS
+        from napari_laueot.outputs.plots import PLOTS
 
         if self.canvas is None:
             self.canvas = FigureCanvasQTAgg(Figure(layout="constrained", dpi=80))

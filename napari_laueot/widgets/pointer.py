@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from skimage.measure import points_in_poly
 
-from laueot.errors import InputError
-from napari_laueot.display import layers
+from laueot.runtime.errors import InputError
+from napari_laueot.outputs import layers
+from napari_laueot.outputs.summary import counted
 from napari_laueot.run import Run
-from napari_laueot.summary import counted
 
 if TYPE_CHECKING:
     from napari_laueot.widgets.session import Session

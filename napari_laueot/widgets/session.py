@@ -14,11 +14,11 @@ from psygnal import Signal
 from qtpy.QtCore import QCoreApplication, QObject, Qt
 from qtpy.QtCore import Signal as QtSignal
 
-from laueot.errors import Cancelled, InputError
-from laueot.progress import Progress, silent
-from napari_laueot.display.layers import LayerData
-from napari_laueot.results import Results
+from laueot.runtime.errors import Cancelled, InputError
+from laueot.runtime.progress import Progress, silent
+from napari_laueot.outputs.layers import LayerData
 from napari_laueot.run import Run
+from napari_laueot.store.tables import Results
 from napari_laueot.widgets.canvas import Canvas, tag_of
 from napari_laueot.widgets.pointer import Pointer
 

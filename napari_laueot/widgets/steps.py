@@ -10,12 +10,12 @@ import numpy as np
 from magicgui.widgets import Container
 from qtpy.QtCore import QTimer
 
-from laueot.errors import InputError
-from laueot.progress import Progress
-from laueot.settings import MStepName, Search, Settings, TransportName
+from laueot.model.settings import MStepName, Search, Settings, TransportName
+from laueot.runtime.errors import InputError
+from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
+from napari_laueot.outputs.summary import counted
 from napari_laueot.run import Run
-from napari_laueot.summary import counted
 from napari_laueot.widgets import controls
 from napari_laueot.widgets.controls import (
     Fold,

@@ -10,28 +10,28 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from laueot.crystal import Phase
-    from laueot.errors import Cancelled, InputError
-    from laueot.geometry import Detector, Setup
-    from laueot.settings import Settings
-    from laueot.simulation import simulate
-    from laueot.solution import Solution
-    from laueot.solve import index, refit
-    from laueot.tables import Grains, Spots
+    from laueot.model.crystal import Phase
+    from laueot.model.geometry import Detector, Setup
+    from laueot.model.settings import Settings
+    from laueot.model.simulation import simulate
+    from laueot.model.solution import Solution
+    from laueot.model.tables import Grains, Spots
+    from laueot.pipeline.solve import index, refit
+    from laueot.runtime.errors import Cancelled, InputError
 
 _HOMES = {
-    "Cancelled": "errors",
-    "Detector": "geometry",
-    "Grains": "tables",
-    "InputError": "errors",
-    "Phase": "crystal",
-    "Settings": "settings",
-    "Setup": "geometry",
-    "Solution": "solution",
-    "Spots": "tables",
-    "index": "solve",
-    "refit": "solve",
-    "simulate": "simulation",
+    "Cancelled": "runtime.errors",
+    "Detector": "model.geometry",
+    "Grains": "model.tables",
+    "InputError": "runtime.errors",
+    "Phase": "model.crystal",
+    "Settings": "model.settings",
+    "Setup": "model.geometry",
+    "Solution": "model.solution",
+    "Spots": "model.tables",
+    "index": "pipeline.solve",
+    "refit": "pipeline.solve",
+    "simulate": "model.simulation",
 }
 __all__ = [
     "Cancelled",

@@ -9,7 +9,7 @@ from typing import Any
 from magicgui.widgets import Container
 from psygnal import Signal
 
-from napari_laueot.presets import falcon
+from napari_laueot.formats.presets import falcon
 from napari_laueot.widgets.controls import Fold, column
 from napari_laueot.widgets.form.beam import Beam
 from napari_laueot.widgets.form.detectors import Detectors

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_laueot.io.experiment import KEV_ANGSTROM
+from napari_laueot.formats.experiment import KEV_ANGSTROM
 from napari_laueot.widgets.controls import (
     LARGEST,
     choice,

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from napari_laueot.pose import PLACES, Pose, pose_keys, pose_of
+from napari_laueot.formats.pose import PLACES, Pose, pose_keys, pose_of
 from napari_laueot.widgets.controls import (
     LARGEST,
     choice,

@@ -1,1 +1,2 @@
-"""The joint fit of all grains: annealed Sinkhorn-EM, in torch."""
+"""The joint fit of all grains, in torch: Sinkhorn-EM, its M-steps and calibration.
+It moves the grains that it is given, and neither adds nor drops one."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from laueot.fit.graph import Graph
-from laueot.tables import Grains
+from laueot.model.tables import Grains
 
 
 def _sums(values: Tensor, owner: Tensor, owners: int) -> Tensor:

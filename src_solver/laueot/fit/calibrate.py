@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from laueot.fit.gauss_newton import JointStep
-from laueot.forward import triple
-from laueot.geometry import Setup, detector_axes, rotation_matrix, stage_rotations
-from laueot.tables import Grains
+from laueot.model.forward import triple
+from laueot.model.geometry import Setup, detector_axes, rotation_matrix, stage_rotations
+from laueot.model.tables import Grains
 from laueot.transport.belief import Belief
 
 MOTIONS = (

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from laueot.crystal import Poles
 from laueot.fit.alternating import AlternatingStep
 from laueot.fit.blends import blend_probability
 from laueot.fit.calibrate import calibration_step
@@ -19,10 +18,11 @@ from laueot.fit.gauss_newton import JointStep
 from laueot.fit.graph import Graph, link
 from laueot.fit.rates import Rates
 from laueot.fit.trust import determines_strain
-from laueot.progress import Progress, silent
-from laueot.scene import Scene
-from laueot.settings import Settings
-from laueot.tables import Grains
+from laueot.matching.scene import Scene
+from laueot.model.crystal import Poles
+from laueot.model.settings import Settings
+from laueot.model.tables import Grains
+from laueot.runtime.progress import Progress, silent
 from laueot.transport.belief import Belief, match_probability, propagate
 from laueot.transport.outlier import FixedOutlierOT, OutlierOT
 from laueot.transport.partial import PartialOT

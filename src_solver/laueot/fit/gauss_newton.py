@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from laueot.fit.graph import Graph
-from laueot.geometry import rotation_matrix, unit
-from laueot.strain import STRAIN_BASIS
-from laueot.tables import Grains, normal_maps
+from laueot.model.geometry import rotation_matrix, unit
+from laueot.model.strain import STRAIN_BASIS
+from laueot.model.tables import Grains, normal_maps
 
 STRAIN_SPREAD = 0.01  # of each component, before any spot is seen: above any elastic limit
 

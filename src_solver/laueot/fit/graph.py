@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from laueot.crystal import Poles
-from laueot.errors import InputError
-from laueot.forward import triple, visible
-from laueot.neighbours import MAX_NEIGHBOURS, Places, Rays, pair_up
-from laueot.scene import Scene
-from laueot.tables import Grains, normal_maps
+from laueot.matching.neighbours import MAX_NEIGHBOURS, Places, Rays, pair_up
+from laueot.matching.scene import Scene
+from laueot.model.crystal import Poles
+from laueot.model.forward import triple, visible
+from laueot.model.tables import Grains, normal_maps
+from laueot.runtime.errors import InputError
+from laueot.runtime.workers import thread_map, thread_map_batched
 from laueot.transport.plan import Edges
-from laueot.workers import thread_map, thread_map_batched
 
 PIN_REACH_RAD = math.radians(5)
 BLOCK_SPOTS = 2**16  # a value for each, and their places, fit a core's own cache
@@ -37,7 +37,7 @@ class Graph:
     """Each grain has K slots for model spots, so that sums over a grain are batched products.
     Model spot k of grain n is number n * K + k.
 
-    Offsets and Jacobians are those of `laueot.neighbours.Pairs`, at `grains`.
+    Offsets and Jacobians are those of `laueot.matching.neighbours.Pairs`, at `grains`.
     """
 
     scene: Scene

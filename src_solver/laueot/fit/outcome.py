@@ -6,15 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from laueot.crystal import Poles
 from laueot.fit.blends import blend_probability
 from laueot.fit.em import Fit, assign
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.trust import covariance, information, significance
-from laueot.forward import Reflections, describe, predict
-from laueot.scene import Scene
-from laueot.solution import Matches, Quality, Solution
-from laueot.tables import join_grains
+from laueot.matching.scene import Scene
+from laueot.model.crystal import Poles
+from laueot.model.forward import Reflections, describe, predict
+from laueot.model.solution import Matches, Quality, Solution
+from laueot.model.tables import join_grains
 from laueot.transport.belief import match_probability
 
 

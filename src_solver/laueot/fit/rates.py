@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from laueot.evidence import FINEST_NOISE_RAD
 from laueot.fit.graph import Graph
+from laueot.matching.evidence import FINEST_NOISE_RAD
 from laueot.transport.belief import Belief
 
 # Odds above this would match a spot beyond the graph's reach, and drown rivals in float32.

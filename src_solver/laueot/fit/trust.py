@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from laueot.crystal import symmetry
-from laueot.evidence import parameter_cost, strength_levels, weigh
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.graph import Graph
+from laueot.matching.evidence import parameter_cost, strength_levels, weigh
+from laueot.model.crystal import symmetry
 from laueot.transport.belief import Belief
 
 MIN_STRAIN_SPOTS = 8  # twice as many numbers as there are parameters

@@ -8,15 +8,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from laueot.compiled import Triple
-from laueot.crystal import Poles, pseudo_symmetry, symmetry
-from laueot.evidence import CONVINCING, FAINT, FINEST_NOISE_RAD, MIN_LOG_ODDS, NEARLY_COMPLETE
-from laueot.forward import triple, visible
-from laueot.geometry import rotation_matrix
-from laueot.relations import twin_laws
-from laueot.scene import Scene
+from laueot.matching.evidence import (
+    CONVINCING,
+    FAINT,
+    FINEST_NOISE_RAD,
+    MIN_LOG_ODDS,
+    NEARLY_COMPLETE,
+)
+from laueot.matching.scene import Scene
+from laueot.model.crystal import Poles, pseudo_symmetry, symmetry
+from laueot.model.forward import triple, visible
+from laueot.model.geometry import rotation_matrix
+from laueot.model.relations import twin_laws
+from laueot.model.tables import Grains
+from laueot.runtime.compiled import Triple
 from laueot.search.refine import Pool, Prior, Score, assess, refine
-from laueot.tables import Grains
 
 MAX_FAINT_CROWDING = 0.1
 MIN_WEIGHT = 0.05

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from laueot.compiled import Triple, cross, normalised
-from laueot.crystal import Phase, Poles, symmetry
-from laueot.forward import triple
+from laueot.model.crystal import Phase, Poles, symmetry
+from laueot.model.forward import triple
+from laueot.runtime.compiled import Triple, cross, normalised
 
 SEED_POLES = 32  # a seed is taken to be one of a crystal's strongest poles, at least this many
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from laueot.compiled import kernel
-from laueot.forward import triple
+from laueot.model.forward import triple
+from laueot.runtime.compiled import kernel
 from laueot.search.families import Families, frame_about
 from laueot.search.polemap import map_radius, near_any, survey
 

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from laueot.compiled import Triple, inner, kernel, prefetch
-from laueot.scene import Grid
+from laueot.matching.scene import Grid
+from laueot.runtime.compiled import Triple, inner, kernel, prefetch
 
 MARGIN = 8  # pixels beyond the equator, so that a pile on it is whole from both sides
 BLOCK = 16  # pixels per side of the squares that the background is averaged over

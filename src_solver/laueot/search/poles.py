@@ -8,18 +8,18 @@ from functools import partial
 
 import numpy as np
 
-from laueot.compiled import Triple
-from laueot.crystal import Poles
-from laueot.evidence import NEARLY_COMPLETE
-from laueot.forward import triple
-from laueot.progress import Progress
+from laueot.matching.evidence import NEARLY_COMPLETE
+from laueot.model.crystal import Poles
+from laueot.model.forward import triple
+from laueot.runtime.compiled import Triple
+from laueot.runtime.progress import Progress
+from laueot.runtime.workers import Workers, thread_map
 from laueot.search.candidates import Candidate, Matcher, crowding, untried
 from laueot.search.families import list_families
 from laueot.search.piles import PileSeeds
 from laueot.search.polemap import plane_normals
 from laueot.search.refine import Pool
 from laueot.search.votes import SpotSeeds
-from laueot.workers import Workers, thread_map
 
 BLUR_FACTORS = (1.0, 0.7, 1.4, 0.5)  # tried in turn while sweeps find nothing
 MIN_PILE = 1.5  # spots per pole, for a pole map to be of use

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.compiled import Triple, inner, kernel, solve_in_place, turned
-from laueot.crystal import Poles
-from laueot.evidence import LEVELS, parameter_cost, strength_levels, weigh
-from laueot.forward import Views, triple, visible
-from laueot.neighbours import MAX_NEIGHBOURS, Pairs, pair_up, place_of_one, rays_of_one
-from laueot.scene import Grid
+from laueot.matching.evidence import LEVELS, parameter_cost, strength_levels, weigh
+from laueot.matching.neighbours import MAX_NEIGHBOURS, Pairs, pair_up, place_of_one, rays_of_one
+from laueot.matching.scene import Grid
+from laueot.model.crystal import Poles
+from laueot.model.forward import Views, triple, visible
+from laueot.runtime.compiled import Triple, inner, kernel, solve_in_place, turned
 
 REACH = 3.0  # in widths: takes in 99% of true matches
 MIN_REACH = 2.6  # what a grain's moves may leave of it, before its rays are paired anew

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from laueot.crystal import Phase, symmetry
 from laueot.fit.alternating import AlternatingStep
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.graph import Graph, link
-from laueot.geometry import Vector, quaternion_matrix
-from laueot.progress import Progress
+from laueot.model.crystal import Phase, symmetry
+from laueot.model.geometry import Vector, quaternion_matrix
+from laueot.model.settings import Settings
+from laueot.model.tables import Grains
+from laueot.runtime.progress import Progress
+from laueot.runtime.workers import Workers
 from laueot.search.candidates import Candidate, Matcher, as_candidates
-from laueot.settings import Settings
-from laueot.tables import Grains
-from laueot.workers import Workers
 
 OUTLIER_SIGMAS = 3.0  # L_out
 MAX_UNMATCHED = 0.4  # f_out, the paper's value for measured data

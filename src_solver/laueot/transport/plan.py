@@ -10,7 +10,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from laueot.workers import thread_map
+from laueot.runtime.workers import thread_map
 
 TOLERANCE = 3e-3  # mean error of a marginal, in spots
 MAX_ITERATIONS = 300

@@ -1,0 +1,3 @@
+from napari_laueot.cli import main
+
+main()

@@ -1,0 +1,63 @@
+"""The commands that are more than one call of `Run`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from laueot.model.settings import Settings
+from laueot.runtime.errors import InputError
+from laueot.runtime.progress import Progress
+from napari_laueot.detection.settings import Detection
+from napari_laueot.formats import atomic
+from napari_laueot.outputs.screen import has_display
+from napari_laueot.run import Run
+
+
+def index_experiment(
+    experiment: Path,
+    output: Path,
+    settings: Mapping[str, Any],
+    detection: Mapping[str, Any],
+    start_from: Path | None,
+    overwrite: bool,
+    progress: Progress | None,
+    scheduler: str | None,
+) -> Run:
+    """Every option is checked first, so that a mistyped one cannot cost an overwritten run."""
+    chosen, wanted = Settings(**settings), Detection(**detection)
+    if chosen.device != "cpu":
+        from laueot.fit.graph import check_device
+
+        check_device(chosen.device)
+    if start_from:
+        from napari_laueot.formats.experiment import read_experiment
+        from napari_laueot.formats.grain_list import read_grains
+
+        read_grains(start_from, read_experiment(experiment))
+    run = Run.create(
+        experiment, output, overwrite=overwrite, progress=progress, scheduler=scheduler
+    )
+    if run.detection != wanted:
+        run.detect(progress=progress, scheduler=scheduler, **detection)
+    if start_from:
+        return run.import_grains(start_from, progress=progress, **settings)
+    return run.index(progress=progress, scheduler=scheduler, **settings)
+
+
+def view_run(path: Path, picture: Path | None) -> None:
+    run = Run.open(path)
+    if has_display():
+        import napari
+
+        run.view()
+        napari.run()
+    elif picture:
+        with atomic.new_file(picture) as staged:
+            run.plot("overlay").savefig(staged, format="png", dpi=130)
+        print(f"There is no display, so here is a picture instead: {picture.absolute()}")
+    else:
+        raise InputError(
+            "there is no display to open napari on: try --picture FILE.png, or laueot report"
+        )

@@ -1,1 +1,0 @@
-"""Pure functions from a run to layer data, figures and pages. No Qt."""

@@ -1,0 +1,90 @@
+"""The stage's angles, and which frame belongs to which."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from laueot.runtime.errors import InputError
+from napari_laueot.formats.images import FrameFile, Series
+from napari_laueot.formats.schema import AngleList, AngleNames, AngleRange, explain
+from napari_laueot.formats.text import read_text
+
+NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?"
+
+
+def _read_angle_file(path: Path) -> list[float]:
+    """One angle on each line. Titles before them, and comments, are passed over."""
+    angles: list[float] = []
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        line = line.split("#")[0].strip(" \t;\"'").removesuffix("°")
+        if re.fullmatch(NUMBER, line):
+            angles.append(float(line.replace(",", ".")))
+        elif line and (angles or re.match(NUMBER, line)):
+            raise InputError(f"{path}, line {number}: {line[:40]!r} is not one angle")
+    if not angles:
+        raise InputError(f"{path}: holds no angles")
+    return angles
+
+
+def stated_angles(given: Any, folder: Path) -> tuple[float, ...] | AngleNames | None:
+    """`omega_deg` as a list, a range, a file, or a template of file names."""
+    if given is None:
+        return None
+    try:
+        if isinstance(given, dict):
+            if "names" in given:
+                return AngleNames.model_validate(given)
+            steps = AngleRange.model_validate(given)
+            return tuple(round(steps.start + steps.step * i, 9) for i in range(steps.count))
+        if isinstance(given, str | Path) and not re.fullmatch(NUMBER, str(given)):
+            given = _read_angle_file(folder / given)
+        single = isinstance(given, str | int | float)
+        return tuple(
+            AngleList.model_validate({"angles": [given] if single else list(given)}).angles
+        )
+    except ValidationError as error:
+        raise explain(error, "omega_deg") from None
+
+
+def by_names(template: str, series: Sequence[Series]) -> tuple[tuple[float, ...], list[Series]]:
+    """Angles from file names such as "scan_{}deg.tif", rising, and the frames in that order."""
+    if template.count("{}") != 1:
+        raise InputError("omega_deg.names needs {} once, where the angle stands in the file name")
+    before, after = (re.escape(part).replace(r"\*", ".*?") for part in template.split("{}"))
+    pattern = re.compile(rf"{before}(?<![\d.])([+-]?\d+(?:[.p]\d+)?){after}", re.IGNORECASE)
+    keyed: list[dict[tuple[float, int], FrameFile]] = []
+    for each in series:
+        keyed.append({})
+        repeats: Counter[float] = Counter()
+        for frame in each.files():
+            if not (match := pattern.search(frame.path.name)):
+                raise InputError(f"omega_deg.names: {frame.path.name} does not match {template}")
+            angle = float(match[1].lower().replace("p", "."))
+            keyed[-1][angle, repeats[angle]] = frame
+            repeats[angle] += 1
+    keys = sorted(set().union(*keyed))
+    ordered = [
+        replace(each, frames=tuple(map(of.get, keys)))
+        for each, of in zip(series, keyed, strict=True)
+    ]
+    return tuple(angle for angle, _ in keys), ordered
+
+
+def with_gaps(series: Series, count: int) -> Series:
+    """`count` frames. Fewer files will do only if their numbers show exactly which are missing."""
+    if len(series.frames) == count:
+        return series
+    numbers = [re.findall(r"\d+", frame.path.stem)[-1:] for frame in series.files()]
+    place = {
+        int(found[0]): frame for found, frame in zip(numbers, series.files(), strict=True) if found
+    }
+    if len(place) != len(series.frames) or max(place) - min(place) + 1 != count:
+        raise InputError(f"there are {len(series.frames)} frames for {count} angles in omega_deg")
+    return replace(series, frames=tuple(place.get(min(place) + i) for i in range(count)))

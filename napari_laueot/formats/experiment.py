@@ -1,0 +1,330 @@
+"""An experiment: its set-up and its data, from a file or from the same keys in a dict."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from laueot.model.crystal import Phase
+from laueot.model.forward import triple
+from laueot.model.geometry import Detector, Setup
+from laueot.model.tables import Spots
+from laueot.runtime.errors import InputError
+from napari_laueot.formats import laueotx, lauetools
+from napari_laueot.formats.angles import by_names, stated_angles, with_gaps
+from napari_laueot.formats.cif import read_cif, read_hkl
+from napari_laueot.formats.images import Series, array_series, find_files, open_series
+from napari_laueot.formats.limits import MAX_FRAMES, MAX_PIXELS, check_limit
+from napari_laueot.formats.schema import (
+    AngleNames,
+    DetectorEntry,
+    ExperimentEntry,
+    PhaseEntry,
+    Scan,
+    explain,
+)
+from napari_laueot.formats.spot_list import off_detector, read_spot_csv, without_repeats
+from napari_laueot.formats.yaml_file import read_yaml
+
+KEV_ANGSTROM = 12.398419843
+POSE = ("pixel_size_mm", "center_mm", "row_axis", "col_axis")
+CORRECTIONS = ("dark", "flat", "mask")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Either `images` or `spots` are given, unless only the set-up was asked for.
+
+    Attributes
+    ----------
+    images, corrections
+        For each detector: its frames, and its dark, flat and mask frames by name.
+    sources
+        Where the data came from, as the keys of the experiment file with whole paths.
+    """
+
+    setup: Setup
+    scan: Scan | None = None
+    images: Sequence[Series] = ()
+    corrections: Sequence[Mapping[str, Series]] = ()
+    spots: Spots | None = None
+    sources: Mapping[str, Any] = field(default_factory=dict)
+
+    def describe(self) -> dict[str, Any]:
+        """The keys of an experiment file that says the same, apart from where the data are."""
+        return describe_setup(self.setup) | ({"scan": self.scan.model_dump()} if self.scan else {})
+
+    def fingerprint(self) -> str:
+        """Changes when the data do, and not when the geometry or the phases do."""
+        digest = hashlib.sha256(repr([(d.name, d.shape) for d in self.setup.detectors]).encode())
+        for series in (*self.images, *(each for of in self.corrections for each in of.values())):
+            digest.update(repr([frame and frame.identity() for frame in series.frames]).encode())
+        if self.spots is not None:
+            for column in (
+                self.spots.detector,
+                self.spots.frame,
+                self.spots.pixel,
+                self.spots.intensity,
+            ):
+                digest.update(np.ascontiguousarray(column).data)
+        return digest.hexdigest()[:32]
+
+
+def describe_setup(setup: Setup) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, Phase | Detector | Setup):
+            pairs = ((key, getattr(value, key)) for key in value.__dataclass_fields__)
+            return {key: plain(each) for key, each in pairs if each not in (None, ())}
+        return [plain(each) for each in value] if isinstance(value, tuple) else value
+
+    return plain(setup)
+
+
+@contextmanager
+def _at(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _path(name: str, folder: Path) -> Path:
+    return folder / Path(name.replace("\\", "/")).expanduser()
+
+
+def _phase(entry: PhaseEntry, folder: Path) -> Phase:
+    if entry.cif:
+        if entry.space_group or entry.cell:
+            raise InputError("give either cif, or space_group and cell")
+        phase = read_cif(_path(entry.cif, folder))
+    elif entry.space_group and entry.cell:
+        phase = Phase(entry.space_group, entry.space_group, tuple(entry.cell))
+    else:
+        raise InputError("needs space_group and cell, or cif")
+    hkl = read_hkl(_path(entry.hkl_file, folder)) if entry.hkl_file else tuple(entry.hkl or ())
+    atoms = tuple(entry.atoms or phase.atoms)
+    return replace(
+        phase, name=entry.name or phase.name, d_min_A=entry.d_min_A, atoms=atoms, hkl=hkl
+    )
+
+
+def _as_calibrated(entry: DetectorEntry, path: Path) -> DetectorEntry:
+    """With the pose that another experiment file gives to the detector of this name."""
+    try:
+        others = ExperimentEntry.model_validate(read_yaml(path)).detectors
+    except ValidationError as error:
+        raise InputError(f"{path}: {explain(error)}") from None
+    other = next((each for each in others if each.name == entry.name), None)
+    if other is None or any(getattr(entry, key) for key in POSE):
+        raise InputError(
+            f"calibration needs a detector {entry.name} in {path}, and no {', '.join(POSE)} here"
+        )
+    taken = {key: getattr(other, key) for key in (*POSE, "shape")}
+    return entry.model_copy(update=taken | {"calibration": None})
+
+
+def _detector(
+    entry: DetectorEntry, series: Series | None, peaks: Path | None, folder: Path
+) -> Detector:
+    if entry.calibration and Path(entry.calibration).suffix.lower() in (".yaml", ".yml"):
+        entry = _as_calibrated(entry, _path(entry.calibration, folder))
+    shape = entry.shape or (list(series.shape) if series else None)
+    if series and shape != list(series.shape):
+        raise InputError(f"shape is {shape}, but the images are {list(series.shape)}")
+    check_limit("pixels in a frame", math.prod(shape or ()), MAX_PIXELS)
+    pose = {key: getattr(entry, key) for key in POSE}
+    posed = any(value is not None for value in pose.values())
+    if entry.calibration and posed:
+        raise InputError(f"give either calibration, or {', '.join(pose)}")
+    if (
+        calibration := _path(entry.calibration, folder)
+        if entry.calibration
+        else None
+        if posed
+        else peaks
+    ):
+        detector = lauetools.read_calibration(calibration, entry.name, shape)
+        return replace(detector, hole_radius_mm=entry.hole_radius_mm)
+    if not shape or None in pose.values():
+        missing = [key for key, value in {"shape": shape, **pose}.items() if value is None]
+        raise InputError(f"{', '.join(missing)} is missing")
+    axes = [triple(np.array(pose[key])) for key in ("center_mm", "row_axis", "col_axis")]
+    return Detector(
+        entry.name,
+        (shape[0], shape[1]),
+        pose["pixel_size_mm"],
+        axes[0],
+        axes[1],
+        axes[2],
+        entry.hole_radius_mm,
+    )
+
+
+def _band_A(entry: ExperimentEntry) -> tuple[float, float]:
+    if entry.wavelength_A and not entry.energy_keV:
+        return min(entry.wavelength_A), max(entry.wavelength_A)
+    if entry.energy_keV and not entry.wavelength_A:
+        return KEV_ANGSTROM / max(entry.energy_keV), KEV_ANGSTROM / min(entry.energy_keV)
+    raise InputError("give either wavelength_A or energy_keV")
+
+
+def _lauetools_spots(files: Sequence[Path], detectors: Sequence[Detector], frames: int) -> Spots:
+    if len(detectors) > 1 or len(files) != frames:
+        raise InputError(
+            "LaueTools peak lists are for one detector, one to a frame: there are "
+            f"{len(files)} for {frames}"
+        )
+    pixels, intensities = zip(*map(lauetools.read_peaks, files), strict=True)
+    frame = np.repeat(np.arange(frames), [len(pixel) for pixel in pixels])
+    spots = Spots(np.zeros_like(frame), frame, np.concatenate(pixels), np.concatenate(intensities))
+    if (off := off_detector(spots, detectors)).any():
+        raise InputError(
+            f"{files[frame[off.argmax()]]}: a peak is off the detector, of shape "
+            f"{list(detectors[0].shape)}"
+        )
+    return spots
+
+
+def _open_images(entry: ExperimentEntry, folder: Path, arrays: Mapping[str, Any]) -> list[Series]:
+    if unknown := arrays.keys() - {detector.name for detector in entry.detectors}:
+        raise InputError(f"frames were given for {min(unknown)}, which is no detector")
+    images = []
+    for index, detector in enumerate(entry.detectors):
+        with _at(f"detectors[{index}].images"):
+            if detector.name in arrays:
+                images.append(array_series(arrays[detector.name]))
+            elif detector.images:
+                images.append(open_series(detector.images.replace("\\", "/"), folder))
+    if (len(images), bool(entry.spots)) not in ((0, True), (len(entry.detectors), False)):
+        raise InputError("give either images for every detector, or spots")
+    return images
+
+
+def _open_corrections(
+    entry: DetectorEntry, shape: tuple[int, int], folder: Path
+) -> dict[str, Series]:
+    found = {
+        key: open_series(where, folder) for key in CORRECTIONS if (where := getattr(entry, key))
+    }
+    for key, series in found.items():
+        if series.shape != shape:
+            raise InputError(f"{key} is {list(series.shape)}, but the detector is {list(shape)}")
+    return found
+
+
+def _angles(
+    entry: ExperimentEntry, images: list[Series], folder: Path
+) -> tuple[tuple[float, ...] | None, list[Series]]:
+    """Each frame's angle, where it is known before the spots are read, and the frames in order."""
+    angles = stated_angles(entry.omega_deg, folder)
+    if isinstance(angles, AngleNames):
+        if not images or not all(each.files() for each in images):
+            raise InputError("omega_deg.names needs image files")
+        return by_names(angles.names, images)
+    if entry.scan:
+        check_limit("points of the scan", points := math.prod(entry.scan.shape), MAX_FRAMES)
+        if angles and len(set(angles)) > 1:
+            raise InputError("a scan has one angle for all its frames")
+        angles = (angles or (0.0,))[:1] * points
+    if images and angles is None:
+        if (count := len(images[0].frames)) > 1:
+            raise InputError(
+                f"omega_deg is missing: give an angle for each of the {count} frames, or scan"
+            )
+        angles = (0.0,)
+    for index, series in enumerate(images):
+        with _at(f"detectors[{index}].images"):
+            images[index] = with_gaps(series, len(angles or ()))
+    return angles, images
+
+
+def _sources(entry: ExperimentEntry, folder: Path) -> dict[str, Any]:
+    sources: dict[str, Any] = {"spots": str(_path(entry.spots, folder))} if entry.spots else {}
+    if isinstance(entry.omega_deg, dict) and "names" in entry.omega_deg:
+        sources["omega_deg"] = entry.omega_deg
+    sources["detectors"] = {
+        detector.name: {
+            key: str(_path(where, folder))
+            for key in ("images", *CORRECTIONS)
+            if (where := getattr(detector, key))
+        }
+        for detector in entry.detectors
+    }
+    return sources
+
+
+def parse_experiment(
+    content: Mapping[str, Any],
+    folder: Path,
+    arrays: Mapping[str, Any] | None = None,
+    with_data: bool = True,
+) -> Experiment:
+    """`folder` is what paths are relative to. `arrays` stand in for the images of the detectors
+    named."""
+    try:
+        entry = ExperimentEntry.model_validate(dict(content))
+    except ValidationError as error:
+        raise explain(error) from None
+    phases, detectors, corrections = [], [], []
+    for index, of_phase in enumerate(entry.phases):
+        with _at(f"phases[{index}]"):
+            phases.append(_phase(of_phase, folder))
+    images = _open_images(entry, folder, arrays or {}) if with_data else []
+    angles, images = _angles(entry, images, folder)
+    peaks = []
+    if entry.spots and with_data and Path(entry.spots).suffix.lower() in lauetools.PEAK_SUFFIXES:
+        peaks, angles = find_files(entry.spots, folder, "peak lists")[0], angles or (0.0,)
+    for index, of_detector in enumerate(entry.detectors):
+        with _at(f"detectors[{index}]"):
+            detectors.append(
+                _detector(
+                    of_detector, images[index] if images else None, next(iter(peaks), None), folder
+                )
+            )
+            corrections += (
+                [_open_corrections(of_detector, detectors[-1].shape, folder)] if images else []
+            )
+    setup = Setup(
+        tuple(phases),
+        _band_A(entry),
+        tuple(detectors),
+        angles or (0.0,),
+        triple(np.array(entry.sample_size_mm)),
+        triple(np.array(entry.rotation_axis)),
+        entry.noise_deg,
+    )
+    spots = None
+    if peaks:
+        spots = without_repeats(_lauetools_spots(peaks, detectors, len(setup.omega_deg)))
+    elif entry.spots and with_data:
+        spots, angles = read_spot_csv(
+            _path(entry.spots, folder), detectors, angles, bool(entry.scan)
+        )
+        spots, setup = without_repeats(spots), replace(setup, omega_deg=angles)
+    return Experiment(setup, entry.scan, images, corrections, spots, _sources(entry, folder))
+
+
+def read_experiment(
+    source: str | Path | Mapping[str, Any],
+    arrays: Mapping[str, Any] | None = None,
+    with_data: bool = True,
+) -> Experiment:
+    """From our experiment file, a laueotx config, or a dict. Checks all that can be checked at
+    once."""
+    if isinstance(source, Mapping):
+        return parse_experiment(source, Path.cwd(), arrays, with_data)
+    path = Path(source).expanduser()
+    content = read_yaml(path)
+    with _at(str(path)):
+        if laueotx.is_config(content):
+            setup, spots = laueotx.read_config(content, path.absolute().parent)
+            return Experiment(setup, spots=without_repeats(spots))
+        return parse_experiment(content, path.absolute().parent, arrays, with_data)

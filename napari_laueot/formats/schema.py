@@ -1,0 +1,126 @@
+"""The keys of experiment.yaml. docs/experiment.md explains each."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from laueot.runtime.errors import InputError
+from napari_laueot.formats.limits import MAX_DETECTORS, MAX_FRAMES, MAX_PHASES
+from napari_laueot.formats.text import suggestion
+
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+Vector = Annotated[list[float], Field(min_length=3, max_length=3)]
+Shape = Annotated[list[Annotated[int, Field(gt=0)]], Field(min_length=2, max_length=2)]
+Name = Annotated[str, Field(min_length=1)]
+
+
+def _three(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value] * 3
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        known = {name.casefold(): name for name in cls.model_fields}
+        named: dict[str, Any] = {}
+        for key, value in given.items():
+            name = known.get(str(key).casefold())
+            if name is None:
+                raise ValueError(
+                    f"unknown key {key!r}: {suggestion(str(key), list(cls.model_fields))}"
+                )
+            if name in named:
+                raise ValueError(f"{name} is given twice")
+            named[name] = value
+        return {name: value for name, value in named.items() if value is not None}
+
+
+class PhaseEntry(_Strict):
+    name: Name | None = None
+    space_group: str | None = None
+    cell: Annotated[list[float], Field(min_length=6, max_length=6)] | None = None
+    cif: str | None = None
+    d_min_A: float | None = None
+    hkl_file: str | None = None
+    atoms: list[tuple[str, float, float, float]] | None = None
+    hkl: list[tuple[int, int, int]] | None = None
+
+
+class DetectorEntry(_Strict):
+    name: Name
+    shape: Shape | None = None
+    pixel_size_mm: float | None = None
+    center_mm: Vector | None = None
+    row_axis: Vector | None = None
+    col_axis: Vector | None = None
+    calibration: str | None = None
+    hole_radius_mm: float = 0.0
+    images: str | None = None
+    dark: str | None = None
+    flat: str | None = None
+    mask: str | None = None
+
+
+class AngleRange(_Strict):
+    start: float = 0.0
+    step: float
+    count: int = Field(gt=0, le=MAX_FRAMES)
+
+
+class AngleNames(_Strict):
+    names: str
+
+
+class Scan(_Strict):
+    shape: Shape
+    step_mm: Pair = [1.0, 1.0]
+    snake: bool = False
+
+    def place(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row and column of the scan at which each frame was taken."""
+        row, col = np.divmod(frame, self.shape[1])
+        return row, np.where(self.snake & (row % 2 == 1), self.shape[1] - 1 - col, col)
+
+
+class ExperimentEntry(_Strict):
+    phases: list[PhaseEntry] = Field(min_length=1, max_length=MAX_PHASES)
+    wavelength_A: Pair | None = None
+    energy_keV: (
+        Annotated[list[Annotated[float, Field(gt=0)]], Field(min_length=2, max_length=2)] | None
+    ) = None
+    sample_size_mm: Annotated[Vector, BeforeValidator(_three)]
+    noise_deg: float | None = None
+    detectors: list[DetectorEntry] = Field(min_length=1, max_length=MAX_DETECTORS)
+    omega_deg: Any = None
+    rotation_axis: Vector = [0.0, 0.0, 1.0]
+    scan: Scan | None = None
+    spots: str | None = None
+
+
+class AngleList(_Strict):
+    angles: list[float] = Field(min_length=1, max_length=MAX_FRAMES)
+
+
+def explain(error: ValidationError, prefix: str = "") -> InputError:
+    """The first fault, with its place written as in "detectors[1].shape"."""
+    fault = error.errors()[0]
+    place = prefix + "".join(
+        f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"]
+    )
+    cause = fault["msg"].removeprefix("Value error, ").replace(" after validation", "")
+    if fault["type"] == "missing":
+        cause = "is missing"
+    elif fault["type"] == "model_type":
+        cause = "should be a block of keys"
+    elif fault["type"] != "value_error":
+        cause = f"{cause[0].lower()}{cause[1:]} (found {str(fault['input'])[:60]!r})"
+    place = place.replace(".angles", "").lstrip(".")
+    return InputError(f"{place}: {cause}" if place else cause)

@@ -1,0 +1,153 @@
+"""Handing results on. A file's extension picks its format."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from laueot.model.geometry import offset_to_lab_mm, pixel_to_offset_mm, stage_rotations, unit
+from laueot.model.tables import normal_maps
+from laueot.runtime.errors import InputError
+from napari_laueot.formats import atomic, lauetools, maps
+from napari_laueot.formats.experiment import KEV_ANGSTROM
+from napari_laueot.formats.yaml_file import dump_yaml
+from napari_laueot.store.state import State
+from napari_laueot.store.tables import Results
+
+Writer = Callable[[Path, Results], None]
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    """A quote goes before text that a spreadsheet would run as a formula."""
+    for name, column in table.items():
+        if not pd.api.types.is_numeric_dtype(column):
+            risky = {
+                text: f"'{text}" for text in column.unique() if text.startswith(FORMULA_STARTS)
+            }
+            table = table.assign(**{str(name): column.replace(risky)})
+    table.to_csv(path, index=False, lineterminator="\n")
+
+
+def _csv(pick: Callable[[Results], xr.Dataset]) -> Writer:
+    return lambda path, results: write_csv(path, pick(results).to_dataframe().reset_index())
+
+
+def _map(write: Callable[[Path, maps.GrainMap], None]) -> Writer:
+    def writer(path: Path, results: Results) -> None:
+        from napari_laueot.outputs.grain_map import build_map
+
+        write(path, build_map(results))
+
+    return writer
+
+
+def _fit_file(path: Path, results: Results) -> None:
+    setup, spots, grains = results.state.setup, results.spots, results.crystals
+    if len(setup.omega_deg) > 1 or len(setup.detectors) > 1:
+        raise InputError("a .fit file holds one frame of one detector")
+    detector, in_lab = setup.detectors[0], stage_rotations(setup)[0] @ normal_maps(grains)
+    blocks = []
+    for row, grain in enumerate(results.ids):
+        mine = spots.isel(spot=(spots.grain.values == grain) & (results.labels.model >= 0))
+        pixel = np.c_[mine.row, mine.col]
+        blocks.append(
+            lauetools.FitGrain(
+                int(grain),
+                setup.phases[grains.phase[row]],
+                in_lab[row],
+                mine.spot.values,
+                mine.intensity.values,
+                np.c_[mine.h, mine.k, mine.l],
+                unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixel))),
+                pixel,
+                KEV_ANGSTROM / mine.wavelength_A.values,
+                mine.residual_px.values,
+            )
+        )
+    path.write_text(lauetools.format_fit(blocks, detector), encoding="utf-8")
+
+
+GRAIN_WRITERS: dict[str, Writer] = {
+    ".csv": _csv(lambda results: results.grains),
+    ".ctf": _map(maps.write_ctf),
+    ".ang": _map(maps.write_ang),
+    ".vtk": _map(maps.write_vtk),
+    ".fit": _fit_file,
+}
+SPOT_WRITERS: dict[str, Writer] = {".csv": _csv(lambda results: results.spots)}
+
+
+def check_output(state: State, path: Path) -> None:
+    """An export may replace an earlier one, but neither the run's input nor a part of the run."""
+    source = state.root["sources"].get("spots")
+    if path.resolve().is_relative_to(state.path) or (
+        source and path.resolve() == Path(source).resolve()
+    ):
+        raise InputError(f"{path}: belongs to the run or to its input: choose another name")
+
+
+def export(results: Results, grains: Path | None, spots: Path | None) -> None:
+    """Both files are written, or neither."""
+    jobs = [
+        (path, writers)
+        for path, writers in ((grains, GRAIN_WRITERS), (spots, SPOT_WRITERS))
+        if path
+    ]
+    if not jobs or (grains and spots and grains.resolve() == spots.resolve()):
+        raise InputError("name a file for the grains, another for the spots, or both")
+    for path, writers in jobs:
+        check_output(results.state, path)
+        if path.suffix.lower() not in writers:
+            raise InputError(f"{path}: the extension must be {' or '.join(writers)}")
+    with ExitStack() as stack:
+        for path, writers in jobs:
+            writers[path.suffix.lower()](stack.enter_context(atomic.new_file(path)), results)
+
+
+def write_model_spots(results: Results, path: Path) -> None:
+    check_output(results.state, path)
+    with atomic.new_file(path) as staged:
+        _csv(lambda now: now.model_spots)(staged, results)
+
+
+def with_sources(content: dict[str, Any], sources: dict[str, Any]) -> dict[str, Any]:
+    """The description of a set-up, with the keys that say where its data are."""
+    detectors = [
+        entry | sources.get("detectors", {}).get(entry["name"], {})
+        for entry in content["detectors"]
+    ]
+    return (
+        content
+        | {"detectors": detectors}
+        | {key: sources[key] for key in ("spots", "omega_deg") if key in sources}
+    )
+
+
+def write_description(content: dict[str, Any], path: Path) -> None:
+    """An experiment file. Paths below its folder become relative, so that the folder can move."""
+    folder = f"{path.absolute().parent}{os.sep}"
+
+    def shortened(entry: dict[str, Any]) -> dict[str, Any]:
+        return {
+            key: value.removeprefix(folder) if isinstance(value, str) else value
+            for key, value in entry.items()
+        }
+
+    lists = {key: [shortened(entry) for entry in content[key]] for key in ("phases", "detectors")}
+    atomic.write_text(path, dump_yaml(shortened(content) | lists))
+
+
+def write_experiment(state: State, path: Path) -> None:
+    check_output(state, path)
+    content = with_sources(state.experiment.describe(), state.root["sources"])
+    for entry, group in zip(content["detectors"], state.root["frames"], strict=False):
+        entry.setdefault("images", f"{state.path}::frames/{group}/image")
+    write_description(content, path)

@@ -1,0 +1,225 @@
+"""What the layers hold. The canvas has axes (frame, row, column), with the detectors side by
+side."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from laueot.model.geometry import Detector
+from napari_laueot.formats.experiment import read_experiment
+from napari_laueot.formats.images import Series, open_series
+from napari_laueot.outputs import style
+from napari_laueot.outputs.style import Kind
+from napari_laueot.store.state import State
+from napari_laueot.store.tables import Results
+
+TAG = "napari-laueot"  # the key of our layers' metadata
+GAP = 0.04  # between detectors, as a share of the widest
+SPOT_SIZE = 0.008  # of the widest detector
+MIN_SPOT_PX = 6.0
+MODEL_SIZE = 1.9  # of a spot's size
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+
+class Layout:
+    def __init__(self, detectors: Sequence[Detector]) -> None:
+        self.shape = np.array([detector.shape for detector in detectors])
+        pitch = self.shape[:, 1] + round(GAP * self.shape.max())
+        self.left = np.cumsum(pitch) - pitch
+        self.spot_px = max(SPOT_SIZE * float(self.shape.max()), MIN_SPOT_PX)
+
+    def place(self, detector: np.ndarray, frame: np.ndarray, pixel: np.ndarray) -> np.ndarray:
+        """(S, 3) on the canvas."""
+        return np.c_[frame, pixel[:, 0], pixel[:, 1] + self.left[detector]]
+
+    def locate(self, row: float, col: float) -> tuple[int, float, float]:
+        """The detector nearest to a place on the canvas, and the pixel on it."""
+        detector = int(
+            np.argmin(np.abs(col - self.left - self.shape[:, 1] / 2) - self.shape[:, 1] / 2)
+        )
+        return detector, row, col - int(self.left[detector])
+
+    def outlines(self, frames: int) -> np.ndarray:
+        """Vectors (n, 2, 3) around each detector on each frame."""
+        corners = np.array([[0, 0], [0, 1], [1, 1], [1, 0]]) * self.shape[:, None] - 0.5
+        corners[..., 1] += self.left[:, None]
+        lines = np.stack([corners, np.roll(corners, -1, 1) - corners], 2).reshape(-1, 2, 2)
+        vectors = np.zeros((frames, len(lines), 2, 3))
+        vectors[..., 1:], vectors[:, :, 0, 0] = lines, np.arange(frames)[:, None]
+        return vectors.reshape(-1, 2, 3)
+
+
+@dataclass(frozen=True)
+class Marks:
+    """How the S points of one layer look."""
+
+    kind: np.ndarray  # (S,) of `Kind`
+    grain: np.ndarray  # (S,) ids, or -1
+
+
+def spot_marks(results: Results) -> Marks:
+    if results.state.detected is None:
+        return Marks(np.zeros(0, int), np.zeros(0, int))
+    return Marks(style.spot_kinds(results), results.labels.grain)
+
+
+def model_marks(results: Results) -> Marks:
+    if results.state.fit is None:
+        return Marks(np.zeros(0, int), np.zeros(0, int))
+    return Marks(style.model_kinds(results), results.state.fit.model_spots.grain)
+
+
+def places(layout: Layout, table: Any) -> np.ndarray:
+    """Of spots or model spots; of none for None."""
+    return (
+        np.zeros((0, 3))
+        if table is None
+        else layout.place(table.detector, table.frame, table.pixel)
+    )
+
+
+def residual_vectors(
+    results: Results, layout: Layout, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n, 2, 3) from the model spot to each matched spot among `rows`, and their colours (n, 4)."""
+    rows = rows[results.labels.model[rows] >= 0]
+    spots, model = (
+        results.state.curated.spots,
+        results.state.fitted.model_spots.pixel[results.labels.model[rows]],
+    )
+    start = layout.place(spots.detector[rows], spots.frame[rows], model)
+    shift = np.c_[np.zeros(len(rows)), spots.pixel[rows] - model]
+    return np.stack([start, shift], 1), style.grain_colours(results.labels.grain[rows])
+
+
+def describe_spot(results: Results, row: int) -> str:
+    spot = results.spots.isel(spot=row)
+    words = f"spot {int(spot.spot)}: {style.WORDS[style.spot_kinds(results)[row]]}"
+    if spot.grain >= 0:
+        words += f", grain {int(spot.grain)}"
+    if np.isfinite(spot.residual_px):
+        words += (
+            f", hkl ({int(spot.h)} {int(spot.k)} {int(spot.l)}), λ "
+            f"{float(spot.wavelength_A):.3f} Å, "
+            f"residual {float(spot.residual_px):.2f} px"
+        )
+    if np.isfinite(spot.probability):
+        words += f", probability {float(spot.probability):.3f}"
+    return words + ", shared" * bool(spot.shared)
+
+
+def describe_model_spot(results: Results, row: int) -> str:
+    model = results.state.fitted.model_spots
+    return "model spot of grain {}, hkl ({} {} {}), λ {:.3f} Å".format(
+        model.grain[row], *model.hkl[row], model.wavelength_A[row]
+    )
+
+
+def contrast_limits(frame: np.ndarray) -> list[float]:
+    """From the background up to the fainter spots."""
+    values = frame[::3, ::3][np.isfinite(frame[::3, ::3])].astype(float)
+    live = values[values > values.min(initial=np.inf)]
+    low, middle, high = np.percentile(live, [0.5, 50, 99.8]) if live.size else (0, 0, 1)
+    return [float(low), float(max(high + (high - middle), low + 1e-6))]
+
+
+def image_layer(name: str, frames: Any, left_px: int = 0, **metadata: Any) -> LayerData:
+    """`frames` (frame, row, col) is read on demand."""
+    options = {
+        "name": name,
+        "translate": (0, 0, left_px),
+        "contrast_limits": contrast_limits(np.asarray(frames[0])),
+        "rgb": False,
+        "multiscale": False,
+        "projection_mode": "none",
+        "metadata": {TAG: {"role": "frames", **metadata}},
+    }
+    return frames, options, "image"
+
+
+def points_layer(
+    role: str, data: np.ndarray, marks: Marks, size_px: float, **metadata: Any
+) -> LayerData:
+    options = {
+        "name": role,
+        "ndim": 3,
+        "size": size_px,
+        "face_color": "transparent",
+        "border_width": 0.1,
+        "projection_mode": "all",
+        "metadata": {TAG: {"role": role, **metadata}},
+    }
+    if len(data):
+        options["symbol"] = np.array(style.SYMBOLS)[marks.kind]
+        options["border_color"] = style.colours(marks.kind, marks.grain)
+        options["features"] = {"grain": marks.grain.copy()}
+    return data, options, "points"
+
+
+def _lazy(series: Series) -> Any:
+    import dask.array
+
+    def read(block_id: tuple[int, ...]) -> np.ndarray:
+        frame = series.frames[block_id[0]]
+        return (frame.read() if frame else np.zeros(series.shape)).astype(series.dtype)[None]
+
+    chunks = ((1,) * len(series.frames), *((size,) for size in series.shape))
+    return dask.array.map_blocks(
+        read, chunks=chunks, meta=np.empty((0, 0, 0), series.dtype), name=f"frames-{uuid.uuid4()}"
+    )
+
+
+def folder_layers(path: Path) -> list[LayerData]:
+    return [image_layer(path.name, _lazy(open_series(path.name, path.parent)), images=str(path))]
+
+
+def experiment_layers(path: Path) -> list[LayerData]:
+    """The frames or the spots of an experiment that has not been imported."""
+    experiment, where = read_experiment(path), {"experiment": str(path)}
+    layout, spots = Layout(experiment.setup.detectors), experiment.spots
+    if spots is not None:
+        marks = Marks(np.full(len(spots), Kind.DETECTED), np.full(len(spots), -1))
+        return [points_layer("spots", places(layout, spots), marks, layout.spot_px, **where)]
+    images = zip(experiment.setup.detectors, experiment.images, layout.left.tolist(), strict=True)
+    return [
+        image_layer(detector.name, _lazy(series), left_px, **where)
+        for detector, series, left_px in images
+    ]
+
+
+def frame_layers(state: State, frames: Sequence[Any]) -> list[LayerData]:
+    images = zip(
+        state.setup.detectors, frames, Layout(state.setup.detectors).left.tolist(), strict=False
+    )
+    return [
+        image_layer(detector.name, stack, left_px, run=str(state.path))
+        for detector, stack, left_px in images
+    ]
+
+
+def run_layers(results: Results, frames: Sequence[Any]) -> list[LayerData]:
+    """The frames, the model spots and the spots of a run."""
+    state = results.state
+    layout, where = Layout(state.setup.detectors), {"run": str(state.path)}
+    model = places(layout, state.fit.model_spots if state.fit else None)
+    shown = results.model_rows
+    marks = model_marks(results)
+    spots = places(layout, None if state.detected is None else state.curated.spots)
+    return [
+        *frame_layers(state, frames),
+        points_layer(
+            "model spots",
+            model[shown],
+            Marks(marks.kind[shown], marks.grain[shown]),
+            MODEL_SIZE * layout.spot_px,
+            **where,
+        ),
+        points_layer("spots", spots, spot_marks(results), layout.spot_px, **where),
+    ]

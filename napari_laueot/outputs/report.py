@@ -1,0 +1,89 @@
+"""A run as HTML: the summary for a notebook, and the whole report."""
+
+from __future__ import annotations
+
+import base64
+import json
+from html import escape
+from pathlib import Path
+
+from napari_laueot.formats import atomic
+from napari_laueot.formats.yaml_file import dump_yaml
+from napari_laueot.outputs import summary
+from napari_laueot.outputs.export import check_output
+from napari_laueot.store.tables import Results
+
+# The columns that a person reads, with their headings and formats.
+GRAIN_COLUMNS = {
+    "grain": ("grain", "d"),
+    "phase": ("phase", ""),
+    "n_matched": ("spots", "d"),
+    "completeness": ("complete", ".2f"),
+    "rms_deg": ("rms (°)", ".3f"),
+    "log_odds": ("log odds", ".0f"),
+    "n_model": ("model spots", "d"),
+    "phi1_deg": ("φ1 (°)", ".3f"),
+    "Phi_deg": ("Φ (°)", ".3f"),
+    "phi2_deg": ("φ2 (°)", ".3f"),
+    "sigma_orientation_deg": ("± (°)", ".4f"),
+    "x_mm": ("x (mm)", ".3f"),
+    "y_mm": ("y (mm)", ".3f"),
+    "z_mm": ("z (mm)", ".3f"),
+    "sigma_position_mm": ("± (mm)", ".3f"),
+    "twins": ("twins", ""),
+}
+NOTEBOOK_ROWS = 10
+STYLE = (
+    "body{font:15px sans-serif;margin:2em auto;max-width:75em;padding:0 1em}img{max-width:100%}"
+    "table{border-collapse:collapse}td,th{padding:.15em "
+    ".6em;text-align:right}tr:nth-child(even){background:#f2f2f2}"
+)
+
+
+def _grain_table(results: Results, most: int | None = None) -> str:
+    grains = results.grains.isel(grain=slice(most))
+    columns = [
+        [escape(format(value, spec)) for value in grains[name].values.tolist()]
+        for name, (_, spec) in GRAIN_COLUMNS.items()
+    ]
+    head = "".join(f"<th>{heading}</th>" for heading, _ in GRAIN_COLUMNS.values())
+    rows = ("<tr><td>" + "</td><td>".join(row) + "</td></tr>" for row in zip(*columns, strict=True))
+    rest = len(results.ids) - grains.sizes["grain"]
+    return f"<table><tr>{head}</tr>{''.join(rows)}</table>" + f"<p>and {rest:,} more</p>" * bool(
+        rest
+    )
+
+
+def summary_html(results: Results, most: int | None = NOTEBOOK_ROWS) -> str:
+    text = "<pre>" + escape("\n".join(summary.facts(results))) + "</pre>"
+    text += "".join(
+        f"<p><strong>Note:</strong> {escape(note)}</p>" for note in summary.notes(results)
+    )
+    return text + (_grain_table(results, most) if len(results.ids) and most != 0 else "")
+
+
+def write_report(results: Results, path: Path) -> None:
+    from napari_laueot.outputs.plots import PLOTS, plot, png
+
+    state = results.state
+    check_output(state, path)
+    made_with = {key: state.fitted.attrs[key] for key in ("settings", "versions")}
+    made_with["detection"] = (state.spots_attrs or {})["detection"]
+    pictures = (
+        f'<img alt="{name}" '
+        f'src="data:image/png;base64,{base64.b64encode(png(plot(results, name))).decode()}">'
+        for name in ("overlay", *(name for name in PLOTS if name != "overlay"))
+    )
+    page = [
+        '<!DOCTYPE html><html lang="en"><meta '
+        f'charset="utf-8"><title>{escape(state.path.name)}</title>',
+        f"<style>{STYLE}</style><h1>Laue indexing of {escape(state.path.name)}</h1>",
+        summary_html(results, 0),
+        "<h2>Plots</h2>",
+        *pictures,
+        "<h2>Grains</h2>",
+        _grain_table(results),
+        f"<h2>Experiment</h2><pre>{escape(dump_yaml(state.experiment.describe()))}</pre>",
+        f"<h2>Made with</h2><pre>{escape(json.dumps(made_with, indent=1))}</pre></html>",
+    ]
+    atomic.write_text(path, "\n".join(page))

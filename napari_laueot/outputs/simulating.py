@@ -1,0 +1,119 @@
+"""A simulated experiment, written as the files that a measurement would leave."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from laueot.model.geometry import Setup
+from laueot.model.simulation import Simulation, render, simulate
+from laueot.runtime.errors import InputError
+from laueot.runtime.progress import Progress
+from napari_laueot.formats import atomic
+from napari_laueot.formats.experiment import describe_setup, read_experiment
+from napari_laueot.formats.grain_list import POSITION_COLUMNS, U_COLUMNS
+from napari_laueot.formats.presets import small_falcon
+from napari_laueot.outputs.export import write_csv, write_description
+from napari_laueot.steps.progress_bar import reporting
+
+TRUE_GRAINS = "true_grains.csv"
+DEFAULT_NOISE_DEG = 0.05
+
+
+def sample_experiment() -> Path:
+    """The sample is installed beside the manifest."""
+    return Path(str(files("napari_laueot_manifest") / "sample_data" / "experiment.yaml"))
+
+
+def _write_frames(
+    folder: Path, setup: Setup, simulation: Simulation, seed: int, progress: Progress
+) -> None:
+    import tifffile
+
+    spots, rng, frames = simulation.spots, np.random.default_rng(seed), len(setup.omega_deg)
+    for index, detector in enumerate(setup.detectors):
+        (folder / f"detector_{index}").mkdir()
+        for frame in range(frames):
+            progress("Simulating frames", (index + frame / frames) / len(setup.detectors))
+            on = (spots.detector == index) & (spots.frame == frame)
+            image = render(detector, spots.pixel[on], spots.intensity[on], rng)
+            tifffile.imwrite(
+                folder / f"detector_{index}" / f"frame_{frame:03}.tif", image, compression="zlib"
+            )
+
+
+def simulate_experiment(
+    folder: str | Path,
+    experiment: str | Path | Mapping[str, Any] | None = None,
+    *,
+    grains: int = 12,
+    images: bool = False,
+    noise_deg: float | None = None,
+    outliers: float = 0.1,
+    missing: float = 0.0,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Path:
+    """Write a simulated measurement into a new folder, and return its experiment file.
+
+    Parameters
+    ----------
+    experiment
+        The phases and the instrument. By default, a bcc metal on a coarse FALCON.
+    images
+        Write TIFF frames in place of a spot list.
+    noise_deg, outliers, missing
+        As in `laueot.simulate`. The noise is the experiment's, if that states one.
+    """
+    folder = Path(folder).expanduser().resolve()
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder}: exists and is not empty: choose another name")
+    described = read_experiment(
+        small_falcon() if experiment is None else experiment, with_data=False
+    )
+    if described.scan:
+        raise InputError("a raster scan cannot be simulated: leave out scan")
+    setup = described.setup
+    noise_deg = (setup.noise_deg or DEFAULT_NOISE_DEG) if noise_deg is None else noise_deg
+    with reporting(progress) as report, atomic.writing(folder):
+        simulation = simulate(
+            setup, grains, noise_deg=noise_deg, outliers=outliers, missing=missing, seed=seed
+        )
+        spots, truth, content = simulation.spots, simulation.grains, describe_setup(setup)
+        content.pop("noise_deg", None)
+        table = pd.DataFrame(
+            np.c_[truth.orientation.reshape(-1, 9), truth.position_mm],
+            columns=U_COLUMNS + POSITION_COLUMNS,
+        )
+        table.insert(0, "phase", np.array([phase.name for phase in setup.phases])[truth.phase])
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with atomic.new_folder(folder) as staged:
+            write_csv(staged / TRUE_GRAINS, table.reset_index(names="grain"))
+            if images:
+                _write_frames(staged, setup, simulation, seed, report)
+                for index, entry in enumerate(content["detectors"]):
+                    entry["images"] = f"detector_{index}/*.tif"
+            else:
+                content["spots"] = "spots.csv"
+                write_csv(
+                    staged / "spots.csv",
+                    pd.DataFrame(
+                        {
+                            "detector": np.array([each.name for each in setup.detectors])[
+                                spots.detector
+                            ],
+                            "omega_deg": np.array(setup.omega_deg)[spots.frame],
+                            "row": spots.pixel[:, 0].round(3),
+                            "col": spots.pixel[:, 1].round(3),
+                            "intensity": spots.intensity.round(1),
+                            "true_grain": simulation.label,
+                        }
+                    ),
+                )
+            write_description(content, staged / "experiment.yaml")
+    return folder / "experiment.yaml"

@@ -1,0 +1,187 @@
+"""From a run's state to the solver, and from its solution to the record that the store keeps."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from laueot.model.settings import Settings
+from laueot.model.solution import GainCurve, Solution
+from laueot.model.tables import Grains, join_grains
+from laueot.runtime.errors import InputError
+from laueot.runtime.progress import Progress
+from laueot.runtime.workers import Workers
+from napari_laueot.formats.experiment import describe_setup
+from napari_laueot.store.groups import new_token
+from napari_laueot.store.records import FitRecord, Roster, versions
+from napari_laueot.store.state import State
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to fit.
+
+    Parameters
+    ----------
+    given
+        The grains to start from. A noise of NaN is estimated.
+    retired
+        Grains that the user has deleted. They are kept, for an undo.
+    continues
+        Whether the grains are those of the present fit, and keep their ids.
+    curve
+        The gain curve to keep, unless a search makes a new one.
+    """
+
+    given: Roster
+    retired: Roster
+    search: bool
+    continues: bool
+    curve: GainCurve = field(default_factory=GainCurve)
+
+
+def new_roster(grains: Grains, frame: np.ndarray | None = None) -> Roster:
+    count = len(grains)
+    return Roster(
+        np.arange(count),
+        grains,
+        np.full(count, np.nan),
+        np.full(count, -1) if frame is None else frame,
+    )
+
+
+def fresh_job(grains: Grains | None = None, frame: np.ndarray | None = None) -> Job:
+    """A search from nothing, or a fit of grains from elsewhere."""
+    nobody = new_roster(join_grains([]))
+    return Job(
+        nobody if grains is None else new_roster(grains, frame), nobody, grains is None, False
+    )
+
+
+def counted_job(state: State, count: int) -> Job:
+    """The first `count` candidates of the gain curve."""
+    curve = state.fitted.curve
+    if not 0 <= count <= len(curve.gain):
+        raise InputError(
+            f"the gain curve has {len(curve.gain)} candidates, so the count cannot be {count}"
+        )
+    return replace(fresh_job(curve.candidates[:count]), curve=curve)
+
+
+def continued_job(state: State, search: bool) -> Job:
+    fit = state.fitted
+    present, retired = fit.roster, Roster.from_attrs(fit.attrs["retired"])
+    everyone = Roster(
+        np.r_[present.ids, retired.ids],
+        join_grains([present.grains, retired.grains]),
+        np.r_[present.noise_deg, retired.noise_deg],
+        np.r_[present.frame, retired.frame],
+    )
+    everyone = everyone[np.argsort(everyone.ids)]
+    removed = np.isin(everyone.ids, list(state.curated.removed))
+    return Job(everyone[~removed], everyone[removed], search, True, fit.curve)
+
+
+def _solve(
+    state: State, job: Job, settings: Settings, progress: Progress, workers: Workers
+) -> Solution:
+    from laueot.pipeline.scan import (
+        solve_scan,  # these load torch, which reading a run does not need
+    )
+    from laueot.pipeline.solve import Start, solve
+
+    curated, given = state.curated, job.given
+    start = Start(given.grains, search=job.search, frame=given.frame)
+    if job.continues:
+        rows = np.flatnonzero(np.isin(curated.pinned, given.ids))
+        pins = zip(
+            rows.tolist(), np.searchsorted(given.ids, curated.pinned[rows]).tolist(), strict=True
+        )
+        start = replace(
+            start, pins=dict(pins), banned=job.retired.grains, banned_frame=job.retired.frame
+        )
+        # A fit starts without strain, so the noise that a strained one left is too narrow for it.
+        last = state.fitted.attrs
+        if (
+            len(given.ids)
+            and last["experiment"] == state.root["experiment"]
+            and not last["settings"]["strain"]
+        ):
+            start = replace(start, noise_deg=given.noise_deg, d_min_A=state.fitted.attrs["d_min_A"])
+    method = solve_scan if state.experiment.scan else solve
+    return method(state.setup, curated.spots, start, settings, curated.marked, progress, workers)
+
+
+def _grain_ids(state: State, job: Job, solution: Solution) -> np.ndarray:
+    """The given grains keep their ids. They come first: overall or, in a scan, on their frame."""
+    frame = np.full(len(solution.grains), -1) if solution.frame is None else solution.frame
+    ids = np.full(len(frame), -1)
+    given = job.given[np.argsort(job.given.frame, kind="stable")]
+    given = given[np.isin(given.frame, frame)]
+    rank = np.arange(len(given.ids)) - np.searchsorted(given.frame, given.frame)
+    ids[np.searchsorted(frame, given.frame) + rank] = given.ids
+    first_new = state.fitted.attrs["next_grain"] if job.continues else len(job.given.ids)
+    ids[ids < 0] = first_new + np.arange((ids < 0).sum())
+    return ids
+
+
+def _changes(state: State, new: FitRecord) -> dict[str, Any]:
+    """How a fit differs from the one that it continues."""
+    old = state.fitted
+    _, before, after = np.intersect1d(old.roster.ids, new.roster.ids, return_indices=True)
+    one, two = old.roster.grains[before], new.roster.grains[after]
+    turn_deg = np.degrees(
+        np.linalg.norm(one.orientation - two.orientation, axis=(1, 2)) / np.sqrt(2)
+    )
+    changes = {
+        "grains_added": len(new.roster.ids) - len(after),
+        "grains_removed": len(old.roster.ids) - len(before),
+        "largest_turn_deg": float(turn_deg.max(initial=0)),
+        "largest_shift_mm": float(
+            np.linalg.norm(one.position_mm - two.position_mm, axis=1).max(initial=0)
+        ),
+    }
+    if state.fit_has_these_spots:
+        _, before, after = np.intersect1d(old.spot_ids, new.spot_ids, True, return_indices=True)
+        changes["spots_relabelled"] = int(
+            (old.matches.grain[before] != new.matches.grain[after]).sum()
+        )
+    return changes
+
+
+def run_job(
+    state: State, job: Job, settings: Settings, progress: Progress, workers: Workers
+) -> FitRecord:
+    solution = _solve(state, job, settings, progress, workers)
+    ids, stated = _grain_ids(state, job, solution), state.root["experiment"]
+    detectors = describe_setup(solution.setup)["detectors"]
+    earlier = state.fitted.attrs if job.continues else {}
+    attrs = {
+        "token": new_token(),
+        "lineage": earlier.get("lineage") or new_token(),
+        "spots": (state.spots_attrs or {})["token"],
+        "inputs": state.inputs(),
+        "experiment": stated,
+        "settings": asdict(settings),
+        "versions": versions(),
+        "calibration": {"of": stated["detectors"], "detectors": detectors}
+        if detectors != stated["detectors"]
+        else None,
+        "d_min_A": list(solution.d_min_A),
+        "converged": bool(solution.converged),
+        "tries": solution.tries + earlier.get("tries", 0),
+        "twins": [[int(ids[a]), int(ids[b]), law] for a, b, law in solution.twins],
+        "notes": list(solution.notes),
+        "retired": job.retired.as_attrs(),
+        "next_grain": max(earlier.get("next_grain", 0), int(ids.max(initial=-1)) + 1),
+    }
+    frame = np.full(len(ids), -1) if solution.frame is None else solution.frame
+    matches = replace(solution.matches, grain=np.append(ids, -1)[solution.matches.grain])
+    model_spots = replace(solution.model_spots, grain=ids[solution.model_spots.grain])
+    curve = solution.gain_curve if len(solution.gain_curve.gain) else job.curve
+    roster = Roster(ids, solution.grains, solution.quality.noise_deg, frame)
+    fit = FitRecord(attrs, roster, solution.quality, state.curated.ids, matches, model_spots, curve)
+    attrs["changes"] = _changes(state, fit) if job.continues else None
+    return fit

@@ -1,0 +1,166 @@
+"""Spots and solutions as the tables of the store, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from platform import python_version
+from typing import Any, TypeVar
+
+import numpy as np
+
+from laueot.model.forward import ModelSpots
+from laueot.model.solution import GainCurve, Matches, Quality
+from laueot.model.tables import Grains, Spots
+from napari_laueot.formats import atomic
+from napari_laueot.store import groups
+from napari_laueot.store.edits import Curation
+from napari_laueot.store.groups import Attrs
+
+Table = TypeVar("Table")
+AXES = {
+    "pixel": ("pixel_axis",),
+    "hkl": ("index",),
+    "position_mm": ("sample_axis",),
+    "orientation": ("sample_axis", "crystal_axis"),
+    "strain": ("crystal_axis", "crystal_axis_2"),
+    "covariance": ("parameter", "parameter_2"),
+}
+PACKAGES = ("napari-laueot", "numpy", "torch", "numba", "gemmi", "xarray", "zarr")
+
+
+def versions() -> dict[str, str]:
+    found = {"python": python_version()}
+    for package in PACKAGES:
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:
+            found[package] = "unknown"
+    return found
+
+
+def _columns(dimension: str, *tables: Any, **more: np.ndarray) -> groups.Columns:
+    columns = {
+        column.name: getattr(table, column.name) for table in tables for column in fields(table)
+    } | more
+    return {
+        name: (
+            (dimension, *AXES.get(name, ())),
+            values.astype(np.int32) if values.dtype.kind == "i" else values,
+        )
+        for name, values in columns.items()
+    }
+
+
+def _read(group: Path) -> dict[str, np.ndarray]:
+    columns = groups.read_table(group).items()
+    return {
+        name: values.astype(int) if values.dtype.kind == "i" else values for name, values in columns
+    }
+
+
+def _table(kind: type[Table], columns: Mapping[str, np.ndarray]) -> Table:
+    return kind(*(columns[column.name] for column in fields(kind)))  # type: ignore[arg-type]
+
+
+def write_spots(
+    run: Path, spots: Spots, curation: Curation, detection: Mapping[str, Any] | None
+) -> str:
+    """Curation sits within the spots' group, so that one rename replaces both. Returns the
+    token."""
+    attrs = {"token": groups.new_token(), "detection": detection}
+    with atomic.new_folder(run / "spots") as staged:
+        groups.write_table(staged, _columns("spot", spots), attrs)
+        write_curation(staged, curation)
+    return str(attrs["token"])
+
+
+def write_curation(spots_group: Path, curation: Curation) -> None:
+    groups.write_attrs(spots_group / "curation", vars(curation))
+
+
+def read_spots(group: Path) -> Spots:
+    return _table(Spots, _read(group))
+
+
+@dataclass(frozen=True)
+class Roster:
+    """Grains with their ids, and what a refit starts from besides."""
+
+    ids: np.ndarray
+    grains: Grains
+    noise_deg: np.ndarray
+    frame: np.ndarray  # in a raster scan; otherwise -1
+
+    def __getitem__(self, rows: np.ndarray) -> Roster:
+        return Roster(self.ids[rows], self.grains[rows], self.noise_deg[rows], self.frame[rows])
+
+    def as_attrs(self) -> Attrs:
+        columns = {"ids": self.ids, "noise_deg": self.noise_deg, "frame": self.frame} | asdict(
+            self.grains
+        )
+        return {name: values.tolist() for name, values in columns.items()}
+
+    @staticmethod
+    def from_attrs(attrs: Attrs) -> Roster:
+        grains = Grains(
+            np.array(attrs["phase"], int),
+            np.reshape(attrs["orientation"], (-1, 3, 3)),
+            np.reshape(attrs["position_mm"], (-1, 3)),
+            np.reshape(attrs["strain"], (-1, 3, 3)),
+        )
+        return Roster(
+            np.array(attrs["ids"], int),
+            grains,
+            np.array(attrs["noise_deg"]),
+            np.array(attrs["frame"], int),
+        )
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """A solution as stored. `matches` and `model_spots` name grains by their ids."""
+
+    attrs: Attrs
+    roster: Roster
+    quality: Quality
+    spot_ids: np.ndarray
+    matches: Matches
+    model_spots: ModelSpots
+    curve: GainCurve
+
+
+def write_fit(run: Path, fit: FitRecord) -> None:
+    roster = fit.roster
+    tables = {
+        "grains": _columns(
+            "grain", roster.grains, fit.quality, grain=roster.ids, frame=roster.frame
+        ),
+        "matches": _columns("spot", fit.matches, spot=fit.spot_ids),
+        "model_spots": _columns("model_spot", fit.model_spots),
+        "candidates": _columns("rank", fit.curve.candidates, gain=fit.curve.gain),
+    }
+    with atomic.new_folder(run / "fit") as staged:
+        for name, table in tables.items():
+            groups.write_table(staged / name, table)
+        groups.write_attrs(staged, fit.attrs)
+
+
+def read_fit(group: Path, attrs: Attrs) -> FitRecord:
+    grains, matches, model_spots, candidates = (
+        _read(group / name) for name in ("grains", "matches", "model_spots", "candidates")
+    )
+    quality = _table(Quality, grains)
+    roster = Roster(grains["grain"], _table(Grains, grains), quality.noise_deg, grains["frame"])
+    curve = GainCurve(_table(Grains, candidates), candidates["gain"])
+    return FitRecord(
+        attrs,
+        roster,
+        quality,
+        matches["spot"],
+        _table(Matches, matches),
+        _table(ModelSpots, model_spots),
+        curve,
+    )

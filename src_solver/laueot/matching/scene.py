@@ -1,0 +1,151 @@
+"""The measured spots, arranged once for all the look-ups that follow."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from laueot.model.forward import ModelSpots, make_views, triple
+from laueot.model.geometry import Setup, detector_axes, offset_to_lab_mm, pixel_to_offset_mm
+from laueot.model.tables import Spots
+from laueot.runtime.errors import InputError
+
+WEAK_SHARE = 0.7
+PATCHES = 32  # per detector side, for the density of spots
+SPOTS_PER_DENSITY = 30  # smooth until this many spots share in each estimate of it
+
+
+class Grid(NamedTuple):
+    """I spots, sorted by view and then by the cell of the detector that they fall in.
+
+    Cells are taller than wide, so that the spots near a ray lie in few runs of memory.
+    """
+
+    point_mm: np.ndarray  # (I, 3) in the sample frame
+    first: np.ndarray  # (V * lines * cells + 1,): each cell's first spot
+    lines: int
+    cells: int  # per line
+
+
+class Scene:
+    """A set-up with its spots. Inside the solver, spots are numbered in the grid's order.
+
+    Attributes
+    ----------
+    source
+        (I,) each spot's row in the caller's table. Excluded spots are not part of the scene.
+    spread_mm
+        Standard deviation of a grain's position along each axis, before any spot is seen.
+    """
+
+    def __init__(self, setup: Setup, spots: Spots, excluded: np.ndarray | None = None) -> None:
+        detectors, frames = len(setup.detectors), len(setup.omega_deg)
+        for name, column, count in (
+            ("detector", spots.detector, detectors),
+            ("frame", spots.frame, frames),
+        ):
+            if ((column < 0) | (column >= count)).any():
+                raise InputError(f"a spot's {name} is not one of the set-up's {count}")
+        view = spots.frame.astype(np.int64) * detectors + spots.detector
+        self.setup, self.spots, self.excluded = setup, spots, excluded
+        kept = np.arange(len(spots)) if excluded is None else np.flatnonzero(~excluded)
+        live = np.bincount(view[kept], minlength=frames * detectors) > 0
+        self.views = make_views(setup)._replace(live=live)
+        self.spread_mm = triple(np.array(setup.sample_size_mm) / math.sqrt(12))
+        self.distance_mm = min(math.hypot(*detector.center_mm) for detector in setup.detectors)
+
+        offset_mm = np.empty((len(spots), 2))
+        for index, detector in enumerate(setup.detectors):
+            on = np.flatnonzero(spots.detector == index)
+            offset_mm[on] = pixel_to_offset_mm(detector, spots.pixel[on])
+        across = np.clip(
+            offset_mm / self.views.extent_mm[spots.detector, :2] / 2 + 0.5, 0, 1 - 1e-9
+        )
+        cells = int(np.clip(math.sqrt(2 * len(spots) / len(self.views.live)), 4, 512))
+        lines = cells // 3
+        line, cell = (across * [lines, cells]).astype(np.int64).T
+        cell = (view * lines + line) * cells + cell
+        self.source = kept[np.argsort(cell[kept], kind="stable")]
+
+        self.view = view[self.source]
+        offset_mm = offset_mm[self.source]
+        point_mm = (
+            self.views.center_mm[self.view]
+            + offset_mm[:, :1] * self.views.row_axis[self.view]
+            + offset_mm[:, 1:] * self.views.col_axis[self.view]
+        )
+        first = np.zeros(len(self.views.live) * lines * cells + 1, np.int32)
+        np.cumsum(np.bincount(cell[kept], minlength=len(first) - 1), out=first[1:])
+        self.grid = Grid(point_mm.astype(np.float32), first, lines, cells)
+
+        patch = (across[self.source] * PATCHES).astype(np.int64) @ [PATCHES, 1]
+        self._patch = patch + self.view % detectors * PATCHES**2
+        self._patch_sr = _patch_solid_angles(setup, self.views.extent_mm)
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def weak_views(self) -> np.ndarray:
+        """(V,) the views with far fewer spots than is usual on their detector."""
+        count = np.bincount(self.view, minlength=len(self.views.live))
+        return weak_frames(count.reshape(len(self.views.beam), -1)).ravel()
+
+    def moved(self, setup: Setup) -> Scene:
+        """The same spots, in the same order, with the detectors elsewhere."""
+        return Scene(setup, self.spots, self.excluded)
+
+    def density(self, weight: np.ndarray) -> np.ndarray:
+        """Spots per steradian on a frame, about each spot (I,), with spot i counted `weight[i]`
+        times.
+
+        Each detector's frames share one smooth map, which is scaled by each frame's count.
+        """
+        detectors = len(self._patch_sr)
+        counts = np.bincount(self._patch, weight, self._patch_sr.size).reshape(self._patch_sr.shape)
+        per_view = np.bincount(self.view, weight, len(self.views.live)).reshape(-1, detectors)
+        frames = np.maximum(self.views.live.reshape(-1, detectors).sum(0), 1)
+        maps = np.empty(counts.shape)
+        apart = np.subtract.outer(np.arange(PATCHES), np.arange(PATCHES))
+        for index, (count, area_sr) in enumerate(zip(counts, self._patch_sr, strict=True)):
+            variance = max(SPOTS_PER_DENSITY / (4 * math.pi * count.mean() + 1e-9), 0.5)
+            blur = np.exp(-0.5 * apart**2 / variance)
+            # One spot more than seen, spread evenly: no density may be 0.
+            smooth = (blur @ count @ blur) / (blur @ area_sr @ blur + 1e-12) + 1 / area_sr.sum()
+            maps[index] = smooth / frames[index]
+        flux = (per_view + SPOTS_PER_DENSITY) / (per_view.sum(0) / frames + SPOTS_PER_DENSITY)
+        return maps.ravel()[self._patch] * flux.ravel()[self.view]
+
+
+def _patch_solid_angles(setup: Setup, extent_mm: np.ndarray) -> np.ndarray:
+    """(D, PATCHES, PATCHES) steradians, seen from the origin, outside the hole."""
+    fine = 4
+    steps = (np.arange(PATCHES * fine) + 0.5) / (PATCHES * fine) * 2 - 1
+    areas = []
+    for detector, extent in zip(setup.detectors, extent_mm, strict=True):
+        offset_mm = np.stack(np.meshgrid(steps * extent[0], steps * extent[1], indexing="ij"), -1)
+        point_mm = offset_to_lab_mm(detector, offset_mm)
+        per_mm2 = point_mm @ detector_axes(detector)[2] / np.linalg.norm(point_mm, axis=-1) ** 3
+        per_mm2 *= np.linalg.norm(offset_mm, axis=-1) >= detector.hole_radius_mm
+        patch_mm2 = 4 * extent[0] * extent[1] / PATCHES**2
+        areas.append(per_mm2.reshape(PATCHES, fine, PATCHES, fine).mean((1, 3)) * patch_mm2 + 1e-12)
+    return np.array(areas)
+
+
+def weak_frames(count: np.ndarray, expected: np.ndarray | None = None) -> np.ndarray:
+    """Which of the spot counts (T, D) are far below their detector's usual count.
+
+    A texture alone changes the counts from frame to frame. `expected` (T, D), the counts of model
+    spots, allows for that.
+    """
+    expected = np.ones(count.shape) if expected is None else expected + 1
+    usual = np.median(count / expected, axis=0) * expected
+    return (count < WEAK_SHARE * usual) & (count < usual - 4 * np.sqrt(usual))
+
+
+def count_per_view(setup: Setup, table: Spots | ModelSpots) -> np.ndarray:
+    """(T, D)"""
+    shape = len(setup.omega_deg), len(setup.detectors)
+    view = table.frame.astype(np.int64) * shape[1] + table.detector
+    return np.bincount(view, minlength=shape[0] * shape[1]).reshape(shape)

@@ -1,0 +1,228 @@
+"""Phases, their symmetry, and the lattice planes that can reflect."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import gemmi
+import numpy as np
+
+from laueot.runtime.errors import InputError
+
+MAX_REFLECTIONS = 2_000_000
+# A lattice this close to a higher symmetry gives patterns that a coarse search can confuse.
+PSEUDO_SYMMETRY_DEG = 5.0
+EXTINCT_AMPLITUDE = 0.05  # in atoms; above what rounding a site to 0.3333 leaves
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A crystal structure, as far as the positions of its spots depend on it.
+
+    Parameters
+    ----------
+    name
+        Any label.
+    space_group
+        Hermann-Mauguin symbol or number. The cell decides between hexagonal and rhombohedral axes.
+    cell
+        a, b, c in ångström, then alpha, beta, gamma in degrees.
+    d_min_A
+        Smallest spacing that gives a visible spot. Estimated from the data when None.
+    atoms
+        Element and fractional x, y, z of each site. Reflections that they extinguish are left out.
+    hkl
+        If given, only these reflections and their equivalents can give a spot.
+    """
+
+    name: str
+    space_group: str
+    cell: tuple[float, ...]
+    d_min_A: float | None = None
+    atoms: tuple[tuple[str, float, float, float], ...] = ()
+    hkl: tuple[tuple[int, int, int], ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.cell) != 6:
+            raise InputError("a cell is six numbers: a, b, c, alpha, beta, gamma")
+        in_range = all(0 < v < math.inf for v in self.cell) and max(self.cell[3:]) < 180
+        if not (in_range and self._unit_cell.volume > 1e-6 * math.prod(self.cell[:3])):
+            raise InputError(f"the cell {list(self.cell)} encloses no volume")
+        if not self._unit_cell.is_compatible_with_spacegroup(self._group):
+            raise InputError(
+                f"the cell {list(self.cell)} contradicts the {self._group.crystal_system_str()} "
+                f"space group {self._group.xhm()}"
+            )
+        if self.d_min_A is not None and not 0 < self.d_min_A < math.inf:
+            raise InputError(f"d_min_A must be above 0, not {self.d_min_A}")
+
+    @property
+    def _unit_cell(self) -> gemmi.UnitCell:
+        return gemmi.UnitCell(*self.cell)
+
+    @property
+    def _group(self) -> gemmi.SpaceGroup:
+        symbol = str(self.space_group).strip().replace("\N{MINUS SIGN}", "-")
+        symbol = re.sub(r"(\d)\((\d)\)", r"\1\2", symbol)  # P2(1)/c
+        if symbol.isdecimal() and 1 <= int(symbol) <= 230:
+            symbol = gemmi.find_spacegroup_by_number(int(symbol)).hm
+        group = None
+        if not symbol.isdecimal():
+            group = gemmi.find_spacegroup_by_name(symbol, self.cell[3], self.cell[5])
+        if group is None:
+            raise InputError(
+                f"unknown space group {self.space_group!r}: give a symbol such as Fm-3m or "
+                "P63/mmc, or a number from 1 to 230"
+            )
+        return group
+
+    def _proper_rotations(self, operations: list[gemmi.Op]) -> np.ndarray:
+        to_cartesian = np.array(self._unit_cell.orth.mat.tolist())
+        fractional = np.array([op.rot for op in operations], float).reshape(-1, 3, 3) / gemmi.Op.DEN
+        left, _, right = np.linalg.svd(to_cartesian @ fractional @ np.linalg.inv(to_cartesian))
+        nearest = left @ right
+        return nearest * np.sign(np.linalg.det(nearest))[:, None, None]
+
+    @cached_property
+    def _symmetry(self) -> np.ndarray:
+        rotations = self._proper_rotations(list(self._group.operations().sym_ops))
+        _, first = np.unique(rotations.round(2) + 0.0, axis=0, return_index=True)
+        return rotations[np.sort(first)]
+
+
+def symmetry(phase: Phase) -> np.ndarray:
+    """Proper rotations of the Laue class in the crystal frame, (S, 3, 3)."""
+    return phase._symmetry
+
+
+def laue_class(phase: Phase) -> str:
+    return str(phase._group.laue_str())
+
+
+def space_group_number(phase: Phase) -> int:
+    return int(phase._group.number)
+
+
+def pseudo_symmetry(phase: Phase) -> np.ndarray:
+    """Rotations outside the Laue class that map the lattice (nearly) onto itself, (P, 3, 3)."""
+    laws = gemmi.find_twin_laws(phase._unit_cell, phase._group, PSEUDO_SYMMETRY_DEG, False)
+    return phase._proper_rotations(list(laws))
+
+
+def reciprocal_axes(phase: Phase) -> np.ndarray:
+    """a*, b* and c* as the rows of a (3, 3) array, in the crystal frame, in 1/Å."""
+    return np.array(phase._unit_cell.frac.mat.tolist())
+
+
+def misorientation_deg(phase: Phase, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Smallest angle between each orientation of `first` (A, 3, 3) and `second` (B, 3, 3)."""
+    trace = np.full((len(first), len(second)), -1.0)
+    for rotation in symmetry(phase):
+        np.maximum(trace, (first @ rotation).reshape(-1, 9) @ second.reshape(-1, 9).T, out=trace)
+    return np.degrees(np.arccos(np.clip((trace - 1) / 2, -1, 1)))
+
+
+def spacing_for_count(phase: Phase, count: float) -> float:
+    """The spacing in ångström above which the lattice has about `count` Friedel pairs."""
+    primitive_volume = phase._unit_cell.volume / len(phase._group.operations().cen_ops)
+    return float((2 * math.pi * primitive_volume / (3 * count)) ** (1 / 3))
+
+
+class Poles(NamedTuple):
+    """The M distinct plane normals of a phase, widest allowed spacing first.
+
+    All orders of one set of planes fall on the same Laue spot, so they are one pole, and so are
+    hkl and its Friedel mate. A tuple of arrays, because compiled code reads it.
+    """
+
+    normal: np.ndarray  # (M, 3) unit vectors in the crystal frame
+    hkl: np.ndarray  # (M, 3) coprime indices
+    spacing_A: np.ndarray  # (M,) of those coprime indices; order n has spacing_A / n
+    next_order: np.ndarray  # (M, H): the lowest allowed order at or above the column's; 0 if none
+    band_A: tuple[float, float]
+    d_min_A: float
+
+    def strongest(self, count: int) -> Poles:
+        return self._replace(
+            normal=self.normal[:count],
+            hkl=self.hkl[:count],
+            spacing_A=self.spacing_A[:count],
+            next_order=self.next_order[:count],
+        )
+
+
+def _can_reflect(phase: Phase, hkl: np.ndarray) -> np.ndarray:
+    """Which of `hkl` (R, 3) the group, the atoms and the phase's own list all allow."""
+    operations = phase._group.operations()
+    allowed = ~operations.systematic_absences(np.ascontiguousarray(hkl))
+    if phase.hkl:
+        turns = np.array([op.rot for op in operations.sym_ops]) // gemmi.Op.DEN
+        listed = (np.array(phase.hkl) @ np.concatenate([turns, -turns])).reshape(-1, 3)
+        digits = np.array([1, 2**16, 2**32])
+        allowed &= np.isin(hkl @ digits, listed @ digits)
+    if phase.atoms:
+        # Scattering lengths depend on the radiation, so only what each element cancels is absent.
+        waves: dict[str, np.ndarray] = {}
+        for element, *site in phase.atoms:
+            copies = np.array([op.apply_to_xyz(site) for op in operations])
+            _, distinct = np.unique((copies % 1).round(3) % 1, axis=0, return_index=True)
+            wave = waves.setdefault(element, np.zeros(len(hkl), complex))
+            for xyz in copies[distinct]:
+                wave += np.exp(2j * np.pi * (hkl @ xyz))
+        allowed &= np.abs(list(waves.values())).max(0) > EXTINCT_AMPLITUDE
+    return allowed
+
+
+def list_poles(phase: Phase, band_A: tuple[float, float], d_min_A: float) -> Poles:
+    """Every pole with an allowed reflection of spacing `d_min_A` or more that the band can
+    excite."""
+    d_min_A = max(d_min_A, band_A[0] / 2)
+    if d_min_A < spacing_for_count(phase, MAX_REFLECTIONS):
+        raise InputError(
+            f"phase {phase.name!r} has more than {MAX_REFLECTIONS:,} reflections above "
+            f"{d_min_A:g} Å: raise d_min_A"
+        )
+    # |h| <= a / d holds in any cell, however oblique.
+    limit = (np.array(phase.cell[:3]) / d_min_A + 1e-9).astype(int)
+    box = np.indices(2 * limit + 1, dtype=np.int32).reshape(3, -1).T - limit.astype(np.int32)
+    hkl = box[len(box) // 2 + 1 :]  # one of each Friedel pair
+    reciprocal = reciprocal_axes(phase)
+    hkl = hkl[np.linalg.norm(hkl @ reciprocal, axis=1) * d_min_A <= 1 + 1e-9]
+    hkl = hkl[_can_reflect(phase, hkl)]
+
+    order = np.gcd.reduce(hkl, axis=1)
+    coprime = hkl // order[:, None]
+    key = np.ravel_multi_index(tuple((coprime + limit).T), 2 * limit + 1)
+    _, first, pole = np.unique(key, return_index=True, return_inverse=True)
+    next_order = np.zeros((len(first), order.max(initial=0) + 2), np.int16)
+    next_order[pole, order] = order
+    for column in range(next_order.shape[1] - 2, -1, -1):
+        absent = next_order[:, column] == 0
+        next_order[absent, column] = next_order[absent, column + 1]
+
+    vector = coprime[first] @ reciprocal
+    spacing_A = 1 / np.linalg.norm(vector, axis=1)
+    rank = np.argsort(-(spacing_A / next_order[:, 0]).round(6), kind="stable")
+    return Poles(
+        normal=(vector * spacing_A[:, None])[rank],
+        hkl=coprime[first][rank],
+        spacing_A=spacing_A[rank],
+        next_order=next_order[rank],
+        band_A=(float(band_A[0]), float(band_A[1])),
+        d_min_A=float(d_min_A),
+    )
+
+
+def ambiguous_settings(phase: Phase, poles: Poles) -> int:
+    """How many orientations, unrelated by the Laue class, put every spot in the same place."""
+    head, settings = poles.strongest(200), 1
+    for turn in pseudo_symmetry(phase):
+        cosine = np.abs(head.normal @ turn.T @ poles.normal.T)
+        partner = cosine.argmax(1)
+        same_orders = np.array_equal(head.next_order, poles.next_order[partner])
+        settings += bool(same_orders and cosine.max(1).min() > math.cos(math.radians(0.02)))
+    return settings

@@ -1,0 +1,153 @@
+"""Simulated measurements: grains, the spots that they throw, and detector images."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from laueot.model.crystal import list_poles, spacing_for_count
+from laueot.model.forward import predict
+from laueot.model.geometry import (
+    Detector,
+    Setup,
+    detector_axes,
+    half_size_mm,
+    offset_to_lab_mm,
+    offset_to_pixel,
+    pixel_to_offset_mm,
+    quaternion_matrix,
+    stage_rotations,
+    unit,
+)
+from laueot.model.tables import Grains, Spots
+from laueot.runtime.errors import InputError
+
+DEFAULT_REFLECTIONS = 150  # Friedel pairs, for a phase that states no smallest spacing
+MAX_GRAINS = 100_000
+
+
+@dataclass(frozen=True)
+class Simulation:
+    grains: Grains
+    spots: Spots
+    label: np.ndarray  # (I,) each spot's grain; -1 for a spurious one
+
+
+def random_grains(setup: Setup, count: int, rng: np.random.Generator) -> Grains:
+    """Even in orientation and over the sample's box, with the phases in turn."""
+    if not 0 <= count <= MAX_GRAINS:
+        raise InputError(f"the number of grains must be from 0 to {MAX_GRAINS:,}, not {count}")
+    orientation = quaternion_matrix(unit(rng.normal(size=(count, 4))))
+    position_mm = rng.uniform(-0.5, 0.5, (count, 3)) * setup.sample_size_mm
+    return Grains(np.arange(count) % len(setup.phases), orientation, position_mm)
+
+
+def _covers(detector: Detector, pixel: np.ndarray) -> np.ndarray:
+    offset_mm = pixel_to_offset_mm(detector, pixel)
+    inside = (np.abs(offset_mm) <= half_size_mm(detector)).all(-1)
+    return inside & (np.linalg.norm(offset_mm, axis=-1) >= detector.hole_radius_mm)
+
+
+def _scatter(
+    detector: Detector,
+    pixel: np.ndarray,
+    origin_mm: np.ndarray,
+    noise_rad: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Where the rays from `origin_mm` (lab) to `pixel` land once noise has turned them."""
+    ray = unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixel)) - origin_mm)
+    ray += noise_rad * rng.normal(size=ray.shape)
+    axes, start = detector_axes(detector), origin_mm - detector.center_mm
+    point = start - ray * (start @ axes[2] / (ray @ axes[2]))[:, None]
+    return offset_to_pixel(detector, point @ axes[:2].T)
+
+
+def simulate(
+    setup: Setup,
+    grains: Grains | int,
+    *,
+    noise_deg: float = 0.1,
+    outliers: float = 0.1,
+    missing: float = 0.0,
+    seed: int = 0,
+) -> Simulation:
+    """The spots of the given grains, or of that many random ones.
+
+    Parameters
+    ----------
+    outliers
+        Spurious spots per true spot, even over the detectors.
+    missing
+        The share of true spots that is dropped at random.
+    """
+    if not (0 <= noise_deg <= 5 and 0 <= outliers <= 100 and 0 <= missing < 1 and seed >= 0):
+        raise InputError(
+            "noise_deg must be from 0 to 5, outliers from 0 to 100, missing from 0 to below 1, "
+            "and seed 0 or more"
+        )
+    rng = np.random.default_rng(seed)
+    grains = grains if isinstance(grains, Grains) else random_grains(setup, grains, rng)
+    poles = [
+        list_poles(
+            phase,
+            setup.wavelength_A,
+            phase.d_min_A or spacing_for_count(phase, DEFAULT_REFLECTIONS),
+        )
+        for phase in setup.phases
+    ]
+    model = predict(setup, poles, grains)
+    origin_mm = np.einsum(
+        "jab,jb->ja", stage_rotations(setup)[model.frame], grains.position_mm[model.grain]
+    )
+    # Only plausible: wide spacings and large grains are brighter.
+    intensity = 1000 * model.spacing_A**1.5 * rng.lognormal(0, 0.3, len(grains))[model.grain]
+
+    real, extra = len(intensity), round(outliers * len(intensity))
+    detector = np.r_[model.detector, rng.integers(len(setup.detectors), size=extra)]
+    frame = np.r_[model.frame, rng.integers(len(setup.omega_deg), size=extra)]
+    label = np.r_[model.grain, np.full(extra, -1)]
+    intensity = np.r_[intensity, rng.choice(intensity, extra)]
+    pixel = np.r_[model.pixel, rng.random((extra, 2))]
+    kept = (label < 0) | (rng.random(len(label)) >= missing)
+    for index, device in enumerate(setup.detectors):
+        on = np.flatnonzero(detector == index)
+        true, spurious = on[on < real], on[on >= real]
+        pixel[true] = _scatter(device, pixel[true], origin_mm[true], math.radians(noise_deg), rng)
+        pixel[spurious] *= np.array(device.shape) - 1
+        kept[on] &= _covers(device, pixel[on])
+    order = np.lexsort((pixel[:, 0], frame, detector))  # hides which spots belong together
+    order = order[kept[order]]
+    return Simulation(
+        grains, Spots(detector[order], frame[order], pixel[order], intensity[order]), label[order]
+    )
+
+
+def render(
+    detector: Detector,
+    pixel: np.ndarray,
+    intensity: np.ndarray,
+    rng: np.random.Generator,
+    width_px: float = 1.3,
+    background: float = 8.0,
+) -> np.ndarray:
+    """A uint16 frame of Gaussian spots with these centres (S, 2) and total counts (S,), on a
+    background that rises towards the middle, with counting noise, gamma hits and a hot pixel."""
+    rows, cols = np.ogrid[: detector.shape[0], : detector.shape[1]]
+    radius = np.hypot(rows - (detector.shape[0] - 1) / 2, cols - (detector.shape[1] - 1) / 2)
+    expected = background * (1 + 2 * np.exp(-radius / (0.2 * max(detector.shape))))
+    reach = math.ceil(5 * width_px)
+    for (row, col), counts in zip(pixel, intensity, strict=True):
+        down = slice(max(int(row) - reach, 0), int(row) + reach + 1)
+        across = slice(max(int(col) - reach, 0), int(col) + reach + 1)
+        square = (rows[down] - row) ** 2 + (cols[:, across] - col) ** 2
+        expected[down, across] += (
+            counts / (2 * math.pi * width_px**2) * np.exp(-square / (2 * width_px**2))
+        )
+    image = rng.poisson(expected * (radius * detector.pixel_size_mm >= detector.hole_radius_mm))
+    hits = rng.integers(image.size, size=image.size // 30_000)
+    image.flat[hits] += rng.integers(200, 20_000, len(hits))
+    image[detector.shape[0] // 3, detector.shape[1] // 5] = 50_000
+    return np.minimum(image, 65535).astype(np.uint16)

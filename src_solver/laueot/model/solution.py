@@ -1,0 +1,75 @@
+"""What the solver returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from laueot.model.forward import ModelSpots
+from laueot.model.geometry import Setup
+from laueot.model.tables import Grains, join_grains
+
+
+@dataclass(frozen=True)
+class GainCurve:
+    """C candidates in the order of LaueSpotGreedy, and what each adds to those before it."""
+
+    candidates: Grains = field(default_factory=lambda: join_grains([]))
+    gain: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (C,)
+
+
+@dataclass(frozen=True)
+class Quality:
+    """How well each of N grains is established."""
+
+    log_odds: np.ndarray  # (N,) natural log of its Bayes factor against chance
+    completeness: np.ndarray  # (N,) the share of its strong reflections that it shows
+    noise_deg: np.ndarray  # (N,)
+    # (N, 6 or 11, same): turn in the sample frame (radians), position (mm), then the five strains
+    covariance: np.ndarray
+    strained: np.ndarray  # (N,) whether the strain was refined
+
+
+@dataclass(frozen=True)
+class Matches:
+    """What became of each of I spots, in the caller's order."""
+
+    grain: np.ndarray  # (I,) index into the grains; -1 for an outlier
+    model_spot: np.ndarray  # (I,) index into the model spots; -1 for an outlier
+    probability: np.ndarray  # (I,) that `grain` is right, be it a grain or -1
+    residual_deg: np.ndarray  # (I,) between the measured and the model ray; NaN for an outlier
+    shared: np.ndarray  # (I,) whether a second reflection falls on the spot
+
+
+@dataclass(frozen=True)
+class Solution:
+    """
+    Attributes
+    ----------
+    setup
+        As given, with the detectors refined if that was asked for.
+    d_min_A
+        The smallest spacing used, for each phase.
+    tries
+        Single-grain fits that the search made.
+    twins
+        Pairs of grains in a twin relation, and its name.
+    frame
+        (N,) in a raster scan, the one frame that each grain is on.
+    notes
+        Warnings and hints, in words for the user.
+    """
+
+    setup: Setup
+    grains: Grains
+    quality: Quality
+    matches: Matches
+    model_spots: ModelSpots
+    d_min_A: tuple[float, ...]
+    converged: bool
+    gain_curve: GainCurve = field(default_factory=GainCurve)
+    tries: int = 0
+    twins: tuple[tuple[int, int, str], ...] = ()
+    frame: np.ndarray | None = None
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,96 @@
+"""Spots and grains, as columns of equal length."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from laueot.runtime.errors import InputError
+
+
+@dataclass(frozen=True)
+class Spots:
+    """I measured spots.
+
+    Parameters
+    ----------
+    detector, frame
+        (I,) indices into the set-up's `detectors` and `omega_deg`.
+    pixel
+        (I, 2) row and column.
+    intensity
+        (I,) in any unit; NaN where unknown.
+    """
+
+    detector: np.ndarray
+    frame: np.ndarray
+    pixel: np.ndarray
+    intensity: np.ndarray
+
+    def __post_init__(self) -> None:
+        count = len(self.detector)
+        if self.pixel.shape != (count, 2) or not len(self.frame) == len(self.intensity) == count:
+            raise InputError("spots need a detector, a frame, a (row, col) and an intensity each")
+        if not np.isfinite(self.pixel).all():
+            raise InputError("a spot's row or column is not a finite number")
+
+    def __len__(self) -> int:
+        return len(self.detector)
+
+
+@dataclass(frozen=True)
+class Grains:
+    """N grains.
+
+    Parameters
+    ----------
+    phase
+        (N,) indices into the set-up's `phases`.
+    orientation
+        (N, 3, 3) rotations U from the crystal frame to the sample frame.
+    position_mm
+        (N, 3) in the sample frame.
+    strain
+        (N, 3, 3) symmetric and without trace, in the crystal frame. None by default.
+    """
+
+    phase: np.ndarray
+    orientation: np.ndarray
+    position_mm: np.ndarray
+    strain: np.ndarray = field(default_factory=lambda: np.zeros((0, 3, 3)))
+
+    def __post_init__(self) -> None:
+        count = len(self.phase)
+        if not len(self.strain):
+            object.__setattr__(self, "strain", np.zeros((count, 3, 3)))
+        if self.orientation.shape != (count, 3, 3) or self.position_mm.shape != (count, 3):
+            raise InputError("grains need a phase, a 3 by 3 orientation and a position each")
+        product = self.orientation @ self.orientation.transpose(0, 2, 1)
+        if not np.allclose(product, np.eye(3), atol=1e-3):
+            raise InputError("an orientation is not a rotation matrix")
+        if (np.linalg.det(self.orientation) < 0).any():
+            raise InputError("an orientation is left-handed: its determinant is -1")
+
+    def __len__(self) -> int:
+        return len(self.phase)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Grains:
+        return Grains(
+            self.phase[rows], self.orientation[rows], self.position_mm[rows], self.strain[rows]
+        )
+
+
+def normal_maps(grains: Grains) -> np.ndarray:
+    """(N, 3, 3) matrices that take a plane normal of the unstrained crystal to the sample frame."""
+    return grains.orientation @ np.linalg.inv(np.eye(3) + grains.strain)
+
+
+def join_grains(parts: Sequence[Grains]) -> Grains:
+    return Grains(
+        np.concatenate([np.zeros(0, int), *(part.phase for part in parts)]),
+        np.concatenate([np.zeros((0, 3, 3)), *(part.orientation for part in parts)]),
+        np.concatenate([np.zeros((0, 3)), *(part.position_mm for part in parts)]),
+        np.concatenate([np.zeros((0, 3, 3)), *(part.strain for part in parts)]),
+    )

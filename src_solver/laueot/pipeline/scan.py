@@ -1,0 +1,151 @@
+"""A raster scan: every frame is a sample of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from laueot.matching.scene import Scene
+from laueot.model.geometry import Setup
+from laueot.model.settings import Settings
+from laueot.model.solution import Matches, Solution
+from laueot.model.tables import Spots, join_grains
+from laueot.pipeline.indexer import Indexer
+from laueot.pipeline.solve import Start, resume
+from laueot.runtime.errors import InputError
+from laueot.runtime.progress import Progress
+from laueot.runtime.workers import Workers
+
+STRETCH = 16  # neighbouring frames that one worker takes in turn
+
+
+@dataclass(frozen=True)
+class _Point:
+    spots: Spots
+    excluded: np.ndarray
+    start: Start
+
+
+def _solve_stretch(setup: Setup, settings: Settings, points: Sequence[_Point]) -> list[Solution]:
+    solutions: list[Solution] = []
+    for point in points:
+        indexer = Indexer(Scene(setup, point.spots, point.excluded), settings)
+        if (
+            solutions
+            and point.start.search
+            and not len(point.start.grains) + len(point.start.banned)
+        ):
+            indexer.try_first(solutions[-1].grains)
+        if len(indexer.scene):
+            resume(indexer, point.start)
+        solutions.append(indexer.solution(with_advice=False))
+    return solutions
+
+
+def _points(
+    spots: Spots, excluded: np.ndarray, start: Start, rows: Sequence[np.ndarray]
+) -> Iterator[_Point]:
+    grain_frame = np.zeros(0, int) if start.frame is None else start.frame
+    for frame, mine in enumerate(rows):
+        grains = np.flatnonzero(grain_frame == frame)
+        pins = {
+            int(np.searchsorted(mine, spot)): int(np.searchsorted(grains, grain))
+            for spot, grain in start.pins.items()
+            if spots.frame[spot] == frame == grain_frame[grain]
+        }
+        noise_deg = None if start.noise_deg is None else start.noise_deg[grains]
+        banned = (
+            start.banned
+            if start.banned_frame is None
+            else start.banned[start.banned_frame == frame]
+        )
+        here = Spots(
+            spots.detector[mine], np.zeros(len(mine), int), spots.pixel[mine], spots.intensity[mine]
+        )
+        yield _Point(
+            here,
+            excluded[mine],
+            Start(start.grains[grains], noise_deg, None, pins, start.search, banned),
+        )
+
+
+def _stacked(tables: Sequence[Any]) -> Any:
+    columns = (
+        np.concatenate([getattr(table, column.name) for table in tables])
+        for column in fields(tables[0])
+    )
+    return type(tables[0])(*columns)
+
+
+def _joined(setup: Setup, solutions: Sequence[Solution], rows: Sequence[np.ndarray]) -> Solution:
+    """One solution from those of all frames, with the grains frame by frame."""
+    size = max(each.quality.covariance.shape[1] for each in solutions)
+    models, matches, qualities, twins, grains_before, models_before = [], [], [], [], 0, 0
+    for frame, each in enumerate(solutions):
+        model, match = each.model_spots, each.matches
+        models.append(replace(model, grain=model.grain + grains_before, frame=model.frame + frame))
+        matched = match.grain >= 0
+        matches.append(
+            replace(
+                match,
+                grain=match.grain + matched * grains_before,
+                model_spot=match.model_spot + matched * models_before,
+            )
+        )
+        covariance = each.quality.covariance if len(each.grains) else np.zeros((0, size, size))
+        qualities.append(replace(each.quality, covariance=covariance))
+        twins += [(a + grains_before, b + grains_before, law) for a, b, law in each.twins]
+        grains_before, models_before = (
+            grains_before + len(each.grains),
+            models_before + len(model.grain),
+        )
+    in_order, stacked = np.argsort(np.concatenate(rows)), _stacked(matches)
+    counts = [len(each.grains) for each in solutions]
+    notes = [f"{counts.count(0)} of the scan's {len(counts)} frames gave no grain."] * (0 in counts)
+    if not any(counts):
+        notes.append("Index one frame by itself, without scan, for a hint at the cause.")
+    return Solution(
+        setup,
+        join_grains([each.grains for each in solutions]),
+        _stacked(qualities),
+        Matches(*(getattr(stacked, column.name)[in_order] for column in fields(Matches))),
+        _stacked(models),
+        tuple(np.median([each.d_min_A for each in solutions], axis=0).tolist()),
+        all(each.converged for each in solutions),
+        tries=sum(each.tries for each in solutions),
+        twins=tuple(twins),
+        frame=np.repeat(np.arange(len(counts)), counts),
+        notes=tuple(notes),
+    )
+
+
+def solve_scan(
+    setup: Setup,
+    spots: Spots,
+    start: Start,
+    settings: Settings,
+    excluded: np.ndarray,
+    progress: Progress,
+    workers: Workers,
+) -> Solution:
+    """As `solve`, frame by frame. A search tries the grains of the frame before first."""
+    if settings.calibrate:
+        raise InputError(
+            "a scan cannot be calibrated: calibrate on one frame, and save that geometry"
+        )
+    frames, by_frame = len(setup.omega_deg), np.argsort(spots.frame, kind="stable")
+    rows = np.split(by_frame, np.searchsorted(spots.frame[by_frame], np.arange(1, frames)))
+    points = _points(spots, excluded, start, rows)
+    stretches = (list(islice(points, STRETCH)) for _ in range(0, frames, STRETCH))
+    work = partial(_solve_stretch, replace(setup, omega_deg=setup.omega_deg[:1]), settings)
+    solutions: list[Solution] = []
+    progress("Indexing the scan", 0)
+    for stretch in workers(work, stretches):
+        solutions += stretch
+        progress("Indexing the scan", len(solutions) / frames)
+    return _joined(setup, solutions, rows)

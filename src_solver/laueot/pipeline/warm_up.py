@@ -1,0 +1,91 @@
+"""On the first run, a second process compiles the search while this one reads data and loads torch.
+
+The two share numba's cache on disk and nothing else. Whatever the helper has not done in time, or
+fails to do, is compiled where it is needed.
+"""
+
+from __future__ import annotations
+
+import atexit
+import subprocess
+import sys
+from contextlib import suppress
+from functools import cache
+
+import numpy as np
+
+from laueot.runtime.compiled import kernel, when_compiling
+from laueot.runtime.workers import thread_count
+
+
+class _NotCached(Exception):
+    pass
+
+
+@kernel
+def _mark() -> None:
+    """The helper compiles this last, so it is in the cache once the helper has finished."""
+
+
+def _refuse() -> None:
+    raise _NotCached
+
+
+@cache
+def begin() -> None:
+    """Start the helper if a core is to spare, unless one has finished before."""
+    if thread_count() > 1 and not getattr(sys, "frozen", False):
+        try:
+            with when_compiling(_refuse):
+                _mark()
+        except _NotCached:
+            _start_helper()
+
+
+def _start_helper() -> None:
+    quiet = subprocess.DEVNULL
+    code = f"import gc; gc.disable(); import {__name__}; {__name__}.compile_search()"
+    with suppress(OSError):
+        helper = subprocess.Popen(
+            [sys.executable, "-P", "-c", code], stdin=quiet, stdout=quiet, stderr=quiet
+        )
+        atexit.register(helper.wait)
+        atexit.register(helper.kill)  # runs first. Cache files appear whole, or not at all.
+
+
+def compile_search() -> None:
+    """Call each kernel on next to nothing: the last stage first, since the other process begins at
+    the first."""
+    from laueot.matching.neighbours import Pairs, Rays, pair_up, place_of_one
+    from laueot.matching.scene import Scene
+    from laueot.model.crystal import Phase, list_poles
+    from laueot.model.geometry import Detector, Setup
+    from laueot.model.tables import Spots
+    from laueot.search.candidates import spots_per_pole
+    from laueot.search.families import list_families
+    from laueot.search.piles import TurnScan, best_turns
+    from laueot.search.polemap import plane_normals, survey
+    from laueot.search.refine import Prior, take_step
+    from laueot.search.votes import most_voted_turns
+
+    phase, centre = Phase("Fe", "Im-3m", (2.87, 2.87, 2.87, 90, 90, 90)), (0.0, 0.0, 0.0)
+    detector = Detector("back", (99, 99), 1.0, (-50, 0, 0), (0, 0, -1), (0, 1, 0))
+    setup = Setup((phase,), (1.0, 5.0), (detector,), (0.0,), centre)
+    scene = Scene(setup, Spots(np.zeros(1, int), np.zeros(1, int), np.ones((1, 2)), np.ones(1)))
+    poles, width_rad = list_poles(phase, setup.wavelength_A, 0.6), 0.01
+    families, normals = list_families(phase, poles), np.empty((3, 1), np.float32)
+    none, no_rows = np.zeros(0, np.int32), np.zeros((0, 12), np.float32)
+
+    pairs, level = Pairs(np.zeros(1, np.int32), none, no_rows, no_rows), none.astype(np.uint8)
+    take_step(pairs, level, no_rows.ravel(), Prior(1, centre), centre, np.zeros(6), width_rad)
+    rays, place = Rays(none, none, np.zeros((0, 3))), place_of_one(np.eye(3), centre, width_rad)
+    pair_up(scene.views, scene.grid, np.ones(1, bool), rays, place, 1)
+    scan = TurnScan(families, width_rad)
+    rings = np.zeros((len(scan.polar_rad), 2 * len(scan.cos)), np.int8)
+    best_turns(rings, scan.ring_of, scan.shift, families.fold)
+    list(scan.orientations(np.zeros((64, 64), np.int8), np.eye(3)))
+    plane_normals(scene.grid, scene.views.beam, centre, normals)
+    survey(normals, np.ones(1), width_rad, 1)
+    spots_per_pole(scene, poles)
+    most_voted_turns(np.ones(1), np.ones(1), families.polar_rad, families.azimuth_rad, width_rad)
+    _mark()

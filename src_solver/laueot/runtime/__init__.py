@@ -1,0 +1,2 @@
+"""Compiler settings, workers, progress and errors.
+How work runs, with no crystallography."""

@@ -1,0 +1,152 @@
+"""The compiler's settings, and small algebra for compiled loops.
+
+Vectors here are tuples, which stay in registers where arrays would be allocated.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.extending import intrinsic, register_jitable
+
+from laueot.runtime.kernel_cache import KernelCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Triple = tuple[float, float, float]
+
+
+# All of fast math but the promises of no NaN and no infinity. The wrapper, for calls from C, only
+# takes time to compile.
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "arcp", "nsz", "afn"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use and cache on disk. Kernels are serial and release the GIL: we run them
+    on our own threads, because numba's fallback thread pool aborts when two jobs share it."""
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled._cache = KernelCache(function)  # as `cache=True` would, with numba's own cache
+    return cast(Function, compiled)
+
+
+def inner(function: Function) -> Function:
+    """Compile as a part of the kernels that call it, which is quicker than as a kernel of its own.
+    Called from Python, it is plain Python."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to load `array[index]` into the cache, and go on. The index need not be valid."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        struct = context.make_array(signature.args[0])(context, builder, arguments[0])
+        shift = builder.mul(arguments[1], builder.extract_value(struct.strides, 0))
+        address = cgutils.pointer_add(builder, struct.data, shift, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # To read, to keep in all levels of the cache, as data.
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])
+
+    return numba.void(array, numba.intp), emit
+
+
+prefetch = cast(Callable[[np.ndarray, int], None], intrinsic(_prefetch))
+
+
+@inner
+def dot(a: Triple, b: Triple) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inner
+def cross(a: Triple, b: Triple) -> Triple:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inner
+def scaled(a: Triple, factor: float) -> Triple:
+    return a[0] * factor, a[1] * factor, a[2] * factor
+
+
+@inner
+def shifted(a: Triple, factor: float, b: Triple) -> Triple:
+    """a + factor * b"""
+    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
+
+
+@inner
+def normalised(a: Triple) -> Triple:
+    return scaled(a, 1 / math.sqrt(dot(a, a) + 1e-300))
+
+
+@inner
+def row(array: np.ndarray, index: int) -> Triple:
+    return np.float64(array[index, 0]), np.float64(array[index, 1]), np.float64(array[index, 2])
+
+
+@inner
+def mapped(matrix: np.ndarray, normal: Triple) -> Triple:
+    """`matrix` times `normal`, at unit length again."""
+    return normalised(
+        (dot(row(matrix, 0), normal), dot(row(matrix, 1), normal), dot(row(matrix, 2), normal))
+    )
+
+
+def turned(orientation: np.ndarray, vector: Triple) -> np.ndarray:
+    """`orientation` followed by a turn about `vector` by its length in radians."""
+    angle, (x, y, z) = math.sqrt(dot(vector, vector)), normalised(vector)
+    skew = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+    once = skew.dot(orientation)
+    return orientation + math.sin(angle) * once + (1 - math.cos(angle)) * skew.dot(once)
+
+
+@inner
+def solve_in_place(matrix: np.ndarray, vector: np.ndarray) -> float:
+    """Solve a positive definite system, given its lower triangle, by Cholesky's method.
+
+    The solution replaces `vector`. Returns the log of the determinant.
+    """
+    size, log_det = len(vector), 0.0
+    for i in range(size):
+        for j in range(i + 1):
+            value = matrix[i, j]
+            for k in range(j):
+                value -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = value / matrix[j, j] if j < i else math.sqrt(max(value, 1e-12))
+        for k in range(i):
+            vector[i] -= matrix[i, k] * vector[k]
+        vector[i] /= matrix[i, i]
+        log_det += 2 * math.log(matrix[i, i])
+    for i in range(size - 1, -1, -1):
+        for k in range(i + 1, size):
+            vector[i] -= matrix[k, i] * vector[k]
+        vector[i] /= matrix[i, i]
+    return log_det
+
+
+class _FirstCompile(event.Listener):
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._announce: Callable[[], None] | None = announce
+
+    def on_start(self, _: event.Event) -> None:
+        announce, self._announce = self._announce, None
+        if announce:
+            announce()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def when_compiling(announce: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Within this context, call `announce` once if a kernel is not in the cache."""
+    return event.install_listener("numba:compile", _FirstCompile(announce))

@@ -1,0 +1,56 @@
+"""A cache for compiled kernels that notices every edit.
+
+numba looks only at the kernel's own file, though it compiles in the helpers and the constants of
+other files too.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import marshal
+import pickle
+from collections.abc import Iterator
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+from numba.core.caching import FunctionCache
+
+CONSTANTS = (int, float, str, tuple, np.generic, np.ndarray)
+# Later formats mark the objects that something else refers to, which differs from run to run.
+MARSHAL_FORMAT = 2
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _ingredients(function: FunctionType, seen: set[FunctionType]) -> Iterator[bytes]:
+    """The code of a function, with that of the helpers and the constants that it reaches."""
+    seen.add(function)
+    yield marshal.dumps(function.__code__, MARSHAL_FORMAT)
+    yield repr(function.__defaults__).encode()
+    names = sorted(set(_names(function.__code__)))
+    reached = [function.__globals__.get(name) for name in names]
+    for module in [each for each in reached if isinstance(each, ModuleType)]:
+        reached += [vars(module).get(name) for name in names]
+    for each in reached:
+        helper = getattr(each, "__wrapped__", each)  # a kernel or an intrinsic wraps a function
+        if isinstance(each, CONSTANTS):
+            yield pickle.dumps(each)
+        elif isinstance(helper, FunctionType) and helper not in seen and not _is_library(helper):
+            yield from _ingredients(helper, seen)
+
+
+def _is_library(function: FunctionType) -> bool:
+    """numba has its own versions of these, and does not compile their code."""
+    return function.__module__.split(".")[0] in ("numpy", "numba", "llvmlite")
+
+
+class KernelCache(FunctionCache):
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+        content = b"".join(_ingredients(self._py_func, set()))
+        return *super()._index_key(signature, codegen), hashlib.sha256(content).hexdigest()
