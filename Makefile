@@ -11,9 +11,9 @@ demo: .venv/ready
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
 	$(BIN)/laueot view out/demo.zarr --picture out/demo.png
 
-# By file, so that only one process has windows on the screen.
+# By group, so that only one process has windows on the screen.
 test: .venv/ready system
-	OMP_NUM_THREADS=1 $(SCREEN) $(BIN)/pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(SCREEN) $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -117,22 +117,22 @@ def transports():
         "unbalanced": [0.5, 2, 8],
     }
     shares, count = (0.1, 0.7) if QUICK else (0, 0.1, 0.3, 0.5, 0.7), 20 if QUICK else 200
-    results = {(name, value): [] for name, grid in grids.items() for value in grid}
+    snapshot = {(name, value): [] for name, grid in grids.items() for value in grid}
     for share in shares:
         setup, truth = sample(count, outliers=share)
         start = single_fits(setup, truth, index(setup, truth.spots).grains)[0]
-        for (name, value), points in results.items():
+        for (name, value), points in snapshot.items():
             fit = refit(
                 setup, truth.spots, start, Settings(transport=name, transport_parameter=value)
             )
             points.append((share, score(setup, truth, fit.grains, fit.matches.grain)))
     mean = {
-        key: np.mean([each.misassigned for _, each in points]) for key, points in results.items()
+        key: np.mean([each.misassigned for _, each in points]) for key, points in snapshot.items()
     }
     best = [min(((name, value) for value in grid), key=mean.get) for name, grid in grids.items()]
     ranking = ", ".join(name for name, _ in sorted(best, key=mean.get))
     rows = [
-        (name, value or "learnt", f"{mean[name, value]:.1%}", *errors(results[name, value][-1][1]))
+        (name, value or "learnt", f"{mean[name, value]:.1%}", *errors(snapshot[name, value][-1][1]))
         for name, value in best
     ]
     grid_words = "; ".join(
@@ -148,7 +148,7 @@ def transports():
         figure(
             "transports",
             "spurious spots per true spot",
-            {name: results[name, value] for name, value in best},
+            {name: snapshot[name, value] for name, value in best},
         ),
         table(
             [

@@ -171,6 +171,7 @@ def viewer():
 
     from napari_laueot.outputs.layers import run_layers
     from napari_laueot.widgets.panel import dock
+    from napari_laueot.workbench import curating
 
     folder = case("as-measured grains=251 projections=86 too_faint=0.15")
     content, spots = (
@@ -189,12 +190,12 @@ def viewer():
         described = content | {"omega_deg": np.unique(spots.omega_deg).tolist()}
         run = Run.create(described, WORK / "viewer.zarr", frames={"back": noise, "forward": noise})
         listed = read_experiment(folder / "experiment.yaml").spots
-        records.write_spots(run.path, listed, Curation([], 0, len(listed)), None)
+        records.write_spots(run.path, listed, Curation([], 0, len(listed)))
         run.index()
     run, bare, ours = Run.open(WORK / "viewer.zarr"), napari.Viewer(), napari.Viewer()
-    for layer in run_layers(run._results(), [stack.data for stack in run.frames.values()]):
+    for layer in run_layers(run.snapshot()):
         bare.add_layer(napari.layers.Layer.create(*layer))
-    session, steps = dock(run.view(ours)).session, iter(range(1, 86))
+    bench, steps = dock(run.view(ours)).workbench, iter(range(1, 86))
 
     def painted(window, action):
         def work():
@@ -209,10 +210,9 @@ def viewer():
             layer.symbol, layer.border_color = layer.symbol.copy(), layer.border_color.copy()
 
     def mark_ours():
-        session.canvas.spots.layer.selected_data = set(
-            session.canvas.spots.in_view(session.canvas.frame)[next(steps) :: 90].tolist()
-        )
-        session.pointer.mark()
+        selection = bench.session.selection
+        selection.choose_spots(bench.canvas.spots.in_view(selection.frame)[next(steps) :: 90])
+        curating.mark(bench.session)
 
     step_bare, step_ours = (
         painted(each, lambda each=each: each.dims.set_current_step(0, next(steps)))

@@ -12,13 +12,14 @@ from qtpy.QtWidgets import QApplication
 
 from napari_laueot.outputs.simulating import sample_experiment
 from napari_laueot.widgets.panel import dock
+from napari_laueot.workbench import curating, loading, running
 
 FIGURES = Path(__file__).resolve().parent / "figures"
 
 
 def wait(until=lambda: True):
     end = time.monotonic() + 0.7
-    while time.monotonic() < end or panel.session.busy or not until():
+    while time.monotonic() < end or panel.session.jobs.busy or not until():
         QApplication.processEvents()
         time.sleep(0.01)
 
@@ -38,7 +39,7 @@ with tempfile.TemporaryDirectory() as folder:
     for name in ("detector_0", "detector_1"):
         viewer.open(Path("frames", name), plugin="napari-laueot")
         wait()
-    panel.load.use_falcon()
+    loading.take_falcon(panel.session.draft)
     panel.load.form.beam.step.value = 30
     for entry, name in zip(
         panel.load.form.content["detectors"], ("detector_0", "detector_1"), strict=True
@@ -47,16 +48,16 @@ with tempfile.TemporaryDirectory() as folder:
     panel.load.form.fill()
     panel.load.store.value = "sample.zarr"
     shoot("load")
-    panel.load.run_import()
+    running.import_data(panel.session)
     wait(lambda: panel.detect.found.value)
     shoot("detect")
-    panel.index.run_index()
+    running.index(panel.session)
     wait()
     viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 150, 200), 2.3
     shoot("look")
-    canvas = panel.session.canvas
+    canvas = panel.workbench.canvas
     canvas.spots.layer.selected_data = set(canvas.spots.in_view(0)[20:32].tolist())
-    panel.session.pointer.mark()
+    curating.mark(panel.session)
     canvas.spots.layer.selected_data = set(canvas.spots.in_view(0)[40:130:6].tolist())
     panel.look.magnification.value = 30
     panel.go_to("Curate")

@@ -40,8 +40,7 @@ def _layers(path: Path) -> list[LayerData]:
 
     kind = _kind(path)
     if kind == "run":
-        run = Run.open(path)
-        return layers.run_layers(run._results(), [stack.data for stack in run.frames.values()])
+        return layers.run_layers(Run.open(path).snapshot())
     if kind == "images":
         return layers.folder_layers(path)
     return layers.experiment_layers(path / "experiment.yaml" if kind == "folder" else path)
@@ -53,7 +52,7 @@ def read(path: str | Sequence[str]) -> list[Any]:
     layers = _layers(Path(path if isinstance(path, str | Path) else path[0]).absolute())
     if (viewer := napari.current_viewer()) is None:
         return layers
-    from napari_laueot.widgets.panel import receive
+    from napari_laueot.widgets.reading import receive
 
     return receive(viewer, layers)
 
@@ -72,7 +71,7 @@ def sample_layers() -> list[Any]:
 
 def write_spots(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     """Save the spots layer as the table of `laueot export`, and the model spots layer as theirs."""
-    from napari_laueot.outputs.export import write_model_spots
+    from napari_laueot.outputs.export import warn_if_outdated, write_model_spots
     from napari_laueot.outputs.layers import TAG
     from napari_laueot.run import Run
 
@@ -83,7 +82,8 @@ def write_spots(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
         )
     run = Run.open(tag["run"])
     if tag["role"] == "model spots":
-        write_model_spots(run._results(), Path(path))
+        write_model_spots(run.snapshot(), Path(path))
+        warn_if_outdated(run.snapshot().state)
     else:
         run.export(spots=path)
     return [path]

@@ -3,47 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from laueot.model.geometry import Setup
-from laueot.model.settings import Settings
 from laueot.pipeline import warm_up
-from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
 from napari_laueot.formats.experiment import read_experiment
-from napari_laueot.formats.text import suggestion
 from napari_laueot.outputs import summary
-from napari_laueot.steps import fitting, importing
+from napari_laueot.steps import describing, editing, fitting, importing
+from napari_laueot.steps.choices import chosen, last_settings, with_changes
 from napari_laueot.steps.cluster import connect
-from napari_laueot.steps.editing import Editing, detector_index, frame_indices
+from napari_laueot.steps.corrections import Shelf
+from napari_laueot.steps.editing import Ids
 from napari_laueot.steps.progress_bar import reporting
+from napari_laueot.steps.updating import bring_up_to_date
 from napari_laueot.store import groups, records
-from napari_laueot.store.edits import Curation, carry_over
+from napari_laueot.store.edits import Edit
+from napari_laueot.store.outdated import outdated
+from napari_laueot.store.snapshot import Snapshot, as_dataset
 from napari_laueot.store.state import State, StateReader
-from napari_laueot.store.tables import Results, as_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from napari_laueot.steps.detecting import FrameSearch
-
 PathLike = str | Path
 
 
-def _with_changes(settings: Any, changes: Mapping[str, Any]) -> Any:
-    known = [each.name for each in fields(settings)]
-    for name in changes.keys() - known:
-        raise InputError(f"unknown setting {name!r}: {suggestion(name, known)}")
-    return replace(settings, **changes)
-
-
-class Run(Editing):
+class Run:
     """An experiment with its frames, spots, grains and curation, kept in one zarr store.
 
     Every method that changes the run has saved the change when it returns, and changes nothing if
@@ -57,7 +50,7 @@ class Run(Editing):
     def __init__(self, reader: StateReader) -> None:
         """Use `Run.create` or `Run.open`."""
         self._reader = reader
-        self._cached = Results(reader.read())
+        self._cached = Snapshot(reader.read())
 
     @classmethod
     def create(
@@ -94,16 +87,17 @@ class Run(Editing):
     def open(cls, path: PathLike) -> Run:
         return cls(StateReader(Path(path).expanduser().resolve()))
 
-    def _results(self) -> Results:
-        """As the store is now, whoever changed it last."""
+    def snapshot(self) -> Snapshot:
+        """The run as the store has it now, whoever changed it last. It is the same object until
+        the store changes. For this package's front ends: its members may change in any release."""
         state, cached = self._reader.read(), self._cached
         if state is not cached.state:
-            cached = self._cached = Results(state)
+            cached = self._cached = Snapshot(state)
         return cached
 
     @property
     def _state(self) -> State:
-        return self._results().state
+        return self.snapshot().state
 
     @property
     def path(self) -> Path:
@@ -122,30 +116,22 @@ class Run(Editing):
     @property
     def frames(self) -> dict[str, xr.DataArray]:
         """Each detector's raw frames (frame, row, col), read on demand. Empty for a spot list."""
-        state = self._state
-        state.require_import()
-        angles = {"omega_deg": ("frame", list(state.setup.omega_deg))}
-        return {
-            state.setup.detectors[index].name: groups.lazy_frames(
-                state.frames_group(index)
-            ).assign_coords(angles)
-            for index in range(len(state.root["frames"]))
-        }
+        return {name: stack.copy(deep=False) for name, stack in self.snapshot().frames.items()}
 
     @property
     def spots(self) -> xr.Dataset:
         """Every spot, along `spot`. An outlier has grain -1."""
-        return self._results().spots.copy()
+        return self.snapshot().spots.copy()
 
     @property
     def grains(self) -> xr.Dataset:
         """The grains, along `grain`."""
-        return self._results().grains.copy()
+        return self.snapshot().grains.copy()
 
     @property
     def model_spots(self) -> xr.Dataset:
         """Where the grains predict spots, along `model_spot`. An unmatched one has spot -1."""
-        return self._results().model_spots.copy()
+        return self.snapshot().model_spots.copy()
 
     @property
     def gain_curve(self) -> xr.DataArray:
@@ -156,47 +142,46 @@ class Run(Editing):
     @property
     def detection(self) -> Detection | None:
         """The settings that the spots were detected with, if they were."""
-        used = (self._state.spots_attrs or {}).get("detection")
-        return used and Detection(**{each.name: used[each.name] for each in fields(Detection)})
+        return self._state.detection
 
     @property
     def needs_refit(self) -> bool:
-        """Whether edits, spots or geometry have changed since the grains were fitted."""
-        return self._state.needs_refit
+        """Whether anything that the grains were fitted from has changed since."""
+        return bool(outdated(self._state).fit)
 
     @property
     def notes(self) -> list[str]:
         """Warnings and hints."""
-        return summary.notes(self._results())
+        return summary.notes(self.snapshot())
 
     def summary(self) -> str:
-        results = self._results()
-        return "\n".join(
-            [*summary.facts(results), *(f"Note: {note}" for note in summary.notes(results))]
-        )
+        return summary.summary(self.snapshot())
 
     __repr__ = summary
 
     def _repr_html_(self) -> str:
         from napari_laueot.outputs.report import summary_html
 
-        return summary_html(self._results())
+        return summary_html(self.snapshot())
 
-    def _frame_search(self, state: State, detector: int) -> FrameSearch:
+    def preview(
+        self,
+        detector: str | int = 0,
+        frame: int = 0,
+        *,
+        experiment: PathLike | Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> xr.Dataset:
+        """What `detect` would find on one frame with these settings, and after
+        `update_experiment` with any `experiment`. Nothing is stored."""
         from napari_laueot.steps.detecting import FrameSearch
 
-        state.require_import()
-        if not state.root["frames"]:
-            raise InputError(f"{self.path}: was made from a spot list, and has no images")
-        return FrameSearch(state.frames_group(detector), state.setup.detectors[detector])
-
-    def preview(self, detector: str | int = 0, frame: int = 0, **settings: Any) -> xr.Dataset:
-        """What `detect` would find on one frame with these settings. Nothing is stored."""
-        state = self._state
-        search = self._frame_search(state, detector_index(state, detector))
-        found = search.find(
-            search.settled(_with_changes(Detection(), settings)), frame_indices(state, frame)[0]
-        )
+        state, shelf = self._state, Shelf(self.path)
+        if experiment is not None:
+            state, shelf = describing.described(state, experiment)
+        search = FrameSearch(state, editing.detector_index(state, detector), shelf)
+        settled = search.settled(with_changes(Detection(), settings))
+        found = search.find(settled, editing.frame_indices(state, frame)[0])
         columns = {"row": found.pixel[:, 0], "col": found.pixel[:, 1], "intensity": found.intensity}
         columns |= {"width_px": found.width_px, "significance": found.significance}
         return as_dataset("spot", np.arange(len(found.pixel)), columns)
@@ -209,63 +194,39 @@ class Run(Editing):
         Edits carry over to the new spots by position. Grains stay, and need a refit. A run made
         from a spot list has its spots already, and stays as it is.
         """
-        detection = _with_changes(Detection(), settings)
+        detection = with_changes(Detection(), settings)
         if not self._state.root["frames"]:
             return self
-        from napari_laueot.steps.detecting import detect_all
+        from napari_laueot.steps.detecting import detect
 
         with groups.locked(self.path), reporting(progress) as report, connect(scheduler) as workers:
-            state = self._state
-            searches = [
-                self._frame_search(state, index) for index in range(len(state.setup.detectors))
-            ]
-            spots, widths_px = detect_all(searches, detection, report, workers)
-            curation = Curation([], 0, len(spots))
-            if state.curation and state.curation.edits and state.detected is not None:
-                curation = carry_over(state.curation, state.detected, spots)
-            used = asdict(detection) | {
-                "measured_width_px": widths_px,
-                "versions": records.versions(),
-            }
-            self._reader.remember(
-                "spots", records.write_spots(self.path, spots, curation, used), spots
-            )
+            detect(self._reader, detection, report, workers)
         return self
 
     def _fit(
         self,
-        job: Callable[[State], fitting.Job],
-        settings: Settings,
+        plan: Callable[[State], fitting.Job],
+        defaults: Mapping[str, Any],
+        changes: Mapping[str, Any],
         progress: Progress | None,
         scheduler: str | None = None,
     ) -> Run:
+        detection, settings = chosen(self._state, defaults, changes)
         with groups.locked(self.path), reporting(progress) as report, connect(scheduler) as workers:
-            state = self._state
-            fit = fitting.run_job(state, job(state), settings, report, workers)
-            report("Saving", 0)
-            records.write_fit(self.path, fit)
-            self._reader.remember("fit", fit.attrs["token"], fit)
+            bring_up_to_date(self._reader, plan, detection, settings, report, workers)
         return self
-
-    def _last_settings(self, changes: Mapping[str, Any]) -> Settings:
-        """The device belongs to the machine, so it does not carry over."""
-        fit = self._state.fit
-        last = fit.attrs["settings"] | {"device": "cpu", "grain_count": "auto"} if fit else {}
-        if changes.get("transport", last.get("transport")) != last.get("transport"):
-            last["transport_parameter"] = None
-        return _with_changes(Settings(**last), changes)
 
     def index(
         self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
     ) -> Run:
-        """Find the grains afresh, with the settings of `laueot.Settings`. Detects first if need be.
+        """Find the grains afresh, with the settings of `laueot.Settings`.
+
+        Like every fit, it detects first if the spots are missing or out of date: with the settings
+        that were last used, apart from any of `detect`'s that are given here.
 
         Marks and added spots hold. Pins and deletions lapse with the grains that they named.
         """
-        chosen = _with_changes(Settings(), settings)
-        if self.stage == "imported":
-            self.detect(progress=progress, scheduler=scheduler)
-        return self._fit(lambda _: fitting.fresh_job(), chosen, progress, scheduler)
+        return self._fit(lambda _: fitting.fresh_job(), {}, settings, progress, scheduler)
 
     def refit(
         self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
@@ -274,45 +235,117 @@ class Run(Editing):
 
         The settings are those of the last fit, apart from any given here.
         """
-        return self._fit(
-            lambda state: fitting.continued_job(state, False),
-            self._last_settings(settings),
-            progress,
-            scheduler,
-        )
+        plan = partial(fitting.continued_job, search=False)
+        return self._fit(plan, last_settings(self._state), settings, progress, scheduler)
 
     def search_again(
         self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
     ) -> Run:
         """Refit, and look for more grains among the unexplained spots, with the next seed."""
-        chosen = self._last_settings({"seed": self._last_settings({}).seed + 1} | settings)
-        return self._fit(
-            lambda state: fitting.continued_job(state, True), chosen, progress, scheduler
-        )
+        plan, last = partial(fitting.continued_job, search=True), last_settings(self._state)
+        return self._fit(plan, last | {"seed": last["seed"] + 1}, settings, progress, scheduler)
 
-    def set_grain_count(self, count: int, *, progress: Progress | None = None) -> Run:
+    def set_grain_count(
+        self, count: int, *, progress: Progress | None = None, **settings: Any
+    ) -> Run:
         """Fit the first `count` candidates of the gain curve, in place of the present grains."""
-        chosen = self._last_settings({"grain_count": count})
-        return self._fit(lambda state: fitting.counted_job(state, count), chosen, progress)
+        plan, changes = partial(fitting.counted_job, count=count), settings | {"grain_count": count}
+        return self._fit(plan, last_settings(self._state), changes, progress)
 
     def import_grains(
-        self, file: PathLike, *, progress: Progress | None = None, **settings: Any
+        self,
+        file: PathLike,
+        *,
+        progress: Progress | None = None,
+        scheduler: str | None = None,
+        **settings: Any,
     ) -> Run:
         """Fit the grains of a CSV or a LaueTools .fit file, in place of the present ones."""
         from napari_laueot.formats.grain_list import read_grains
 
-        chosen = self._last_settings(settings)
-        grains, frame = read_grains(Path(file), self._state.experiment)
-        if self.stage == "imported":
-            self.detect(progress=progress)
-        return self._fit(lambda _: fitting.fresh_job(grains, frame), chosen, progress)
+        def plan(state: State) -> fitting.Job:
+            return fitting.fresh_job(*read_grains(Path(file), state.experiment))
+
+        return self._fit(plan, last_settings(self._state), settings, progress, scheduler)
 
     def update_experiment(self, experiment: PathLike | Mapping[str, Any]) -> Run:
-        """Take new phases and geometry for the same data. Spots, edits and grains stay."""
-        described = read_experiment(experiment, with_data=False)
+        """Take new phases, geometry, holes, masks, darks and flats for the same data.
+
+        Spots, edits and grains stay until the next fit, which detects again if need be. A mask,
+        dark or flat that is not named is dropped, unless the detector's `images` are left out too.
+        """
         with groups.locked(self.path):
-            groups.write_attrs(self.path, importing.updated_root(self._state, described))
+            describing.describe(self._state, experiment)
         return self
+
+    def _edit(self, make: Callable[..., Edit], *arguments: Any) -> Edit:
+        """Save the edit that `make` gives for the run as it is, unless it is about nothing."""
+        with groups.locked(self.path):
+            now = self.snapshot()
+            curation, edit = now.state.require_spots(), make(now, *arguments)
+            if [] not in (edit.get("spots"), edit.get("grains")):
+                records.write_curation(self.path / "spots", curation.with_edit(edit))
+        return edit
+
+    def mark_outliers(self, spots: Ids) -> None:
+        """Keep these spots, by id, out of every fit."""
+        self._edit(editing.label, "mark", spots)
+
+    def unmark_outliers(self, spots: Ids) -> None:
+        """Leave these spots to the fit again. This also lifts a pin."""
+        self._edit(editing.label, "unmark", spots)
+
+    def mark_by_rule(
+        self,
+        *,
+        residual_above_px: float | None = None,
+        intensity_below: float | None = None,
+        probability_below: float | None = None,
+    ) -> int:
+        """Mark the spots that meet any of the rules given, and return their number. Residual and
+        probability apply to matched spots. Pinned spots are spared."""
+        rules = residual_above_px, intensity_below, probability_below
+        return len(self._edit(editing.mark_by_rule, *rules)["spots"])
+
+    def mark_region(self, detector: str | int, corners: ArrayLike) -> int:
+        """Mark the spots within a polygon of (row, col) corners on all frames, and return their
+        number."""
+        return len(self._edit(editing.mark_region, detector, corners)["spots"])
+
+    def mark_frames(self, frames: Ids) -> int:
+        """Mark all spots on these frames, counted from 0, and return their number."""
+        return len(self._edit(editing.mark_frames, frames)["spots"])
+
+    def pin(self, spots: Ids, grain: int) -> None:
+        """Give these spots to a grain, whatever the fit would say."""
+        self._edit(editing.pin, spots, grain)
+
+    def add_spot(self, detector: str | int, frame: int, row: float, col: float) -> int:
+        """Add a spot that detection missed, and return its id."""
+        return self._edit(editing.add_spot, detector, frame, row, col)["spot"]
+
+    def delete_grains(self, grains: Ids) -> None:
+        """Remove these grains, by id. Their spots are outliers until a refit."""
+        self._edit(editing.delete_grains, grains)
+
+    def merge_grains(self, grains: Ids) -> int:
+        """Make one grain of these. The most significant takes the others' spots, and its id is
+        returned."""
+        return self._edit(editing.merge_grains, grains)["into"]
+
+    def _move_through_edits(self, steps: int) -> None:
+        with groups.locked(self.path):
+            curation = self._state.curation
+            if curation and curation.moved(steps) != curation:
+                records.write_curation(self.path / "spots", curation.moved(steps))
+
+    def undo(self) -> None:
+        """Take back the last edit, if there is one. A refit is not an edit."""
+        self._move_through_edits(-1)
+
+    def redo(self) -> None:
+        """Bring back the last edit that was undone, if there is one."""
+        self._move_through_edits(1)
 
     def save_experiment(self, file: PathLike) -> None:
         """Write an experiment file with the present geometry, as calibrated."""
@@ -321,16 +354,21 @@ class Run(Editing):
         write_experiment(self._state, Path(file))
 
     def export(self, grains: PathLike | None = None, spots: PathLike | None = None) -> None:
-        """Write the grains (.csv, .ctf, .ang, .vtk or .fit), the spots (.csv), or both."""
-        from napari_laueot.outputs.export import export
+        """Write the grains (.csv, .ctf, .ang, .vtk or .fit), the spots (.csv), or both.
 
-        export(self._results(), Path(grains) if grains else None, Path(spots) if spots else None)
+        Warns if they are out of date.
+        """
+        from napari_laueot.outputs.export import export, warn_if_outdated
+
+        snapshot = self.snapshot()
+        export(snapshot, Path(grains) if grains else None, Path(spots) if spots else None)
+        warn_if_outdated(snapshot.state)
 
     def grain_map(self, cells: int = 64) -> xr.DataArray:
         """An estimate of which grain fills each cell (z, y, x) of the sample, or of a scan."""
         from napari_laueot.outputs.grain_map import grain_map
 
-        return grain_map(self._results(), cells)
+        return grain_map(self.snapshot(), cells)
 
     def plot(self, name: str = "residuals", *, grains: Iterable[int] | None = None) -> Figure:
         """A figure: "gain", "residuals", "frames", "pole_figure", "inverse_pole_figure" or
@@ -340,16 +378,19 @@ class Run(Editing):
         """
         from napari_laueot.outputs.plots import plot
 
-        return plot(self._results(), name, None if grains is None else list(grains))
+        return plot(self.snapshot(), name, None if grains is None else list(grains))
 
     def report(self, file: PathLike) -> None:
         """Write the tables and plots as one HTML page."""
         from napari_laueot.outputs.report import write_report
 
-        write_report(self._results(), Path(file))
+        write_report(self.snapshot(), Path(file))
 
     def view(self, viewer: Any = None) -> Any:
         """Show the run in napari with the panel docked, and return the viewer."""
-        from napari_laueot.widgets.panel import show_run
+        from napari_laueot.outputs.screen import open_workbench
 
-        return show_run(self, viewer)
+        self._state.require_import()
+        viewer, panel = open_workbench(viewer, f"LaueOT: {self.path.name}")
+        panel.session.open(self)
+        return viewer

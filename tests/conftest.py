@@ -1,3 +1,4 @@
+import logging
 import shutil
 
 import pytest
@@ -15,6 +16,28 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+class Reports(logging.Handler):
+    def __init__(self):
+        super().__init__(logging.ERROR)
+        self.seen = []
+
+    def emit(self, record):
+        self.seen.append(self.format(record))
+
+
+@pytest.fixture(autouse=True)
+def unexpected():
+    """The exceptions that were caught and only reported. Any that is left here fails the test."""
+    reports = Reports()
+    loggers = [logging.getLogger(name) for name in ("napari_laueot", "napari", "vispy")]
+    for logger in loggers:
+        logger.addHandler(reports)
+    yield reports.seen
+    for logger in loggers:
+        logger.removeHandler(reports)
+    assert not reports.seen, "\n".join(reports.seen)
 
 
 def _template(factory, images):

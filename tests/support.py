@@ -22,6 +22,7 @@ BACK = Detector("back", (1000, 1000), 0.412, (-165, 0, 0), (0, 0, -1), (0, 1, 0)
 FORWARD = Detector("forward", (1000, 1000), 0.412, (125, 0, 0), (0, 0, -1), (0, -1, 0), 20)
 TOP = Detector("top", (2048, 2048), 0.08, (0, 0, 70), (1, 0, 0), (0, -1, 0))
 U_COLUMNS = [f"u{i}{j}" for i in "123" for j in "123"]
+LEFT_HALF = np.tile(np.arange(400) < 200, (400, 1)).astype("u1")  # a mask for the small frames
 
 
 def neutron(*phases, frames=12, **changes):

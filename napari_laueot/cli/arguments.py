@@ -143,15 +143,9 @@ def export(
     ] = None,
 ) -> None:
     """Write the grains, the spots or the geometry. The extension picks the format."""
-    from napari_laueot.run import Run
+    from napari_laueot.cli.commands import export_run
 
-    opened = Run.open(run)
-    if grains or spots or not experiment:
-        opened.export(grains, spots)
-    if experiment:
-        opened.save_experiment(experiment)
-    if opened.needs_refit:
-        print("Note: the run has changed since the grains were fitted: refit.", file=sys.stderr)
+    export_run(run, grains, spots, experiment)
 
 
 @app.command()
@@ -160,9 +154,12 @@ def report(
     output: Annotated[Path, _option("The page to write.", "--output", "-o")] = Path("report.html"),
 ) -> None:
     """Write the tables and plots as one self-contained HTML page."""
+    from napari_laueot.cli.commands import say_if_outdated
     from napari_laueot.run import Run
 
-    Run.open(run).report(output)
+    opened = Run.open(run)
+    opened.report(output)
+    say_if_outdated(opened)
 
 
 @app.command()

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +15,9 @@ from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
 from napari_laueot.formats import atomic
 from napari_laueot.outputs.screen import has_display
+from napari_laueot.outputs.summary import outdated_note
 from napari_laueot.run import Run
+from napari_laueot.store.outdated import outdated
 
 
 def index_experiment(
@@ -39,11 +44,27 @@ def index_experiment(
     run = Run.create(
         experiment, output, overwrite=overwrite, progress=progress, scheduler=scheduler
     )
-    if run.detection != wanted:
-        run.detect(progress=progress, scheduler=scheduler, **detection)
+    settings = {**settings, **asdict(wanted)}
     if start_from:
-        return run.import_grains(start_from, progress=progress, **settings)
+        return run.import_grains(start_from, progress=progress, scheduler=scheduler, **settings)
     return run.index(progress=progress, scheduler=scheduler, **settings)
+
+
+def export_run(path: Path, grains: Path | None, spots: Path | None, geometry: Path | None) -> None:
+    from napari_laueot.outputs.export import OutdatedExport
+
+    run = Run.open(path)
+    with warnings.catch_warnings(action="ignore", category=OutdatedExport):
+        if grains or spots or not geometry:
+            run.export(grains, spots)
+    if geometry:
+        run.save_experiment(geometry)
+    say_if_outdated(run)
+
+
+def say_if_outdated(run: Run) -> None:
+    if note := outdated_note(outdated(run.snapshot().state)):
+        print(f"Note: this export is out of date. {note}", file=sys.stderr)
 
 
 def view_run(path: Path, picture: Path | None) -> None:

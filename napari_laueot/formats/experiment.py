@@ -45,8 +45,8 @@ class Experiment:
 
     Attributes
     ----------
-    images, corrections
-        For each detector: its frames, and its dark, flat and mask frames by name.
+    images
+        Each detector's frames.
     sources
         Where the data came from, as the keys of the experiment file with whole paths.
     """
@@ -54,7 +54,6 @@ class Experiment:
     setup: Setup
     scan: Scan | None = None
     images: Sequence[Series] = ()
-    corrections: Sequence[Mapping[str, Series]] = ()
     spots: Spots | None = None
     sources: Mapping[str, Any] = field(default_factory=dict)
 
@@ -63,9 +62,9 @@ class Experiment:
         return describe_setup(self.setup) | ({"scan": self.scan.model_dump()} if self.scan else {})
 
     def fingerprint(self) -> str:
-        """Changes when the data do, and not when the geometry or the phases do."""
+        """Changes with the frames or the spot list, and not with their description."""
         digest = hashlib.sha256(repr([(d.name, d.shape) for d in self.setup.detectors]).encode())
-        for series in (*self.images, *(each for of in self.corrections for each in of.values())):
+        for series in self.images:
             digest.update(repr([frame and frame.identity() for frame in series.frames]).encode())
         if self.spots is not None:
             for column in (
@@ -208,23 +207,23 @@ def _open_images(entry: ExperimentEntry, folder: Path, arrays: Mapping[str, Any]
     return images
 
 
-def _open_corrections(
-    entry: DetectorEntry, shape: tuple[int, int], folder: Path
-) -> dict[str, Series]:
-    found = {
-        key: open_series(where, folder) for key in CORRECTIONS if (where := getattr(entry, key))
-    }
-    for key, series in found.items():
-        if series.shape != shape:
-            raise InputError(f"{key} is {list(series.shape)}, but the detector is {list(shape)}")
-    return found
+def open_correction(kind: str, where: str, detector: Detector, folder: Path) -> Series:
+    """The frames of a detector's dark, flat or mask."""
+    series = open_series(where.replace("\\", "/"), folder)
+    if series.shape != detector.shape:
+        raise InputError(
+            f"{kind} is {list(series.shape)}, but the detector is {list(detector.shape)}"
+        )
+    return series
 
 
 def _angles(
-    entry: ExperimentEntry, images: list[Series], folder: Path
+    entry: ExperimentEntry, images: list[Series], folder: Path, like: Setup | None
 ) -> tuple[tuple[float, ...] | None, list[Series]]:
     """Each frame's angle, where it is known before the spots are read, and the frames in order."""
     angles = stated_angles(entry.omega_deg, folder)
+    if like and (angles is None or isinstance(angles, AngleNames)):
+        angles = like.omega_deg
     if isinstance(angles, AngleNames):
         if not images or not all(each.files() for each in images):
             raise InputError("omega_deg.names needs image files")
@@ -266,32 +265,34 @@ def parse_experiment(
     folder: Path,
     arrays: Mapping[str, Any] | None = None,
     with_data: bool = True,
+    like: Setup | None = None,
 ) -> Experiment:
     """`folder` is what paths are relative to. `arrays` stand in for the images of the detectors
-    named."""
+    named. Without the data, `like` supplies the shapes and the angles that they would give."""
     try:
         entry = ExperimentEntry.model_validate(dict(content))
     except ValidationError as error:
         raise explain(error) from None
-    phases, detectors, corrections = [], [], []
+    phases, detectors = [], []
     for index, of_phase in enumerate(entry.phases):
         with _at(f"phases[{index}]"):
             phases.append(_phase(of_phase, folder))
     images = _open_images(entry, folder, arrays or {}) if with_data else []
-    angles, images = _angles(entry, images, folder)
+    angles, images = _angles(entry, images, folder, like)
     peaks = []
-    if entry.spots and with_data and Path(entry.spots).suffix.lower() in lauetools.PEAK_SUFFIXES:
+    lacks_pose = not all(each.center_mm or each.calibration for each in entry.detectors)
+    is_peak_list = Path(entry.spots or "").suffix.lower() in lauetools.PEAK_SUFFIXES
+    if entry.spots and is_peak_list and (with_data or lacks_pose):
         peaks, angles = find_files(entry.spots, folder, "peak lists")[0], angles or (0.0,)
+    known_shapes = {each.name: list(each.shape) for each in like.detectors} if like else {}
     for index, of_detector in enumerate(entry.detectors):
+        of_detector.shape = of_detector.shape or known_shapes.get(of_detector.name)
+        series = images[index] if images else None
         with _at(f"detectors[{index}]"):
-            detectors.append(
-                _detector(
-                    of_detector, images[index] if images else None, next(iter(peaks), None), folder
-                )
-            )
-            corrections += (
-                [_open_corrections(of_detector, detectors[-1].shape, folder)] if images else []
-            )
+            detectors.append(_detector(of_detector, series, next(iter(peaks), None), folder))
+            for kind in CORRECTIONS:
+                if series and (where := getattr(of_detector, kind)):
+                    open_correction(kind, where, detectors[-1], folder)
     setup = Setup(
         tuple(phases),
         _band_A(entry),
@@ -302,29 +303,30 @@ def parse_experiment(
         entry.noise_deg,
     )
     spots = None
-    if peaks:
+    if peaks and with_data:
         spots = without_repeats(_lauetools_spots(peaks, detectors, len(setup.omega_deg)))
     elif entry.spots and with_data:
         spots, angles = read_spot_csv(
             _path(entry.spots, folder), detectors, angles, bool(entry.scan)
         )
         spots, setup = without_repeats(spots), replace(setup, omega_deg=angles)
-    return Experiment(setup, entry.scan, images, corrections, spots, _sources(entry, folder))
+    return Experiment(setup, entry.scan, images, spots, _sources(entry, folder))
 
 
 def read_experiment(
     source: str | Path | Mapping[str, Any],
     arrays: Mapping[str, Any] | None = None,
     with_data: bool = True,
+    like: Setup | None = None,
 ) -> Experiment:
     """From our experiment file, a laueotx config, or a dict. Checks all that can be checked at
     once."""
     if isinstance(source, Mapping):
-        return parse_experiment(source, Path.cwd(), arrays, with_data)
+        return parse_experiment(source, Path.cwd(), arrays, with_data, like)
     path = Path(source).expanduser()
     content = read_yaml(path)
     with _at(str(path)):
         if laueotx.is_config(content):
             setup, spots = laueotx.read_config(content, path.absolute().parent)
             return Experiment(setup, spots=without_repeats(spots))
-        return parse_experiment(content, path.absolute().parent, arrays, with_data)
+        return parse_experiment(content, path.absolute().parent, arrays, with_data, like)

@@ -52,6 +52,15 @@ def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     return re.sub("\r+\n?", "\n", text) if "\r" in text else text
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(parts: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
 def suggestion(word: str, known: Sequence[str]) -> str:
     """The end of a message about an unknown word."""
     folded = {each.casefold(): each for each in known}

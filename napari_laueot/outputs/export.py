@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -18,11 +19,17 @@ from laueot.runtime.errors import InputError
 from napari_laueot.formats import atomic, lauetools, maps
 from napari_laueot.formats.experiment import KEV_ANGSTROM
 from napari_laueot.formats.yaml_file import dump_yaml
+from napari_laueot.outputs.summary import outdated_note
+from napari_laueot.store.outdated import outdated
+from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
-from napari_laueot.store.tables import Results
 
-Writer = Callable[[Path, Results], None]
+Writer = Callable[[Path, Snapshot], None]
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+class OutdatedExport(UserWarning):
+    """What was written is older than its inputs."""
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
@@ -36,27 +43,27 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     table.to_csv(path, index=False, lineterminator="\n")
 
 
-def _csv(pick: Callable[[Results], xr.Dataset]) -> Writer:
-    return lambda path, results: write_csv(path, pick(results).to_dataframe().reset_index())
+def _csv(pick: Callable[[Snapshot], xr.Dataset]) -> Writer:
+    return lambda path, snapshot: write_csv(path, pick(snapshot).to_dataframe().reset_index())
 
 
 def _map(write: Callable[[Path, maps.GrainMap], None]) -> Writer:
-    def writer(path: Path, results: Results) -> None:
+    def writer(path: Path, snapshot: Snapshot) -> None:
         from napari_laueot.outputs.grain_map import build_map
 
-        write(path, build_map(results))
+        write(path, build_map(snapshot))
 
     return writer
 
 
-def _fit_file(path: Path, results: Results) -> None:
-    setup, spots, grains = results.state.setup, results.spots, results.crystals
+def _fit_file(path: Path, snapshot: Snapshot) -> None:
+    setup, spots, grains = snapshot.state.setup, snapshot.spots, snapshot.crystals
     if len(setup.omega_deg) > 1 or len(setup.detectors) > 1:
         raise InputError("a .fit file holds one frame of one detector")
     detector, in_lab = setup.detectors[0], stage_rotations(setup)[0] @ normal_maps(grains)
     blocks = []
-    for row, grain in enumerate(results.ids):
-        mine = spots.isel(spot=(spots.grain.values == grain) & (results.labels.model >= 0))
+    for row, grain in enumerate(snapshot.ids):
+        mine = spots.isel(spot=(spots.grain.values == grain) & (snapshot.labels.model >= 0))
         pixel = np.c_[mine.row, mine.col]
         blocks.append(
             lauetools.FitGrain(
@@ -76,13 +83,13 @@ def _fit_file(path: Path, results: Results) -> None:
 
 
 GRAIN_WRITERS: dict[str, Writer] = {
-    ".csv": _csv(lambda results: results.grains),
+    ".csv": _csv(lambda snapshot: snapshot.grains),
     ".ctf": _map(maps.write_ctf),
     ".ang": _map(maps.write_ang),
     ".vtk": _map(maps.write_vtk),
     ".fit": _fit_file,
 }
-SPOT_WRITERS: dict[str, Writer] = {".csv": _csv(lambda results: results.spots)}
+SPOT_WRITERS: dict[str, Writer] = {".csv": _csv(lambda snapshot: snapshot.spots)}
 
 
 def check_output(state: State, path: Path) -> None:
@@ -94,7 +101,12 @@ def check_output(state: State, path: Path) -> None:
         raise InputError(f"{path}: belongs to the run or to its input: choose another name")
 
 
-def export(results: Results, grains: Path | None, spots: Path | None) -> None:
+def warn_if_outdated(state: State) -> None:
+    if note := outdated_note(outdated(state)):
+        warnings.warn(f"This export is out of date. {note}", OutdatedExport, stacklevel=3)
+
+
+def export(snapshot: Snapshot, grains: Path | None, spots: Path | None) -> None:
     """Both files are written, or neither."""
     jobs = [
         (path, writers)
@@ -104,18 +116,18 @@ def export(results: Results, grains: Path | None, spots: Path | None) -> None:
     if not jobs or (grains and spots and grains.resolve() == spots.resolve()):
         raise InputError("name a file for the grains, another for the spots, or both")
     for path, writers in jobs:
-        check_output(results.state, path)
+        check_output(snapshot.state, path)
         if path.suffix.lower() not in writers:
             raise InputError(f"{path}: the extension must be {' or '.join(writers)}")
     with ExitStack() as stack:
         for path, writers in jobs:
-            writers[path.suffix.lower()](stack.enter_context(atomic.new_file(path)), results)
+            writers[path.suffix.lower()](stack.enter_context(atomic.new_file(path)), snapshot)
 
 
-def write_model_spots(results: Results, path: Path) -> None:
-    check_output(results.state, path)
+def write_model_spots(snapshot: Snapshot, path: Path) -> None:
+    check_output(snapshot.state, path)
     with atomic.new_file(path) as staged:
-        _csv(lambda now: now.model_spots)(staged, results)
+        _csv(lambda now: now.model_spots)(staged, snapshot)
 
 
 def with_sources(content: dict[str, Any], sources: dict[str, Any]) -> dict[str, Any]:

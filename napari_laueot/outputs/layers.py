@@ -16,8 +16,8 @@ from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.formats.images import Series, open_series
 from napari_laueot.outputs import style
 from napari_laueot.outputs.style import Kind
+from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
-from napari_laueot.store.tables import Results
 
 TAG = "napari-laueot"  # the key of our layers' metadata
 GAP = 0.04  # between detectors, as a share of the widest
@@ -64,16 +64,16 @@ class Marks:
     grain: np.ndarray  # (S,) ids, or -1
 
 
-def spot_marks(results: Results) -> Marks:
-    if results.state.detected is None:
+def spot_marks(snapshot: Snapshot) -> Marks:
+    if snapshot.state.detected is None:
         return Marks(np.zeros(0, int), np.zeros(0, int))
-    return Marks(style.spot_kinds(results), results.labels.grain)
+    return Marks(style.spot_kinds(snapshot), snapshot.labels.grain)
 
 
-def model_marks(results: Results) -> Marks:
-    if results.state.fit is None:
+def model_marks(snapshot: Snapshot) -> Marks:
+    if snapshot.state.fit is None:
         return Marks(np.zeros(0, int), np.zeros(0, int))
-    return Marks(style.model_kinds(results), results.state.fit.model_spots.grain)
+    return Marks(style.model_kinds(snapshot), snapshot.state.fit.model_spots.grain)
 
 
 def places(layout: Layout, table: Any) -> np.ndarray:
@@ -86,22 +86,28 @@ def places(layout: Layout, table: Any) -> np.ndarray:
 
 
 def residual_vectors(
-    results: Results, layout: Layout, rows: np.ndarray
+    snapshot: Snapshot, layout: Layout, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n, 2, 3) from the model spot to each matched spot among `rows`, and their colours (n, 4)."""
-    rows = rows[results.labels.model[rows] >= 0]
+    rows = rows[snapshot.labels.model[rows] >= 0]
     spots, model = (
-        results.state.curated.spots,
-        results.state.fitted.model_spots.pixel[results.labels.model[rows]],
+        snapshot.state.curated.spots,
+        snapshot.state.fitted.model_spots.pixel[snapshot.labels.model[rows]],
     )
     start = layout.place(spots.detector[rows], spots.frame[rows], model)
     shift = np.c_[np.zeros(len(rows)), spots.pixel[rows] - model]
-    return np.stack([start, shift], 1), style.grain_colours(results.labels.grain[rows])
+    return np.stack([start, shift], 1), style.grain_colours(snapshot.labels.grain[rows])
 
 
-def describe_spot(results: Results, row: int) -> str:
-    spot = results.spots.isel(spot=row)
-    words = f"spot {int(spot.spot)}: {style.WORDS[style.spot_kinds(results)[row]]}"
+def frame_label(state: State, frame: int) -> str:
+    if scan := state.experiment.scan:
+        return "row {}, column {}".format(*scan.place(np.array(frame)))
+    return f"ω = {state.setup.omega_deg[frame]:g}°"
+
+
+def describe_spot(snapshot: Snapshot, row: int) -> str:
+    spot = snapshot.spots.isel(spot=row)
+    words = f"spot {int(spot.spot)}: {style.WORDS[style.spot_kinds(snapshot)[row]]}"
     if spot.grain >= 0:
         words += f", grain {int(spot.grain)}"
     if np.isfinite(spot.residual_px):
@@ -115,8 +121,8 @@ def describe_spot(results: Results, row: int) -> str:
     return words + ", shared" * bool(spot.shared)
 
 
-def describe_model_spot(results: Results, row: int) -> str:
-    model = results.state.fitted.model_spots
+def describe_model_spot(snapshot: Snapshot, row: int) -> str:
+    model = snapshot.state.fitted.model_spots
     return "model spot of grain {}, hkl ({} {} {}), λ {:.3f} Å".format(
         model.grain[row], *model.hkl[row], model.wavelength_A[row]
     )
@@ -194,26 +200,25 @@ def experiment_layers(path: Path) -> list[LayerData]:
     ]
 
 
-def frame_layers(state: State, frames: Sequence[Any]) -> list[LayerData]:
-    images = zip(
-        state.setup.detectors, frames, Layout(state.setup.detectors).left.tolist(), strict=False
-    )
+def frame_layers(snapshot: Snapshot) -> list[LayerData]:
+    state = snapshot.state
+    images = zip(snapshot.frames.items(), Layout(state.setup.detectors).left.tolist(), strict=False)
     return [
-        image_layer(detector.name, stack, left_px, run=str(state.path))
-        for detector, stack, left_px in images
+        image_layer(name, stack.data, left_px, run=str(state.path))
+        for (name, stack), left_px in images
     ]
 
 
-def run_layers(results: Results, frames: Sequence[Any]) -> list[LayerData]:
+def run_layers(snapshot: Snapshot) -> list[LayerData]:
     """The frames, the model spots and the spots of a run."""
-    state = results.state
+    state = snapshot.state
     layout, where = Layout(state.setup.detectors), {"run": str(state.path)}
     model = places(layout, state.fit.model_spots if state.fit else None)
-    shown = results.model_rows
-    marks = model_marks(results)
+    shown = snapshot.model_rows
+    marks = model_marks(snapshot)
     spots = places(layout, None if state.detected is None else state.curated.spots)
     return [
-        *frame_layers(state, frames),
+        *frame_layers(snapshot),
         points_layer(
             "model spots",
             model[shown],
@@ -221,5 +226,5 @@ def run_layers(results: Results, frames: Sequence[Any]) -> list[LayerData]:
             MODEL_SIZE * layout.spot_px,
             **where,
         ),
-        points_layer("spots", spots, spot_marks(results), layout.spot_px, **where),
+        points_layer("spots", spots, spot_marks(snapshot), layout.spot_px, **where),
     ]

@@ -19,7 +19,7 @@ from napari_laueot.formats.text import suggestion
 from napari_laueot.outputs import style
 from napari_laueot.outputs.layers import Marks, contrast_limits, model_marks, spot_marks
 from napari_laueot.store import groups
-from napari_laueot.store.tables import Results
+from napari_laueot.store.snapshot import Snapshot
 
 Chosen = Sequence[int] | None
 
@@ -29,10 +29,10 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def gain(figure: Figure, results: Results, grains: Chosen) -> None:
-    axes, values = figure.subplots(), results.state.fitted.curve.gain
+def gain(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
+    axes, values = figure.subplots(), snapshot.state.fitted.curve.gain
     axes.plot(np.arange(1, len(values) + 1), values, ".-", markersize=4, linewidth=0.8)
-    axes.axvline(len(results.ids) + 0.5, color="tab:red", label=f"{len(results.ids)} grains")
+    axes.axvline(len(snapshot.ids) + 0.5, color="tab:red", label=f"{len(snapshot.ids)} grains")
     axes.set(
         xlabel="candidate, in the order chosen", ylabel="gain in log likelihood", ylim=(0, None)
     )
@@ -40,11 +40,11 @@ def gain(figure: Figure, results: Results, grains: Chosen) -> None:
     axes.legend()
 
 
-def residuals(figure: Figure, results: Results, grains: Chosen) -> None:
-    axes, spots, table = figure.subplots(), results.spots, results.grains
-    ids = results.ids if grains is None else grains
+def residuals(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
+    axes, spots, table = figure.subplots(), snapshot.spots, snapshot.grains
+    ids = snapshot.ids if grains is None else grains
     values = spots.residual_deg.values[
-        np.isin(spots.grain.values, ids) & (results.labels.model >= 0)
+        np.isin(spots.grain.values, ids) & (snapshot.labels.model >= 0)
     ]
     axes.set(xlabel="angle between measured and model ray (°)", ylabel="spots")
     if len(values):
@@ -54,18 +54,18 @@ def residuals(figure: Figure, results: Results, grains: Chosen) -> None:
             range=(0, values.max()),
             label="measured",
         )
-        noise = np.median(table.noise_deg.values[np.isin(results.ids, ids)])
+        noise = np.median(table.noise_deg.values[np.isin(snapshot.ids, ids)])
         angle = np.linspace(0, values.max(), 200)
         expected = len(values) * edges[1] * angle / noise**2 * np.exp(-0.5 * (angle / noise) ** 2)
         axes.plot(angle, expected, label=f"noise of {noise:.3g}°")
         axes.legend()
 
 
-def frames(figure: Figure, results: Results, grains: Chosen) -> None:
-    axes, setup, spots = figure.subplots(), results.state.setup, results.state.curated.spots
-    count, fit = count_per_view(setup, spots), results.state.fit
+def frames(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
+    axes, setup, spots = figure.subplots(), snapshot.state.setup, snapshot.state.curated.spots
+    count, fit = count_per_view(setup, spots), snapshot.state.fit
     expected = count_per_view(setup, fit.model_spots) if fit else None
-    along = np.arange(len(count)) if results.state.experiment.scan else np.array(setup.omega_deg)
+    along = np.arange(len(count)) if snapshot.state.experiment.scan else np.array(setup.omega_deg)
     order = np.argsort(along)
     for index, detector in enumerate(setup.detectors):
         axes.plot(along[order], count[order, index], ".-", label=" " + literal(detector.name))
@@ -79,22 +79,22 @@ def frames(figure: Figure, results: Results, grains: Chosen) -> None:
             label="weak frame",
         )
     axes.set(
-        xlabel="frame" if results.state.experiment.scan else "ω (°)",
+        xlabel="frame" if snapshot.state.experiment.scan else "ω (°)",
         ylabel="spots",
         ylim=(0, 1.1 * count.max() + 1),
     )
     axes.legend()
 
 
-def _by_phase(figure: Figure, results: Results) -> list[tuple[Axes, Phase, np.ndarray]]:
-    present = np.unique(results.crystals.phase).tolist() or [0]
+def _by_phase(figure: Figure, snapshot: Snapshot) -> list[tuple[Axes, Phase, np.ndarray]]:
+    present = np.unique(snapshot.crystals.phase).tolist() or [0]
     panels = figure.subplots(1, len(present), squeeze=False)[0]
     for axes in panels:
         axes.set_aspect("equal")
         axes.set_axis_off()
-    phases = results.state.setup.phases
+    phases = snapshot.state.setup.phases
     return [
-        (axes, phases[index], results.crystals.phase == index)
+        (axes, phases[index], snapshot.crystals.phase == index)
         for axes, index in zip(panels, present, strict=True)
     ]
 
@@ -103,17 +103,17 @@ def _dot_sizes(ids: np.ndarray, grains: Chosen) -> np.ndarray:
     return np.where(np.isin(ids, grains or []), 90, np.clip(600 / max(len(ids), 1), 4, 24))
 
 
-def pole_figure(figure: Figure, results: Results, grains: Chosen) -> None:
+def pole_figure(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
     """Of the planes of widest spacing, seen down the sample's z axis."""
-    for axes, phase, mine in _by_phase(figure, results):
+    for axes, phase, mine in _by_phase(figure, snapshot):
         widest = list_poles(phase, (0.0, np.inf), spacing_for_count(phase, 30))
         family = np.flatnonzero(
             np.abs(widest.normal @ (symmetry(phase) @ widest.normal[0]).T).max(1) > 1 - 1e-9
         )
         points = stereographic(
-            widest.normal[family] @ results.crystals.orientation[mine].transpose(0, 2, 1)
+            widest.normal[family] @ snapshot.crystals.orientation[mine].transpose(0, 2, 1)
         )
-        ids = results.ids[mine].repeat(len(family))
+        ids = snapshot.ids[mine].repeat(len(family))
         axes.scatter(
             points[..., 0],
             points[..., 1],
@@ -162,15 +162,15 @@ def draw_key(axes: Axes, phase: Phase) -> None:
         )
 
 
-def inverse_pole_figure(figure: Figure, results: Results, grains: Chosen) -> None:
+def inverse_pole_figure(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
     """The sample's z axis in each crystal, on the key of the grain map's colours."""
-    for axes, phase, mine in _by_phase(figure, results):
+    for axes, phase, mine in _by_phase(figure, snapshot):
         draw_key(axes, phase)
-        points = stereographic(Sector(phase).reduce(results.crystals.orientation[mine, 2]))
+        points = stereographic(Sector(phase).reduce(snapshot.crystals.orientation[mine, 2]))
         axes.scatter(
             points[:, 0],
             points[:, 1],
-            s=_dot_sizes(results.ids[mine], grains),
+            s=_dot_sizes(snapshot.ids[mine], grains),
             c="black",
             edgecolors="white",
             linewidths=0.3,
@@ -178,14 +178,14 @@ def inverse_pole_figure(figure: Figure, results: Results, grains: Chosen) -> Non
         axes.set_title(f"{literal(phase.name)}: sample z")
 
 
-def overlay(figure: Figure, results: Results, grains: Chosen) -> None:
+def overlay(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
     """The first frame of each detector, with its spots and model spots."""
-    state, detectors = results.state, results.state.setup.detectors
+    state, detectors = snapshot.state, snapshot.state.setup.detectors
     figure.set_size_inches(5.5 * len(detectors), 6)
     tables: list[tuple[Spots | ModelSpots, Marks, int]] = [
-        (state.curated.spots, spot_marks(results), 18)
+        (state.curated.spots, spot_marks(snapshot), 18)
     ]
-    tables += [(state.fit.model_spots, model_marks(results), 70)] if state.fit else []
+    tables += [(state.fit.model_spots, model_marks(snapshot), 70)] if state.fit else []
     legend = {}
     for index, axes in enumerate(figure.subplots(1, len(detectors), squeeze=False)[0]):
         rows, cols = detectors[index].shape
@@ -203,7 +203,7 @@ def overlay(figure: Figure, results: Results, grains: Chosen) -> None:
         )
         for table, marks, size in tables:
             here = (table.frame == 0) & (table.detector == index)
-            here &= np.isin(marks.grain, [-1, *results.ids] if grains is None else grains)
+            here &= np.isin(marks.grain, [-1, *snapshot.ids] if grains is None else grains)
             for kind in np.unique(marks.kind[here]):
                 rows_here = here & (marks.kind == kind)
                 colour = style.colours(marks.kind[rows_here], marks.grain[rows_here])
@@ -223,17 +223,17 @@ def overlay(figure: Figure, results: Results, grains: Chosen) -> None:
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=4)
 
 
-PLOTS: dict[str, Callable[[Figure, Results, Chosen], None]] = {
+PLOTS: dict[str, Callable[[Figure, Snapshot, Chosen], None]] = {
     draw.__name__: draw
     for draw in (gain, residuals, frames, pole_figure, inverse_pole_figure, overlay)
 }
 
 
-def plot(results: Results, name: str, grains: Chosen = None) -> Figure:
+def plot(snapshot: Snapshot, name: str, grains: Chosen = None) -> Figure:
     if name not in PLOTS:
         raise InputError(f"unknown plot {name!r}: {suggestion(name, list(PLOTS))}")
     figure = _NotebookFigure(figsize=(5, 3.8), layout="constrained")
-    PLOTS[name](figure, results, grains)
+    PLOTS[name](figure, snapshot, grains)
     return figure
 
 

@@ -11,7 +11,7 @@ from napari_laueot.formats import atomic
 from napari_laueot.formats.yaml_file import dump_yaml
 from napari_laueot.outputs import summary
 from napari_laueot.outputs.export import check_output
-from napari_laueot.store.tables import Results
+from napari_laueot.store.snapshot import Snapshot
 
 # The columns that a person reads, with their headings and formats.
 GRAIN_COLUMNS = {
@@ -40,49 +40,49 @@ STYLE = (
 )
 
 
-def _grain_table(results: Results, most: int | None = None) -> str:
-    grains = results.grains.isel(grain=slice(most))
+def _grain_table(snapshot: Snapshot, most: int | None = None) -> str:
+    grains = snapshot.grains.isel(grain=slice(most))
     columns = [
         [escape(format(value, spec)) for value in grains[name].values.tolist()]
         for name, (_, spec) in GRAIN_COLUMNS.items()
     ]
     head = "".join(f"<th>{heading}</th>" for heading, _ in GRAIN_COLUMNS.values())
     rows = ("<tr><td>" + "</td><td>".join(row) + "</td></tr>" for row in zip(*columns, strict=True))
-    rest = len(results.ids) - grains.sizes["grain"]
+    rest = len(snapshot.ids) - grains.sizes["grain"]
     return f"<table><tr>{head}</tr>{''.join(rows)}</table>" + f"<p>and {rest:,} more</p>" * bool(
         rest
     )
 
 
-def summary_html(results: Results, most: int | None = NOTEBOOK_ROWS) -> str:
-    text = "<pre>" + escape("\n".join(summary.facts(results))) + "</pre>"
+def summary_html(snapshot: Snapshot, most: int | None = NOTEBOOK_ROWS) -> str:
+    text = "<pre>" + escape("\n".join(summary.facts(snapshot))) + "</pre>"
     text += "".join(
-        f"<p><strong>Note:</strong> {escape(note)}</p>" for note in summary.notes(results)
+        f"<p><strong>Note:</strong> {escape(note)}</p>" for note in summary.notes(snapshot)
     )
-    return text + (_grain_table(results, most) if len(results.ids) and most != 0 else "")
+    return text + (_grain_table(snapshot, most) if len(snapshot.ids) and most != 0 else "")
 
 
-def write_report(results: Results, path: Path) -> None:
+def write_report(snapshot: Snapshot, path: Path) -> None:
     from napari_laueot.outputs.plots import PLOTS, plot, png
 
-    state = results.state
+    state = snapshot.state
     check_output(state, path)
     made_with = {key: state.fitted.attrs[key] for key in ("settings", "versions")}
     made_with["detection"] = (state.spots_attrs or {})["detection"]
     pictures = (
         f'<img alt="{name}" '
-        f'src="data:image/png;base64,{base64.b64encode(png(plot(results, name))).decode()}">'
+        f'src="data:image/png;base64,{base64.b64encode(png(plot(snapshot, name))).decode()}">'
         for name in ("overlay", *(name for name in PLOTS if name != "overlay"))
     )
     page = [
         '<!DOCTYPE html><html lang="en"><meta '
         f'charset="utf-8"><title>{escape(state.path.name)}</title>',
         f"<style>{STYLE}</style><h1>Laue indexing of {escape(state.path.name)}</h1>",
-        summary_html(results, 0),
+        summary_html(snapshot, 0),
         "<h2>Plots</h2>",
         *pictures,
         "<h2>Grains</h2>",
-        _grain_table(results),
+        _grain_table(snapshot),
         f"<h2>Experiment</h2><pre>{escape(dump_yaml(state.experiment.describe()))}</pre>",
         f"<h2>Made with</h2><pre>{escape(json.dumps(made_with, indent=1))}</pre></html>",
     ]

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from napari_laueot.store.tables import Results
+from napari_laueot.store.snapshot import Snapshot
 
 
 class Kind(IntEnum):
@@ -17,10 +17,11 @@ class Kind(IntEnum):
     DETECTED = 4
     MODEL = 5
     UNMATCHED_MODEL = 6
+    PREVIEW = 7
 
 
-SYMBOLS = ("disc", "triangle_up", "x", "star", "diamond", "disc", "square")  # napari's names
-MARKERS = ("o", "^", "x", "*", "D", "o", "s")  # matplotlib's
+SYMBOLS = ("disc", "triangle_up", "x", "star", "diamond", "disc", "square", "disc")  # in napari
+MARKERS = ("o", "^", "x", "*", "D", "o", "s", "o")  # in matplotlib
 WORDS = (
     "matched spot",
     "outlier of the fit",
@@ -29,11 +30,13 @@ WORDS = (
     "detected spot",
     "model spot",
     "unmatched model spot",
+    "spot of the preview",
 )
 OWN_COLOURS = {
     Kind.OUTLIER: (1, 0.65, 0, 1),
     Kind.MARKED: (1, 0.1, 0.1, 1),
     Kind.DETECTED: (1, 1, 0.4, 1),
+    Kind.PREVIEW: (1, 1, 0.4, 1),
 }
 
 
@@ -55,20 +58,20 @@ def colours(kind: np.ndarray, grain: np.ndarray) -> np.ndarray:
     return rgba
 
 
-def spot_kinds(results: Results) -> np.ndarray:
-    curated, labels = results.state.curated, results.labels
+def spot_kinds(snapshot: Snapshot) -> np.ndarray:
+    curated, labels = snapshot.state.curated, snapshot.labels
     kind = np.where(
         labels.grain >= 0,
         Kind.MATCHED,
-        Kind.OUTLIER if results.state.fit_has_these_spots else Kind.DETECTED,
+        Kind.OUTLIER if snapshot.state.fit_has_these_spots else Kind.DETECTED,
     )
     kind[curated.pinned >= 0] = Kind.PINNED
     kind[curated.marked] = Kind.MARKED
     return kind
 
 
-def model_kinds(results: Results) -> np.ndarray:
+def model_kinds(snapshot: Snapshot) -> np.ndarray:
     """For all stored model spots, those of deleted grains too."""
-    kind = np.full(len(results.state.fitted.model_spots.grain) + 1, Kind.UNMATCHED_MODEL)
-    kind[results.labels.model] = Kind.MODEL
+    kind = np.full(len(snapshot.state.fitted.model_spots.grain) + 1, Kind.UNMATCHED_MODEL)
+    kind[snapshot.labels.model] = Kind.MODEL
     return kind[:-1]

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_laueot.store.tables import Results
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+from napari_laueot.formats.experiment import CORRECTIONS
+from napari_laueot.formats.text import counted, listed
+from napari_laueot.store.outdated import Outdated, outdated
+from napari_laueot.store.snapshot import Snapshot
+from napari_laueot.store.state import State
 
 
 def describe_changes(changes: Mapping[str, Any]) -> str:
@@ -28,13 +28,15 @@ def describe_changes(changes: Mapping[str, Any]) -> str:
         f"grains moved by up to {changes['largest_turn_deg']:.4f}° and "
         f"{changes['largest_shift_mm']:.3f} mm"
     )
+    if "spots_relabelled" not in changes:
+        parts.insert(0, "the spots were detected again")
     return "The refit: " + ", ".join([*parts, moves]) + "."
 
 
-def _about_fit(results: Results) -> Iterator[str]:
-    state, grains = results.state, results.grain_columns
+def _about_fit(snapshot: Snapshot) -> Iterator[str]:
+    state, grains = snapshot.state, snapshot.grain_columns
     attrs, spots = state.fitted.attrs, len(state.curated.ids)
-    matched, phase = int((results.labels.grain >= 0).sum()), results.crystals.phase
+    matched, phase = int((snapshot.labels.grain >= 0).sum()), snapshot.crystals.phase
     yield (
         f"{counted(len(phase), 'grain')}, with {matched:,} of the spots "
         f"({matched / max(spots, 1):.1%})"
@@ -64,23 +66,36 @@ def _about_fit(results: Results) -> Iterator[str]:
         yield describe_changes(attrs["changes"])
 
 
-def notes(results: Results) -> list[str]:
-    state, found = results.state, []
+def outdated_note(changes: Outdated) -> str:
+    """Empty if all is up to date."""
+    if changes.fit:
+        words, what = "The run has changed since the grains were fitted: refit.", changes.fit
+    else:
+        words, what = "The run has changed since the spots were detected: detect.", changes.spots
+    return f"{words} What changed: {listed(what)}." if what else ""
+
+
+def _about_data(state: State) -> Iterator[str]:
+    if state.stage == "incomplete":
+        yield "The import is incomplete: repeat it, and it will resume."
     for detector, missing in zip(state.setup.detectors, state.root["missing_frames"], strict=False):
         if missing:
             angles = ", ".join(f"{state.setup.omega_deg[frame]:g}°" for frame in missing[:12])
-            found.append(
-                f"Detector {detector.name} lacks {counted(len(missing), 'frame')} (ω = {angles})."
-            )
-    if state.stage == "incomplete":
-        found.append("The import is incomplete: repeat it, and it will resume.")
-    if state.needs_refit:
-        found.append("The run has changed since the grains were fitted: refit.")
-    return found + (state.fit.attrs["notes"] if state.fit else [])
+            yield f"Detector {detector.name} lacks {counted(len(missing), 'frame')} (ω = {angles})."
+    for name, files in state.root["sources"].get("detectors", {}).items():
+        unused = [kind for kind in CORRECTIONS if kind in files and not state.root["frames"]]
+        if unused:
+            yield f"A spot list has no images to apply the {listed(unused)} of detector {name} to."
 
 
-def facts(results: Results) -> list[str]:
-    state = results.state
+def notes(snapshot: Snapshot) -> list[str]:
+    state = snapshot.state
+    found = [outdated_note(outdated(state)), *_about_data(state)]
+    return [note for note in found if note] + (state.fit.attrs["notes"] if state.fit else [])
+
+
+def facts(snapshot: Snapshot) -> list[str]:
+    state = snapshot.state
     lines = [
         f"{state.path.name}: {counted(len(state.setup.omega_deg), 'frame')} on "
         f"{counted(len(state.setup.detectors), 'detector')}"
@@ -91,4 +106,8 @@ def facts(results: Results) -> list[str]:
             counted(len(state.curated.ids), "spot")
             + (f", {marked:,} marked as outliers" if marked else "")
         )
-    return lines + (list(_about_fit(results)) if state.fit else [])
+    return lines + (list(_about_fit(snapshot)) if state.fit else [])
+
+
+def summary(snapshot: Snapshot) -> str:
+    return "\n".join([*facts(snapshot), *(f"Note: {note}" for note in notes(snapshot))])

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from laueot.model.geometry import Detector
 from laueot.model.tables import Spots
+from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.detection.frame import Corrections, Found, find_spots, measure_width_px
 from napari_laueot.detection.settings import Detection
-from napari_laueot.store import groups
+from napari_laueot.steps.corrections import Shelf
+from napari_laueot.store import groups, records
+from napari_laueot.store.edits import Curation, carry_over
+from napari_laueot.store.outdated import outdated, spot_inputs
+from napari_laueot.store.state import State, StateReader
 
 WIDTH_FRAMES = 2  # that the usual width of a spot is measured on
 
@@ -23,17 +26,15 @@ WIDTH_FRAMES = 2  # that the usual width of a spot is measured on
 class FrameSearch:
     """One detector's frames, with what is known of its pixels."""
 
-    def __init__(self, group: Path, detector: Detector) -> None:
-        self.images = groups.open_array(group, "image")
-        known = {
-            name: np.asarray(groups.open_array(group, name)[:])
-            for name in ("dark", "flat", "mask")
-            if (group / name).exists()
-        }
-        radius_px = detector.hole_radius_mm / detector.pixel_size_mm
-        self.corrections = Corrections(
-            known.get("dark"), known.get("flat"), known.get("mask"), radius_px
-        )
+    def __init__(self, state: State, detector: int, shelf: Shelf) -> None:
+        state.require_import()
+        if not state.root["frames"]:
+            raise InputError(f"{state.path}: was made from a spot list, and has no images")
+        self.images = groups.open_array(state.frames_group(detector), "image")
+        stored, geometry = state.root["corrections"][detector], state.setup.detectors[detector]
+        dark, flat, mask = (shelf.read(kind, stored.get(kind)) for kind in ("dark", "flat", "mask"))
+        radius_px = geometry.hole_radius_mm / geometry.pixel_size_mm
+        self.corrections = Corrections(dark, flat, mask, radius_px)
 
     def settled(self, settings: Detection) -> Detection:
         """`settings`, with the width measured if they leave it open."""
@@ -49,7 +50,7 @@ class FrameSearch:
         return find_spots(groups.read_frame(self.images, frame), settings, self.corrections)
 
 
-def detect_all(
+def _detect_all(
     searches: Sequence[FrameSearch], settings: Detection, progress: Progress, workers: Workers
 ) -> tuple[Spots, list[float | None]]:
     """The spots by detector and frame, and the width used on each detector."""
@@ -70,3 +71,23 @@ def detect_all(
         rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2:4].copy(), rows[:, 4].copy()
     )
     return spots, [each.width_px for each in settled]
+
+
+def _same(one: Spots, other: Spots) -> bool:
+    return all(map(np.array_equal, vars(one).values(), vars(other).values()))
+
+
+def detect(reader: StateReader, settings: Detection, progress: Progress, workers: Workers) -> None:
+    """Replace the spots, and carry the edits over. For the holder of the lock."""
+    state = reader.read()
+    shelf = Shelf(state.path)
+    searches = [FrameSearch(state, index, shelf) for index in range(len(state.setup.detectors))]
+    spots, widths_px = _detect_all(searches, settings, progress, workers)
+    curation = Curation([], 0, len(spots))
+    if state.curation and state.detected is not None:
+        if not outdated(state, settings).spots and _same(state.detected, spots):
+            return  # so that the fit stays up to date
+        curation = carry_over(state.curation, state.detected, spots)
+    used = asdict(settings) | {"measured_width_px": widths_px, "versions": records.versions()}
+    token = records.write_spots(state.path, spots, curation, used, spot_inputs(state.root))
+    reader.remember("spots", token, spots)

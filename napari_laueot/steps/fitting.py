@@ -15,6 +15,7 @@ from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.formats.experiment import describe_setup
 from napari_laueot.store.groups import new_token
+from napari_laueot.store.outdated import fit_inputs
 from napari_laueot.store.records import FitRecord, Roster, versions
 from napari_laueot.store.state import State
 
@@ -161,9 +162,7 @@ def run_job(
     attrs = {
         "token": new_token(),
         "lineage": earlier.get("lineage") or new_token(),
-        "spots": (state.spots_attrs or {})["token"],
-        "inputs": state.inputs(),
-        "experiment": stated,
+        **fit_inputs(state),
         "settings": asdict(settings),
         "versions": versions(),
         "calibration": {"of": stated["detectors"], "detectors": detectors}

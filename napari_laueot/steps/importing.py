@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,13 +14,17 @@ from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.formats import atomic
 from napari_laueot.formats.experiment import Experiment
-from napari_laueot.formats.images import ArrayFrame, FrameFile, Series
-from napari_laueot.store import groups, records
+from napari_laueot.formats.images import ArrayFrame, FrameFile
+from napari_laueot.formats.text import counted
+from napari_laueot.steps.corrections import Shelf
+from napari_laueot.store import groups, migrations, records
 from napari_laueot.store.edits import Curation
-from napari_laueot.store.state import State, StateReader
+from napari_laueot.store.errors import Occupied
+from napari_laueot.store.groups import Attrs
+from napari_laueot.store.state import StateReader
 
 
-def root_for(experiment: Experiment) -> groups.Attrs:
+def root_for(experiment: Experiment) -> Attrs:
     names = [detector.name for detector in experiment.setup.detectors] if experiment.images else []
     plain = all(re.fullmatch(r"[A-Za-z0-9][\w-]{0,60}", name, re.ASCII) for name in names)
     plain &= len({name.casefold() for name in names}) == len(names)
@@ -42,34 +43,29 @@ def root_for(experiment: Experiment) -> groups.Attrs:
     }
 
 
-def _corrections(given: Mapping[str, Series]) -> groups.Columns:
-    """Several dark or flat frames are averaged. A flat is scaled to a mean of 1."""
-    arrays = {}
-    for name, series in given.items():
-        mean = sum(frame.read().astype(np.float32) / len(series.frames) for frame in series.files())
-        arrays[name] = np.asarray(mean) != 0 if name == "mask" else np.asarray(mean)
-    if "flat" in arrays:
-        flat = arrays["flat"] - arrays.get("dark", 0)
-        if not (flat > 0).any():
-            raise InputError(f"{given['flat'].files()[0].path}: the flat is nowhere above the dark")
-        arrays["flat"] = flat / flat[flat > 0].mean()
-    return {name: (("row", "col"), values) for name, values in arrays.items()}
+def _with_corrections(folder: Path, experiment: Experiment, root: Attrs, old: Attrs) -> Attrs:
+    """Save the darks, flats and masks in `folder`, and name them. `old` is its root so far."""
+    shelf, corrections = Shelf(folder), []
+    for index, detector in enumerate(experiment.setup.detectors[: len(experiment.images)]):
+        named = experiment.sources["detectors"][detector.name]
+        corrections.append(
+            shelf.take(detector, named, {}, old["corrections"][index] if old else {})
+        )
+    shelf.save()
+    return root | {"corrections": corrections}
 
 
-def _lay_out(folder: Path, experiment: Experiment, root: groups.Attrs, reader: StateReader) -> None:
+def _lay_out(folder: Path, experiment: Experiment, root: Attrs, reader: StateReader) -> None:
     """All but the frames themselves."""
     if experiment.images:
         groups.write_attrs(folder / "frames", {})
-    for name, series, corrections in zip(
-        root["frames"], experiment.images, experiment.corrections, strict=True
-    ):
+    for name, series in zip(root["frames"], experiment.images, strict=True):
         group = folder / "frames" / name
-        groups.write_table(group, _corrections(corrections))
+        groups.write_attrs(group, {})
         groups.create_frames(group, len(series.frames), series.shape, series.dtype)
     if (spots := experiment.spots) is not None:
-        reader.remember(
-            "spots", records.write_spots(folder, spots, Curation([], 0, len(spots)), None), spots
-        )
+        token = records.write_spots(folder, spots, Curation([], 0, len(spots)))
+        reader.remember("spots", token, spots)
     groups.write_attrs(folder, root)
 
 
@@ -91,7 +87,7 @@ def _copy_frame(
 
 
 def _copy_frames(
-    folder: Path, experiment: Experiment, root: groups.Attrs, progress: Progress, workers: Workers
+    folder: Path, experiment: Experiment, root: Attrs, progress: Progress, workers: Workers
 ) -> None:
     """Those that are not there yet, a few at a time. The mark that the import is whole comes
     last."""
@@ -108,10 +104,11 @@ def _copy_frames(
 
 def _holds_work(path: Path, same_data: bool) -> str:
     """What replacing this run would lose, in words; empty if nothing."""
+    count = len((groups.read_attrs(path / "spots" / "curation") or {}).get("edits", ()))
+    edits = f" with {counted(count, 'edit')}" if count else ""
     if (path / "fit").exists():
-        return "a finished run"
-    edits: Any = groups.read_attrs(path / "spots" / "curation") or {}
-    return "a curated run of other data" if edits.get("edits") and not same_data else ""
+        return f"a finished run{edits}"
+    return f"a curated run of other data{edits}" if count and not same_data else ""
 
 
 def check_target(path: Path) -> None:
@@ -140,30 +137,14 @@ def create(
         same_data = old.get("fingerprint") == root["fingerprint"]
         work = _holds_work(path, same_data)
         if work and not overwrite:
-            raise InputError(
-                f"{path}: holds {work}: choose another name, or overwrite it (--overwrite)"
-            )
+            raise Occupied(path, work)
         if work or not same_data or (overwrite and old["imported"]):
             with atomic.new_folder(path) as staged:
+                root = _with_corrections(staged, experiment, root, {})
                 _lay_out(staged, experiment, root, reader)
                 if work:  # the old run stays until the new frames have all been read
                     _copy_frames(staged, experiment, root, progress, workers)
+        else:
+            root = _with_corrections(path, experiment, root, migrations.upgrade_on_disk(path))
         _copy_frames(path, experiment, root, progress, workers)
-
-
-def updated_root(state: State, experiment: Experiment) -> groups.Attrs:
-    """The root of a run that keeps its data under a new description."""
-    old, new = state.setup, experiment.setup
-    if new.omega_deg == (0.0,) and not state.root["frames"]:  # a spot list brought its own angles
-        new = replace(new, omega_deg=old.omega_deg)
-    if [(d.name, d.shape) for d in old.detectors] != [(d.name, d.shape) for d in new.detectors]:
-        raise InputError("the detectors' names and shapes must stay: make a new run for other data")
-    if len(old.omega_deg) != len(new.omega_deg) or bool(experiment.scan) != bool(
-        state.experiment.scan
-    ):
-        raise InputError(
-            f"the run's {len(old.omega_deg)} frames must stay: make a new run for other data"
-        )
-    if state.fit and len(new.phases) < len(old.phases):
-        raise InputError("a phase cannot be taken from an indexed run: make a new run")
-    return state.root | {"experiment": replace(experiment, setup=new).describe()}
+        Shelf(path).drop_unused(root)

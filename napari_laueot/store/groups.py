@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = "napari-laueot run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LOCK_WAIT_S = 0.3
 # Without the checksum, Blosc turns a chunk that was cut short into arbitrary numbers.
 CODECS = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle"), Crc32cCodec()
@@ -88,7 +88,7 @@ def read_table(group: Path) -> dict[str, np.ndarray]:
             each.parent.name: json.loads(each.read_bytes()) for each in group.glob("*/zarr.json")
         }
         return {
-            name: np.asarray(open_array(group, name)[:])
+            name: read_array(group, name)
             for name, node in nodes.items()
             if node["node_type"] == "array"
         }
@@ -143,6 +143,11 @@ def open_array(group: Path, name: str) -> zarr.Array:
     return zarr.open_array(_EveryChunk(group, read_only=True), path=name, mode="r", zarr_format=3)
 
 
+def read_array(group: Path, name: str) -> np.ndarray:
+    with _intact(group):
+        return np.asarray(open_array(group, name)[:])
+
+
 def read_frame(array: zarr.Array, frame: int) -> np.ndarray:
     with _intact(f"{array.store_path}, frame {frame}"):
         return np.asarray(array[frame])
@@ -159,7 +164,7 @@ def root_attrs(path: Path) -> Attrs:
     attrs = read_attrs(atomic.last_whole(path))
     if attrs is None or attrs.get("format") != FORMAT:
         raise InputError(f"{path}: " + ("is not a run" if path.exists() else "no such run"))
-    if attrs.get("format_version") != FORMAT_VERSION:
+    if attrs.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path}: has format version {attrs.get('format_version')}, and this release reads up "
             f"to {FORMAT_VERSION}: upgrade napari-laueot"

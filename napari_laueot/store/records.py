@@ -66,15 +66,20 @@ def _table(kind: type[Table], columns: Mapping[str, np.ndarray]) -> Table:
 
 
 def write_spots(
-    run: Path, spots: Spots, curation: Curation, detection: Mapping[str, Any] | None
+    run: Path,
+    spots: Spots,
+    curation: Curation,
+    detection: Attrs | None = None,
+    made_from: list[Attrs] | None = None,
 ) -> str:
     """Curation sits within the spots' group, so that one rename replaces both. Returns the
     token."""
-    attrs = {"token": groups.new_token(), "detection": detection}
+    token = groups.new_token()
+    attrs = {"token": token, "detection": detection, "made_from": made_from}
     with atomic.new_folder(run / "spots") as staged:
         groups.write_table(staged, _columns("spot", spots), attrs)
         write_curation(staged, curation)
-    return str(attrs["token"])
+    return token
 
 
 def write_curation(spots_group: Path, curation: Curation) -> None:

@@ -1,11 +1,9 @@
-"""A consistent view of a run store, kept in memory and renewed when the store changes."""
+"""All the records of a store at one moment, and the reader that renews them when it changes."""
 
 from __future__ import annotations
 
-import hashlib
-import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,18 +11,15 @@ from typing import Any, TypeVar
 from laueot.model.geometry import Setup
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
+from napari_laueot.detection.settings import Detection
 from napari_laueot.formats import atomic
 from napari_laueot.formats.experiment import Experiment, parse_experiment
-from napari_laueot.store import groups, records
+from napari_laueot.store import groups, migrations, records
 from napari_laueot.store.edits import Curated, Curation, replay
 from napari_laueot.store.groups import Attrs
 
 Value = TypeVar("Value")
 MAX_REREADS = 20
-
-
-def digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +56,35 @@ class State:
                 f"{self.path}: the import is incomplete: repeat it, and it will resume"
             )
 
+    def require_spots(self) -> Curation:
+        self.require_import()
+        if self.curation is None:
+            raise InputError(f"{self.path}: has no spots yet: detect them first")
+        return self.curation
+
+    @property
+    def detection(self) -> Detection | None:
+        """The settings that the spots were detected with, if they were."""
+        used = (self.spots_attrs or {}).get("detection")
+        return used and Detection(**{each.name: used[each.name] for each in fields(Detection)})
+
+    @property
+    def lasting_settings(self) -> Attrs:
+        """The solver's settings that carry over from the last fit, if there is one. The device
+        belongs to a machine, and the grain count to one search."""
+        used = self.fit.attrs["settings"] if self.fit else {}
+        return {name: used[name] for name in used if name not in ("device", "grain_count")}
+
+    @property
+    def lineage(self) -> str | None:
+        """Names the numbering of the grains. A refit keeps it, and a fresh fit begins a new one."""
+        return self.fit.attrs["lineage"] if self.fit else None
+
     @cached_property
     def curated(self) -> Curated:
-        self.require_import()
-        if self.detected is None or self.curation is None:
-            raise InputError(f"{self.path}: has no spots yet: detect them first")
-        return replay(
-            self.detected, self.curation.active, self.fit.attrs["lineage"] if self.fit else None
-        )
+        edits = self.require_spots().active
+        assert self.detected is not None
+        return replay(self.detected, edits, self.lineage)
 
     @property
     def fitted(self) -> records.FitRecord:
@@ -82,15 +98,6 @@ class State:
         return bool(
             self.fit and self.spots_attrs and self.fit.attrs["spots"] == self.spots_attrs["token"]
         )
-
-    def inputs(self) -> str:
-        """Stands for all that a fit depends on."""
-        assert self.spots_attrs and self.curation
-        return digest([self.root["experiment"], self.spots_attrs["token"], self.curation.active])
-
-    @property
-    def needs_refit(self) -> bool:
-        return bool(self.fit and self.fit.attrs["inputs"] != self.inputs())
 
 
 class StateReader:
@@ -121,8 +128,8 @@ class StateReader:
     def read(self) -> State:
         for _ in range(MAX_REREADS):
             heads = self._heads()
-            if "state" in self._cache and self._cache["state"][0] == heads:
-                return self._cache["state"][1]
+            if (known := self._cache.get("state")) and known[0] == heads:
+                return known[1]
             try:
                 state = self._load(*heads)
             except (InputError, KeyError) as error:
@@ -140,6 +147,7 @@ class StateReader:
     def _load(
         self, root: Attrs, spots: Attrs | None, curation: Attrs | None, fit: Attrs | None
     ) -> State:
+        root, spots = migrations.upgraded(self.path, root, spots)
         content = root["experiment"]
         if fit and fit["calibration"] and fit["calibration"]["of"] == content["detectors"]:
             content = content | {"detectors": fit["calibration"]["detectors"]}

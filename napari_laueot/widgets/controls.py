@@ -18,7 +18,14 @@ from magicgui.widgets import (
     Widget,
 )
 from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QFileDialog, QLabel, QSizePolicy
+from qtpy.QtWidgets import (
+    QAbstractSpinBox,
+    QApplication,
+    QComboBox,
+    QFileDialog,
+    QLabel,
+    QSizePolicy,
+)
 from superqt import QCollapsible
 
 LARGEST = 1e6
@@ -32,6 +39,21 @@ class _WheelGuard(QObject):
             event.ignore()
             return True
         return False
+
+
+class _VisibilityWatch(QObject):
+    def __init__(self, widget: Any, action: Callable[[], None]) -> None:
+        super().__init__(widget)
+        self._action = action
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() in (QEvent.Type.Show, QEvent.Type.Hide):
+            self._action()
+        return False
+
+
+def when_shown_or_hidden(widget: Any, action: Callable[[], None]) -> None:
+    widget.installEventFilter(_VisibilityWatch(widget, action))
 
 
 def _narrow(widget: Any) -> Any:
@@ -99,11 +121,23 @@ def tick(label: str, tooltip: str, value: bool = False) -> CheckBox:
     return _narrow(CheckBox(text=label, tooltip=tooltip, value=value))
 
 
+def commit_typing() -> None:
+    """A number counts once it is typed, also where a click on a button leaves it the focus."""
+    for window in QApplication.topLevelWidgets():
+        if isinstance(typed := window.focusWidget(), QAbstractSpinBox):
+            typed.interpretText()
+
+
 def button(label: str, tooltip: str, action: Callable[[], Any]) -> PushButton:
     pressed = PushButton(text=label, tooltip=tooltip)
     if len(label) == 1:
         pressed.native.setFixedWidth(SIGN_BUTTON_PX)
-    pressed.clicked.connect(lambda: action())
+
+    def press() -> None:
+        commit_typing()
+        action()
+
+    pressed.clicked.connect(press)
     return pressed
 
 

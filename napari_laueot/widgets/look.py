@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,12 @@ from qtpy.QtWidgets import QAbstractItemView, QTableView
 
 from napari_laueot.outputs.report import GRAIN_COLUMNS
 from napari_laueot.outputs.style import grain_colours
-from napari_laueot.outputs.summary import counted
-from napari_laueot.run import Run
-from napari_laueot.store.tables import Results
+from napari_laueot.store.snapshot import Snapshot
+from napari_laueot.widgets import controls
 from napari_laueot.widgets.controls import button, column, number, row, tick, words
-from napari_laueot.widgets.maps import show_grain_map, show_scan_map
-from napari_laueot.widgets.session import Session
+from napari_laueot.widgets.maps import show_grain_map
+from napari_laueot.widgets.window import Window
+from napari_laueot.workbench import curating
 
 NAMES = list(GRAIN_COLUMNS)
 KEY = "○ matched   △ outlier   ✕ marked   ☆ pinned\n◯ model spot   □ unmatched model spot"
@@ -30,10 +31,10 @@ class GrainModel(QAbstractTableModel):
         self._columns: list[np.ndarray] = [self.ids] * len(NAMES)
         self._sorting = 0, Qt.SortOrder.AscendingOrder
 
-    def show(self, results: Results | None) -> None:
-        has_grains = results is not None and results.state.fit is not None
+    def show(self, snapshot: Snapshot | None) -> None:
+        has_grains = snapshot is not None and snapshot.state.fit is not None
         self._columns = [
-            results.grains[name].values if results and has_grains else self.ids[:0]
+            snapshot.grains[name].values if snapshot and has_grains else self.ids[:0]
             for name in NAMES
         ]
         self.sort(*self._sorting)
@@ -73,8 +74,9 @@ class GrainModel(QAbstractTableModel):
 
 
 class LookStep(Container):
-    def __init__(self, session: Session) -> None:
-        self.session, self.model = session, GrainModel()
+    def __init__(self, window: Window) -> None:
+        self.session = session = window.session
+        self.model = GrainModel()
         table: Any = QTableView()
         self.table = table
         self.stacked = tick("stack all ω", "Show the spots of all frames at once")
@@ -87,11 +89,21 @@ class LookStep(Container):
                 row(self.stacked, column(self.magnification)),
                 words(KEY),
                 row(
-                    button("Show all", "Show every grain again", self.table.clearSelection),
                     button(
-                        "Delete", "Remove the chosen grains. Undo brings them back", self._delete
+                        "Show all",
+                        "Show every grain again",
+                        lambda: session.selection.choose_grains([], solo=False),
                     ),
-                    button("Merge", "Make one grain of the chosen grains", self._merge),
+                    button(
+                        "Delete",
+                        "Remove the chosen grains. Undo brings them back",
+                        partial(curating.delete_grains, session),
+                    ),
+                    button(
+                        "Merge",
+                        "Make one grain of the chosen grains",
+                        partial(curating.merge_grains, session),
+                    ),
                     button(
                         "Grain map",
                         "An estimate of the grains' cells, in IPF colours",
@@ -110,79 +122,54 @@ class LookStep(Container):
         table.setStyleSheet("QHeaderView::section { padding: 1px 3px; }")
         table.verticalHeader().setDefaultSectionSize(20)
         table.horizontalHeader().setResizeContentsPrecision(20)
-        self._following, self._stale = False, True
-        self._mapped: Any = None
+        self._following = False  # while the controls are set from the session
+        self._shown: Snapshot | None = None
         self.map_viewer: Any = None
+        self._show_style()
         table.selectionModel().selectionChanged.connect(self._on_rows)
-        self.model.modelReset.connect(lambda: self._highlight(list(session.canvas.solo)))
-        self.stacked.changed.connect(self._restyle)
-        self.magnification.changed.connect(self._restyle)
-        session.grain_picked.connect(self._on_picked)
-        session.changed.connect(self._on_changed)
+        self.model.modelReset.connect(self._highlight)
+        self.stacked.changed.connect(self._on_style)
+        self.magnification.changed.connect(self._on_style)
+        session.selection.grains_changed.connect(self._highlight)
+        session.selection.view_changed.connect(self._show_style)
+        session.changed.connect(self.renew)
+        controls.when_shown_or_hidden(self.native, self.renew)
 
     def chosen(self) -> list[int]:
-        return [
-            int(self.model.ids[index.row()]) for index in self.table.selectionModel().selectedRows()
-        ]
-
-    def _on_changed(self) -> None:
-        self._stale, results = True, self.session.results
-        if self.native.isVisible():
-            self.renew()
-        if results and results.state.experiment.scan and results.state.fit:
-            shown = results.state.fit.attrs["token"], results.ids.tolist()
-            if shown != self._mapped or not self.session.canvas.find("scan map"):
-                self._mapped = shown
-                show_scan_map(self.session.canvas, results)
+        rows = self.table.selectionModel().selectedRows()
+        return sorted(int(self.model.ids[index.row()]) for index in rows)
 
     def renew(self) -> None:
         """Only when it can be seen, so that an edit does not wait for the table."""
-        if self._stale:
-            self._stale = False
-            self.model.show(self.session.results)
+        if self.native.isVisible() and self._shown is not self.session.snapshot:
+            self.model.show(self.session.snapshot)
+            self._shown = self.session.snapshot
             self.table.resizeColumnsToContents()
 
-    def _highlight(self, grains: list[int]) -> None:
-        """Select rows without changing what the canvas shows."""
-        selection = QItemSelection()
-        for row_index in np.flatnonzero(np.isin(self.model.ids, grains)).tolist():
-            selection.select(
-                self.model.index(row_index, 0), self.model.index(row_index, len(NAMES) - 1)
-            )
-            self.table.scrollTo(self.model.index(row_index, 0))
+    def _highlight(self) -> None:
+        if self.chosen() == (grains := self.session.selection.grains):
+            return
+        rows = QItemSelection()
+        for index in np.flatnonzero(np.isin(self.model.ids, grains)).tolist():
+            rows.select(self.model.index(index, 0), self.model.index(index, len(NAMES) - 1))
+            self.table.scrollTo(self.model.index(index, 0))
         self._following = True
-        self.table.selectionModel().select(
-            selection, QItemSelectionModel.SelectionFlag.ClearAndSelect
-        )
+        self.table.selectionModel().select(rows, QItemSelectionModel.SelectionFlag.ClearAndSelect)
         self._following = False
-
-    def _on_picked(self, grain: int) -> None:
-        self.renew()
-        if not self.session.canvas.solo:
-            self._highlight([grain])
 
     def _on_rows(self) -> None:
         if not self._following:
-            self.session.canvas.solo = chosen = self.chosen()
-            self._restyle()
-            if len(chosen) == 1:
-                self.session.pin_grain = chosen[0]
-                self.session.grain_chosen.emit(chosen[0])
+            self.session.selection.choose_grains(self.chosen(), solo=True)
 
-    def _restyle(self) -> None:
-        canvas = self.session.canvas
-        canvas.stacked, canvas.magnification = self.stacked.value, self.magnification.value
-        canvas.restyle()
+    def _show_style(self) -> None:
+        self._following = True
+        self.stacked.value = self.session.selection.stacked
+        self.magnification.value = self.session.selection.magnification
+        self._following = False
 
-    def _delete(self) -> None:
-        def delete(run: Run) -> str:
-            run.delete_grains(chosen := self.chosen())
-            return f"{counted(len(chosen), 'grain')} deleted."
-
-        self.session.edit(delete)
-
-    def _merge(self) -> None:
-        self.session.edit(lambda run: f"Merged into grain {run.merge_grains(self.chosen())}.")
+    def _on_style(self) -> None:
+        if not self._following:
+            self.session.selection.set_style(self.stacked.value, self.magnification.value)
 
     def show_map(self) -> None:
-        self.map_viewer = show_grain_map(self.session.needed_run()._results())
+        self.map_viewer = show_grain_map(self.session.shown()[1])

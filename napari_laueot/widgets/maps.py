@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from napari_laueot.outputs.grain_map import build_map
-from napari_laueot.outputs.layers import GAP, TAG
-from napari_laueot.store.tables import Results
-from napari_laueot.widgets.canvas import Canvas
+from napari_laueot.outputs.layers import GAP, TAG, LayerData, Layout
+from napari_laueot.store.snapshot import Snapshot
 
 TITLE = "Estimated grain map: cells grown from the fitted centres, not measured boundaries"
 
 
-def show_grain_map(results: Results) -> Any:
+def show_grain_map(snapshot: Snapshot) -> Any:
     """In a window of its own, because its axes are millimetres of the sample. Returns its
     viewer."""
     import napari
@@ -23,7 +22,7 @@ def show_grain_map(results: Results) -> Any:
 
     from napari_laueot.outputs.plots import plot
 
-    grid = build_map(results)
+    grid = build_map(snapshot)
     viewer = napari.Viewer(title=TITLE, ndisplay=3 if len(grid.row) > 1 else 2)
     colours: dict[int | None, Any] = {
         int(grain) + 1: (*rgb, 1) for grain, rgb in zip(grid.ids, grid.colour, strict=True)
@@ -43,17 +42,17 @@ def show_grain_map(results: Results) -> Any:
         True,
     )
     viewer.scene.camera.angles = (-20, 30, 20) if len(grid.row) > 1 else viewer.scene.camera.angles
-    key = FigureCanvasQTAgg(plot(results, "inverse_pole_figure"))
+    key = FigureCanvasQTAgg(plot(snapshot, "inverse_pole_figure"))
     key.setFixedSize(280, 260)
     viewer.window.add_dock_widget(key, name="IPF key")
     viewer.fit_to_view()
     return viewer
 
 
-def show_scan_map(canvas: Canvas, results: Results) -> None:
+def scan_map_layer(snapshot: Snapshot, layout: Layout) -> LayerData:
     """To the left of the detectors, where a click on it opens that point's frame."""
-    grid, scan, layout = build_map(results), results.state.experiment.scan, canvas.layout
-    assert scan is not None and layout is not None
+    grid, scan = build_map(snapshot), snapshot.state.experiment.scan
+    assert scan is not None
     frames, frame_at = np.arange(grid.row.size), np.zeros(scan.shape, int)
     frame_at[scan.place(frames)] = frames
     scale = (
@@ -68,7 +67,4 @@ def show_scan_map(canvas: Canvas, results: Results) -> None:
         "translate": scale / 2 - [0, scale[1] * scan.shape[1] + GAP * layout.shape.max()],
         "metadata": {TAG: {"role": "scan map"}, "frame_at": frame_at},
     }
-    canvas.remove("scan map")
-    canvas.add_below([(grid.per_cell(grid.colour)[0], options, "image")])
-    canvas.viewer.layers.selection.active = canvas.spots.layer
-    canvas.viewer.reset_view()
+    return grid.per_cell(grid.colour)[0], options, "image"

@@ -6,33 +6,22 @@ from typing import Any
 
 import napari
 from magicgui.widgets import Container
-from qtpy.QtCore import QSize, Qt, QTimer
+from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QLabel, QScrollArea, QTabWidget, QVBoxLayout, QWidget
 
-from laueot.runtime.errors import InputError
-from napari_laueot.outputs.layers import TAG, LayerData
-from napari_laueot.outputs.screen import has_display
-from napari_laueot.run import Run
-from napari_laueot.widgets.canvas import tag_of
 from napari_laueot.widgets.controls import plain
+from napari_laueot.widgets.curate import CurateStep
+from napari_laueot.widgets.detect import DetectStep
+from napari_laueot.widgets.export import ExportStep
+from napari_laueot.widgets.index import IndexStep
 from napari_laueot.widgets.load import LoadStep
 from napari_laueot.widgets.look import LookStep
 from napari_laueot.widgets.plots import PlotsStep
-from napari_laueot.widgets.session import Session
 from napari_laueot.widgets.status import Status
-from napari_laueot.widgets.steps import CurateStep, DetectStep, ExportStep, IndexStep
+from napari_laueot.widgets.window import Window
+from napari_laueot.workbench.guidance import next_step
 
 WIDTH_PX = 420
-NEXT = {
-    None: (
-        "Load",
-        "Next: drop images on the window or open an experiment, check the form, and Import.",
-    ),
-    "imported": ("Detect", "Next: check the rings on this frame, and Detect."),
-    "detected": ("Index", "Next: Index."),
-    "indexed": ("Look", "Next: look at the grains, curate if need be, and export."),
-    "edited": ("Curate", "Next: Refit (R), so that the grains follow your edits."),
-}
 
 
 def _page(step: Container, fills: bool = False) -> QWidget:
@@ -56,15 +45,16 @@ def _page(step: Container, fills: bool = False) -> QWidget:
 class Panel(QWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__()
-        self.session = session = Session.of(napari_viewer)
-        self.load, self.detect, self.index = (
-            LoadStep(session),
-            DetectStep(session),
-            IndexStep(session),
-        )
-        self.look, self.plots = LookStep(session), PlotsStep(session)
-        self.curate, self.export = CurateStep(session), ExportStep(session)
-        self.next, self.tabs, self.status = plain(QLabel()), QTabWidget(), Status(session)
+        self.workbench = window = Window.of(napari_viewer, self)
+        self.session = session = window.session
+        # napari docks a widget anew if its menu asks for one that a program has docked. The
+        # session has all that the old panel showed.
+        for old in _panels(window.viewer):
+            window.viewer.window.remove_dock_widget(old)
+        self.load, self.detect, self.index = LoadStep(window), DetectStep(window), IndexStep(window)
+        self.look, self.plots = LookStep(window), PlotsStep(window)
+        self.curate, self.export = CurateStep(window), ExportStep(window)
+        self.next, self.tabs, self.status = plain(QLabel()), QTabWidget(), Status(window)
         self._titles = ["Load", "Detect", "Index", "Look", "Plots", "Curate", "Export"]
         for title in self._titles:
             self.tabs.addTab(
@@ -80,9 +70,9 @@ class Panel(QWidget):
         layout.addWidget(self.status)
         self.setMinimumWidth(WIDTH_PX - 30)
         self._stage: Any = ()
-        self.tabs.currentChanged.connect(self._on_tab)
+        self._on_changed()
         session.changed.connect(self._on_changed)
-        session.changed.emit()
+        session.draft.changed.connect(self._show_next)
 
     def sizeHint(self) -> QSize:
         return QSize(WIDTH_PX, 600)
@@ -90,30 +80,16 @@ class Panel(QWidget):
     def go_to(self, title: str) -> None:
         self.tabs.setCurrentIndex(self._titles.index(title))
 
-    def showEvent(self, event: Any) -> None:
-        super().showEvent(event)
-        self._on_tab()
-
-    def _on_tab(self) -> None:
-        self.detect.request_preview()
-        self.plots.renew()
-        if self.look.native.isVisible():
-            self.look.renew()
+    def _show_next(self) -> None:
+        self.next.setText(next_step(self.session).words)
 
     def _on_changed(self) -> None:
         """Lead on when a step is done, and leave the user alone otherwise."""
-        state = self.session.results.state if self.session.results else None
-        stage = state.stage if state else None
-        title, words = NEXT["edited" if state and state.needs_refit else stage]
-        if state and state.fit and not len(state.fit.roster.ids) and not state.needs_refit:
-            title, words = (
-                "Load",
-                "No grain was found. Next: read the note below, mend the form, and Index again.",
-            )
-        self.next.setText(words)
-        reached = state and (state.path, stage, state.fit and state.fit.attrs["lineage"])
+        self._show_next()
+        state = self.session.snapshot.state if self.session.snapshot else None
+        reached = state and (state.path, state.stage, state.lineage)
         if reached != self._stage and self._titles[self.tabs.currentIndex()] != "Plots":
-            self.go_to(title)
+            self.go_to(next_step(self.session).tab)
         self._stage = reached
 
 
@@ -121,9 +97,9 @@ class _Alone(Container):
     step_kind: Any
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
-        session = Session.of(napari_viewer)
         super().__init__(labels=False)
-        self.step, self.status = self.step_kind(session), Status(session)
+        window = Window.of(napari_viewer, self.native)
+        self.step, self.status = self.step_kind(window), Status(window)
         self.native.layout().addWidget(_page(self.step), 1)
         self.native.layout().addWidget(self.status)
         self.native.setMinimumWidth(WIDTH_PX - 30)
@@ -145,50 +121,12 @@ class CurateWidget(_Alone):
     step_kind = CurateStep
 
 
+def _panels(viewer: Any) -> list[Panel]:
+    return [each for each in viewer.window.dock_widgets.values() if isinstance(each, Panel)]
+
+
 def dock(viewer: Any) -> Panel:
-    """The viewer's workbench, docked now if it was not."""
+    """The viewer's panel, docked now if it was not."""
+    for panel in _panels(viewer):
+        return panel
     return viewer.window.add_plugin_dock_widget("napari-laueot", "Workbench")[1]
-
-
-def show_run(run: Run, viewer: Any = None) -> Any:
-    run._state.require_import()
-    if viewer is None and not has_display():
-        raise InputError("there is no display to open napari on: use plot or report instead")
-    viewer = viewer or napari.Viewer(title=f"LaueOT: {run.path.name}")
-    session = dock(viewer).session
-    session.show(run)
-    session.said.emit(run.summary(), False)
-    return viewer
-
-
-def receive(viewer: Any, layers: list[LayerData]) -> list[Any]:
-    """What our reader should hand to napari, given that it has read `layers` for this viewer."""
-    session, tag = Session.existing(viewer), layers[-1][1]["metadata"][TAG]
-    if session is not None and session.canvas.find(
-        "spots"
-    ):  # those layers must be updated in place
-        session.take_up(tag, layers)
-        return [(None,)]
-
-    if "images" in tag:  # beside the folders that were dropped before
-        edges = [each.extent.world[1][-1] for each in viewer.layers if "images" in tag_of(each)]
-        layers[0][1]["translate"] = (0, 0, round(1.04 * max(edges, default=0)))
-
-    def when_added(event: Any) -> None:
-        if event.value.metadata.get(TAG) == tag and event.value.name.startswith(
-            layers[-1][1]["name"]
-        ):
-            viewer.layers.events.inserted.disconnect(when_added)
-            QTimer.singleShot(0, lambda: _take_up(viewer, session, tag))
-
-    viewer.layers.events.inserted.connect(when_added)
-    return layers
-
-
-def _take_up(viewer: Any, session: Session | None, tag: dict[str, str]) -> None:
-    if not any(layer.metadata.get(TAG) == tag for layer in viewer.layers):  # closed meanwhile
-        return
-    if session is None:
-        dock(viewer)
-    else:
-        session.attempt(lambda: session.take_up(tag))

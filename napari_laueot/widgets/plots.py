@@ -6,8 +6,10 @@ from typing import Any
 
 from magicgui.widgets import Container
 
+from napari_laueot.widgets import controls
 from napari_laueot.widgets.controls import button, choice, column, row, whole
-from napari_laueot.widgets.session import Session
+from napari_laueot.widgets.window import Window
+from napari_laueot.workbench import running
 
 NAMES = {
     "gain curve": "gain",
@@ -19,8 +21,8 @@ NAMES = {
 
 
 class PlotsStep(Container):
-    def __init__(self, session: Session) -> None:
-        self.session = session
+    def __init__(self, window: Window) -> None:
+        self.session = session = window.session
         self.which = choice(
             "plot", "What to plot. Grains chosen in the table stand out", list(NAMES.items())
         )
@@ -39,6 +41,7 @@ class PlotsStep(Container):
         self.which.changed.connect(self.renew)
         self.grain_count.changed.connect(self._move_line)
         session.changed.connect(self.renew)
+        controls.when_shown_or_hidden(self.native, self.renew)
 
     def renew(self) -> None:
         if not self.native.isVisible():
@@ -55,19 +58,19 @@ class PlotsStep(Container):
             for event in ("button_press_event", "motion_notify_event"):
                 self.canvas.mpl_connect(event, self._on_mouse)
             self.native.layout().insertWidget(1, self.canvas, 1)
-        results, figure, name = self.session.results, self.canvas.figure, self.which.value
+        snapshot, figure, name = self.session.snapshot, self.canvas.figure, self.which.value
         figure.clear()
         self._line, self.counting.visible = None, name == "gain"
-        if results and (
-            results.state.fit or (name == "frames" and results.state.detected is not None)
+        if snapshot and (
+            snapshot.state.fit or (name == "frames" and snapshot.state.detected is not None)
         ):
-            PLOTS[name](figure, results, list(self.session.canvas.solo) or None)
+            PLOTS[name](figure, snapshot, self.session.selection.solo or None)
             if name == "gain":
                 self._line = figure.axes[0].axvline(
-                    len(results.ids) + 0.5, color="tab:red", linestyle=":"
+                    len(snapshot.ids) + 0.5, color="tab:red", linestyle=":"
                 )
-                self.grain_count.max = max(len(results.state.fitted.curve.gain), len(results.ids))
-                self.grain_count.value = len(results.ids)
+                self.grain_count.max = max(len(snapshot.state.fitted.curve.gain), len(snapshot.ids))
+                self.grain_count.value = len(snapshot.ids)
         else:
             figure.text(0.5, 0.5, "Nothing to plot yet", ha="center")
         self.canvas.draw_idle()
@@ -82,5 +85,4 @@ class PlotsStep(Container):
             self.canvas.draw_idle()
 
     def _set_count(self) -> None:
-        count = self.grain_count.value
-        self.session.work(lambda run, progress: run.set_grain_count(count, progress=progress))
+        running.fit_count(self.session, self.grain_count.value)

@@ -1,4 +1,4 @@
-"""What is going on: the spot under the mouse, progress with Cancel, and the last message."""
+"""What is going on: the spot under the mouse, progress, any question, and the last message."""
 
 from __future__ import annotations
 
@@ -12,39 +12,64 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_laueot.widgets.controls import plain
-from napari_laueot.widgets.session import Session
+from napari_laueot.widgets.controls import button, plain
+from napari_laueot.widgets.window import Window
+
+ALARM = "border: 1px solid #e55;"
+AFTER_A_FAULT = (
+    "The picture may be wrong, but your work is saved. Please report this, with the details that "
+    "the console shows."
+)
+
+
+def _line(*widgets: QWidget) -> QWidget:
+    line = QWidget()
+    layout = QHBoxLayout(line)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(3)
+    for widget in widgets:
+        layout.addWidget(widget)
+    return line
 
 
 class Status(QWidget):
-    def __init__(self, session: Session) -> None:
+    def __init__(self, window: Window) -> None:
         super().__init__()
-        self.hover, self.bar, self.cancel = plain(QLabel()), QProgressBar(), QPushButton("Cancel")
+        self._session = session = window.session
+        self.hover, self.question, self.fault = (plain(QLabel()) for _ in range(3))
+        self.bar, self.cancel = QProgressBar(), QPushButton("Cancel")
+        self.cancel.setToolTip("Stop the work. Nothing half-done is kept")
+        self.cancel.clicked.connect(session.jobs.cancel)
+        self.yes = button("Yes", "Go ahead, and lose that", lambda: session.answer(True))
+        self.no = button("Keep my work", "Change nothing", lambda: session.answer(False))
         self.message = QPlainTextEdit()
         self.message.setReadOnly(True)
         self.message.setToolTip("The last result, warning or error")
         line_px = self.fontMetrics().lineSpacing()
         self.message.setFixedHeight(6 * line_px + 14)
         self.hover.setFixedHeight(2 * line_px + 2)
-        self.cancel.setToolTip("Stop the work. Nothing half-done is kept")
-        self.cancel.clicked.connect(session.cancel)
-        self._progress = QWidget()
-        line, layout = QHBoxLayout(self._progress), QVBoxLayout(self)
-        line.addWidget(self.bar, 1)
-        line.addWidget(self.cancel)
-        for widget in (self.hover, self._progress, self.message):
+        self.question.setStyleSheet("border: 1px solid #ea3; padding: 4px;")
+        self.fault.setStyleSheet(f"{ALARM} padding: 4px;")
+        self._progress = _line(self.bar, self.cancel)
+        self._answers = _line(self.no.native, self.yes.native)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(3)
+        for widget in (
+            self.hover,
+            self._progress,
+            self.question,
+            self._answers,
+            self.fault,
+            self.message,
+        ):
             layout.addWidget(widget)
-        for each in (line, layout):
-            each.setContentsMargins(0, 0, 0, 0)
-            each.setSpacing(3)
-        self.message.hide()
-        self._on_busy(session.busy)
-        session.hovered.connect(self._on_hover)
-        session.progressed.connect(self._on_progress)
-        session.busy_changed.connect(self._on_busy)
+        self._on_busy(session.jobs.busy)
+        self._on_said()
+        window.pointer.hovered.connect(self._on_hover)
+        session.jobs.progressed.connect(self._on_progress)
+        session.jobs.busy_changed.connect(self._on_busy)
         session.said.connect(self._on_said)
-        if session.run:
-            self._on_said(session.run.summary(), False)
 
     def _on_hover(self, words: str) -> None:
         self.hover.setText(words)
@@ -58,9 +83,14 @@ class Status(QWidget):
         self.bar.setFormat(stage)
         self.bar.setValue(round(100 * done))
 
-    def _on_said(self, words: str, is_error: bool) -> None:
-        lines = words.split("\n")  # news first, where they cannot scroll out of sight
-        lines.sort(key=lambda line: not line.startswith(("Note:", "The refit:")))
-        self.message.setPlainText("Error: " * is_error + "\n".join(lines))
-        self.message.show()
-        self.message.setStyleSheet("border: 1px solid #e55;" if is_error else "")
+    def _on_said(self) -> None:
+        session, question = self._session, self._session.question
+        self.message.setPlainText("Error: " * session.is_error + session.message)
+        self.message.setStyleSheet(ALARM if session.is_error else "")
+        self.message.setVisible(bool(session.message))
+        self.fault.setText(session.fault and f"{session.fault[:300]}\n{AFTER_A_FAULT}")
+        self.fault.setVisible(bool(session.fault))
+        self.question.setText(question.words if question else "")
+        self.yes.text = question.yes if question else "Yes"
+        for widget in (self.question, self._answers):
+            widget.setVisible(question is not None)

@@ -10,20 +10,25 @@ import sys
 import traceback
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from laueot import InputError
 from napari_laueot import Run
+from support import edited
 
 folder, fault = Path(sys.argv[1]), sys.argv[2]
 path, saved = folder / "trial.zarr", folder / "saved.zarr"
 POINTS = {"kill": 16, "full": 4, "read-only": 1}[fault]  # for each operation
+np.save(folder / "mask.npy", np.tri(400))
+masked = edited(folder / "experiment.yaml", lambda e: e["detectors"][0].update(mask="mask.npy"))
 OPERATIONS = [
     lambda: Run.create(folder / "experiment.yaml", path),
     lambda: Run.open(path).detect(width_px=1.3),
     lambda: Run.open(path).index(),
     lambda: Run.open(path).mark_outliers(range(40)),
     lambda: Run.open(path).refit(),
+    lambda: Run.open(path).update_experiment(masked),
     lambda: Run.open(path).detect(width_px=1.3, threshold=30),
     lambda: Run.create(folder / "experiment.yaml", path, overwrite=True),
 ]
@@ -56,6 +61,8 @@ def state():
     return (
         run.stage,
         frames,
+        run.notes,
+        run.preview(width_px=1.3).sizes["spot"],
         run.stage != "imported" and run.spots.to_dataframe().to_csv(float_format="%.4g"),
     )
 

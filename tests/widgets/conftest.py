@@ -17,16 +17,20 @@ class Bench:
     def __init__(self, viewer, qtbot):
         self.viewer, self.qtbot = viewer, qtbot
         viewer.window.resize(1366, 740)
-        self.panel = dock(viewer)
-        self.session, self.canvas = self.panel.session, self.panel.session.canvas
+        window = dock(viewer).workbench
+        self.session, self.canvas = window.session, window.canvas
         self.surface = viewer.window._qt_viewer.canvas.native
+
+    @property
+    def panel(self):
+        return dock(self.viewer)
 
     @property
     def message(self):
         return self.panel.status.message.toPlainText()
 
     def settle(self):
-        self.qtbot.waitUntil(lambda: not self.session.busy, timeout=120_000)
+        self.qtbot.waitUntil(lambda: not self.session.jobs.busy, timeout=120_000)
         self.qtbot.wait(30)
 
     def press(self, tab, label):
@@ -38,6 +42,18 @@ class Bench:
         )
         QTest.mouseClick(button, LEFT)
         self.settle()
+
+    def answer(self, yes):
+        status = self.panel.status
+        assert status.question.isVisible()
+        QTest.mouseClick((status.yes if yes else status.no).native, LEFT)
+        self.settle()
+
+    def type(self, control, text):
+        """Without Enter, as someone does who goes straight on to a button."""
+        control.native.setFocus()
+        control.native.selectAll()
+        QTest.keyClicks(control.native, text)
 
     def key(self, key, modifier=PLAIN):
         self.surface.setFocus()
@@ -97,7 +113,7 @@ def viewer(make_napari_viewer):
 def bench(viewer, qtbot):
     made = Bench(viewer, qtbot)
     yield made
-    made.session.shut_down()
+    made.panel.workbench.close()
 
 
 @pytest.fixture

@@ -22,9 +22,11 @@ from qtpy.QtWidgets import (
 from napari_laueot import Run
 from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.widgets import controls
-from napari_laueot.widgets.session import Session
+from napari_laueot.widgets.window import Window
 from scans import make_scan
 from support import edited
+
+pytestmark = pytest.mark.xdist_group("windows")
 
 KEY, SHIFT, CONTROL = Qt.Key, Qt.KeyboardModifier.ShiftModifier, Qt.KeyboardModifier.ControlModifier
 
@@ -53,7 +55,7 @@ def test_from_two_folders_of_tiffs_to_an_export(bench, image_folder, monkeypatch
     counts = []
     for threshold in (5, 40):
         bench.panel.detect.found.value, bench.panel.detect.threshold.value = "", threshold
-        bench.panel.detect.request_preview()
+        bench.panel.workbench.request_preview()
         bench.qtbot.waitUntil(lambda: bool(bench.panel.detect.found.value), timeout=120_000)
         counts.append(len(bench.viewer.layers["preview"].data))
     assert counts[0] > counts[1] > 0
@@ -250,14 +252,16 @@ def test_a_click_on_the_scan_map_opens_that_frame(bench, tmp_path):
     Run.create(make_scan(tmp_path), tmp_path / "scan.zarr").index().view(bench.viewer)
     bench.settle()
     bench.drag(bench.canvas.find("scan map")[0].data_to_world((1, 2)))
-    assert bench.canvas.frame == 6 and bench.viewer.dims.axis_labels[0] == "row 1, column 2"
+    assert (
+        bench.session.selection.frame == 6 and bench.viewer.dims.axis_labels[0] == "row 1, column 2"
+    )
 
 
 def test_cancel_keeps_the_run_and_errors_stay_text(shown, image_run, image_folder):
     before = image_run.grains
     shown.panel.index.search.value = "sobol"
     shown.panel.index.index_button.native.click()
-    assert shown.session.busy and shown.panel.status.bar.isVisible()
+    assert shown.session.jobs.busy and shown.panel.status.bar.isVisible()
     QTest.mouseClick(shown.panel.status.cancel, Qt.MouseButton.LeftButton)
     shown.settle()
     assert shown.message.startswith("Cancelled") and image_run.grains.equals(before)
@@ -344,8 +348,8 @@ def test_a_dropped_run_docks_the_panel_and_saves_its_spots(viewer, qtbot, image_
     layers = viewer.open(image_run.path, plugin="napari-laueot")
     assert [layer.name for layer in layers] == ["back", "forward", "model spots", "spots"]
     assert not isinstance(layers[0].data, np.ndarray)  # read on demand
-    qtbot.waitUntil(lambda: Session.existing(viewer) is not None)
-    assert Session.existing(viewer).canvas.spots.layer is layers[-1]
+    qtbot.waitUntil(lambda: Window.existing(viewer) is not None)
+    assert Window.existing(viewer).canvas.spots.layer is layers[-1]
     napari.save_layers(str(tmp_path / "s.csv"), layers[-1:], plugin="napari-laueot")
     assert np.array_equal(pd.read_csv(tmp_path / "s.csv").grain, image_run.spots.grain)
 
@@ -365,7 +369,7 @@ def test_the_sample_through_the_four_separate_widgets(viewer, qtbot, tmp_path):
         curate.refit_button,
     ):
         button.native.click()
-        qtbot.waitUntil(lambda: not session.busy, timeout=120_000)
+        qtbot.waitUntil(lambda: not session.jobs.busy, timeout=120_000)
     assert session.run.grains.sizes["grain"] == 12
-    session.shut_down()
+    Window.existing(viewer).close()
     shutil.rmtree(tmp_path / "sample.zarr")

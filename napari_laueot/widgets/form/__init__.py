@@ -3,28 +3,21 @@ touches, so that loading and saving loses no digit and no key that the form does
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from magicgui.widgets import Container
-from psygnal import Signal
 
-from napari_laueot.formats.presets import falcon
 from napari_laueot.widgets.controls import Fold, column
 from napari_laueot.widgets.form.beam import Beam
 from napari_laueot.widgets.form.detectors import Detectors
 from napari_laueot.widgets.form.phases import Phases
 from napari_laueot.widgets.form.section import Entry
+from napari_laueot.workbench.draft import Draft
 
 
 class ExperimentForm:
-    """`content` holds the keys of an experiment file. A detector may name a `layer` besides."""
-
-    edited = Signal()
-
-    def __init__(self, layer_names: Callable[[], list[str]]) -> None:
-        self.layer_names, self.filling = layer_names, False
-        self.content: Entry = falcon()
+    def __init__(self, draft: Draft) -> None:
+        self.draft, self.filling = draft, False
         self.detectors, self.phases, self.beam = Detectors(self), Phases(self), Beam(self)
         self.widget: Container = column(
             Fold("Detectors and images", self.detectors.widget, unfolded=True),
@@ -34,14 +27,25 @@ class ExperimentForm:
             labels=False,
         )
         self.fill()
+        draft.changed.connect(self._on_draft)
+
+    @property
+    def content(self) -> Entry:
+        return self.draft.entries.experiment
+
+    def edited(self) -> None:
+        self.draft.changed.emit(self)
+
+    def _on_draft(self, author: object) -> None:
+        if author is None or (isinstance(author, ExperimentForm) and author is not self):
+            self.refill()
 
     def refill(self, *_: Any) -> None:
         if not self.filling:
             self.fill()
 
-    def fill(self, content: Entry | None = None) -> None:
-        """Show `content`, or what the form holds already."""
-        self.content, self.filling = content or self.content, True
+    def fill(self) -> None:
+        self.filling = True
         try:
             for section in (self.detectors, self.phases, self.beam):
                 section.fill()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -132,21 +131,12 @@ class Detectors(ListSection):
             **pose_keys(pose, shape, self.pixel.value),
         )
 
-    def take_shape(self, shape: tuple[int, ...]) -> None:
-        """New frames of another shape keep the pose, with the beam centre in their middle."""
-        entry = self.entry
-        if entry["shape"] != list(shape):
-            pose = replace(pose_of(entry), centre_px=((shape[0] - 1) / 2, (shape[1] - 1) / 2))
-            entry.update(
-                {"shape": list(shape)}, **pose_keys(pose, list(shape), entry["pixel_size_mm"])
-            )
-
     def fill(self) -> None:
         super().fill()
         entry, pose = self.entry, pose_of(self.entry)
         for key, line in self.files.items():
             line.value = entry.get(key, "")
-        self.layer.choices = [("none", None), *((name, name) for name in self.form.layer_names())]
+        self.layer.choices = [("none", None), *((name, name) for name in self.form.draft.arrays())]
         self.layer.value = entry.get("layer") if entry.get("layer") in self.layer.choices else None
         controls = (
             *self.shape,

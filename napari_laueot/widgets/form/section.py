@@ -36,7 +36,7 @@ class Section:
         def changed() -> None:
             if not self.form.filling:
                 write()
-                self.form.edited.emit()
+                self.form.edited()
 
         for control in controls:
             control.changed.connect(changed)
@@ -78,13 +78,13 @@ class ListSection(Section):
         self.entries.append(copy.deepcopy(fresh) | {"name": f"{self.noun} {len(self.entries) + 1}"})
         self.form.fill()
         self.which.value = len(self.entries) - 1
-        self.form.edited.emit()
+        self.form.edited()
 
     def _remove(self) -> None:
         if len(self.entries) > 1:
             del self.entries[self.which.value]
             self.form.fill()
-            self.form.edited.emit()
+            self.form.edited()
 
     def fill(self) -> None:
         index = min(self.which.value, len(self.entries) - 1)

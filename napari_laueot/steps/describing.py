@@ -1,0 +1,88 @@
+"""A new description for the data that a run already holds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from laueot.runtime.errors import InputError
+from napari_laueot.formats.experiment import CORRECTIONS, Experiment, read_experiment
+from napari_laueot.steps.corrections import Shelf
+from napari_laueot.store import groups, migrations
+from napari_laueot.store.groups import Attrs
+from napari_laueot.store.state import State
+
+Description = str | Path | Mapping[str, Any]
+
+
+def _check_same_data(state: State, experiment: Experiment) -> None:
+    old, new = state.setup, experiment.setup
+    if [(d.name, d.shape) for d in old.detectors] != [(d.name, d.shape) for d in new.detectors]:
+        raise InputError("the detectors' names and shapes must stay: make a new run for other data")
+    is_scan, was_scan = bool(experiment.scan), bool(state.experiment.scan)
+    if len(old.omega_deg) != len(new.omega_deg) or is_scan != was_scan:
+        raise InputError(
+            f"the run's {len(old.omega_deg)} frames must stay: make a new run for other data"
+        )
+    if experiment.sources.get("omega_deg") not in (None, state.root["sources"].get("omega_deg")):
+        raise InputError("the angles were not read from such file names: make a new run for them")
+    if state.fit and len(new.phases) < len(old.phases):
+        raise InputError("a phase cannot be taken from an indexed run: make a new run")
+
+
+def _detector_sources(old: Attrs, new: Attrs) -> Attrs:
+    """The images stay. A description that leaves them out is one of the geometry alone, so the
+    corrections that it does not name stay too."""
+    geometry_only = "images" in old and "images" not in new
+    kept = {key: old[key] for key in old if geometry_only or key not in CORRECTIONS}
+    return kept | {key: new[key] for key in CORRECTIONS if key in new}
+
+
+def _sources(state: State, experiment: Experiment) -> Attrs:
+    old, new = state.root["sources"], experiment.sources
+    detectors = {
+        each.name: _detector_sources(
+            old.get("detectors", {}).get(each.name, {}), new.get("detectors", {}).get(each.name, {})
+        )
+        for each in state.setup.detectors
+    }
+    sources = old | {"detectors": detectors}
+    if experiment.setup.omega_deg != state.setup.omega_deg:
+        sources.pop("omega_deg", None)  # the files' names no longer give them
+    return sources
+
+
+def described(state: State, description: Description) -> tuple[State, Shelf]:
+    """The run as it would be under this description, and its corrections. Nothing is written."""
+    state.require_import()
+    experiment = read_experiment(description, with_data=False, like=state.setup)
+    _check_same_data(state, experiment)
+    keys = experiment.describe()
+    if experiment.setup.detectors == state.setup.detectors:  # a calibration stays one
+        keys["detectors"] = state.root["experiment"]["detectors"]
+    shelf, sources = Shelf(state.path), _sources(state, experiment)
+    corrections = [
+        shelf.take(
+            detector,
+            sources["detectors"][detector.name],
+            state.root["sources"]["detectors"][detector.name],
+            before,
+        )
+        for detector, before in zip(
+            experiment.setup.detectors, state.root["corrections"], strict=False
+        )
+    ]
+    root = state.root | {"experiment": keys, "sources": sources, "corrections": corrections}
+    return replace(state, root=root, experiment=experiment), shelf
+
+
+def describe(state: State, description: Description) -> None:
+    """Store the description. For the holder of the lock."""
+    new, shelf = described(state, description)
+    if new.root != state.root:
+        migrations.upgrade_on_disk(state.path)
+        shelf.save()
+        groups.write_attrs(state.path, new.root)
+        shelf.drop_unused(new.root)

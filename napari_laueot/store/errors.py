@@ -1,0 +1,18 @@
+"""A refusal that a front end can turn into a question."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from laueot.runtime.errors import InputError
+
+
+class Occupied(InputError):
+    """A new run would replace the work at `path`. `work` says in words what that is."""
+
+    def __init__(self, path: Path, work: str) -> None:
+        super().__init__(path, work)
+        self.path, self.work = path, work
+
+    def __str__(self) -> str:
+        return f"{self.path}: holds {self.work}: choose another name, or overwrite it (--overwrite)"

@@ -1,0 +1,103 @@
+"""The one judge of what is out of date.
+
+A run is a chain: frames, spots, fit. The spots and the fit each record what they were made from.
+
+| link  | is made from                                                                   |
+| spots | the frames; each detector's dark, flat, mask and hole; the detection settings  |
+| fit   | the spots; the edits; the phases, band and geometry; the solver's settings     |
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from laueot.model.settings import Settings
+from napari_laueot.detection.settings import Detection
+from napari_laueot.store.groups import Attrs
+
+if TYPE_CHECKING:
+    from napari_laueot.store.state import State
+
+# The other settings steer a search or choose a device, so a refit does not depend on them.
+FIT_SETTINGS = ("transport", "transport_parameter", "m_step", "calibrate", "strain")
+EXPERIMENT_WORDS = {
+    "phases": "the phases",
+    "wavelength_A": "the band",
+    "detectors": "the detectors",
+    "omega_deg": "the angles",
+    "rotation_axis": "the stage's axis",
+    "sample_size_mm": "the sample's box",
+    "noise_deg": "the stated noise",
+    "scan": "the scan",
+}
+
+
+@dataclass(frozen=True)
+class Outdated:
+    """What has changed since each link was made, in words. Empty for a link that is up to date,
+    or that has not been made."""
+
+    spots: tuple[str, ...]
+    fit: tuple[str, ...]
+
+
+def spot_inputs(root: Attrs) -> list[Attrs]:
+    """What detection takes from the run, for each detector with frames."""
+    return [
+        {"hole": detector["hole_radius_mm"] / detector["pixel_size_mm"]}
+        | {kind: stored["group"] for kind, stored in corrections.items()}
+        for detector, corrections in zip(
+            root["experiment"]["detectors"], root["corrections"], strict=False
+        )
+    ]
+
+
+def _digest(experiment: Attrs, spots_token: str, state: State) -> str:
+    assert state.curation
+    content = json.dumps([experiment, spots_token, state.curation.active])
+    return hashlib.sha256(content.encode()).hexdigest()[:16]
+
+
+def fit_inputs(state: State) -> Attrs:
+    """What a fit of this state records. The edits may be many, so `inputs` stands for them."""
+    assert state.spots_attrs
+    experiment, token = state.root["experiment"], state.spots_attrs["token"]
+    return {"experiment": experiment, "spots": token, "inputs": _digest(experiment, token, state)}
+
+
+def _differing(then: Attrs, now: Attrs) -> list[Any]:
+    return [key for key in then | now if then.get(key) != now.get(key)]
+
+
+def _spot_changes(state: State, detection: Detection | None) -> Iterator[str]:
+    if not (state.spots_attrs and state.detection):  # a spot list is as it is
+        return
+    inputs = zip(state.spots_attrs["made_from"], spot_inputs(state.root), strict=True)
+    for detector, (then, now) in zip(state.setup.detectors, inputs, strict=True):
+        yield from (f"the {kind} of detector {detector.name}" for kind in _differing(then, now))
+    if detection and detection != state.detection:
+        yield "the detection settings"
+
+
+def _fit_changes(state: State, settings: Settings | None) -> Iterator[str]:
+    then = state.fitted.attrs
+    if not state.fit_has_these_spots:
+        yield "the spots"
+    elif then["inputs"] != _digest(then["experiment"], then["spots"], state):
+        yield "the edits"
+    for key in _differing(then["experiment"], state.root["experiment"]):
+        yield EXPERIMENT_WORDS.get(key, key)
+    if settings and any(getattr(settings, key) != then["settings"][key] for key in FIT_SETTINGS):
+        yield "the solver's settings"
+
+
+def outdated(
+    state: State, detection: Detection | None = None, settings: Settings | None = None
+) -> Outdated:
+    """`detection` and `settings` are those that the user wants now; by default, the last used."""
+    spots = tuple(_spot_changes(state, detection))
+    return Outdated(spots, (*spots, *_fit_changes(state, settings)) if state.fit else ())

@@ -1,0 +1,283 @@
+"""A run at one moment, read-only: the stored fit under the present edits, as the tables that users
+see. docs/results.md has the columns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from laueot.model.strain import STRAIN_BASIS
+from laueot.model.tables import Grains, join_grains
+from napari_laueot.formats.orientation import bunge_euler_deg, quaternion
+from napari_laueot.store import groups
+from napari_laueot.store.state import State
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+STRAIN_PARTS = {"11": (0, 0), "22": (1, 1), "33": (2, 2), "23": (1, 2), "13": (0, 2), "12": (0, 1)}
+
+
+def as_dataset(dimension: str, ids: np.ndarray, columns: dict[str, np.ndarray]) -> xr.Dataset:
+    """Read-only, because every caller is given the same arrays."""
+    import xarray as xr  # slow to load, and a command that prints a summary does without
+
+    views = {name: values.view() for name, values in columns.items()}
+    for view in views.values():
+        view.flags.writeable = False
+    return xr.Dataset(
+        {name: (dimension, view) for name, view in views.items()}, coords={dimension: ids}
+    )
+
+
+def _pick(values: np.ndarray, rows: np.ndarray, blank: float) -> np.ndarray:
+    """`values[rows]`, and `blank` for row -1."""
+    return np.concatenate([values, np.full((1, *values.shape[1:]), blank, values.dtype)])[rows]
+
+
+def rows_of(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The row of each wanted id, or -1 if it is not there."""
+    lookup = np.full(max(ids.max(initial=0), wanted.max(initial=0)) + 2, -1)
+    lookup[ids] = np.arange(len(ids))
+    return lookup[wanted]
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What each of I spots is, now."""
+
+    grain: np.ndarray  # id, or -1
+    match: np.ndarray  # its row in the stored matches, or -1 where an edit overrules that
+    model: np.ndarray  # its row in the stored model spots, or -1
+
+
+class Snapshot:
+    def __init__(self, state: State) -> None:
+        self.state = state
+
+    @cached_property
+    def frames(self) -> dict[str, xr.DataArray]:
+        """Each detector's raw frames (frame, row, col), read on demand. Empty for a spot list."""
+        state = self.state
+        state.require_import()
+        angles = {"omega_deg": ("frame", list(state.setup.omega_deg))}
+        with_frames = state.setup.detectors[: len(state.root["frames"])]
+        return {
+            detector.name: groups.lazy_frames(state.frames_group(index)).assign_coords(angles)
+            for index, detector in enumerate(with_frames)
+        }
+
+    @cached_property
+    def kept(self) -> np.ndarray:
+        """The rows of the stored grains that have not been deleted."""
+        fit = self.state.fit
+        return (
+            np.flatnonzero(~np.isin(fit.roster.ids, list(self.state.curated.removed)))
+            if fit
+            else np.zeros(0, int)
+        )
+
+    @property
+    def ids(self) -> np.ndarray:
+        return self.state.fit.roster.ids[self.kept] if self.state.fit else self.kept
+
+    @property
+    def crystals(self) -> Grains:
+        return self.state.fit.roster.grains[self.kept] if self.state.fit else join_grains([])
+
+    @cached_property
+    def labels(self) -> Labels:
+        curated, fit = self.state.curated, self.state.fit
+        match = grain = model = np.full(len(curated.ids), -1)
+        if fit and self.state.fit_has_these_spots:
+            match = rows_of(fit.spot_ids, curated.ids)
+            grain, model = (
+                _pick(fit.matches.grain, match, -1),
+                _pick(fit.matches.model_spot, match, -1),
+            )
+        fitted = grain
+        if curated.removed:
+            heir = rows_of(np.array(list(curated.removed)), grain)
+            grain = np.where(
+                heir < 0, grain, _pick(np.array(list(curated.removed.values())), heir, -1)
+            )
+        grain = np.where(curated.marked, -1, np.where(curated.pinned >= 0, curated.pinned, grain))
+        holds = (grain == fitted) & ~curated.marked
+        return Labels(grain, np.where(holds, match, -1), np.where(holds, model, -1))
+
+    @cached_property
+    def spots(self) -> xr.Dataset:
+        state, curated, labels = self.state, self.state.curated, self.labels
+        spots, count = curated.spots, len(curated.ids)
+        hkl, wavelength_A, shared = (
+            np.zeros((count, 3), int),
+            np.full(count, np.nan),
+            np.zeros(count, bool),
+        )
+        probability, residual_deg, model_pixel = (
+            wavelength_A,
+            wavelength_A,
+            np.full((count, 2), np.nan),
+        )
+        if state.fit:
+            matches, model = state.fit.matches, state.fit.model_spots
+            hkl, wavelength_A = (
+                _pick(model.hkl, labels.model, 0),
+                _pick(model.wavelength_A, labels.model, np.nan),
+            )
+            model_pixel, shared = (
+                _pick(model.pixel, labels.model, np.nan),
+                _pick(matches.shared, labels.match, False),
+            )
+            probability = _pick(matches.probability, labels.match, np.nan)
+            residual_deg = _pick(matches.residual_deg, labels.match, np.nan)
+        return as_dataset(
+            "spot",
+            curated.ids,
+            {
+                "detector": np.array([each.name for each in state.setup.detectors])[spots.detector],
+                "omega_deg": np.array(state.setup.omega_deg)[spots.frame],
+                "row": spots.pixel[:, 0],
+                "col": spots.pixel[:, 1],
+                "intensity": spots.intensity,
+                "grain": labels.grain,
+                "h": hkl[:, 0],
+                "k": hkl[:, 1],
+                "l": hkl[:, 2],
+                "wavelength_A": wavelength_A,
+                "probability": np.where(curated.marked | (curated.pinned >= 0), 1.0, probability),
+                "residual_px": np.hypot(*(spots.pixel - model_pixel).T),
+                "residual_deg": residual_deg,
+                "model_row": model_pixel[:, 0],
+                "model_col": model_pixel[:, 1],
+                "frame": spots.frame,
+                "shared": shared,
+                "marked": curated.marked,
+                "pinned": curated.pinned >= 0,
+                "added": curated.ids >= len(state.detected or ()),
+            },
+        )
+
+    @cached_property
+    def model_rows(self) -> np.ndarray:
+        """The rows of the stored model spots whose grains have not been deleted."""
+        fit = self.state.fit
+        return (
+            np.flatnonzero(rows_of(self.ids, fit.model_spots.grain) >= 0)
+            if fit
+            else np.zeros(0, int)
+        )
+
+    @cached_property
+    def model_partner(self) -> np.ndarray:
+        """For each of `model_rows`, the id of its spot, or -1."""
+        partner = np.full(len(self.state.fitted.model_spots.grain) + 1, -1)
+        partner[self.labels.model] = self.state.curated.ids
+        return partner[self.model_rows]
+
+    @cached_property
+    def model_spots(self) -> xr.Dataset:
+        model, rows, setup = self.state.fitted.model_spots, self.model_rows, self.state.setup
+        return as_dataset(
+            "model_spot",
+            rows,
+            {
+                "grain": model.grain[rows],
+                "detector": np.array([each.name for each in setup.detectors])[model.detector[rows]],
+                "omega_deg": np.array(setup.omega_deg)[model.frame[rows]],
+                "row": model.pixel[rows, 0],
+                "col": model.pixel[rows, 1],
+                "h": model.hkl[rows, 0],
+                "k": model.hkl[rows, 1],
+                "l": model.hkl[rows, 2],
+                "wavelength_A": model.wavelength_A[rows],
+                "spacing_A": model.spacing_A[rows],
+                "frame": model.frame[rows],
+                "spot": self.model_partner,
+            },
+        )
+
+    def _per_grain(self, grain: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(rows_of(self.ids, grain) + 1, weight, len(self.ids) + 1)[1:]
+
+    @cached_property
+    def grains(self) -> xr.Dataset:
+        return as_dataset("grain", self.ids, self.grain_columns)
+
+    @cached_property
+    def grain_columns(self) -> dict[str, np.ndarray]:
+        fit, grains, rows = self.state.fitted, self.crystals, self.kept
+        residual_deg = _pick(fit.matches.residual_deg, self.labels.match, np.nan)
+        measured = np.where(np.isnan(residual_deg), -1, self.labels.grain)
+        squares = self._per_grain(measured, residual_deg**2)
+        variance = fit.quality.covariance[rows].diagonal(axis1=1, axis2=2)
+        columns = {
+            "phase": np.array([phase.name for phase in self.state.setup.phases])[grains.phase]
+        }
+        columns |= {
+            f"u{i + 1}{j + 1}": grains.orientation[:, i, j] for i in range(3) for j in range(3)
+        }
+        columns |= dict(zip(("x_mm", "y_mm", "z_mm"), grains.position_mm.T, strict=True))
+        columns |= {
+            "n_matched": self._per_grain(self.labels.grain),
+            "n_model": self._per_grain(fit.model_spots.grain),
+            "rms_deg": np.sqrt(
+                squares / np.where(self._per_grain(measured), self._per_grain(measured), np.nan)
+            ),
+            "sigma_orientation_deg": np.degrees(np.sqrt(variance[:, :3].sum(1))),
+            "sigma_position_mm": np.sqrt(variance[:, 3:6].sum(1)),
+            "completeness": fit.quality.completeness[rows],
+            "log_odds": fit.quality.log_odds[rows],
+            "noise_deg": fit.quality.noise_deg[rows],
+        }
+        columns |= dict(
+            zip(
+                ("phi1_deg", "Phi_deg", "phi2_deg"),
+                bunge_euler_deg(grains.orientation).T,
+                strict=True,
+            )
+        )
+        columns |= dict(
+            zip(("qw", "qx", "qy", "qz"), quaternion(grains.orientation).T, strict=True)
+        )
+        columns["twins"] = self._twins()
+        if self.state.experiment.scan:
+            columns["frame"] = fit.roster.frame[rows]
+            columns |= dict(
+                zip(
+                    ("scan_row", "scan_col"),
+                    self.state.experiment.scan.place(columns["frame"]),
+                    strict=True,
+                )
+            )
+        if fit.attrs["settings"]["strain"]:
+            columns |= self._strain()
+        return columns
+
+    def _twins(self) -> np.ndarray:
+        words: dict[int, list[str]] = {grain: [] for grain in self.ids.tolist()}
+        for a, b, law in self.state.fitted.attrs["twins"]:
+            if a in words and b in words:
+                words[a].append(f"{b}: {law}")
+                words[b].append(f"{a}: {law}")
+        return np.array(["; ".join(each) for each in words.values()], str)
+
+    def _strain(self) -> dict[str, np.ndarray]:
+        quality, grains, columns = self.state.fitted.quality, self.crystals, {}
+        known = np.where(quality.strained[self.kept], 1, math.nan)
+        covariance = quality.covariance[self.kept, -5:, -5:]
+        for frame, turn in (
+            ("crystal", np.eye(3)[None].repeat(len(grains), 0)),
+            ("sample", grains.orientation),
+        ):
+            strain = turn @ grains.strain @ turn.transpose(0, 2, 1)
+            basis = np.einsum("nab,sbc,ndc->nsad", turn, STRAIN_BASIS, turn)
+            error = np.sqrt(np.einsum("nsad,nst,ntad->nad", basis, covariance, basis).clip(0))
+            for part, (i, j) in STRAIN_PARTS.items():
+                columns[f"strain_{frame}_{part}"] = strain[:, i, j] * known
+                columns[f"sigma_strain_{frame}_{part}"] = error[:, i, j] * known
+        return columns

@@ -1,0 +1,164 @@
+"""One napari window's workbench: its session, and the canvas and pointer that show it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from napari.layers import Image
+from psygnal import Signal
+from qtpy.QtCore import QCoreApplication, QObject, Qt, QTimer
+from qtpy.QtCore import Signal as QtSignal
+from qtpy.QtWidgets import QWidget
+
+from napari_laueot.outputs.layers import LayerData
+from napari_laueot.run import Run
+from napari_laueot.widgets import faults
+from napari_laueot.widgets.canvas import Canvas
+from napari_laueot.widgets.pointer import Pointer
+from napari_laueot.widgets.points import tag_of
+from napari_laueot.workbench import loading
+from napari_laueot.workbench.preview import Preview
+from napari_laueot.workbench.session import Session
+
+POLL_MS = 1000
+PREVIEW_DELAY_MS = 250
+
+
+class _Relay(QObject):
+    """Runs on Qt's thread what any thread sends."""
+
+    call = QtSignal(object)
+
+    def __init__(self, run: Callable[[Callable[[], None]], None]) -> None:
+        super().__init__()
+        self._run = run
+        self.call.connect(self._on_call, Qt.ConnectionType.QueuedConnection)
+
+    def _on_call(self, function: Callable[[], None]) -> None:
+        self._run(function)
+
+
+class Window:
+    """
+    Attributes
+    ----------
+    previewers
+        For each Detect step, whether it wants the preview now.
+    """
+
+    images_taken = Signal(int)  # by this detector
+
+    def __init__(self, viewer: Any) -> None:
+        self.viewer, self._is_open = viewer, True
+        self._relay = _Relay(self._run)
+        self.session = session = Session(self._relay.call.emit)
+        self.preview = Preview(session)
+        self.canvas = Canvas(viewer, session, self.preview)
+        self.pointer = Pointer(session, self.canvas)
+        self.previewers: list[Callable[[], bool]] = []
+        self._docked: list[QWidget] = []
+        self._poll_timer, self._preview_timer = QTimer(), QTimer()
+        self._poll_timer.timeout.connect(session.poll)
+        self._poll_timer.start(POLL_MS)
+        self._preview_timer.setSingleShot(True)
+        self._preview_timer.timeout.connect(self._renew_preview)
+        session.draft.arrays = self._arrays
+        for signal in (session.changed, session.draft.changed, session.selection.view_changed):
+            signal.connect(self.request_preview)
+        viewer.layers.events.inserted.connect(self._on_layers)
+        viewer.layers.events.removed.connect(self._on_layers)
+        viewer.mouse_move_callbacks.append(self._on_move)  # so it lives as long as the viewer
+        faults.watch(session)
+        application: Any = QCoreApplication.instance()
+        application.aboutToQuit.connect(self.close)
+
+    @staticmethod
+    def existing(viewer: Any) -> Window | None:
+        callbacks = getattr(viewer, "__wrapped__", viewer).mouse_move_callbacks
+        owners = (getattr(callback, "__self__", None) for callback in callbacks)
+        return next((owner for owner in owners if isinstance(owner, Window)), None)
+
+    @classmethod
+    def of(cls, viewer: Any, docked: QWidget) -> Window:
+        """The viewer's workbench, for a new widget. A new one takes up what our reader opened."""
+        window = cls.existing(viewer)
+        if window is None:
+            window = cls(getattr(viewer, "__wrapped__", viewer))
+            if tags := [tag for layer in window.viewer.layers if (tag := tag_of(layer))]:
+                window.take_up(tags[-1])
+        # Kept, even if its dock is closed: a worker's garbage collection must not delete it.
+        window._docked.append(docked)
+        docked.destroyed.connect(window.close)  # so only napari's closing does
+        return window
+
+    def _run(self, function: Callable[[], None]) -> None:
+        if self._is_open:
+            self.session.guarded(function)
+
+    def _on_move(self, viewer: Any, event: Any) -> None:
+        self.pointer.hover(event.position)
+
+    def _arrays(self) -> dict[str, Any]:
+        return {
+            layer.name: layer.data[0] if layer.multiscale else layer.data
+            for layer in self.viewer.layers
+            if isinstance(layer, Image) and not tag_of(layer)
+        }
+
+    def _on_layers(self, event: Any) -> None:
+        """A stack that the user opens is offered in the form, and chosen if nothing else is."""
+        layer, draft = event.value, self.session.draft
+        if not isinstance(layer, Image) or tag_of(layer):
+            return
+        detectors = draft.entries.experiment["detectors"]
+        is_blank = not (draft.has_run or draft.file or any(map(loading.has_frames, detectors)))
+        if is_blank and layer in self.viewer.layers:
+            detectors[0]["layer"] = layer.name
+            self.session.guarded(lambda: loading.take_shape(draft, 0))
+        draft.changed.emit(None)
+
+    def take_up(self, tag: dict[str, str], layers: list[LayerData] | None = None) -> None:
+        """Go on from what the reader opened. `layers` are given if napari has not added them."""
+        session = self.session
+
+        def take() -> None:
+            session.jobs.require_idle()
+            if "run" in tag:
+                session.open(Run.open(tag["run"]))
+                return
+            if "experiment" in tag:
+                loading.take_file(session.draft, Path(tag["experiment"]))
+            elif "images" in tag:
+                self.images_taken.emit(loading.take_images(session.draft, tag["images"]))
+            session.show(None)
+            session.say("")
+            if layers is not None:
+                self.canvas.clear()
+                self.canvas.add_below([layer for layer in layers if layer[2] == "image"])
+            self.viewer.reset_view()
+
+        session.attempt(take)
+
+    def request_preview(self) -> None:
+        if self._is_open and any(wants() for wants in self.previewers):
+            self.preview.expire()
+            self._preview_timer.start(PREVIEW_DELAY_MS)
+        else:
+            self._preview_timer.stop()
+            self.preview.hide()
+
+    def _renew_preview(self) -> None:
+        if self.session.jobs.busy:
+            self._preview_timer.start(PREVIEW_DELAY_MS)
+        else:
+            self.preview.renew()
+
+    def close(self, *_: Any) -> None:
+        if self._is_open:
+            self._is_open = False
+            self._poll_timer.stop()
+            self._preview_timer.stop()
+            self.session.jobs.shut_down()
+            faults.unwatch(self.session)

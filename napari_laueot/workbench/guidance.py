@@ -1,0 +1,63 @@
+"""What to tell the user: what is out of date against the screen, and what comes next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from laueot.model.settings import Settings
+from laueot.runtime.errors import InputError
+from napari_laueot.detection.settings import Detection
+from napari_laueot.formats.text import counted, listed
+from napari_laueot.store.outdated import Outdated, outdated
+from napari_laueot.store.state import State
+from napari_laueot.workbench.draft import Draft
+from napari_laueot.workbench.session import Session
+
+
+@dataclass(frozen=True)
+class NextStep:
+    tab: str
+    words: str
+
+
+def outdated_on_screen(state: State, draft: Draft) -> Outdated:
+    """Against the forms, whose entries the run takes when a button is pressed."""
+    typed = [] if draft.is_applied else ["the form"]
+    try:
+        wanted = Detection(**draft.entries.detection), Settings(**draft.entries.settings)
+        changes = outdated(state, *wanted)
+    except InputError:  # the button will say what is wrong with them
+        changes, typed = outdated(state), [*typed, "the settings"]
+    return Outdated(changes.spots, (*changes.fit, *typed) if state.fit else ())
+
+
+def next_step(session: Session) -> NextStep:
+    if session.snapshot is None:
+        words = "drop images on the window or open an experiment, check the form, and Import"
+        return NextStep("Load", f"Next: {words}.")
+    state = session.snapshot.state
+    if not session.draft.is_of_the_run:
+        return NextStep("Load", "The form names other data, or another run store. Next: Import.")
+    if state.detected is None:
+        return NextStep("Detect", "Next: check the rings on this frame, and Detect.")
+    changes = outdated_on_screen(state, session.draft)
+    if state.fit is None:
+        again = f" It detects again, as {listed(changes.spots)} changed." if changes.spots else ""
+        return NextStep("Index", f"Next: Index.{again}")
+    if not len(state.fit.roster.ids) and not state.fit.attrs["retired"]["ids"]:
+        words = "No grain was found. Next: read the note below, mend the form, and Index again."
+        return NextStep("Load", "Next: Index again." if changes.fit else words)
+    if changes.fit:
+        return NextStep("Curate", f"Out of date: {listed(changes.fit)} changed. Next: Refit (R).")
+    return NextStep("Look", "Next: look at the grains, curate if need be, and export.")
+
+
+def lapsing(state: State) -> str:
+    """The edits that name grains, and so end when the grains are numbered anew; in words."""
+    if state.fit is None:
+        return ""
+    pins, removed = int(np.sum(state.curated.pinned >= 0)), len(state.curated.removed)
+    parts = [counted(pins, "pinned spot"), counted(removed, "deleted or merged grain")]
+    return listed([part for part, number in zip(parts, (pins, removed), strict=True) if number])

@@ -1,0 +1,68 @@
+"""What Detect would find on the frame that is shown, with the forms as they are."""
+
+from __future__ import annotations
+
+from concurrent.futures import Future
+
+import numpy as np
+from psygnal import Signal
+
+from laueot.runtime.errors import InputError
+from napari_laueot.formats.text import counted
+from napari_laueot.outputs.layers import Layout
+from napari_laueot.workbench import loading
+from napari_laueot.workbench.session import Session
+
+
+class Preview:
+    """`places` (S, 3) are on the canvas, and None while there is nothing to show."""
+
+    changed = Signal()
+
+    def __init__(self, session: Session) -> None:
+        self._session, self._latest = session, 0
+        self.places: np.ndarray | None = None
+        self.words = ""
+
+    def _set(self, places: np.ndarray | None, words: str) -> None:
+        self.places, self.words = places, words
+        self.changed.emit()
+
+    def expire(self) -> None:
+        """Drop the answer that is on its way."""
+        self._latest += 1
+
+    def hide(self) -> None:
+        self.expire()
+        self._set(None, "")
+
+    def renew(self) -> None:
+        """Only the latest request is answered."""
+        session = self._session
+        run, snapshot, frame = session.run, session.snapshot, session.selection.frame
+        if not (run and snapshot and snapshot.frames and session.draft.is_of_the_run):
+            self.hide()
+            return
+        self._latest = request = self._latest + 1
+        keys, settings = loading.description(session.draft)[0], session.draft.frozen().detection
+        layout = Layout(snapshot.state.setup.detectors)
+
+        def find() -> np.ndarray:
+            found = [np.zeros((0, 3))]
+            for detector in range(len(layout.left)):
+                if request == self._latest:
+                    spots = run.preview(detector, frame, experiment=keys, **settings)
+                    on = np.tile([detector, frame], (spots.sizes["spot"], 1))
+                    found.append(layout.place(on[:, 0], on[:, 1], np.c_[spots.row, spots.col]))
+            return np.concatenate(found)
+
+        def show(outcome: Future[np.ndarray]) -> None:
+            try:
+                places = outcome.result()
+                answer = places, f"{counted(len(places), 'spot')} on this frame"
+            except InputError as error:
+                answer = np.zeros((0, 3)), f"No preview: {error}"
+            if request == self._latest:
+                self._set(*answer)
+
+        session.jobs.glance(find, show)

@@ -1,0 +1,91 @@
+"""An unexpected exception shows in the panel, and fails the test during which it happens."""
+
+import subprocess
+import sys
+import threading
+
+import pytest
+from napari.utils.notifications import notification_manager
+from qtpy.QtCore import QTimer
+from vispy.util.event import EventEmitter
+
+from napari_laueot import Run
+from support import ROOT
+
+pytestmark = pytest.mark.xdist_group("windows")
+
+
+def broken(*_, **__):
+    raise IndexError("planted")
+
+
+def in_a_worker(bench, monkeypatch):
+    monkeypatch.setattr(Run, "refit", broken)
+    bench.press("Curate", "Refit")
+
+
+def in_showing_the_result(bench, monkeypatch):
+    monkeypatch.setattr(bench.canvas.model_spots, "fill", broken)
+    bench.press("Curate", "Refit")
+
+
+def in_a_slot(bench, monkeypatch):
+    QTimer.singleShot(0, broken)
+
+
+def in_a_mouse_callback(bench, monkeypatch):
+    bench.viewer.mouse_drag_callbacks.append(broken)
+    bench.drag((100, 100))
+
+
+def under_naparis_own_hook(bench, monkeypatch):
+    notification_manager.receive_error(IndexError, IndexError("planted"))
+
+
+def in_a_callback_that_vispy_only_logs(bench, monkeypatch):
+    emitter = EventEmitter(type="draw")
+    emitter.connect(broken)
+    emitter()
+
+
+def on_a_thread(bench, monkeypatch):
+    monkeypatch.setattr(threading.excepthook, "_before", lambda _: None)  # pytest's
+    threading.Thread(target=broken).start()
+
+
+@pytest.mark.qt_no_exception_capture
+@pytest.mark.parametrize(
+    "plant",
+    [
+        in_a_worker,
+        in_showing_the_result,
+        in_a_slot,
+        in_a_mouse_callback,
+        under_naparis_own_hook,
+        in_a_callback_that_vispy_only_logs,
+        on_a_thread,
+    ],
+)
+def test_it_shows_until_the_next_action(shown, unexpected, monkeypatch, plant):
+    monkeypatch.setattr(notification_manager, "catch_error", True)
+    monkeypatch.setattr(notification_manager, "exit_on_error", False)
+    plant(shown, monkeypatch)
+    fault = shown.panel.status.fault
+    shown.qtbot.waitUntil(fault.isVisible)
+    assert "IndexError: planted" in fault.text() and not shown.session.jobs.busy
+    assert "planted" in unexpected[0]
+    unexpected.clear()
+    shown.press("Curate", "Undo")
+    assert not fault.isVisible()
+
+
+def test_it_fails_a_test_that_does_not_look(tmp_path):
+    (tmp_path / "conftest.py").write_text((ROOT / "tests" / "conftest.py").read_text())
+    (tmp_path / "test_blind.py").write_text(
+        "from napari_laueot.workbench.session import Session\n"
+        "def test_blind():\n"
+        "    Session(lambda function: function()).attempt(lambda: 1 / 0)\n"
+    )
+    command = [sys.executable, "-m", "pytest", "--disable-plugin-autoload", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, check=False)
+    assert done.returncode == 1 and "ZeroDivisionError" in done.stdout

@@ -1,0 +1,140 @@
+"""Seeded, aimless use of a real window. After each step it must show what the store holds."""
+
+import numpy as np
+import pytest
+import tifffile
+from qtpy.QtCore import Qt
+from screen import assert_shows_the_store
+
+from napari_laueot import Run
+from support import LEFT_HALF
+
+pytestmark = pytest.mark.xdist_group("windows")
+
+ROUNDS = 2
+
+
+class User:
+    """Each public method is one thing that a user may do."""
+
+    def __init__(self, bench, rng, mask):
+        self._bench, self._rng, self._mask = bench, rng, mask
+        self._panel = bench.panel
+
+    def _one(self, *values):
+        return values[self._rng.integers(len(values))]
+
+    def _click_a_spot(self):
+        if len(rows := self._bench.canvas.spots.on_frame(self._bench.canvas.seen_frame)):
+            self._bench.click_spot(self._one(*rows))
+
+    def _click_a_row(self, modifier=Qt.KeyboardModifier.NoModifier):
+        if count := len(self._bench.session.snapshot.ids):
+            self._bench.click_row(int(self._rng.integers(count)), modifier)
+
+    def _fit(self, tab, label):
+        """Afterwards the run has all that the forms say."""
+        self._bench.press(tab, label)
+        if self._bench.session.question:
+            self._bench.answer(yes := self._one(True, True, False))
+            if not yes:
+                return
+        assert not self._bench.session.is_error, self._bench.message
+        run, form = Run.open(self._bench.session.run.path), self._panel.load.form.detectors
+        back, spots = run.setup.detectors[0], run.spots.to_dataframe().query("not added")
+        assert not run.needs_refit and "Out of date" not in self._panel.next.text()
+        assert run.detection.threshold == self._panel.detect.threshold.value
+        assert (-back.center_mm[0], back.hole_radius_mm) == (form.distance.value, form.hole.value)
+        on_back = spots.query("detector == 'back'")
+        assert (on_back.col.min() > 199) == bool(form.files["mask"].value)
+        assert np.hypot(on_back.row - 199.5, on_back.col - 199.5).min() * 1.03 > form.hole.value
+
+    def label_a_spot(self):
+        self._click_a_spot()
+        self._bench.key(self._one(Qt.Key.Key_M, Qt.Key.Key_U, Qt.Key.Key_P))
+
+    def select_a_spot(self):
+        self._click_a_spot()
+
+    def mark_a_region(self):
+        top, left = self._rng.uniform(40, 280, 2)
+        self._bench.look_at((self._bench.session.selection.frame, top, left), zoom=2)
+        corners = [(top, left), (top, left + 60), (top + 60, left + 60)]
+        self._bench.drag(*corners, modifier=Qt.KeyboardModifier.ShiftModifier)
+        self._bench.key(Qt.Key.Key_G)
+
+    def add_a_spot(self):
+        place = (self._bench.session.selection.frame, *self._rng.uniform(10, 390, 2))
+        self._bench.look_at(place)
+        self._bench.drag(place)
+        self._bench.key(Qt.Key.Key_N)
+
+    def delete_a_grain(self):
+        self._click_a_row()
+        self._bench.press("Look", "Delete")
+
+    def single_out_a_grain(self):
+        self._click_a_row(Qt.KeyboardModifier.ControlModifier)
+
+    def undo(self):
+        self._bench.press("Curate", "Undo")
+
+    def redo(self):
+        self._bench.press("Curate", "Redo")
+
+    def step(self):
+        self._bench.canvas.go_to(int(self._rng.integers(6)))
+
+    def restyle(self):
+        self._panel.look.stacked.value = self._one(False, False, True)
+        self._panel.look.magnification.value = self._one(0, 20, 30)
+
+    def hide_or_show_a_layer(self):
+        layer = self._one(
+            *(each for each in self._bench.viewer.layers if each._type_string != "image")
+        )
+        layer.visible = not layer.visible
+
+    def change_the_threshold(self):
+        self._panel.detect.threshold.value = self._one(4, 5, 12, 25)
+
+    def change_the_geometry(self):
+        form = self._panel.load.form.detectors
+        form.distance.value, form.hole.value = self._one(165, 165.3), self._one(20, 60)
+
+    def add_or_drop_the_mask(self):
+        line = self._panel.load.form.detectors.files["mask"]
+        line.value = "" if line.value else str(self._mask)
+
+    def look_at_a_plot(self):
+        self._panel.go_to("Plots")
+        self._panel.plots.which.value = self._one(*self._panel.plots.which.choices)
+        self._panel.plots.canvas.draw()
+
+    def edit_from_a_notebook(self):
+        Run.open(self._bench.session.run.path).mark_outliers(self._rng.integers(50, size=3))
+        self._bench.session.poll()
+
+    def detect(self):
+        self._bench.press("Detect", "Detect")
+
+    def refit(self):
+        self._fit("Curate", "Refit")
+
+    def refit_or_search_again(self):
+        self._fit("Curate", self._one("Refit", "Search again"))
+
+    def index(self):
+        self._fit("Index", "Index")
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_any_use_shows_what_a_freshly_opened_run_does(shown, image_folder, seed):
+    tifffile.imwrite(image_folder / "mask.tif", LEFT_HALF)
+    rng = np.random.default_rng(seed)
+    user = User(shown, rng, image_folder / "mask.tif")
+    for name in rng.permutation([name for name in dir(user) if name[0] != "_"] * ROUNDS):
+        print(name)
+        getattr(user, name)()
+        shown.settle()
+        assert_shows_the_store(shown)

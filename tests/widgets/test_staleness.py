@@ -1,0 +1,161 @@
+"""The screen follows the store, every button follows the screen, and no work is lost unasked."""
+
+import numpy as np
+import pytest
+import tifffile
+from napari._app_model import get_app_model
+from screen import assert_shows_the_store
+
+from napari_laueot import Run
+from napari_laueot.widgets import controls
+from napari_laueot.widgets.panel import Panel
+from support import LEFT_HALF, edited
+
+pytestmark = pytest.mark.xdist_group("windows")
+
+
+def mark_a_hundred(bench):
+    spots = bench.session.run.spots
+    bench.panel.look.stacked.value = True
+    bench.session.selection.choose_spots(spots.spot.values[spots.detector == "forward"][:100])
+    bench.press("Curate", "Mark outliers")
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_a_smaller_fit_replaces_the_old_one(shown, image_run, hidden):
+    shown.canvas.go_to(5)  # its rows are the last, and so beyond the end of the smaller fit
+    shown.canvas.model_spots.layer.visible = not hidden
+    before = len(shown.canvas.model_spots.layer.data)
+    shown.click_row(0)
+    shown.press("Look", "Delete")
+    shown.press("Curate", "Refit")
+    shown.canvas.model_spots.layer.visible = True
+    assert len(shown.canvas.model_spots.layer.data) == len(image_run.model_spots.row) < before
+    assert_shows_the_store(shown)
+
+
+def test_a_new_mask_costs_no_mark_and_no_undo(shown, image_run, image_folder):
+    tifffile.imwrite(image_folder / "mask.tif", LEFT_HALF)
+    mark_a_hundred(shown)
+    shown.panel.load.form.detectors.files["mask"].value = str(image_folder / "mask.tif")
+    assert "Out of date" in shown.panel.next.text()
+    for _ in range(2):
+        shown.press("Index", "Index")
+        spots = image_run.spots
+        assert spots.marked.sum() == 100 and spots.col[spots.detector == "back"].min() > 199
+        assert "Out of date" not in shown.panel.next.text()
+        assert_shows_the_store(shown)
+    shown.press("Curate", "Undo")
+    assert not image_run.spots.marked.any()
+
+
+def test_replacing_a_run_is_asked_every_time(shown, image_run, image_folder):
+    for yes in (False, True, False):
+        mark_a_hundred(shown)
+        shown.panel.load.open_experiment(image_folder / "experiment.yaml")
+        shown.panel.load.store.value = str(image_run.path)
+        shown.press("Index", "Index")
+        assert "edit" in shown.panel.status.question.text() and image_run.spots.marked.sum() == 100
+        shown.answer(yes)
+        assert image_run.spots.marked.sum() == (0 if yes else 100)
+        image_run.view(shown.viewer)
+        assert_shows_the_store(shown)
+
+
+@pytest.mark.parametrize(("tab", "label"), [("Index", "Index"), ("Plots", "Fit this many")])
+def test_numbering_the_grains_anew_asks_about_pins_and_deletions(shown, image_run, tab, label):
+    image_run.pin([0, 1], 2)
+    image_run.delete_grains(4)
+    for yes in (False, True):
+        shown.press(tab, label)
+        assert "2 pinned spots and 1 deleted" in shown.panel.status.question.text()
+        shown.answer(yes)
+        assert image_run.spots.pinned.sum() == (0 if yes else 2)
+    assert_shows_the_store(shown)
+
+
+def test_a_mended_hole_is_detected_again(bench, image_run, image_folder):
+    wide = edited(
+        image_folder / "experiment.yaml", lambda e: e["detectors"][0].update(hole_radius_mm=80)
+    )
+    bench.panel.load.open_experiment(wide)
+    bench.press("Detect", "Detect")
+    assert len(bench.viewer.layers["spots"].data) < image_run.spots.sizes["spot"]
+    bench.panel.go_to("Load")
+    bench.type(bench.panel.load.form.detectors.hole, "20")
+    bench.press("Index", "Index")
+    assert bench.session.run.spots.equals(image_run.spots)
+
+
+def test_index_takes_the_threshold_and_refit_the_distance_on_the_screen(shown, image_run):
+    before = image_run.spots.sizes["spot"]
+    shown.panel.go_to("Detect")
+    shown.type(shown.panel.detect.threshold, "40")
+    shown.press("Index", "Index")
+    assert image_run.detection.threshold == 40 and image_run.spots.sizes["spot"] < before
+    shown.panel.go_to("Load")
+    shown.type(shown.panel.load.form.detectors.distance, "166")
+    shown.panel.index.strain.value = True
+    shown.press("Curate", "Refit")
+    assert image_run.setup.detectors[0].center_mm == (-166, 0, 0) and not image_run.needs_refit
+    assert "strain_crystal_11" in image_run.grains
+    assert_shows_the_store(shown)
+
+
+def test_the_forms_show_the_settings_of_the_run_that_is_opened(bench, image_run):
+    image_run.index(threshold=7.5, m_step="alternating", seed=3).view(bench.viewer)
+    index = bench.panel.index
+    assert (bench.panel.detect.threshold.value, index.m_step.value, index.seed.value) == (
+        7.5,
+        "alternating",
+        3,
+    )
+    assert "Out of date" not in bench.panel.next.text()
+
+
+def test_the_menu_after_the_sample_gives_one_panel_with_what_was_typed(viewer, qtbot, tmp_path):
+    def panels():
+        return [each for each in viewer.window.dock_widgets.values() if isinstance(each, Panel)]
+
+    viewer.open_sample("napari-laueot", "simulated")
+    qtbot.waitUntil(lambda: bool(panels()))
+    (first,) = panels()
+    first.load.form.detectors.distance.value, first.detect.threshold.value = 170, 9
+    get_app_model().commands.execute_command("napari-laueot.panel")
+    (panel,) = panels()
+    qtbot.waitUntil(panel.isVisible)
+    assert (panel.load.form.detectors.distance.value, panel.detect.threshold.value) == (170, 9)
+
+    alone = viewer.window.add_plugin_dock_widget("napari-laueot", "Load")[1].step
+    alone.store.value = str(tmp_path / "sample.zarr")
+    panel.load.form.detectors.hole.value = 30
+    assert alone.form.detectors.hole.value == 30 and panel.load.store.value == alone.store.value
+    alone.import_button.native.click()
+    qtbot.waitUntil(lambda: not panel.session.jobs.busy, timeout=60_000)
+    back = Run.open(tmp_path / "sample.zarr").setup.detectors[0]
+    assert (back.center_mm[0], back.hole_radius_mm) == (-170, 30)
+    panel.workbench.close()
+
+
+def test_an_export_says_when_the_screen_is_ahead_of_the_fit(shown, tmp_path, monkeypatch):
+    monkeypatch.setattr(controls, "ask_path", lambda *_: tmp_path / "grains.csv")
+    shown.press("Export", "Grains")
+    assert "Saved" in shown.message and "out of date" not in shown.message
+    shown.panel.detect.threshold.value = 9
+    shown.press("Export", "Grains")
+    assert "out of date" in shown.message and "detection settings" in shown.message
+
+
+def test_the_window_follows_another_program(shown, image_run):
+    image_run.mark_frames(0)
+    shown.qtbot.waitUntil(lambda: "marked" in shown.message)
+    assert_shows_the_store(shown)
+
+
+def test_the_preview_follows_the_form_before_it_is_applied(shown, image_run):
+    shown.panel.load.form.detectors.hole.value = 150
+    shown.panel.go_to("Detect")
+    shown.qtbot.waitUntil(lambda: bool(shown.panel.detect.found.value), timeout=120_000)
+    rings = shown.viewer.layers["preview"].data
+    radius_mm = np.hypot(*(rings[rings[:, 2] < 400, 1:] - 199.5).T) * 1.03
+    assert radius_mm.min() > 150 and not image_run.needs_refit
