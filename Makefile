@@ -5,7 +5,7 @@ SCREEN = $(shell command -v xvfb-run >/dev/null && echo 'xvfb-run -a -s "-screen
 # The independent simulator, scorer and yardstick that docs/performance.md describes.
 JUDGE ?= ../shared/judge
 
-.PHONY: demo test lint system paper paper-quick bench accuracy lauetools screenshots sample
+.PHONY: demo test lint system headline paper paper-quick bench accuracy lauetools screenshots sample
 
 demo: .venv/ready
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
@@ -20,6 +20,9 @@ lint: .venv/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+headline: .venv/ready
+	$(BIN)/python benchmarks/headline.py $(GRAINS)
 
 paper: .venv/ready
 	$(BIN)/python benchmarks/paper.py docs

@@ -10,8 +10,9 @@ import numpy as np
 import tifffile
 from scipy.spatial import KDTree
 
-from judge import LAUEOT, WORK, call, case, index, judge, scored
+from judge import WORK, case, index, judge, scored
 from napari_laueot import Run
+from programs import LAUEOT, call
 
 
 def seconds(work, repeats=3):
