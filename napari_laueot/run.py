@@ -151,8 +151,8 @@ class Run:
 
     @property
     def notes(self) -> list[str]:
-        """Warnings and hints."""
-        return summary.notes(self.snapshot())
+        """Warnings and hints, the gravest first."""
+        return [note.text for note in summary.notes(self.snapshot())]
 
     def summary(self) -> str:
         return summary.summary(self.snapshot())
@@ -264,7 +264,7 @@ class Run:
         from napari_laueot.formats.grain_list import read_grains
 
         def plan(state: State) -> fitting.Job:
-            return fitting.fresh_job(*read_grains(Path(file), state.experiment))
+            return fitting.imported_job(*read_grains(Path(file), state.experiment))
 
         return self._fit(plan, last_settings(self._state), settings, progress, scheduler)
 
@@ -301,10 +301,11 @@ class Run:
         residual_above_px: float | None = None,
         intensity_below: float | None = None,
         probability_below: float | None = None,
+        reason: str | None = None,
     ) -> int:
         """Mark the spots that meet any of the rules given, and return their number. Residual and
-        probability apply to matched spots. Pinned spots are spared."""
-        rules = residual_above_px, intensity_below, probability_below
+        probability apply to matched spots, and `reason` to outliers. Pinned spots are spared."""
+        rules = residual_above_px, intensity_below, probability_below, reason
         return len(self._edit(editing.mark_by_rule, *rules)["spots"])
 
     def mark_region(self, detector: str | int, corners: ArrayLike) -> int:

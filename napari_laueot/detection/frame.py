@@ -27,6 +27,7 @@ FIRST_WIDTHS_PX = (1.5, 5.0, 15.0)
 BLOCK_WIDTHS = 12  # a block of the background is this many spot widths across, or 32 pixels
 MAX_CORRELATION = 4  # more noise than this times that of white noise is spots or background
 CONFIRMED = 0.7  # of the threshold: a fit against the local plane has less power than the filter
+BLIND_CELLS = 256  # per side
 CLEAR = 10.0  # the threshold for the spots that the usual width is learnt from
 
 
@@ -75,6 +76,13 @@ def _prepare(frame: np.ndarray, corrections: Corrections) -> tuple[np.ndarray, n
     if corrections.flat is not None:
         image /= np.where(corrections.flat > 0, corrections.flat, np.nan)
     return image, saturated
+
+
+def blind_cells(frames: Sequence[np.ndarray], corrections: Corrections) -> np.ndarray:
+    """(BLIND_CELLS, BLIND_CELLS) over the detector: those that are masked or dead on all frames."""
+    middles = (np.arange(BLIND_CELLS) + 0.5) / BLIND_CELLS
+    pixels = np.ix_(*((middles * (size - 1)).round().astype(int) for size in frames[0].shape))
+    return np.all([np.isnan(_prepare(frame, corrections)[0][pixels]) for frame in frames], 0)
 
 
 def _plateaus(saturated: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from laueot.model.geometry import Detector
+from laueot.model.notes import FIT_REASONS
 from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.formats.images import Series, open_series
 from napari_laueot.outputs import style
@@ -110,6 +111,8 @@ def describe_spot(snapshot: Snapshot, row: int) -> str:
     words = f"spot {int(spot.spot)}: {style.WORDS[style.spot_kinds(snapshot)[row]]}"
     if spot.grain >= 0:
         words += f", grain {int(spot.grain)}"
+    if spot.reason.item() in FIT_REASONS:
+        words += f" ({spot.reason.item()})"
     if np.isfinite(spot.residual_px):
         words += (
             f", hkl ({int(spot.h)} {int(spot.k)} {int(spot.l)}), λ "

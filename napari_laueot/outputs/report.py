@@ -55,10 +55,10 @@ def _grain_table(snapshot: Snapshot, most: int | None = None) -> str:
 
 
 def summary_html(snapshot: Snapshot, most: int | None = NOTEBOOK_ROWS) -> str:
-    text = "<pre>" + escape("\n".join(summary.facts(snapshot))) + "</pre>"
-    text += "".join(
-        f"<p><strong>Note:</strong> {escape(note)}</p>" for note in summary.notes(snapshot)
+    text = "".join(
+        f"<p><strong>Note:</strong> {escape(note.text)}</p>" for note in summary.notes(snapshot)
     )
+    text += "<pre>" + escape("\n".join(summary.facts(snapshot))) + "</pre>"
     return text + (_grain_table(snapshot, most) if len(snapshot.ids) and most != 0 else "")
 
 

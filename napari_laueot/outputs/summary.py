@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from laueot.model.notes import FIT_REASONS, GRAVE, Note, Reason
 from napari_laueot.formats.experiment import CORRECTIONS
 from napari_laueot.formats.text import counted, listed
 from napari_laueot.store.outdated import Outdated, outdated
@@ -54,6 +55,10 @@ def _about_fit(snapshot: Snapshot) -> Iterator[str]:
         held = np.isclose(noise, state.setup.noise_deg or 0)
         yield f"  noise {noise:.3g}° ({'stated' if held else 'estimated'})"
         yield f"  median standard error {turn:.2g}°" + (f" and {shift:.2g} mm" if shift else "")
+    kinds = zip(Reason, np.bincount(snapshot.reasons, minlength=len(Reason)).tolist(), strict=True)
+    outliers = {each.words: count for each, count in kinds if count and each.words in FIT_REASONS}
+    if outliers.keys() - {Reason.UNEXPLAINED.words}:
+        yield "  outliers: " + ", ".join(f"{count:,} {words}" for words, count in outliers.items())
     if attrs["twins"]:
         yield f"  {counted(len(attrs['twins']), 'twin relation')}"
     if attrs["calibration"]:
@@ -88,10 +93,15 @@ def _about_data(state: State) -> Iterator[str]:
             yield f"A spot list has no images to apply the {listed(unused)} of detector {name} to."
 
 
-def notes(snapshot: Snapshot) -> list[str]:
+def notes(snapshot: Snapshot) -> list[Note]:
+    """The gravest first."""
     state = snapshot.state
-    found = [outdated_note(outdated(state)), *_about_data(state)]
-    return [note for note in found if note] + (state.fit.attrs["notes"] if state.fit else [])
+    found = [Note("data", words) for words in _about_data(state)]
+    if words := outdated_note(changes := outdated(state)):
+        remedy = {"action": "refit", "settings": {}} if changes.fit else {"action": "detect"}
+        found.insert(0, Note("outdated", words, (remedy,)))
+    found += state.fit.notes if state.fit else []
+    return sorted(found, key=lambda note: note.kind not in GRAVE)
 
 
 def facts(snapshot: Snapshot) -> list[str]:
@@ -110,4 +120,9 @@ def facts(snapshot: Snapshot) -> list[str]:
 
 
 def summary(snapshot: Snapshot) -> str:
-    return "\n".join([*facts(snapshot), *(f"Note: {note}" for note in notes(snapshot))])
+    """What puts the result in doubt comes before the result."""
+    first: list[str] = []
+    last: list[str] = []
+    for note in notes(snapshot):
+        (first if note.kind in GRAVE else last).append(f"Note: {note.text}")
+    return "\n".join([*first, *facts(snapshot), *last])

@@ -12,7 +12,13 @@ from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
-from napari_laueot.detection.frame import Corrections, Found, find_spots, measure_width_px
+from napari_laueot.detection.frame import (
+    Corrections,
+    Found,
+    blind_cells,
+    find_spots,
+    measure_width_px,
+)
 from napari_laueot.detection.settings import Detection
 from napari_laueot.steps.corrections import Shelf
 from napari_laueot.store import groups, records
@@ -20,7 +26,7 @@ from napari_laueot.store.edits import Curation, carry_over
 from napari_laueot.store.outdated import outdated, spot_inputs
 from napari_laueot.store.state import State, StateReader
 
-WIDTH_FRAMES = 2  # that the usual width of a spot is measured on
+SAMPLE_FRAMES = 2  # that show the usual width of a spot, and the dead areas
 
 
 class FrameSearch:
@@ -36,15 +42,20 @@ class FrameSearch:
         radius_px = geometry.hole_radius_mm / geometry.pixel_size_mm
         self.corrections = Corrections(dark, flat, mask, radius_px)
 
+    def _some_frames(self) -> list[np.ndarray]:
+        chosen = np.arange(1, SAMPLE_FRAMES + 1) * self.images.shape[0] // (SAMPLE_FRAMES + 1)
+        return [groups.read_frame(self.images, int(frame)) for frame in np.unique(chosen)]
+
     def settled(self, settings: Detection) -> Detection:
         """`settings`, with the width measured if they leave it open."""
         if settings.width_px:
             return settings
-        chosen = np.unique(
-            np.arange(1, WIDTH_FRAMES + 1) * self.images.shape[0] // (WIDTH_FRAMES + 1)
+        return replace(
+            settings, width_px=measure_width_px(self._some_frames(), settings, self.corrections)
         )
-        frames = [groups.read_frame(self.images, int(frame)) for frame in chosen]
-        return replace(settings, width_px=measure_width_px(frames, settings, self.corrections))
+
+    def blind(self) -> np.ndarray:
+        return blind_cells(self._some_frames(), self.corrections)
 
     def find(self, settings: Detection, frame: int) -> Found:
         return find_spots(groups.read_frame(self.images, frame), settings, self.corrections)
@@ -89,5 +100,6 @@ def detect(reader: StateReader, settings: Detection, progress: Progress, workers
             return  # so that the fit stays up to date
         curation = carry_over(state.curation, state.detected, spots)
     used = asdict(settings) | {"measured_width_px": widths_px, "versions": records.versions()}
-    token = records.write_spots(state.path, spots, curation, used, spot_inputs(state.root))
+    blind = np.array(list(workers(FrameSearch.blind, searches)))
+    token = records.write_spots(state.path, spots, curation, used, spot_inputs(state.root), blind)
     reader.remember("spots", token, spots)

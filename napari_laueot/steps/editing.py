@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from laueot.model.notes import FIT_REASONS
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.text import suggestion
 from napari_laueot.store.edits import Edit, in_area
@@ -50,6 +51,7 @@ def mark_by_rule(
     residual_above_px: float | None,
     intensity_below: float | None,
     probability_below: float | None,
+    reason: str | None,
 ) -> Edit:
     spots = now.spots
     chosen = np.zeros(spots.sizes["spot"], bool)
@@ -59,6 +61,10 @@ def mark_by_rule(
         chosen |= spots.intensity.values < intensity_below
     if probability_below is not None:
         chosen |= (spots.probability.values < probability_below) & (spots.grain.values >= 0)
+    if reason is not None:
+        if reason not in FIT_REASONS:
+            raise InputError(f"unknown reason {reason!r}: {suggestion(reason, FIT_REASONS)}")
+        chosen |= spots.reason.values == reason
     chosen &= ~spots.marked.values & ~spots.pinned.values
     return {"kind": "mark", "spots": spots.spot.values[chosen].tolist()}
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from laueot.model.notes import Note, some_of
 from laueot.model.settings import Settings
 from laueot.model.solution import GainCurve, Solution
 from laueot.model.tables import Grains, join_grains
@@ -16,7 +17,7 @@ from laueot.runtime.workers import Workers
 from napari_laueot.formats.experiment import describe_setup
 from napari_laueot.store.groups import new_token
 from napari_laueot.store.outdated import fit_inputs
-from napari_laueot.store.records import FitRecord, Roster, versions
+from napari_laueot.store.records import FitRecord, Roster, read_blind, versions
 from napari_laueot.store.state import State
 
 
@@ -41,6 +42,7 @@ class Job:
     search: bool
     continues: bool
     curve: GainCurve = field(default_factory=GainCurve)
+    is_imported: bool = False
 
 
 def new_roster(grains: Grains, frame: np.ndarray | None = None) -> Roster:
@@ -59,6 +61,10 @@ def fresh_job(grains: Grains | None = None, frame: np.ndarray | None = None) -> 
     return Job(
         nobody if grains is None else new_roster(grains, frame), nobody, grains is None, False
     )
+
+
+def imported_job(grains: Grains, frame: np.ndarray | None) -> Job:
+    return replace(fresh_job(grains, frame), is_imported=True)
 
 
 def counted_job(state: State, count: int) -> Job:
@@ -112,7 +118,10 @@ def _solve(
         ):
             start = replace(start, noise_deg=given.noise_deg, d_min_A=state.fitted.attrs["d_min_A"])
     method = solve_scan if state.experiment.scan else solve
-    return method(state.setup, curated.spots, start, settings, curated.marked, progress, workers)
+    blind = read_blind(state.path / "spots")
+    return method(
+        state.setup, curated.spots, start, settings, curated.marked, progress, workers, blind
+    )
 
 
 def _grain_ids(state: State, job: Job, solution: Solution) -> np.ndarray:
@@ -123,7 +132,9 @@ def _grain_ids(state: State, job: Job, solution: Solution) -> np.ndarray:
     given = given[np.isin(given.frame, frame)]
     rank = np.arange(len(given.ids)) - np.searchsorted(given.frame, given.frame)
     ids[np.searchsorted(frame, given.frame) + rank] = given.ids
-    first_new = state.fitted.attrs["next_grain"] if job.continues else len(job.given.ids)
+    first_new = (
+        state.fitted.attrs["next_grain"] if job.continues else job.given.ids.max(initial=-1) + 1
+    )
     ids[ids < 0] = first_new + np.arange((ids < 0).sum())
     return ids
 
@@ -156,8 +167,20 @@ def run_job(
     state: State, job: Job, settings: Settings, progress: Progress, workers: Workers
 ) -> FitRecord:
     solution = _solve(state, job, settings, progress, workers)
+    copies = [note.grains for note in solution.findings if note.kind == "copies"]
+    if copies and job.is_imported:  # a file may hold one grain twice, in two settings
+        later = [max(pair) for pair in copies]
+        job = replace(job, given=job.given[np.delete(job.given.ids, later)])
+        solution = _solve(state, job, settings, progress, workers)
+        left_out = Note(
+            "import", f"These rows of the file repeat a grain, and are left out: {some_of(later)}."
+        )
+        solution = replace(solution, findings=(*solution.findings, left_out))
     ids, stated = _grain_ids(state, job, solution), state.root["experiment"]
     detectors = describe_setup(solution.setup)["detectors"]
+    notes = [
+        replace(note, grains=tuple(ids[list(note.grains)].tolist())) for note in solution.findings
+    ]
     earlier = state.fitted.attrs if job.continues else {}
     attrs = {
         "token": new_token(),
@@ -172,7 +195,11 @@ def run_job(
         "converged": bool(solution.converged),
         "tries": solution.tries + earlier.get("tries", 0),
         "twins": [[int(ids[a]), int(ids[b]), law] for a, b, law in solution.twins],
-        "notes": list(solution.notes),
+        "notes": [note.text for note in notes],
+        "findings": [
+            {"kind": note.kind, "remedies": list(note.remedies), "grains": list(note.grains)}
+            for note in notes
+        ],
         "retired": job.retired.as_attrs(),
         "next_grain": max(earlier.get("next_grain", 0), int(ids.max(initial=-1)) + 1),
     }

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from laueot.model.forward import ModelSpots
+from laueot.model.notes import Note, Reason
 from laueot.model.solution import GainCurve, Matches, Quality
 from laueot.model.tables import Grains, Spots
 from napari_laueot.formats import atomic
@@ -71,6 +72,7 @@ def write_spots(
     curation: Curation,
     detection: Attrs | None = None,
     made_from: list[Attrs] | None = None,
+    blind: np.ndarray | None = None,
 ) -> str:
     """Curation sits within the spots' group, so that one rename replaces both. Returns the
     token."""
@@ -79,11 +81,19 @@ def write_spots(
     with atomic.new_folder(run / "spots") as staged:
         groups.write_table(staged, _columns("spot", spots), attrs)
         write_curation(staged, curation)
+        if blind is not None:
+            groups.write_table(staged / "blind", {"cells": (("panel", "line", "cell"), blind)})
     return token
 
 
 def write_curation(spots_group: Path, curation: Curation) -> None:
     groups.write_attrs(spots_group / "curation", vars(curation))
+
+
+def read_blind(spots_group: Path) -> np.ndarray | None:
+    """(D, B, B) the masked and the dead cells that detection met, if it recorded them."""
+    group = spots_group / "blind"
+    return groups.read_array(group, "cells") if group.exists() else None
 
 
 def read_spots(group: Path) -> Spots:
@@ -136,6 +146,18 @@ class FitRecord:
     model_spots: ModelSpots
     curve: GainCurve
 
+    @property
+    def notes(self) -> list[Note]:
+        """Version 1 kept only their text."""
+        texts = self.attrs["notes"]
+        about = self.attrs.get("findings") or [
+            {"kind": "other", "remedies": [], "grains": []}
+        ] * len(texts)
+        return [
+            Note(each["kind"], text, tuple(each["remedies"]), tuple(each["grains"]))
+            for text, each in zip(texts, about, strict=True)
+        ]
+
 
 def write_fit(run: Path, fit: FitRecord) -> None:
     roster = fit.roster
@@ -157,6 +179,9 @@ def read_fit(group: Path, attrs: Attrs) -> FitRecord:
     grains, matches, model_spots, candidates = (
         _read(group / name) for name in ("grains", "matches", "model_spots", "candidates")
     )
+    matches.setdefault(
+        "reason", np.where(matches["grain"] < 0, Reason.UNEXPLAINED, Reason.NONE)
+    )  # version 1
     quality = _table(Quality, grains)
     roster = Roster(grains["grain"], _table(Grains, grains), quality.noise_deg, grains["frame"])
     curve = GainCurve(_table(Grains, candidates), candidates["gain"])

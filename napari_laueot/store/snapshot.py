@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from laueot.model.notes import Reason
 from laueot.model.strain import STRAIN_BASIS
 from laueot.model.tables import Grains, join_grains
 from napari_laueot.formats.orientation import bunge_euler_deg, quaternion
@@ -110,6 +111,22 @@ class Snapshot:
         return Labels(grain, np.where(holds, match, -1), np.where(holds, model, -1))
 
     @cached_property
+    def reasons(self) -> np.ndarray:
+        """(I,) of `Reason`. NONE also for a spot that no fit has seen."""
+        curated, fit = self.state.curated, self.state.fit
+        reason = np.full(len(curated.ids), Reason.NONE)
+        if fit and self.state.fit_has_these_spots:
+            match = rows_of(fit.spot_ids, curated.ids)
+            reason = _pick(fit.matches.reason, match, Reason.NONE)
+            reason[reason == Reason.MARKED] = Reason.NONE  # unless it still is
+            reason[np.isin(_pick(fit.matches.grain, match, -1), list(curated.removed))] = (
+                Reason.DELETED
+            )
+        reason[self.labels.grain >= 0] = Reason.NONE
+        reason[curated.marked] = Reason.MARKED
+        return reason
+
+    @cached_property
     def spots(self) -> xr.Dataset:
         state, curated, labels = self.state, self.state.curated, self.labels
         spots, count = curated.spots, len(curated.ids)
@@ -159,6 +176,7 @@ class Snapshot:
                 "marked": curated.marked,
                 "pinned": curated.pinned >= 0,
                 "added": curated.ids >= len(state.detected or ()),
+                "reason": np.array([each.words for each in Reason], object)[self.reasons],
             },
         )
 

@@ -6,7 +6,8 @@ from functools import partial
 
 from magicgui.widgets import Container
 
-from napari_laueot.widgets.controls import Fold, button, column, number, row, whole, words
+from laueot.model.notes import FIT_REASONS
+from napari_laueot.widgets.controls import Fold, button, choice, column, number, row, whole, words
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench import curating, running
 
@@ -25,6 +26,11 @@ class CurateStep(Container):
         )
         self.probability = number(
             "probability below", "Mark matched spots less sure than this", blank="off"
+        )
+        self.reason = choice(
+            "outliers that are",
+            "Mark the outliers of this kind",
+            [("off", None), *((each, each) for each in FIT_REASONS)],
         )
         self.mark_button = button(
             "Mark outliers (M)",
@@ -78,7 +84,13 @@ class CurateStep(Container):
                 ),
                 Fold(
                     "Mark by rule",
-                    column(self.residual, self.intensity, self.probability, self.rule_button),
+                    column(
+                        self.residual,
+                        self.intensity,
+                        self.probability,
+                        self.reason,
+                        self.rule_button,
+                    ),
                 ),
                 row(
                     button(
@@ -113,4 +125,5 @@ class CurateStep(Container):
             residual_above_px=self.residual.value or None,
             intensity_below=self.intensity.value or None,
             probability_below=self.probability.value or None,
+            reason=self.reason.value,
         )

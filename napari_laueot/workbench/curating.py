@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def mark_frame(session: Session) -> None:
     session.edit(lambda run: f"{counted(run.mark_frames(session.selection.frame), 'spot')} marked.")
 
 
-def mark_by_rule(session: Session, **rules: float | None) -> None:
+def mark_by_rule(session: Session, **rules: Any) -> None:
     def edit(run: Run) -> str:
         if not any(rules.values()):
             raise InputError("every rule is off: give one a value")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from laueot import InputError
 from napari_laueot import Run
-from support import edited, orientations_in
+from support import U_COLUMNS, edited, orientations_in, turn
 
 
 def spots_of(run, grain):
@@ -85,11 +85,44 @@ def test_a_deleted_grain_stays_away_until_undone(run):
     assert np.array_equal(spots_of(run, 2), own)
 
 
-def test_two_copies_of_a_grain_merge(run, spot_folder):
+def test_a_grain_that_a_file_holds_twice_is_imported_once(run, spot_folder):
     table = pd.read_csv(spot_folder / "true_grains.csv")
-    pd.concat([table, table[:1]]).to_csv(spot_folder / "twice.csv", index=False)
-    heir = run.import_grains(spot_folder / "twice.csv").merge_grains([0, 5])
-    assert run.refit().grains.sizes["grain"] == 5 and run.grains.completeness.sel(grain=heir) > 0.9
+    other_setting = table[:1].copy()
+    other_setting[U_COLUMNS] = (orientations_in(other_setting) @ turn([0, 0, 1], 90)).reshape(1, 9)
+    pd.concat([table[:2], other_setting, table[2:]]).to_csv(spot_folder / "twice.csv", index=False)
+    grains = run.import_grains(spot_folder / "twice.csv").grains
+    assert grains.grain.values.tolist() == [0, 1, 3, 4, 5] and grains.completeness.min() > 0.9
+    assert run.notes == ["These rows of the file repeat a grain, and are left out: 2."]
+
+
+def test_a_merged_grain_hands_over_its_spots_and_stays_away(run):
+    both = np.union1d(spots_of(run, 1), spots_of(run, 3))
+    heir = run.merge_grains([1, 3])
+    assert np.array_equal(spots_of(run, heir), both)
+    assert run.search_again().grains.grain.values.tolist() == sorted([0, 2, 4, heir])
+
+
+def test_each_outlier_has_its_reason_and_can_be_marked_by_it(run):
+    own, outliers = spots_of(run, 2), spots_of(run, -1)
+    assert np.array_equal(run.spots.spot[run.spots.reason == "unexplained"], outliers)
+    run.delete_grains(2)
+    assert np.array_equal(run.spots.spot[run.spots.reason == "deleted"], own)
+    assert run.mark_by_rule(reason="unexplained") == len(outliers)
+    assert set(run.spots.reason.values) == {"", "deleted", "marked"}
+    with pytest.raises(InputError, match="afterglow"):
+        run.mark_by_rule(reason="afterglo")
+
+
+def test_a_pin_that_pulls_its_grain_away_is_named_first_and_by_the_grains_id(run):
+    run.delete_grains(0)
+    model = run.refit().model_spots.to_dataframe().query("grain == 3 and 20 < row < 380").iloc[0]
+    run.pin(run.add_spot(model.detector, model.frame, model.row + 8, model.col), 3)
+    assert (
+        "pulls its grain away" in (first := run.refit().summary().split("\n")[0])
+        and "grain 3" in first
+    )
+    (note,) = Run.open(run.path).snapshot().state.fit.notes
+    assert (note.kind, note.grains) == ("pin", (3,))
 
 
 def test_the_count_can_be_moved_and_a_search_brings_the_rest_back(run):

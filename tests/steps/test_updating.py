@@ -96,6 +96,11 @@ def test_a_mask_is_read_again_if_rewritten_kept_if_gone_and_dropped_if_unnamed(
     whole = columns()
     image_run.update_experiment(experiment := changed(mask="mask.tif"))
     assert columns().min() > 199
+    model = image_run.model_spots
+    assert (
+        model.col[model.detector == "back"].min() > 197
+        and image_run.grains.completeness.min() > 0.9
+    )
     tifffile.imwrite(image_folder / "mask.tif", LEFT_HALF[:, ::-1])
     image_run.update_experiment(experiment)
     assert columns().max() < 201

@@ -1,124 +1,258 @@
-"""What the user should know about a solution, in words."""
+"""What the user should know about a solution, the gravest first."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
+import torch
 
-from laueot.checks.mistakes import likely_mistakes
+from laueot.checks.lattice import Contender
+from laueot.checks.mistakes import EVERY_DETECTOR, MIN_SPOTS_TO_ASK, Mistake
+from laueot.checks.verdict import Verdict
 from laueot.fit.calibrate import calibration_step
 from laueot.fit.em import Fit
-from laueot.fit.gauss_newton import JointStep
-from laueot.matching.evidence import MIN_LOG_ODDS
+from laueot.fit.gauss_newton import STRAIN_SPREAD, JointStep
 from laueot.matching.scene import Scene, count_per_view, weak_frames
-from laueot.model.crystal import Poles, ambiguous_settings
+from laueot.model.crystal import ambiguous_settings
+from laueot.model.notes import Note, Reason, some_of
 from laueot.model.settings import Settings
 from laueot.model.solution import Solution
-from laueot.runtime.progress import Progress
-from laueot.search.candidates import as_candidates
 
-LITTLE_INDEXED = 0.1  # of a detector's spots
-MIN_SPOTS_TO_ASK = 20
+FAR_SIGMAS = 5.0
 MAX_SYSTEMATIC_SIGMAS = 0.3
 MAX_NOISE_RATIO = 1.3
 CHECKED_GRAINS = 30  # enough to show a systematic error
+RIVAL_WORDS = {
+    "clutter": "are no better than chance",
+    "poles": "rest on too few poles to have an orientation",
+    "angles": "fit the spots of single frames only",
+    "sublattice": "show only what a related orientation or another lattice would",
+    "zones": "show only a few zones, as another lattice would",
+}
 
 
-def _about_geometry(
-    scene: Scene, poles: Sequence[Poles], solution: Solution, progress: Progress
-) -> Iterator[str]:
-    detector, matched = (
-        scene.spots.detector[scene.source],
-        solution.matches.grain[scene.source] >= 0,
-    )
-    count = np.bincount(detector, minlength=len(scene.setup.detectors))
-    share = np.bincount(detector, matched, len(count)) / np.maximum(count, 1)
-    best = np.argsort(-solution.quality.log_odds)[:5]
-    known = as_candidates(solution.grains[best], 3 * np.radians(solution.quality.noise_deg[best]))
-    # Beside a detector that indexes, one with a few chance matches has failed too.
-    failed = (share < max(LITTLE_INDEXED, 0.4 * share.max())) & (count >= MIN_SPOTS_TO_ASK)
-    if not len(solution.grains):
-        yield (
+@dataclass(frozen=True)
+class Case:
+    """A solution, with all that went into it.
+
+    Attributes
+    ----------
+    pins
+        Spots of the scene, and their grains.
+    undecided
+        The grains that a related orientation explains about as well.
+    lattices
+        For each phase that had a grain, the lattice that fits best.
+    """
+
+    scene: Scene
+    solution: Solution
+    settings: Settings
+    fit: Fit | None
+    verdict: Verdict | None
+    mistakes: Sequence[Mistake]
+    pins: Mapping[int, int]
+    undecided: Sequence[int]
+    lattices: Mapping[int, Contender]
+
+
+def _about_mistakes(case: Case) -> Iterator[Note]:
+    if not len(case.solution.grains):
+        yield Note(
+            "no grain",
             "No grain was found. Check each detector's distance, centre and pixel size, the phase, "
-            "the wavelength band and the angles."
+            "the wavelength band and the angles.",
         )
-    for index in np.flatnonzero(failed):
-        name = scene.setup.detectors[index].name
-        if failed.all() and known:  # few of many grains, as on one crowded frame
+    for index in sorted({mistake.detector for mistake in case.mistakes}):
+        mine = [mistake for mistake in case.mistakes if mistake.detector == index]
+        where = "" if index == EVERY_DETECTOR else f" on {case.scene.setup.detectors[index].name}"
+        words = (each.words for each in mine)
+        remedies = tuple({"action": "describe", "changes": each.changes} for each in mine)
+        yield Note("set-up", f"The spots{where} index if {', or if '.join(words)}.", remedies)
+
+
+def _about_lattice(case: Case) -> Iterator[Note]:
+    reason, notes = case.solution.matches.reason, []
+    unlisted = int(np.sum(reason == Reason.UNLISTED))
+    lie = f"{unlisted:,} spots lie on planes of the grains that the model leaves out"
+    for index, best in case.lattices.items():
+        phase = case.scene.setup.phases[index]
+        other = f"a {best.name} lattice" if best.name and best.is_other else "another lattice"
+        if best.wins:
+            words = f"The spots fit {phase.name} only in part, and {other} better."
+        elif best.is_other and unlisted:
+            words = (
+                f"The lattice of {phase.name} fits only in part: {lie}, and {other} fits better."
+            )
+        elif best.strain > STRAIN_SPREAD:
+            words = (
+                f"The cell of {phase.name} fits far better when deformed by {best.strain:.1%}, "
+                "which is no elastic strain. A detector that is out of place does the same."
+            )
+        else:
             continue
-        if known:
-            yield f"Only {share[index]:.0%} of the spots on detector {name} are indexed."
-        if mistakes := likely_mistakes(scene, poles, int(index), known, progress):
-            yield f"The spots on {name} index if " + ", or if ".join(mistakes) + "."
+        notes.append(Note("lattice", f"{words} Check the space group and the cell."))
+    if not notes and unlisted > max(MIN_SPOTS_TO_ASK, np.sum(reason == Reason.UNEXPLAINED)):
+        words = "The band may be wider than stated, d_min_A too large, or a phase missing."
+        notes.append(Note("lattice", f"The lattice fits only in part: {lie}. {words}"))
+    yield from notes
 
 
-def _about_fit(fit: Fit, solution: Solution, settings: Settings) -> Iterator[str]:
-    setup, step = solution.setup, JointStep(fit.graph, fit.strained)
-    if not solution.converged:
-        yield "The fit has not converged: refit, and check the noise and the transport's parameter."
-    check = calibration_step(
-        step, fit.belief, fit.rates.noise_rad, 500 if settings.calibrate else CHECKED_GRAINS
-    )
+def _about_unexplained(case: Case) -> Iterator[Note]:
+    spots, reason = case.scene.spots, case.solution.matches.reason
+    counts = np.isin(reason, (Reason.NONE, Reason.UNEXPLAINED, Reason.UNLISTED))
+    brightness = np.nan_to_num(spots.intensity, nan=np.inf)
+    bright = counts & (brightness >= np.median(brightness[counts]))
+    lost = bright & (reason != Reason.NONE)
+    if 2 * lost.sum() > bright.sum() + 3 * math.sqrt(bright.sum()):
+        yield Note(
+            "unexplained",
+            f"Most bright spots are unexplained ({lost.sum():,} of {bright.sum():,}). Grains or a "
+            "phase are missing, or the set-up is off: do not take this for the whole sample.",
+        )
+        return
+    for index, detector in enumerate(case.scene.setup.detectors):
+        total, left = (np.sum(each & (spots.detector == index)) for each in (bright, lost))
+        if total >= MIN_SPOTS_TO_ASK and 2 * left > total + 3 * math.sqrt(total):
+            words = f"Most bright spots on detector {detector.name} are unexplained"
+            yield Note("unexplained", f"{words} ({left:,} of {total:,}). Check its pose.")
+
+
+def _rows(chosen: np.ndarray) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(chosen).tolist())
+
+
+def _about_box(case: Case) -> Iterator[Note]:
+    solution, size_mm = case.solution, np.array(case.scene.setup.sample_size_mm)
+    beyond_mm = np.abs(solution.grains.position_mm) - size_mm / 2
+    error_mm = np.sqrt(solution.quality.covariance.diagonal(axis1=1, axis2=2)[:, 3:6])
+    outside = ((beyond_mm > FAR_SIGMAS * error_mm) & (size_mm > 0)).any(1)
+    if outside.any():
+        yield Note(
+            "outside",
+            f"These grains lie outside the sample's box, by up to {beyond_mm[outside].max():.2g} "
+            "mm: {grains}. They may belong to the holder. Or the box is too small, or off centre.",
+            grains=_rows(outside),
+        )
+
+
+def _about_pins(case: Case, fit: Fit) -> Iterator[Note]:
+    graph, noise_rad = fit.graph, fit.rates.noise_rad
+    is_far = torch.zeros_like(graph.squares)
+    is_far[graph.pinned] = 1
+    is_far *= graph.squares > graph.from_grain((FAR_SIGMAS * noise_rad).square().float())
+    step = JointStep(graph, fit.strained)
+    precision = step.normal_equations(fit.belief.probability, noise_rad)[0]
+    pull = step.normal_equations(is_far, noise_rad)[1] + step.start
+    shift = torch.linalg.solve(precision, pull)
+    shift_sigmas = (shift * pull).sum(1).sqrt().cpu().numpy()
+    if (pulled := shift_sigmas > 1).any():
+        yield Note(
+            "pin",
+            "A pinned spot lies far from its model spot, and pulls its grain away by up to "
+            f"{shift_sigmas.max():.0f} standard errors: grain {{grains}}. Unmark it to unpin.",
+            grains=_rows(pulled),
+        )
+    linked = set(graph.edges.spot[graph.pinned].tolist())
+    if idle := sorted({grain for spot, grain in case.pins.items() if spot not in linked}):
+        words = (
+            "A pinned spot is near no model spot of grain {grains}, and takes no part in the fit."
+        )
+        yield Note("pin", words, grains=tuple(idle))
+
+
+def _about_rivals(case: Case, fit: Fit, verdict: Verdict) -> Iterator[Note]:
+    for rival, words in RIVAL_WORDS.items():
+        if (beaten := verdict.rival == rival).any():
+            yield Note("doubtful", f"These grains {words}: {{grains}}.", grains=_rows(beaten))
+    for pair in verdict.copies:
+        words = "Grains {grains} are one grain twice: merge them."
+        yield Note("copies", words, ({"action": "merge"},), pair)
+    if case.undecided:
+        words = "A related orientation explains the spots of these grains about as well: {grains}."
+        yield Note("ambiguous", words, grains=tuple(case.undecided))
+    for index in np.unique(case.solution.grains.phase):
+        phase = case.scene.setup.phases[index]
+        if (count := ambiguous_settings(phase, fit.graph.poles[index])) > 1:
+            yield Note(
+                "ambiguous",
+                f"{phase.name}: its lattice is more symmetric than its Laue class, so each "
+                f"orientation is one of {count} that give the same spot positions.",
+            )
+
+
+def _about_residuals(case: Case, fit: Fit) -> Iterator[Note]:
+    setup, settings, step = case.solution.setup, case.settings, JointStep(fit.graph, fit.strained)
+    if not case.solution.converged:
+        words = (
+            "The fit has not converged: refit, and check the noise and the transport's parameter."
+        )
+        yield Note("convergence", words)
+    most = 500 if settings.calibrate else CHECKED_GRAINS
+    check = calibration_step(step, fit.belief, fit.rates.noise_rad, most)
     by_chance = 6 * len(setup.detectors)
     if settings.calibrate:
         if check.held:
-            yield "Calibration held what the data cannot determine: " + "; ".join(check.held) + "."
-    elif check.chi_square > 5 * by_chance and check.shift_sigmas > MAX_SYSTEMATIC_SIGMAS:
+            held = "; ".join(check.held)
+            yield Note("held", f"Calibration held what the data cannot determine: {held}.")
+        return
+    if check.chi_square > 5 * by_chance and check.shift_sigmas > MAX_SYSTEMATIC_SIGMAS:
         also = "" if settings.strain else " Strain does the same (--strain)."
-        yield (
+        yield Note(
+            "systematic",
             f"The residuals are systematic, by {check.shift_sigmas:.1f} times the noise: "
-            f"a detector may be out of place. Try calibrating (--calibrate).{also}"
+            f"a detector may be out of place. Try calibrating (--calibrate).{also}",
+            ({"action": "refit", "settings": {"calibrate": True}},),
         )
-    if setup.noise_deg and not settings.calibrate:
+    if setup.noise_deg:
         measured = fit.rates.measured_noise_rad(fit.belief, fit.graph.squares)
         measured_deg = math.degrees(measured.median())
         if abs(math.log(measured_deg / setup.noise_deg)) > math.log(MAX_NOISE_RATIO):
-            yield (
+            yield Note(
+                "noise",
                 f"noise_deg is {setup.noise_deg:g}, but the residuals show {measured_deg:.3g}. "
-                "Leave it out to have it estimated."
+                "Leave it out to have it estimated.",
+                ({"action": "describe", "changes": {"noise_deg": None}},),
             )
-    if doubtful := int((solution.quality.log_odds <= MIN_LOG_ODDS).sum()):
-        yield f"{doubtful} of the grains are no better than chance: see their log_odds."
-    if settings.strain and not solution.quality.strained.all():
-        yield (
-            f"{(~solution.quality.strained).sum()} grains have too few spots to show their strain."
-        )
 
 
-def advise(
-    scene: Scene,
-    poles: Sequence[Poles],
-    solution: Solution,
-    fit: Fit | None,
-    settings: Settings,
-    progress: Progress,
-) -> tuple[str, ...]:
-    if not len(scene):
-        return ("There are no spots to index. Check the images, or lower the detection threshold.",)
-    notes = list(_about_geometry(scene, poles, solution, progress))
-    if fit:
-        notes += _about_fit(fit, solution, settings)
-    count, expected = (
-        count_per_view(scene.setup, each) for each in (scene.spots, solution.model_spots)
+def _about_requests(case: Case) -> Iterator[Note]:
+    solution, count = case.solution, case.settings.grain_count
+    if case.settings.strain and not solution.quality.strained.all():
+        words = "These grains have too few spots to show their strain: {grains}."
+        yield Note("strain", words, grains=_rows(~solution.quality.strained))
+    if isinstance(count, int) and count > len(solution.grains):
+        yield Note("count", f"The search had only {len(solution.grains)} candidates, not {count}.")
+
+
+def _about_frames(case: Case) -> Iterator[Note]:
+    scene, setup = case.scene, case.scene.setup
+    count = np.bincount(scene.view, minlength=len(scene.views.live)).reshape(
+        -1, len(setup.detectors)
     )
-    weak = np.flatnonzero(weak_frames(count, expected).any(1))
-    if len(weak):
-        angles = ", ".join(f"{scene.setup.omega_deg[frame]:g}°" for frame in weak[:12])
-        notes.append(
-            f"{len(weak)} frames are weak (ω = {angles}{', …' * (len(weak) > 12)}). "
-            "What they lack is not counted against any grain."
-        )
-    if isinstance(settings.grain_count, int) and settings.grain_count > len(solution.grains):
-        notes.append(
-            f"The search had only {len(solution.grains)} candidates, not {settings.grain_count}."
-        )
-    for index in np.unique(solution.grains.phase):
-        phase = scene.setup.phases[index]
-        if (settings_count := ambiguous_settings(phase, poles[index])) > 1:
-            notes.append(
-                f"{phase.name}: its lattice is more symmetric than its Laue class, so each "
-                f"orientation is one of {settings_count} that give the same spot positions."
-            )
-    return tuple(notes)
+    is_weak = weak_frames(count, count_per_view(setup, case.solution.model_spots))
+    is_weak &= (count > 0) | (count_per_view(setup, scene.spots) == 0)  # or the user has marked it
+    # A spot list gives the spots of a repeated angle to its first frame.
+    angle = scene.angle[:: len(setup.detectors)]
+    is_weak &= (count > 0) | (np.bincount(angle, count.sum(1))[angle] == count.sum(1))[:, None]
+    if len(weak := np.flatnonzero(is_weak.any(1))):
+        angles = some_of([f"{setup.omega_deg[frame]:g}°" for frame in weak])
+        subject = "1 frame is" if len(weak) == 1 else f"{len(weak)} frames are"
+        words = f"{subject} weak or blank (ω = {angles}). What they lack counts against no grain."
+        yield Note("weak frames", words)
+
+
+def advise(case: Case) -> tuple[Note, ...]:
+    if not len(case.scene):
+        words = "There are no spots to index. Check the images, or lower the detection threshold."
+        return (Note("no grain", words),)
+    parts = [_about_mistakes(case)] + [_about_lattice(case)] * (not case.mistakes)
+    if (fit := case.fit) and case.verdict:
+        parts += [_about_unexplained(case), _about_box(case)]
+        parts += [_about_pins(case, fit)] if case.pins else []
+        parts += [_about_rivals(case, fit, case.verdict), _about_residuals(case, fit)]
+    return tuple(chain(*parts, _about_frames(case), _about_requests(case)))

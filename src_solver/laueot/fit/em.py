@@ -18,6 +18,7 @@ from laueot.fit.gauss_newton import JointStep
 from laueot.fit.graph import Graph, link
 from laueot.fit.rates import Rates
 from laueot.fit.trust import determines_strain
+from laueot.matching.echoes import Holders
 from laueot.matching.scene import Scene
 from laueot.model.crystal import Poles
 from laueot.model.settings import Settings
@@ -176,12 +177,21 @@ def fit_grains(
     return Fit(graph, rates, belief, choose_transport(settings, rates, belief), strained, settled)
 
 
-def assign(fit: Fit) -> tuple[Tensor, bool]:
+def _first_of_equals(fit: Fit) -> Tensor:
+    """(E,) the best edge of each model spot that is seen. Where a reflection has several spots,
+    none is likely to be *the* match, but one of them stands for it."""
+    edges, mass = fit.graph.edges, fit.belief.probability
+    return edges.best_per_model(mass) & (edges.from_model(edges.per_model(mass)) > 0.5)
+
+
+def assign(fit: Fit, has_repeats: bool) -> tuple[Tensor, bool]:
     """The edges that are matches, one at most for each spot, and whether their plan converged."""
     graph, edges = fit.graph, fit.graph.edges
     if isinstance(fit.transport, OutlierOT):
         mass, converged = fit.belief.probability, True
         likely = mass > edges.from_spot(1 - edges.per_spot(mass))
+        if has_repeats:
+            likely |= _first_of_equals(fit)
     else:  # these plans have no probability of an outlier: the paper cuts at 3σ
         log_likelihood = graph.squares * fit.rates.precision()
         plan = fit.transport.solve(edges, log_likelihood)
@@ -190,6 +200,18 @@ def assign(fit: Fit) -> tuple[Tensor, bool]:
     chosen = likely & edges.best_per_spot(mass)
     chosen[graph.pinned] = True
     return torch.nonzero(chosen)[:, 0], converged
+
+
+def holders(fit: Fit) -> Holders:
+    """Each spot's likeliest grain, if it more likely has one than not. The more spots a grain
+    holds, the stronger it is."""
+    graph, edges, probability = fit.graph, fit.graph.edges, fit.belief.probability
+    is_taken = (edges.from_spot(edges.per_spot(probability)) > 0.5) | _first_of_equals(fit)
+    held = edges.best_per_spot(probability) & is_taken
+    holder = np.full(len(graph.scene), -1)
+    holder[edges.spot[held].cpu().numpy()] = edges.model[held].cpu().numpy() // graph.shape[1]
+    rank = np.argsort(-graph.per_grain(probability).cpu().numpy(), kind="stable").argsort()
+    return Holders(graph.poles, graph.grains, fit.rates.noise_rad.cpu().numpy(), rank, holder)
 
 
 def unexplained(fit: Fit, kept: np.ndarray) -> np.ndarray:

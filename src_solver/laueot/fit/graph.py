@@ -58,6 +58,10 @@ class Graph:
     def shape(self) -> tuple[int, int]:
         return self.view.shape[0], self.view.shape[1]
 
+    @property
+    def view_index(self) -> np.ndarray:
+        return self.view
+
     def tensor(self, array: np.ndarray, dtype: torch.dtype = torch.float32) -> Tensor:
         return torch.as_tensor(np.ascontiguousarray(array), dtype=dtype, device=self.offset.device)
 

@@ -8,30 +8,25 @@ import numpy as np
 
 from laueot.fit.blends import blend_probability
 from laueot.fit.em import Fit, assign
-from laueot.fit.gauss_newton import JointStep
-from laueot.fit.trust import covariance, information, significance
 from laueot.matching.scene import Scene
 from laueot.model.crystal import Poles
 from laueot.model.forward import Reflections, describe, predict
+from laueot.model.notes import Reason
 from laueot.model.solution import Matches, Quality, Solution
 from laueot.model.tables import join_grains
 from laueot.transport.belief import match_probability
 
 
-def quality_of(fit: Fit) -> Quality:
-    step, noise_rad = JointStep(fit.graph, fit.strained), fit.rates.noise_rad
-    precision = information(step, fit.belief, noise_rad)
-    return Quality(
-        *significance(step, fit.belief, noise_rad, precision),
-        noise_deg=np.degrees(noise_rad.cpu().numpy()),
-        covariance=covariance(step, precision),
-        strained=np.zeros(len(noise_rad), bool) if fit.strained is None else fit.strained,
-    )
-
-
 def _all_outliers(count: int) -> Matches:
     none = np.full(count, -1)
-    return Matches(none, none.copy(), np.ones(count), np.full(count, np.nan), np.zeros(count, bool))
+    return Matches(
+        none,
+        none.copy(),
+        np.ones(count),
+        np.full(count, np.nan),
+        np.zeros(count, bool),
+        np.full(count, Reason.UNEXPLAINED, np.uint8),
+    )
 
 
 def empty_solution(scene: Scene, poles: Sequence[Poles]) -> Solution:
@@ -47,11 +42,11 @@ def empty_solution(scene: Scene, poles: Sequence[Poles]) -> Solution:
     )
 
 
-def solution_of(fit: Fit, quality: Quality) -> Solution:
+def solution_of(fit: Fit, quality: Quality, has_repeats: bool) -> Solution:
     graph, edges, scene = fit.graph, fit.graph.edges, fit.graph.scene
     squares = graph.squares
     probability = match_probability(edges, fit.rates.odds(squares))
-    chosen, converged = assign(fit)
+    chosen, converged = assign(fit, has_repeats)
     spot, slot = edges.spot[chosen].cpu().numpy(), edges.model[chosen].cpu().numpy()
     listed = graph.on_detector.flatten()
     listed[slot] = True
@@ -70,6 +65,7 @@ def solution_of(fit: Fit, quality: Quality) -> Solution:
     matches.probability[scene.source] = (1 - edges.per_spot(probability)).clamp_(0, 1).cpu().numpy()
     matches.probability[rows] = probability[chosen].cpu().numpy()
     matches.grain[rows] = slot // graph.shape[1]
+    matches.reason[rows] = Reason.NONE
     matches.model_spot[rows] = (np.cumsum(listed) - 1)[slot]
     matches.residual_deg[rows] = squares[chosen].sqrt().rad2deg().cpu().numpy()
     matches.shared[rows] = (

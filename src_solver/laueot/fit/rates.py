@@ -11,21 +11,22 @@ from torch import Tensor
 
 from laueot.fit.graph import Graph
 from laueot.matching.evidence import FINEST_NOISE_RAD
+from laueot.matching.visibility import Visibility, broad_log_odds, class_counts, classify
 from laueot.transport.belief import Belief
 
 # Odds above this would match a spot beyond the graph's reach, and drown rivals in float32.
 MAX_LOG_ODDS = 10.0
-SPACING_CLASSES = 64  # per octave: fine enough to part the families, whose strengths differ
-WAVELENGTH_CLASSES = 16
-EFFECT_SPREAD = 3.0  # of each term in the log odds of seeing a spot, before any is seen
+WIDEST_SPREAD, NARROWEST_SPREAD = 3.0, 0.2  # of one term of the log odds, among its classes
 FIRST_RATE = 0.85
 MARGIN_RATE = 0.15  # for a model spot just off the detector
 NOISE_PRIOR_SPOTS = 10  # a grain's noise leans on that of all grains with this weight
 
 
 class Rates:
-    """The log odds of seeing a model spot are a sum of terms for its grain, its spacing, its
-    wavelength and its view. So a small grain or a weak frame is not blamed for what it lacks.
+    """Learns the terms of `laueot.matching.visibility`, and one for each grain.
+
+    The spread of each term among its classes is learnt too. So one that does not matter to these
+    data shrinks to nothing, and cannot fit the noise.
 
     Attributes
     ----------
@@ -33,6 +34,8 @@ class Rates:
         (N,) each grain's own, because strain and mosaic differ.
     spurious
         (I,) the probability that each spot is from no grain.
+    broad
+        (N, K) the log odds of seeing each model spot, before the terms.
     parameters
         How many are fitted to each grain: its residuals understate the noise by that much.
     """
@@ -44,31 +47,22 @@ class Rates:
         self.spurious = np.full(len(graph.scene), max(1 - wanted, 0.1))
         self.rigid_parameters = 3 + int(np.count_nonzero(graph.scene.spread_mm))
         self.parameters: Tensor | int = self.rigid_parameters
-        self._effects: list[Tensor] = []
+        counts = [graph.shape[0], *class_counts(graph.scene)]
+        self._effects = [graph.tensor(np.zeros(count)) for count in counts]
+        self._curvatures = [torch.zeros_like(effect) for effect in self._effects]
+        self._spreads = [WIDEST_SPREAD] * len(counts)
         self.attach(graph)
 
     def attach(self, graph: Graph) -> None:
         """Carry on with a new graph of the same grains."""
-        self.graph, setup = graph, graph.scene.setup
-        count, slots = graph.shape
-        phase = graph.tensor(graph.grains.phase, torch.int64)[:, None]
-        octaves = (
-            (graph.tensor(graph.spacing_A) / (setup.wavelength_A[0] / 2)).log2_().clamp_(0, 7.99)
-        )
-        fine = (octaves * SPACING_CLASSES).long() + phase * 8 * SPACING_CLASSES
-        band = (graph.tensor(graph.wavelength_A) / setup.wavelength_A[0]).log_()
-        band *= WAVELENGTH_CLASSES / math.log(setup.wavelength_A[1] / setup.wavelength_A[0])
-        classes = [
-            (torch.arange(count, device=phase.device).repeat_interleave(slots), count),
-            (fine // 16, len(setup.phases) * 8 * SPACING_CLASSES // 16),
-            (band.long().clamp_(0, WAVELENGTH_CLASSES - 1), WAVELENGTH_CLASSES),
-            (fine, len(setup.phases) * 8 * SPACING_CLASSES),
-            (graph.tensor(graph.view, torch.int64), len(graph.scene.views.live)),
-        ]
-        self._classes = [index.view(-1) for index, _ in classes]
-        self._effects = self._effects or [band.new_zeros(size) for _, size in classes]
-        self.seen_log_odds = band.new_full(
-            (count * slots,), math.log(FIRST_RATE / (1 - FIRST_RATE))
+        self.graph, grains, scene = graph, graph.grains, graph.scene
+        grain = np.arange(graph.shape[0]).repeat(graph.shape[1])
+        classes = [grain, *classify(scene, graph, grains.phase, grains.position_mm)]
+        self._classes = [graph.tensor(index.ravel(), torch.int64) for index in classes]
+        d_min_A = np.array([each.d_min_A for each in graph.poles], np.float32)[grains.phase, None]
+        self.broad = broad_log_odds(scene, graph, d_min_A)
+        self.seen_log_odds = (
+            graph.tensor(self.broad.ravel()) + math.log(FIRST_RATE / (1 - FIRST_RATE)) - 1
         )
         for effect, index in zip(self._effects, self._classes, strict=True):
             self.seen_log_odds += effect.index_select(0, index)
@@ -102,21 +96,44 @@ class Rates:
         """One EM update from the matches' probabilities."""
         edges = self.graph.edges
         seen = edges.per_model(belief.probability).clamp_(max=1)
-        for effect, index in zip(self._effects, self._classes, strict=True):
-            rate = self.seen_log_odds.sigmoid()
+        for term, (effect, index) in enumerate(zip(self._effects, self._classes, strict=True)):
+            rate, stiffness = self.seen_log_odds.sigmoid(), self._spreads[term] ** -2
             slope = torch.zeros_like(effect).scatter_add_(
                 0, index, (seen - rate).mul_(self._counted)
             )
             rate.mul_(1 - rate).mul_(self._counted)
-            curvature = torch.zeros_like(effect).scatter_add_(0, index, rate)
-            step = (slope - effect / EFFECT_SPREAD**2) / (curvature + 1 / EFFECT_SPREAD**2)
-            effect += step.clamp_(-2, 2)
+            curvature = self._curvatures[term].zero_().scatter_add_(0, index, rate)
+            step = ((slope - effect * stiffness) / (curvature + stiffness)).clamp_(-2, 2)
+            effect += step
             self.seen_log_odds += step.index_select(0, index)
+            if term:  # MacKay's update. The grains' own term also holds the mean.
+                fixed = float((curvature / (curvature + stiffness)).sum())
+                spread = math.sqrt((float(effect @ effect) + 1) / (fixed + 1))
+                self._spreads[term] = min(max(spread, NARROWEST_SPREAD), WIDEST_SPREAD)
 
         self.spurious = (1 - edges.per_spot(belief.probability)).clamp_(min=0).cpu().numpy()
         self._map_clutter()
         if self._learn_noise:
             self.noise_rad = self.measured_noise_rad(belief, squares)
+
+    def visibility(self) -> Visibility:
+        return Visibility(tuple(effect.cpu().numpy() for effect in self._effects[1:]))
+
+    def taught_by_others(self, n: int) -> np.ndarray:
+        """(K,) the sum of the terms for the model spots of grain n, less what it has taught them
+        itself: a grain must not be judged by a model that was fitted to it."""
+        slots = slice(n * self.graph.shape[1], (n + 1) * self.graph.shape[1])
+        rate = self.seen_log_odds[slots].sigmoid()
+        own = (rate * (1 - rate) * self._counted[slots]).cpu().numpy()
+        total = np.zeros(len(own))
+        for term in range(1, len(self._effects)):
+            index = self._classes[term][slots]
+            effect, weight = (
+                each[term][index].cpu().numpy() for each in (self._effects, self._curvatures)
+            )
+            mine = np.bincount(index.cpu().numpy(), own)[index.cpu().numpy()]
+            total += effect * (1 - mine / (weight + 1e-9)).clip(0)
+        return total
 
     def measured_noise_rad(self, belief: Belief, squares: Tensor) -> Tensor:
         """(N,) each grain's noise, as its residuals show it."""

@@ -1,4 +1,4 @@
-"""How far each fitted grain can be trusted: its standard errors and its significance."""
+"""How far each fitted grain can be trusted: its standard errors, and what its evidence rests on."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.graph import Graph
-from laueot.matching.evidence import parameter_cost, strength_levels, weigh
+from laueot.matching.evidence import parameter_cost
 from laueot.model.crystal import symmetry
 from laueot.transport.belief import Belief
 
@@ -55,31 +55,29 @@ def determines_strain(graph: Graph, belief: Belief, noise_rad: Tensor) -> np.nda
     return (enough & (variance[:, 6:].amax(1) < MAX_STRAIN_ERROR**2)).cpu().numpy()
 
 
-def significance(
-    step: JointStep, belief: Belief, noise_rad: Tensor, precision: Tensor
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each grain's log odds against chance, given all the others, and its completeness: (N,) each.
+def unrivalled_ratios(
+    graph: Graph, belief: Belief, noise_rad: Tensor, clutter: np.ndarray
+) -> np.ndarray:
+    """(N, K) for each model spot, how much likelier its surroundings are if it is seen than if
+    they are clutter of this density (I,).
 
-    A spot counts for a grain only as far as no other grain would take it, so a ghost or a second
-    copy of a grain scores nothing.
+    A spot counts only as far as no other grain would take it.
     """
-    graph, edges = step.graph, step.graph.edges
-    matched = edges.per_spot(belief.probability).clamp_(max=1).cpu().numpy()
-    # Without the grain, its own spots would be clutter too.
-    clutter = graph.tensor(graph.scene.density(1 - matched + matched / graph.shape[0]))
-    variance = graph.from_grain(noise_rad.square().float())
+    edges, variance = graph.edges, graph.from_grain(noise_rad.square().float())
     ratio = (graph.squares / variance).mul_(-0.5).exp_().mul_(belief.available)
-    ratio = edges.per_model(ratio.div_(variance.mul_(edges.from_spot(clutter))))
-    ratios = ratio.view(graph.shape).double().cpu().numpy() / (2 * math.pi)
+    ratio = edges.per_model(ratio.div_(variance.mul_(edges.from_spot(graph.tensor(clutter)))))
+    return ratio.view(graph.shape).double().cpu().numpy() / (2 * math.pi)
 
-    log_det = precision.logdet().tolist()
-    distance = step.start.square().sum(1).tolist()
-    copies = [len(symmetry(phase)) for phase in graph.scene.setup.phases]
-    counted = graph.on_detector & ~graph.scene.weak_views()[graph.view]
-    scores = np.empty((2, graph.shape[0]))
-    for n, phase in enumerate(graph.grains.phase):
-        used = counted[n]
-        level = strength_levels(graph.spacing_A[n, used], graph.poles[phase].d_min_A)
-        log_ratio, scores[1, n] = weigh(ratios[n, used], level)
-        scores[0, n] = log_ratio - parameter_cost(log_det[n], distance[n], copies[phase])
-    return scores[0], scores[1]
+
+def parameter_prices(step: JointStep, precision: Tensor) -> list[float]:
+    """Each grain's Occam term."""
+    copies = [len(symmetry(phase)) for phase in step.graph.scene.setup.phases]
+    columns = (
+        precision.logdet().tolist(),
+        step.start.square().sum(1).tolist(),
+        step.graph.grains.phase,
+    )
+    return [
+        parameter_cost(log_det, square, copies[phase])
+        for log_det, square, phase in zip(*columns, strict=True)
+    ]

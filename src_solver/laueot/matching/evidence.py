@@ -1,10 +1,10 @@
-"""How sure we are that a grain exists: its Bayes factor against chance.
+"""A grain's Bayes factor against clutter.
 
-Under chance, the spots near a grain's model spots are clutter of a known density. Under the grain,
-each model spot is seen with some probability. A small grain shows only its widest spacings, so we
-try every cut in spacing and count the model spots beyond the cut neither for nor against it.
-The price of the grain's six free parameters is part of the factor, so it needs no correction for
-the number of orientations tried.
+Under clutter, the spots near a grain's model spots have a known density. Under the grain, each
+model spot is seen at some rate. `visibility` ranks the model spots in levels, and the rate may fall
+in steps from one level to the next, down to 0: so neither a small grain nor a list of the brightest
+peaks is blamed for what it lacks. Each step has its price. So have the grain's own parameters,
+which is why the factor needs no correction for the number of orientations tried.
 """
 
 from __future__ import annotations
@@ -16,71 +16,79 @@ import numpy as np
 from laueot.runtime.compiled import inner, kernel
 
 MIN_LOG_ODDS = 10.0  # chance gives such odds to fewer than one search in 20,000
-MIN_FAINT_LOG_ODDS = 20.0  # a few spots can also be what other grains have left
-# Shares of its strong reflections that a grain shows. A twin's ghost shows a third to a half.
-NEARLY_COMPLETE = 0.75  # claims its spots at once
-CONVINCING = 0.5  # proves its phase and the geometry
-FAINT = 0.1  # believed only beside a convincing grain of its phase, and if it is no grain's ghost
-
 FINEST_NOISE_RAD = math.radians(0.001)
 
-LEVELS = 48
-LEVELS_PER_OCTAVE = 8
-SEEN_RATES = (0.95, 0.7, 0.35, 0.12)
-MIN_STRONG = 8  # spots to judge completeness by
+LEVELS = 72
+SEEN_RATES = (0.95, 0.7, 0.35, 0.12, 0.04, 0.012)
+ALL, A_THIRD = 0, 2  # among them: a grain's rate, and that of the ghost of a twin
+LOG_MISSES = tuple(math.log(1 - rate) for rate in SEEN_RATES)
+MIN_STRONG = 8  # model spots, to judge a grain's rate by
 
 
-def strength_levels(spacing_A: np.ndarray, d_min_A: float) -> np.ndarray:
-    """0 for the faintest reflections, rising with the spacing."""
-    level = LEVELS_PER_OCTAVE * np.log2(spacing_A / d_min_A)
-    return np.minimum(np.maximum(level, 0), LEVELS - 1).astype(np.uint8)
+@inner
+def _by_level(ratio: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each level's log likelihood ratio at each rate (LEVELS, rates), and its model spots."""
+    rates = len(SEEN_RATES)
+    logs, products = np.zeros((LEVELS, rates)), np.zeros((LEVELS, rates))
+    count, hits = np.zeros(LEVELS), np.zeros(LEVELS)
+    for k in range(len(ratio)):
+        at = level[k]
+        count[at] += 1
+        if ratio[k] > 0:
+            for r in range(rates):  # products, flushed before they overflow, save most of the logs
+                product = (products[at, r] if hits[at] else 1) * (
+                    1 + SEEN_RATES[r] * (ratio[k] - 1)
+                )
+                if not 1e-100 < product < 1e100:
+                    logs[at, r] += math.log(product)
+                    product = 1.0
+                products[at, r] = product
+            hits[at] += 1
+    for at in range(LEVELS):
+        for r in range(rates if count[at] else 0):
+            logs[at, r] += (count[at] - hits[at]) * LOG_MISSES[r]
+            logs[at, r] += math.log(products[at, r]) if hits[at] else 0.0
+    return logs, count
 
 
 @kernel
-def weigh(ratio: np.ndarray, level: np.ndarray) -> tuple[float, float]:
-    """The log likelihood ratio of one grain, and the share of its strong reflections that it shows.
+def weigh(ratio: np.ndarray, level: np.ndarray) -> tuple[float, bool, int]:
+    """One grain's log likelihood ratio, whether it is whole, and its lowest strong level.
 
     `ratio` (K,) is, for each model spot, how much likelier its surroundings are if it is seen than
-    if it is not. `level` (K,) is from `strength_levels`. The strong reflections are those down to
-    the spacing that takes in half of the grain's spots.
+    if it is not. The strong levels are those that give the first half of the evidence. A grain is
+    whole if there it more likely shows all of its model spots than a third of them.
     """
-    rates = len(SEEN_RATES)
-    logs, products = np.zeros((LEVELS, rates)), np.empty((LEVELS, rates))
-    for index in range(LEVELS):
+    rates, (logs, count) = len(SEEN_RATES), _by_level(ratio, level)
+    used = 0
+    for at in range(LEVELS):
+        used += count[at] > 0
+    step_price = math.log(used * rates + 1)
+    # The best sum so far that ends at each rate, and the best of all down to each level.
+    path, so_far, best = np.zeros(rates), np.zeros(LEVELS), 0.0
+    for at in range(LEVELS - 1, -1, -1):
+        higher = -math.inf
         for r in range(rates):
-            products[index, r] = 1
-    for k in range(len(ratio)):
-        for r in range(rates):  # products, flushed before they overflow, save most of the logs
-            product = products[level[k], r] * (1 + SEEN_RATES[r] * (ratio[k] - 1))
-            if not 1e-100 < product < 1e100:
-                logs[level[k], r] += math.log(product)
-                product = 1.0
-            products[level[k], r] = product
+            stay = path[r]
+            path[r] = max(stay, higher - step_price) + logs[at, r]
+            higher, best = max(higher, stay), max(best, path[r])
+        so_far[at] = best
 
-    best, cut, rate, tried = 0.0, LEVELS, 0.0, 1
-    for r in range(rates):
-        total = 0.0
-        for lowest in range(LEVELS - 1, -1, -1):
-            if products[lowest, r] != 1.0 or logs[lowest, r] != 0.0:
-                total += logs[lowest, r] + math.log(products[lowest, r])
-                tried += 1
-                if total > best:
-                    best, cut, rate = total, lowest, SEEN_RATES[r]
+    strong, spots, lead = LEVELS, 0.0, 0.0
+    while strong > 0 and (spots < MIN_STRONG or so_far[strong] < best / 2):
+        strong -= 1
+        spots, lead = spots + count[strong], lead + logs[strong, ALL] - logs[strong, A_THIRD]
+    return best - step_price, lead > 0, strong
 
-    for _ in range(4):  # EM, so that matches by chance do not count as seen
-        seen, count, half = np.zeros(LEVELS), np.zeros(LEVELS), 0.0
-        for k in range(len(ratio)):
-            if level[k] >= cut:
-                share = rate * ratio[k] / (1 - rate + rate * ratio[k])
-                seen[level[k]] += share
-                half += share / 2
-                count[level[k]] += 1
-        shown, expected = 0.0, 1e-9
-        for strong in range(LEVELS - 1, -1, -1):
-            if shown < max(half, MIN_STRONG):
-                shown, expected = shown + seen[strong], expected + count[strong]
-        rate = min(shown / expected, 0.999)
-    return best - math.log(tried), rate
+
+def completeness(ratio: np.ndarray, level: np.ndarray) -> float:
+    """The share of its strong model spots that a grain shows, beyond chance."""
+    strong, rate = ratio[level >= weigh(ratio, level)[2]], 0.5
+    for _ in range(6):  # EM
+        rate = min(float(np.sum(strong / (strong + 1 / rate - 1))) / (len(strong) + 1e-9), 0.999)
+        if rate == 0:
+            break
+    return rate
 
 
 @inner

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.model.forward import ModelSpots, make_views, triple
-from laueot.model.geometry import Setup, detector_axes, offset_to_lab_mm, pixel_to_offset_mm
+from laueot.model.forward import ModelSpots, Views, make_views, triple
+from laueot.model.geometry import Setup, detector_axes, offset_to_lab_mm, pixel_to_offset_mm, unit
 from laueot.model.tables import Spots
-from laueot.runtime.errors import InputError
 
 WEAK_SHARE = 0.7
 PATCHES = 32  # per detector side, for the density of spots
@@ -38,21 +37,27 @@ class Scene:
         (I,) each spot's row in the caller's table. Excluded spots are not part of the scene.
     spread_mm
         Standard deviation of a grain's position along each axis, before any spot is seen.
+    angle
+        (V,) the same number for the views at one angle of the stage.
+    sideways
+        (T, 3) the direction in which the stage carries a grain across the beam.
+    log_flux
+        (V,) the log of a weak view's count over the usual one, and 0 for any other.
     """
 
-    def __init__(self, setup: Setup, spots: Spots, excluded: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        spots: Spots,
+        excluded: np.ndarray | None = None,
+        blind: np.ndarray | None = None,
+    ) -> None:
         detectors, frames = len(setup.detectors), len(setup.omega_deg)
-        for name, column, count in (
-            ("detector", spots.detector, detectors),
-            ("frame", spots.frame, frames),
-        ):
-            if ((column < 0) | (column >= count)).any():
-                raise InputError(f"a spot's {name} is not one of the set-up's {count}")
         view = spots.frame.astype(np.int64) * detectors + spots.detector
         self.setup, self.spots, self.excluded = setup, spots, excluded
         kept = np.arange(len(spots)) if excluded is None else np.flatnonzero(~excluded)
         live = np.bincount(view[kept], minlength=frames * detectors) > 0
-        self.views = make_views(setup)._replace(live=live)
+        self.views = make_views(setup, blind)._replace(live=live)
         self.spread_mm = triple(np.array(setup.sample_size_mm) / math.sqrt(12))
         self.distance_mm = min(math.hypot(*detector.center_mm) for detector in setup.detectors)
 
@@ -82,19 +87,42 @@ class Scene:
 
         patch = (across[self.source] * PATCHES).astype(np.int64) @ [PATCHES, 1]
         self._patch = patch + self.view % detectors * PATCHES**2
-        self._patch_sr = _patch_solid_angles(setup, self.views.extent_mm)
+        # A cell that holds a spot is not blind, whatever most of its pixels are.
+        line, cell = (across[self.source] * self.views.blind.shape[1]).astype(np.int64).T
+        self.views.blind[self.view % detectors, line, cell] = False
+        self._patch_sr = _patch_solid_angles(setup, self.views)
+        self.sideways = unit(np.cross(setup.rotation_axis, self.views.beam) + 1e-9)
+        self.everything = np.ones(len(self.source), bool)
+        turn_deg = np.round(setup.omega_deg, 3) % 360
+        self.angle = np.unique(turn_deg, return_inverse=True)[1].repeat(detectors)
+        count = np.bincount(self.view, minlength=len(live)).reshape(frames, detectors)
+        share = (count + 1) / (usual_counts(count) + 1)
+        self.log_flux = np.log(np.where(weak_frames(count), share, 1), dtype=np.float32).ravel()
 
     def __len__(self) -> int:
         return len(self.source)
 
-    def weak_views(self) -> np.ndarray:
-        """(V,) the views with far fewer spots than is usual on their detector."""
-        count = np.bincount(self.view, minlength=len(self.views.live))
-        return weak_frames(count.reshape(len(self.views.beam), -1)).ravel()
-
     def moved(self, setup: Setup) -> Scene:
         """The same spots, in the same order, with the detectors elsewhere."""
-        return Scene(setup, self.spots, self.excluded)
+        return Scene(setup, self.spots, self.excluded, self.views.blind)
+
+    def parallax_rad(self) -> float:
+        """How far the poles of a typical grain are smeared, when seen from the wrong place."""
+        return math.hypot(*self.spread_mm) / (2 * self.distance_mm)
+
+    def pile_up(self, among: np.ndarray, noise_rad: float) -> float:
+        """How many others of the spots `among` (I,) share a pole with each of them, beyond chance.
+
+        It is 0 for noise, and high for crystals that turn. This errs on the high side.
+        """
+        point_mm, frame = self.grid.point_mm[among], self.view[among] // len(self.setup.detectors)
+        normal = unit(unit(point_mm) - self.views.beam[frame] + 1e-9)
+        on_map = normal[:, :2] / (normal[:, 2:] + np.copysign(1, normal[:, 2:])) + 1
+        cell = (on_map / (2 * math.hypot(noise_rad, self.parallax_rad()))).astype(np.int64)
+        counts = (np.unique(each @ [2**31, 1], return_counts=True)[1] for each in (cell, cell // 4))
+        near, around = (float((count * (count - 1)).sum()) for count in counts)
+        excess = max(near - around / 16, 0) + 3 * math.sqrt(2 * near + 1)
+        return 2 * excess / max(len(cell), 1)  # the cells' edges cut half of the pairs
 
     def density(self, weight: np.ndarray) -> np.ndarray:
         """Spots per steradian on a frame, about each spot (I,), with spot i counted `weight[i]`
@@ -118,29 +146,44 @@ class Scene:
         return maps.ravel()[self._patch] * flux.ravel()[self.view]
 
 
-def _patch_solid_angles(setup: Setup, extent_mm: np.ndarray) -> np.ndarray:
-    """(D, PATCHES, PATCHES) steradians, seen from the origin, outside the hole."""
+def _patch_solid_angles(setup: Setup, views: Views) -> np.ndarray:
+    """(D, PATCHES, PATCHES) steradians, seen from the origin, outside the hole and the blind cells."""
     fine = 4
     steps = (np.arange(PATCHES * fine) + 0.5) / (PATCHES * fine) * 2 - 1
     areas = []
-    for detector, extent in zip(setup.detectors, extent_mm, strict=True):
+    cell = ((steps + 1) / 2 * views.blind.shape[1]).astype(int)
+    for detector, extent, blind in zip(setup.detectors, views.extent_mm, views.blind, strict=True):
         offset_mm = np.stack(np.meshgrid(steps * extent[0], steps * extent[1], indexing="ij"), -1)
         point_mm = offset_to_lab_mm(detector, offset_mm)
         per_mm2 = point_mm @ detector_axes(detector)[2] / np.linalg.norm(point_mm, axis=-1) ** 3
         per_mm2 *= np.linalg.norm(offset_mm, axis=-1) >= detector.hole_radius_mm
+        per_mm2 *= ~blind[np.ix_(cell, cell)]
         patch_mm2 = 4 * extent[0] * extent[1] / PATCHES**2
         areas.append(per_mm2.reshape(PATCHES, fine, PATCHES, fine).mean((1, 3)) * patch_mm2 + 1e-12)
     return np.array(areas)
 
 
-def weak_frames(count: np.ndarray, expected: np.ndarray | None = None) -> np.ndarray:
-    """Which of the spot counts (T, D) are far below their detector's usual count.
+def usual_counts(count: np.ndarray, expected: np.ndarray | None = None) -> np.ndarray:
+    """What the spot counts (T, D) would be, if every frame had had its detector's usual beam.
 
     A texture alone changes the counts from frame to frame. `expected` (T, D), the counts of model
-    spots, allows for that.
+    spots, allows for that. A view without spots has no model spots either, and takes the mean.
     """
-    expected = np.ones(count.shape) if expected is None else expected + 1
-    usual = np.median(count / expected, axis=0) * expected
+    expected = np.ones(count.shape) if expected is None else expected + 1.0
+    usual = np.zeros(count.shape)
+    for detector in np.flatnonzero(count.any(0)):
+        spots, due = count[:, detector], expected[:, detector]
+        due = np.where(spots > 0, due, due[spots > 0].mean())
+        # The frame of the median spot, which blank frames cannot drag down, however many.
+        rising = np.argsort(spots / due)
+        middle = rising[np.searchsorted(spots[rising].cumsum(), spots.sum() / 2)]
+        usual[:, detector] = spots[middle] / due[middle] * due
+    return usual
+
+
+def weak_frames(count: np.ndarray, expected: np.ndarray | None = None) -> np.ndarray:
+    """Which of the spot counts (T, D) are far below the usual ones."""
+    usual = usual_counts(count, expected)
     return (count < WEAK_SHARE * usual) & (count < usual - 4 * np.sqrt(usual))
 
 

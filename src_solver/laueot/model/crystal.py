@@ -118,6 +118,12 @@ def reciprocal_axes(phase: Phase) -> np.ndarray:
     return np.array(phase._unit_cell.frac.mat.tolist())
 
 
+def primitive_reciprocal_axes(phase: Phase) -> np.ndarray:
+    """The same for a primitive cell: their sums are the reflections that the centring allows."""
+    to_primitive = np.array(phase._group.centred_to_primitive().rot) / gemmi.Op.DEN
+    return np.linalg.inv(to_primitive) @ reciprocal_axes(phase)
+
+
 def misorientation_deg(phase: Phase, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Smallest angle between each orientation of `first` (A, 3, 3) and `second` (B, 3, 3)."""
     trace = np.full((len(first), len(second)), -1.0)

@@ -36,16 +36,26 @@ class Views(NamedTuple):
     normal: np.ndarray  # (V, 3), away from the sample
     extent_mm: np.ndarray  # (D, 3): half the height, half the width, the hole's radius
     live: np.ndarray  # (V,): False for a view that recorded nothing, and so predicts nothing
+    blind: np.ndarray  # (D, B, B): True for the cells of a detector that are masked or dead
+    cells_per_mm: np.ndarray  # (D, 2) of those
 
 
-def make_views(setup: Setup) -> Views:
+def make_views(setup: Setup, blind: np.ndarray | None = None) -> Views:
     stage = stage_rotations(setup)
     lab = np.array([[d.center_mm, *detector_axes(d)] for d in setup.detectors])
     sample = np.einsum("dva,tab->vtdb", lab, stage).reshape(4, -1, 3)
     center_mm, row_axis, col_axis, normal = np.ascontiguousarray(sample)
     extent_mm = np.array([[*half_size_mm(d), d.hole_radius_mm] for d in setup.detectors])
     live = np.ones(len(normal), bool)
-    return Views(BEAM @ stage, center_mm, row_axis, col_axis, normal, extent_mm, live)
+    blind = (
+        np.zeros((len(extent_mm), 1, 1), bool)
+        if blind is None
+        else np.array(blind, bool, order="C")
+    )
+    cells_per_mm = blind.shape[1] / (2 * extent_mm[:, :2])
+    return Views(
+        BEAM @ stage, center_mm, row_axis, col_axis, normal, extent_mm, live, blind, cells_per_mm
+    )
 
 
 @inner
@@ -72,7 +82,7 @@ class Reflections(NamedTuple):
 def visible(
     views: Views, poles: Poles, orientation: np.ndarray, position_mm: Triple
 ) -> Reflections:
-    """The reflections of a grain that lie within the band and on a detector."""
+    """The reflections of a grain that lie within the band and on a live part of a detector."""
     normals = np.empty((len(poles.normal), 3))
     for pole in range(len(normals)):
         normal = mapped(orientation, row(poles.normal, pole))
@@ -110,6 +120,16 @@ def visible(
                 & (abs(across) <= half_width)
                 & (down * down + across * across >= hole * hole)
             )
+    if views.blind.shape[1] > 1:
+        hits, count, middle = count, 0, views.blind.shape[1] / 2
+        for k in range(hits):
+            detector = view_of[k] % detectors
+            line = middle + offset_mm[k, 0] * views.cells_per_mm[detector, 0]
+            cell = middle + offset_mm[k, 1] * views.cells_per_mm[detector, 1]
+            line, cell = min(max(line, 0), 2 * middle - 1), min(max(cell, 0), 2 * middle - 1)
+            view_of[count], pole_of[count], order_of[count] = view_of[k], pole_of[k], order_of[k]
+            offset_mm[count, 0], offset_mm[count, 1] = offset_mm[k, 0], offset_mm[k, 1]
+            count += not views.blind[detector, int(line), int(cell)]
     lit = Reflections(
         np.empty(count, np.int32),
         np.empty(count, np.int32),

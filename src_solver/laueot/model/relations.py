@@ -8,16 +8,26 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from laueot.model.crystal import Phase, misorientation_deg, reciprocal_axes, symmetry
+from laueot.model.crystal import (
+    Phase,
+    list_poles,
+    misorientation_deg,
+    pseudo_symmetry,
+    reciprocal_axes,
+    spacing_for_count,
+    symmetry,
+)
 from laueot.model.geometry import Setup, rotation_matrix, unit
 from laueot.model.tables import Grains
 
+CLOSE_DEG = 3.0  # beyond the smear of any pattern that still indexes
 TWIN_TOLERANCE_DEG = 0.5
 MAX_CHANCE_TWINS = 0.05  # false pairs to expect among all grains, for each law
 # Σ3 and its second generation, Σ9.
 CUBIC_TWINS = {"Σ3": (60.0, (1, 1, 1)), "Σ9": (38.942, (1, 1, 0))}
 # Half turns about the normals of these planes: the common twins of all other lattices.
 TWIN_PLANE_INDEX = 2
+SHARED_POLES, SHARING_TURNS = 60, 4
 
 
 def near_pairs(
@@ -38,6 +48,25 @@ def near_pairs(
         (near["i"] // len(turns)).tolist(), (near["j"] // len(rotations)).tolist(), strict=True
     )
     return sorted({(a, b) for a, b in pairs if a < b})
+
+
+def close_pairs(setup: Setup, grains: Grains) -> np.ndarray:
+    """(P, 2) the rows of grains that could be one grain, or take each other's spots."""
+    pairs = [np.zeros((0, 2), int)]
+    for index, phase in enumerate(setup.phases):
+        if len(members := np.flatnonzero(grains.phase == index)) > 1:
+            near = near_pairs(phase, grains.orientation[members], CLOSE_DEG)
+            pairs.append(members[np.array(near, int).reshape(-1, 2)])
+    return np.concatenate(pairs)
+
+
+def aligned(phase: Phase, pair: Grains) -> Grains:
+    """The same two grains, with the second in the setting that is nearest to the first."""
+    turns = symmetry(phase)
+    turn = turns[np.einsum("ab,sab->s", pair.orientation[0], pair.orientation[1] @ turns).argmax()]
+    orientation = np.array([pair.orientation[0], pair.orientation[1] @ turn])
+    strain = np.array([pair.strain[0], turn.T @ pair.strain[1] @ turn])
+    return Grains(pair.phase, orientation, pair.position_mm, strain)
 
 
 def _distinct(phase: Phase, turn: np.ndarray) -> np.ndarray:
@@ -65,6 +94,32 @@ def twin_laws(phase: Phase) -> dict[str, np.ndarray]:
         if misorientation_deg(phase, turn[None], known).min() > 2 * TWIN_TOLERANCE_DEG:
             laws["({} {} {})".format(*hkl)] = _distinct(phase, turn)
     return laws
+
+
+@lru_cache(64)
+def sharing_turns(phase: Phase) -> np.ndarray:
+    """The turns (T, 3, 3) in the crystal frame that put the most strong poles on other poles,
+    although they are no symmetry of the lattice. For a cubic one, they are those of Σ3."""
+    poles = list_poles(phase, (0.0, math.inf), spacing_for_count(phase, 10 * SHARED_POLES))
+    side, reciprocal = 2 * TWIN_PLANE_INDEX + 1, reciprocal_axes(phase)
+    indices = TWIN_PLANE_INDEX - np.indices((side,) * 3).reshape(3, -1).T[: side**3 // 2]
+    indices = indices[np.gcd.reduce(indices, axis=1) == 1]
+    axes = unit(np.r_[indices @ reciprocal, indices @ np.linalg.inv(reciprocal).T])
+    turns = rotation_matrix(
+        (np.radians([180, 120, -120, 90, -90])[:, None, None] * axes).reshape(-1, 3)
+    )
+    ends = KDTree(np.r_[poles.normal, -poles.normal])
+    gap = ends.query(
+        poles.normal[:SHARED_POLES] @ turns, distance_upper_bound=math.radians(TWIN_TOLERANCE_DEG)
+    )[0]
+    shared = np.isfinite(gap).sum(1)
+    known = np.concatenate([np.eye(3)[None], pseudo_symmetry(phase)])
+    first = len(known)
+    shared[misorientation_deg(phase, turns, known).min(1) < CLOSE_DEG] = 0
+    while len(known) < first + SHARING_TURNS and shared.any():
+        known = np.concatenate([known, turns[None, shared.argmax()]])
+        shared[misorientation_deg(phase, turns, known[-1:])[:, 0] < CLOSE_DEG] = 0
+    return known[first:]
 
 
 def find_twins(setup: Setup, grains: Grains) -> list[tuple[int, int, str]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from laueot.model.forward import ModelSpots
 from laueot.model.geometry import Setup
+from laueot.model.notes import Note
 from laueot.model.tables import Grains, join_grains
 
 
@@ -40,6 +41,7 @@ class Matches:
     probability: np.ndarray  # (I,) that `grain` is right, be it a grain or -1
     residual_deg: np.ndarray  # (I,) between the measured and the model ray; NaN for an outlier
     shared: np.ndarray  # (I,) whether a second reflection falls on the spot
+    reason: np.ndarray  # (I,) of `Reason`: why it is an outlier
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,8 @@ class Solution:
         Pairs of grains in a twin relation, and its name.
     frame
         (N,) in a raster scan, the one frame that each grain is on.
-    notes
-        Warnings and hints, in words for the user.
+    notes, findings
+        Warnings and hints, the gravest first: in words for the user, and as data.
     """
 
     setup: Setup
@@ -73,3 +75,4 @@ class Solution:
     twins: tuple[tuple[int, int, str], ...] = ()
     frame: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    findings: tuple[Note, ...] = ()

@@ -82,6 +82,11 @@ class Grains:
         )
 
 
+def check_indices(what: str, indices: np.ndarray, count: int) -> None:
+    if ((indices < 0) | (indices >= count)).any():
+        raise InputError(f"{what} is not one of the set-up's {count}")
+
+
 def normal_maps(grains: Grains) -> np.ndarray:
     """(N, 3, 3) matrices that take a plane normal of the unstrained crystal to the sample frame."""
     return grains.orientation @ np.linalg.inv(np.eye(3) + grains.strain)

@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from laueot.matching.scene import Scene
 from laueot.model.geometry import Setup
+from laueot.model.notes import Note
 from laueot.model.settings import Settings
 from laueot.model.solution import Matches, Solution
 from laueot.model.tables import Spots, join_grains
-from laueot.pipeline.indexer import Indexer
-from laueot.pipeline.solve import Start, resume
+from laueot.pipeline.solve import Start, solve
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
@@ -31,19 +30,21 @@ class _Point:
     start: Start
 
 
-def _solve_stretch(setup: Setup, settings: Settings, points: Sequence[_Point]) -> list[Solution]:
+def _solve_stretch(
+    setup: Setup, settings: Settings, blind: np.ndarray | None, points: Sequence[_Point]
+) -> list[Solution]:
     solutions: list[Solution] = []
     for point in points:
-        indexer = Indexer(Scene(setup, point.spots, point.excluded), settings)
-        if (
-            solutions
-            and point.start.search
-            and not len(point.start.grains) + len(point.start.banned)
-        ):
-            indexer.try_first(solutions[-1].grains)
-        if len(indexer.scene):
-            resume(indexer, point.start)
-        solutions.append(indexer.solution(with_advice=False))
+        start = point.start
+        if point.excluded.all():
+            start = Start(start.grains[:0])
+        elif solutions and not len(start.grains) + len(start.banned):
+            start = replace(start, hints=solutions[-1].grains)
+        solutions.append(
+            solve(
+                setup, point.spots, start, settings, point.excluded, blind=blind, with_notes=False
+            )
+        )
     return solutions
 
 
@@ -106,9 +107,11 @@ def _joined(setup: Setup, solutions: Sequence[Solution], rows: Sequence[np.ndarr
         )
     in_order, stacked = np.argsort(np.concatenate(rows)), _stacked(matches)
     counts = [len(each.grains) for each in solutions]
-    notes = [f"{counts.count(0)} of the scan's {len(counts)} frames gave no grain."] * (0 in counts)
-    if not any(counts):
-        notes.append("Index one frame by itself, without scan, for a hint at the cause.")
+    notes = []
+    if 0 in counts:
+        words = f"{counts.count(0)} of the scan's {len(counts)} frames gave no grain."
+        hint = " Index one frame by itself, without scan, for a hint at the cause."
+        notes.append(Note("no grain", words + hint * (not any(counts))))
     return Solution(
         setup,
         join_grains([each.grains for each in solutions]),
@@ -120,7 +123,8 @@ def _joined(setup: Setup, solutions: Sequence[Solution], rows: Sequence[np.ndarr
         tries=sum(each.tries for each in solutions),
         twins=tuple(twins),
         frame=np.repeat(np.arange(len(counts)), counts),
-        notes=tuple(notes),
+        notes=tuple(note.text for note in notes),
+        findings=tuple(notes),
     )
 
 
@@ -132,6 +136,7 @@ def solve_scan(
     excluded: np.ndarray,
     progress: Progress,
     workers: Workers,
+    blind: np.ndarray | None = None,
 ) -> Solution:
     """As `solve`, frame by frame. A search tries the grains of the frame before first."""
     if settings.calibrate:
@@ -142,7 +147,7 @@ def solve_scan(
     rows = np.split(by_frame, np.searchsorted(spots.frame[by_frame], np.arange(1, frames)))
     points = _points(spots, excluded, start, rows)
     stretches = (list(islice(points, STRETCH)) for _ in range(0, frames, STRETCH))
-    work = partial(_solve_stretch, replace(setup, omega_deg=setup.omega_deg[:1]), settings)
+    work = partial(_solve_stretch, replace(setup, omega_deg=setup.omega_deg[:1]), settings, blind)
     solutions: list[Solution] = []
     progress("Indexing the scan", 0)
     for stretch in workers(work, stretches):

@@ -2,23 +2,51 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from laueot.checks.advice import Case, advise
+from laueot.checks.lattice import Contender, contenders
+from laueot.checks.mistakes import Mistake, find_mistakes, rest_on
+from laueot.checks.related import contests
+from laueot.fit.em import holders
+from laueot.fit.graph import check_device
+from laueot.fit.outcome import empty_solution, solution_of
+from laueot.matching.evidence import MIN_LOG_ODDS
+from laueot.matching.fixtures import find_fixtures
 from laueot.matching.scene import Scene
 from laueot.model.crystal import list_poles
 from laueot.model.geometry import Setup
+from laueot.model.notes import Reason
+from laueot.model.relations import find_twins
 from laueot.model.settings import Settings
 from laueot.model.solution import Solution
-from laueot.model.tables import Grains, Spots, join_grains
-from laueot.pipeline.indexer import Indexer
+from laueot.model.tables import Grains, Spots, check_indices, join_grains
+from laueot.pipeline.stages import (
+    Known,
+    Task,
+    drop_beaten,
+    fit_jointly,
+    keep,
+    leftovers,
+    nothing_known,
+    pilot,
+    search,
+    select,
+)
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress, silent
 from laueot.runtime.workers import Workers, thread_map
-from laueot.search.candidates import as_candidates
+from laueot.search.candidates import Candidate, as_candidates
 from laueot.search.estimate import likeliest_noise_rad, useful_poles
+from laueot.search.prototypes import elbow
+
+MAX_ROUNDS = 8
+MIN_ROUND_SHARE = 0.0009  # of the grains, that a round must add to earn another
+NEIGHBOUR_WIDTH_RAD = math.radians(0.3)  # how far a grain may turn between two points of a scan
 
 
 @dataclass(frozen=True)
@@ -35,6 +63,8 @@ class Start:
         Also search the unexplained spots, for grains other than the `banned`.
     frame, banned_frame
         In a raster scan, each grain's frame.
+    hints
+        Grains that may be here too, give or take a small turn. A search tries them first.
     """
 
     grains: Grains
@@ -45,33 +75,126 @@ class Start:
     banned: Grains = field(default_factory=lambda: join_grains([]))
     frame: np.ndarray | None = None
     banned_frame: np.ndarray | None = None
+    hints: Grains = field(default_factory=lambda: join_grains([]))
 
 
-def resume(indexer: Indexer, start: Start) -> None:
-    scene, grains, setup = indexer.scene, start.grains, indexer.scene.setup
-    if ((grains.phase < 0) | (grains.phase >= len(setup.phases))).any():
-        raise InputError(f"a grain's phase is not one of the set-up's {len(setup.phases)}")
+def find_grains(known: Known, task: Task) -> Known:
+    """Search, select, fit and judge, in rounds, each on the spots that the last left."""
+    rng = np.random.default_rng(task.settings.seed)
+    if known.fit is None:
+        known, first = pilot(known, task, rng)
+        if first is None:
+            return known
+        known = _with_more(known, task, first)
+    for _ in range(MAX_ROUNDS if task.settings.search == "poles" else 1):
+        before = len(known.grains)
+        matcher, pool = leftovers(known, task)
+        finds = search(known, task, matcher, pool, rng)
+        known, prototypes = select(known, task, finds, pool)
+        if (
+            task.settings.search == "sobol"
+        ):  # the pole search has put its finds to this test already
+            prototypes = matcher.admit(pool, prototypes)[0]
+        known = _with_more(known, task, prototypes)
+        if len(known.grains) <= before * (1 + MIN_ROUND_SHARE):
+            break
+    return _settled(known, task)
+
+
+def _with_more(known: Known, task: Task, new: Sequence[Candidate]) -> Known:
+    if not new:
+        return known
+    everyone = [*known.grains, *new]
+    known = replace(
+        known, poles=useful_poles(known.scene, known.poles, everyone), fit=None, verdict=None
+    )
+    return drop_beaten(fit_jointly(known, task, everyone), task)
+
+
+def _settled(known: Known, task: Task) -> Known:
+    """Fitted again until the fit holds no grain that has been dropped."""
+    while not known.kept.all():
+        known = drop_beaten(fit_jointly(known, task, known.grains), task)
+    return known
+
+
+def _without_the_mistaken(
+    known: Known, task: Task, mistakes: Sequence[Mistake], lattices: Mapping[int, Contender]
+) -> Known:
+    """Without the grains of a lattice that is not there, or from a detector that is mirrored."""
+    if known.fit is None:
+        return known
+    absent = [phase for phase, best in lattices.items() if best.wins]
+    wrong = np.isin(known.fit.graph.grains.phase, absent) | rest_on(known.fit, mistakes)
+    return _settled(keep(known, task, ~wrong), task)
+
+
+def _with_best_settings(known: Known, task: Task) -> tuple[Known, list[int]]:
+    """With each grain that loses to a related orientation turned to that one. Also returns the
+    grains whose contest is too close to call."""
+    if not (known.fit and known.verdict):
+        return known, []
+    held = contests(known.fit, known.verdict, task.protected, task.settings.device)
+    if winners := {each.row: each.winner for each in held if each.is_new}:
+        grains = [winners.get(n, grain) for n, grain in enumerate(known.grains)]
+        known = replace(known, poles=useful_poles(known.scene, known.poles, grains))
+        known = fit_jointly(known, task, grains)
+    return known, [each.row for each in held if each.lead < MIN_LOG_ODDS]
+
+
+def _with_hints(known: Known, task: Task, hints: Grains) -> Known:
+    matcher, pool = leftovers(known, task)
+    starts = as_candidates(hints, NEIGHBOUR_WIDTH_RAD)
+    fits = sorted(
+        (matcher.refine(pool, matcher.strong, each) for each in starts),
+        key=lambda fit: -fit.score.log_odds,
+    )
+    known = replace(known, effort=replace(known.effort, tries=known.effort.tries + len(fits)))
+    return _with_more(known, task, matcher.admit(pool, fits)[0])
+
+
+def _with_given(known: Known, task: Task, start: Start) -> Known:
+    scene, setup, poles = known.scene, known.scene.setup, known.poles
     if start.d_min_A is not None:
-        indexer.poles = [
+        poles = [
             list_poles(phase, setup.wavelength_A, phase.d_min_A or spacing_A)
             for phase, spacing_A in zip(setup.phases, start.d_min_A, strict=True)
         ]
-    if len(grains):
-        if not len(scene):
-            raise InputError("there are no spots left to fit the grains to: undo, or unmark some")
-        place = np.full(len(scene.spots), -1)
-        place[scene.source] = np.arange(len(scene))
-        indexer.pins = {int(place[spot]): n for spot, n in start.pins.items() if place[spot] >= 0}
-        if start.noise_deg is None:
-            given = as_candidates(grains, likeliest_noise_rad(scene, indexer.poles, grains))
-        else:
-            given = as_candidates(grains, np.radians(start.noise_deg))
-        if start.d_min_A is None:
-            indexer.poles = useful_poles(scene, indexer.poles, given)
-        indexer.refit(given, final=not start.search)
-    if start.search:
-        indexer.protected, indexer.banned = len(grains), start.banned
-        indexer.search()
+    if not len(start.grains):
+        return replace(known, poles=poles)
+    if not len(scene):
+        raise InputError("there are no spots left to fit the grains to: undo, or unmark some")
+    if start.noise_deg is None:
+        given = as_candidates(start.grains, likeliest_noise_rad(scene, poles, start.grains))
+    else:
+        given = as_candidates(start.grains, np.radians(start.noise_deg))
+    if start.d_min_A is None:
+        poles = useful_poles(scene, poles, given)
+    return fit_jointly(replace(known, poles=poles), task, given, final=not start.search)
+
+
+def _last_fit(known: Known, task: Task) -> Known:
+    """With the count that was asked for in place of the verdict's, and with any strain."""
+    count = task.settings.grain_count
+    if count != "auto" and not task.protected:
+        chosen = known.curve.candidates[: elbow(known.curve.gain) if count == "elbow" else count]
+        return fit_jointly(known, task, as_candidates(chosen, known.noise_rad or 0), final=True)
+    return fit_jointly(known, task, known.grains, final=True) if task.settings.strain else known
+
+
+def _solution(known: Known, left_out: np.ndarray) -> Solution:
+    """`left_out` (I,) is the `Reason` of each spot that is not in the scene."""
+    scene = known.scene
+    if known.fit and known.verdict:
+        solution = solution_of(known.fit, known.verdict.quality, known.verdict.echoes.has_repeats)
+        likeliest = known.verdict.echoes.reasons(known.verdict.clutter)
+        is_outlier = solution.matches.grain[scene.source] < 0
+        solution.matches.reason[scene.source[is_outlier]] = likeliest[is_outlier]
+    else:
+        solution = empty_solution(scene, known.poles)
+    solution.matches.reason[left_out > 0] = left_out[left_out > 0]
+    twins = tuple(find_twins(solution.setup, solution.grains))
+    return replace(solution, gain_curve=known.curve, tries=known.effort.tries, twins=twins)
 
 
 def solve(
@@ -82,10 +205,55 @@ def solve(
     excluded: np.ndarray | None = None,
     progress: Progress = silent,
     workers: Workers = thread_map,
+    blind: np.ndarray | None = None,
+    with_notes: bool = True,
 ) -> Solution:
-    indexer = Indexer(Scene(setup, spots, excluded), settings, progress, workers)
-    resume(indexer, start)
-    return indexer.solution()
+    """`blind` (D, B, B) marks the masked and the dead cells of each detector."""
+    check_device(settings.device)
+    check_indices("a spot's detector", spots.detector, len(setup.detectors))
+    check_indices("a spot's frame", spots.frame, len(setup.omega_deg))
+    check_indices("a grain's phase", start.grains.phase, len(setup.phases))
+    left_out = find_fixtures(setup, spots)
+    left_out[list(start.pins)] = Reason.NONE
+    if excluded is not None:
+        left_out[excluded] = Reason.MARKED
+    scene = Scene(setup, spots, left_out > 0, blind)
+    place = np.full(len(spots), -1)
+    place[scene.source] = np.arange(len(scene))
+    pins = {int(place[spot]): n for spot, n in start.pins.items() if place[spot] >= 0}
+    task = Task(settings, progress, workers, pins, len(start.grains), start.banned)
+
+    known = _with_given(nothing_known(scene), task, start)
+    if start.search and len(scene):
+        known = find_grains(
+            _with_hints(known, task, start.hints) if len(start.hints) else known, task
+        )
+    if not with_notes:
+        return _solution(_last_fit(known, task) if start.search else known, left_out)
+
+    lattices = contenders(known.scene, holders(known.fit)) if known.fit else {}
+    mistakes = find_mistakes(known.scene, known.poles, known.fit, progress) if len(scene) else []
+    undecided: list[int] = []
+    if start.search:
+        known = _without_the_mistaken(known, task, mistakes, lattices)
+        if settings.grain_count == "auto":
+            known, undecided = _with_best_settings(known, task)
+        known = _last_fit(known, task)
+    solution = _solution(known, left_out)
+    notes = advise(
+        Case(
+            known.scene,
+            solution,
+            settings,
+            known.fit,
+            known.verdict,
+            mistakes,
+            pins,
+            undecided,
+            lattices,
+        )
+    )
+    return replace(solution, notes=tuple(note.text for note in notes), findings=notes)
 
 
 def index(
@@ -97,14 +265,8 @@ def index(
     progress: Progress = silent,
 ) -> Solution:
     """Find the grains that explain `spots`, apart from those marked in `excluded` (I,)."""
-    return solve(
-        setup,
-        spots,
-        Start(join_grains([]), search=True),
-        settings or Settings(),
-        excluded,
-        progress,
-    )
+    start = Start(join_grains([]), search=True)
+    return solve(setup, spots, start, settings or Settings(), excluded, progress)
 
 
 def refit(

@@ -56,6 +56,7 @@ def _start_helper() -> None:
 def compile_search() -> None:
     """Call each kernel on next to nothing: the last stage first, since the other process begins at
     the first."""
+    from laueot.matching.evidence import weigh
     from laueot.matching.neighbours import Pairs, Rays, pair_up, place_of_one
     from laueot.matching.scene import Scene
     from laueot.model.crystal import Phase, list_poles
@@ -78,6 +79,7 @@ def compile_search() -> None:
 
     pairs, level = Pairs(np.zeros(1, np.int32), none, no_rows, no_rows), none.astype(np.uint8)
     take_step(pairs, level, no_rows.ravel(), Prior(1, centre), centre, np.zeros(6), width_rad)
+    weigh(np.zeros(0), level)
     rays, place = Rays(none, none, np.zeros((0, 3))), place_of_one(np.eye(3), centre, width_rad)
     pair_up(scene.views, scene.grid, np.ones(1, bool), rays, place, 1)
     scan = TurnScan(families, width_rad)

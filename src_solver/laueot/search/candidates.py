@@ -1,30 +1,27 @@
-"""Candidate grains, and the test that one must pass to claim its spots."""
+"""Candidate grains, and how one claims its spots."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from laueot.matching.evidence import (
-    CONVINCING,
-    FAINT,
-    FINEST_NOISE_RAD,
-    MIN_LOG_ODDS,
-    NEARLY_COMPLETE,
-)
+from laueot.matching.evidence import FINEST_NOISE_RAD, MIN_LOG_ODDS
+from laueot.matching.neighbours import rays_of_one
+from laueot.matching.rivals import Sightings, winning_rival
 from laueot.matching.scene import Scene
+from laueot.matching.visibility import Visibility
 from laueot.model.crystal import Poles, pseudo_symmetry, symmetry
-from laueot.model.forward import triple, visible
+from laueot.model.forward import Reflections, triple, visible
 from laueot.model.geometry import rotation_matrix
-from laueot.model.relations import twin_laws
+from laueot.model.relations import sharing_turns
 from laueot.model.tables import Grains
 from laueot.runtime.compiled import Triple
 from laueot.search.refine import Pool, Prior, Score, assess, refine
 
-MAX_FAINT_CROWDING = 0.1
 MIN_WEIGHT = 0.05
 SCAN_POLES = 100  # the strongest, which seeds are tested against
 SCAN_SPOTS = 120  # on few frames, more poles, so as to have this many model spots
@@ -37,14 +34,23 @@ class Candidate:
     position_mm: Triple
     score: Score
 
-    def passes(self, completeness: float) -> bool:
-        return self.score.log_odds > MIN_LOG_ODDS and self.score.completeness >= completeness
+    @property
+    def beats_clutter(self) -> bool:
+        return self.score.log_odds > MIN_LOG_ODDS
+
+
+class Claim(NamedTuple):
+    """A candidate as scored on all its poles, its spots, and whether it beats all its rivals."""
+
+    candidate: Candidate
+    spots: np.ndarray
+    stands: bool
 
 
 def untried(
     phase: int, orientation: np.ndarray, position_mm: Triple, width_rad: float
 ) -> Candidate:
-    return Candidate(int(phase), orientation, position_mm, Score(0.0, 0.0, float(width_rad)))
+    return Candidate(int(phase), orientation, position_mm, Score(0.0, False, float(width_rad)))
 
 
 def as_candidates(
@@ -56,7 +62,7 @@ def as_candidates(
             int(grains.phase[n]),
             np.array(grains.orientation[n], float, order="C"),
             triple(grains.position_mm[n]),
-            Score(odds[n], 0.0, float(widths[n])),
+            Score(odds[n], False, float(widths[n])),
         )
         for n in range(len(grains))
     ]
@@ -96,15 +102,22 @@ class Matcher:
         Each phase's poles: all of them, and the few that seeds are tested against.
     pile
         The mean number of spots on one strong pole.
-    proven
-        The phases that have a convincing grain.
+    echo_density
+        (I,) what the echoes of known grains add to the clutter about each spot.
     """
 
-    def __init__(self, scene: Scene, poles: Sequence[Poles], noise_rad: float | None) -> None:
+    def __init__(
+        self,
+        scene: Scene,
+        poles: Sequence[Poles],
+        noise_rad: float | None,
+        visibility: Visibility | None = None,
+        echo_density: np.ndarray | float = 0.0,
+        pile_up: float = math.inf,
+    ) -> None:
         self.scene, self.poles, self.noise_rad = scene, poles, noise_rad
-        # What a weak frame lacks must not count against a grain.
-        self._views = scene.views._replace(live=scene.views.live & ~scene.weak_views())
-        self.proven: set[int] = set()
+        self._visibility, self.echo_density = visibility or Visibility(), echo_density
+        self._pile_up = pile_up
         self._spots = [spots_per_pole(scene, table).cumsum() for table in poles]
         self.strong = self.strongest(SCAN_SPOTS, SCAN_POLES)
         heads = [spots[:SCAN_POLES] for spots in self._spots]
@@ -126,21 +139,31 @@ class Matcher:
         """The spots, each as far as it is unexplained. In a crowd, known grains hold a share of a
         missing grain's spots, so that a hard cut would hide it."""
         weight = np.ones(len(self.scene)) if weight is None else weight * (weight > MIN_WEIGHT)
-        weight *= self._views.live[self.scene.view]
         density = self.scene.density(weight)
         # Not a dot product: BLAS would leave its threads spinning on the cores that we need.
         mean = float(np.einsum("i,i", density, weight) / (weight.sum() + 1e-9))
+        density += self.echo_density
         density /= np.maximum(weight, MIN_WEIGHT)
         return Pool(weight > 0, weight, density.astype(np.float32), mean)
+
+    def _lit(self, poles: Poles, grain: Candidate) -> tuple[Reflections, np.ndarray]:
+        """A grain's model spots, and their levels."""
+        scene, orientation = self.scene, np.ascontiguousarray(grain.orientation)
+        lit = visible(scene.views, poles, orientation, grain.position_mm)
+        return lit, self._visibility.levels(
+            scene, lit, grain.phase, grain.position_mm, poles.d_min_A
+        )
 
     def refine(self, pool: Pool, poles: Sequence[Poles], start: Candidate) -> Candidate:
         """Fit a grain with the given poles, narrowing the matches from the width in its score."""
         scene, narrowest_rad = self.scene, self.noise_rad or FINEST_NOISE_RAD
+        lit, level = self._lit(poles[start.phase], start)
         score, orientation, position_mm = refine(
-            self._views,
+            scene.views,
             scene.grid,
             pool,
-            poles[start.phase],
+            rays_of_one(poles[start.phase], lit),
+            level,
             self._priors[start.phase],
             np.ascontiguousarray(start.orientation),
             start.position_mm,
@@ -153,11 +176,11 @@ class Matcher:
         self, pool: Pool, poles: Sequence[Poles], candidate: Candidate, width_rad: float
     ) -> Candidate:
         """The best of a candidate, the orientations that pseudo-symmetry confuses with it and, if
-        it is incomplete, those that it could be the ghost of."""
+        it is not whole, those that it could be the ghost of."""
         fits = [candidate]
         turns = list(self._lookalikes[candidate.phase])
-        if not candidate.passes(NEARLY_COMPLETE):
-            turns += list(twin_laws(self.scene.setup.phases[candidate.phase]).get("Σ3", ()))
+        if not candidate.score.is_whole:
+            turns += list(sharing_turns(self.scene.setup.phases[candidate.phase]))
         for turn in turns:
             start = untried(
                 candidate.phase, candidate.orientation @ turn, candidate.position_mm, width_rad
@@ -165,48 +188,41 @@ class Matcher:
             fits.append(self.refine(pool, poles, start))
         return max(fits, key=lambda fit: fit.score.log_odds)
 
-    def assess(self, pool: Pool, candidate: Candidate) -> tuple[Candidate, np.ndarray]:
-        """The candidate, scored on all its poles, and the spots that it would claim."""
-        scene, phase = self.scene, candidate.phase
-        score, claimed = assess(
-            self._views,
+    def assess(self, pool: Pool, candidate: Candidate) -> Claim:
+        scene, phase, poles = self.scene, candidate.phase, self.poles[candidate.phase]
+        lit, level = self._lit(poles, candidate)
+        score, claimed, ratio, price = assess(
+            scene.views,
             scene.grid,
             pool,
-            self.poles[phase],
+            rays_of_one(poles, lit),
+            level,
             self._priors[phase],
             candidate.orientation,
             candidate.position_mm,
             candidate.score.width_rad,
         )
-        return replace(candidate, score=score), claimed
+        angle = scene.angle[lit.view_index]
+        seen = Sightings(
+            scene.setup.phases[phase], poles, lit.pole, angle, ratio, level, price, self._pile_up
+        )
+        stands = not winning_rival(seen, score.log_odds, score.is_whole)
+        return Claim(replace(candidate, score=score), claimed, stands)
 
-    def believes(self, pool: Pool, candidate: Candidate) -> bool:
-        """In a crowd, a fit that is half right looks just like a faint grain."""
-        sparse = crowding(pool, candidate.score.width_rad) < MAX_FAINT_CROWDING
-        return candidate.passes(FAINT if sparse and candidate.phase in self.proven else CONVINCING)
-
-    def admit(self, pool: Pool, queue: Iterable[Candidate]) -> list[Candidate]:
-        """Let each candidate in turn claim its spots from `pool`, if it passes on those left."""
+    def admit(self, pool: Pool, queue: Iterable[Candidate]) -> tuple[list[Candidate], Pool]:
+        """Let each candidate in turn claim its spots, if it stands on those left. Returns those
+        that do, and what they leave."""
         admitted, spots = [], np.count_nonzero(pool.free)
         for candidate in queue:
             if np.count_nonzero(pool.free) < 0.9 * spots:  # thinner clutter makes a match say more
-                spots = np.count_nonzero(pool.free)
-                pool = self.pool(pool.weight * pool.free)._replace(free=pool.free)
-            candidate, claimed = self.assess(pool, candidate)
-            if self.believes(pool, candidate):
-                self.claim(pool, candidate, claimed)
-                admitted.append(candidate)
-        return admitted
+                spots, pool = np.count_nonzero(pool.free), self.pool(pool.weight * pool.free)
+            claim = self.assess(pool, candidate)
+            if claim.stands:
+                admitted.append(claim.candidate)
+                pool = pool.without(claim.spots)
+        return admitted, pool
 
-    def up_to_date(
-        self, pool: Pool, candidate: Candidate, claimed: np.ndarray
-    ) -> tuple[Candidate, np.ndarray]:
-        """An assessment made on an earlier pool, made again if others have since taken much of
-        it."""
-        stale = len(claimed) and pool.free[claimed].mean() < 0.9
-        return self.assess(pool, candidate) if stale else (candidate, claimed)
-
-    def claim(self, pool: Pool, candidate: Candidate, claimed: np.ndarray) -> None:
-        pool.free[claimed] = False
-        if candidate.passes(CONVINCING):
-            self.proven.add(candidate.phase)
+    def up_to_date(self, pool: Pool, claim: Claim) -> Claim:
+        """A claim on an earlier pool, made again if others have since taken much of it."""
+        stale = len(claim.spots) and pool.free[claim.spots].mean() < 0.9
+        return self.assess(pool, claim.candidate) if stale else claim

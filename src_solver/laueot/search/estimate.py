@@ -24,10 +24,10 @@ USEFUL_RATE = 0.08  # spacings are of use down to where about a third of this sh
 NOISE_LADDER_RAD = np.radians(np.geomspace(0.005, 1.5, 18))
 
 
-def first_poles(setup: Setup) -> list[Poles]:
+def first_poles(setup: Setup, reflections: int = FIRST_REFLECTIONS) -> list[Poles]:
     return [
         list_poles(
-            phase, setup.wavelength_A, phase.d_min_A or spacing_for_count(phase, FIRST_REFLECTIONS)
+            phase, setup.wavelength_A, phase.d_min_A or spacing_for_count(phase, reflections)
         )
         for phase in setup.phases
     ]
@@ -69,7 +69,7 @@ def likeliest_noise_rad(scene: Scene, poles: Sequence[Poles], grains: Grains) ->
     pool = matcher.pool()
     evidence = [
         sum(
-            matcher.assess(pool, each)[0].score.log_odds
+            matcher.assess(pool, each).candidate.score.log_odds
             for each in as_candidates(grains[:20], width)
         )
         for width in NOISE_LADDER_RAD

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from laueot.matching.evidence import NEARLY_COMPLETE
-from laueot.model.crystal import Poles
+from laueot.model.crystal import Poles, symmetry
 from laueot.model.forward import triple
 from laueot.runtime.compiled import Triple
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers, thread_map
-from laueot.search.candidates import Candidate, Matcher, crowding, untried
-from laueot.search.families import list_families
+from laueot.search.candidates import Candidate, Claim, Matcher, crowding, untried
+from laueot.search.families import SEED_POLES, list_families
 from laueot.search.piles import PileSeeds
 from laueot.search.polemap import plane_normals
 from laueot.search.refine import Pool
@@ -32,6 +31,8 @@ PERSISTENCE = 3  # times the longest wait for a grain so far
 TRICKLE = 0.005  # of the grains found, in one sweep
 SEEDS_AHEAD = 6  # tried at once. Fixed, so that the result does not depend on the workers.
 PILOT_GRAINS = 8  # enough to estimate the noise from
+DEEP_SEED_FAMILIES = 50
+DEEP_PAIRS = 1_000_000  # of a spot and a pole, that one family's vote may cost
 MAX_BLUR_RAD = math.radians(0.5)
 MIN_BLUR_RAD = math.radians(0.02)
 
@@ -44,13 +45,6 @@ class _Sweep:
 
 
 @dataclass(frozen=True)
-class _Outcome:
-    best: Candidate | None
-    claimed: np.ndarray
-    tries: int
-
-
-@dataclass
 class Effort:
     """What the searches of one indexing have cost. A last search gives up only after failing for
     longer than any grain has taken to turn up."""
@@ -60,34 +54,42 @@ class Effort:
     failed_sweeps: int = 0
 
 
+@dataclass(frozen=True)
+class Finds:
+    """`runners_up` are the best fits of the last sweep that did not beat clutter."""
+
+    found: list[Candidate]
+    runners_up: list[Candidate]
+    effort: Effort
+
+
 def _try_seed(
     matcher: Matcher,
     sweep: _Sweep,
     seeds: PileSeeds | SpotSeeds,
     pool: Pool,
     job: tuple[np.ndarray, np.ndarray],
-) -> _Outcome:
-    """Fit the trials of one seed to the spots still free, and score the best on all its poles."""
+) -> tuple[Claim | None, int]:
+    """Fit the trials of one seed to the spots still free. Returns the best, and their number."""
     pool, width_rad, fits = pool._replace(free=job[0]), FIRST_WIDTH * sweep.blur_rad, []
     for phase, orientation in seeds.trials(job[1]):
         start = untried(phase, orientation, sweep.anchor_mm, width_rad)
         fits.append(matcher.refine(pool, sweep.poles, start))
-        if seeds.claims and fits[-1].passes(0.9):
+        if seeds.claims and fits[-1].beats_clutter and fits[-1].score.is_whole:
             break
     best = max(fits, key=lambda fit: fit.score.log_odds, default=None)
-    if best is None or not best.passes(0):
-        return _Outcome(best, np.zeros(0, int), len(fits))
-    best = matcher.best_setting(pool, sweep.poles, best, width_rad)
-    return _Outcome(*matcher.assess(pool, best), len(fits))
+    if best is None:
+        return None, 0
+    if not best.beats_clutter:
+        return Claim(best, np.zeros(0, int), False), len(fits)
+    return matcher.assess(pool, matcher.best_setting(pool, sweep.poles, best, width_rad)), len(fits)
 
 
 class PoleSearch:
-    """Finds candidate grains among the free spots.
+    """One search for candidate grains among the free spots.
 
-    Attributes
-    ----------
-    runners_up
-        The best fits of the last sweep that were not accepted.
+    A `deep` one is for a few frames that show a small share of very many reflections, as the
+    brightest peaks of a large cell are. It tries more poles as seeds, against far more others.
     """
 
     def __init__(
@@ -96,25 +98,31 @@ class PoleSearch:
         rng: np.random.Generator,
         effort: Effort,
         workers: Workers = thread_map,
+        deep: bool = False,
     ) -> None:
         self._workers, self._effort, self._thorough = workers, effort, False
-        self._matcher, self._scene, self._rng = matcher, matcher.scene, rng
-        self._families = [
-            list_families(phase, poles)
-            for phase, poles in zip(self._scene.setup.phases, matcher.strong, strict=True)
-        ]
+        self._matcher, self._scene, self._rng, self._deep = matcher, matcher.scene, rng, deep
+        self._scanned, phases = matcher.strong, self._scene.setup.phases
+        seed_poles = [SEED_POLES] * len(phases)
+        if deep:
+            self._scanned = [
+                table.strongest(max(DEEP_PAIRS // len(self._scene), len(strong.hkl)))
+                for table, strong in zip(matcher.poles, matcher.strong, strict=True)
+            ]
+            seed_poles = [DEEP_SEED_FAMILIES * len(symmetry(phase)) for phase in phases]
+        self._families = list(map(list_families, phases, self._scanned, seed_poles))
         self._sweeps, self._most_failures = 0, math.inf
         self._origin = rng.random(3)
-        self.runners_up: list[Candidate] = []
+        self._runners_up: list[Candidate] = []
 
     def run(
         self, pool: Pool, progress: Progress, first_only: bool = False, known: int = 0
-    ) -> list[Candidate]:
-        """Candidates that pass on the spots of `pool`. `first_only` ends with the first that do.
+    ) -> Finds:
+        """Candidates that stand on the spots of `pool`. `first_only` ends with the first that do.
 
-        Nearly complete grains claim their spots at once. The others wait for a sweep that finds
-        no such grain, so that a ghost finds its spots taken. With `known` grains fitted, the pool
-        is much clearer, and worth a thorough search.
+        Whole grains claim their spots at once. The others wait for a sweep that finds no such
+        grain, so that a ghost finds its spots taken. With `known` grains fitted, the pool is much
+        clearer, and worth a thorough search.
         """
         matcher, spots = self._matcher, pool.weight.sum()
         found: list[Candidate] = []
@@ -122,30 +130,29 @@ class PoleSearch:
         dry, self._thorough = 0, known > 0
         while dry < self._patience(pool, bool(found)) and not (found and first_only):
             progress(f"Searching: {known + len(found)} grains", 1 - pool.weight.sum() / spots)
-            new = self._sweep(pool, self._next_sweep(pool, dry), waiting, first_only)
+            new, partial_ones, left = self._sweep(pool, self._next_sweep(pool, dry), first_only)
+            waiting += partial_ones
             if not new:
                 waiting.sort(key=lambda candidate: -candidate.score.log_odds)
-                new, waiting = matcher.admit(pool, waiting), []
+                (new, left), waiting = matcher.admit(left, waiting), []
             found += new
             if new:
-                self._effort.failed_sweeps = max(self._effort.failed_sweeps, dry)
-                pool = matcher.pool(pool.weight * pool.free)
+                failed = max(self._effort.failed_sweeps, dry)
+                self._effort = replace(self._effort, failed_sweeps=failed)
+                pool = matcher.pool(left.weight * left.free)
             # A trickle is found faster once a fit has cleared the pool.
             dry = 0 if len(new) > TRICKLE * len(found) else dry + 1
-        return found
+        return Finds(found, self._runners_up, self._effort)
 
     def probe(self, pool: Pool, sweeps: int) -> list[Candidate]:
         """A quick look for any grains at all."""
-        found: list[Candidate] = []
         self._most_failures = PROBE_SEEDS
         for dry in range(sweeps if pool.free.any() else 0):
-            if not found:
-                found += self._sweep(pool, self._next_sweep(pool, dry), found, first_only=True)
-        return found
-
-    def _parallax_rad(self) -> float:
-        """How far the poles of a typical grain are smeared, when seen from the wrong place."""
-        return math.hypot(*self._scene.spread_mm) / (2 * self._scene.distance_mm)
+            whole, others, left = self._sweep(pool, self._next_sweep(pool, dry), first_only=True)
+            others.sort(key=lambda candidate: -candidate.score.log_odds)
+            if found := whole + self._matcher.admit(left, others)[0]:
+                return found
+        return []
 
     def _blur_rad(self, pool: Pool, factor: float = 1.0) -> float:
         """As wide as parallax asks and the crowding of the map allows, and no finer than the
@@ -156,11 +163,14 @@ class PoleSearch:
         else:  # one pole in ten meets a spot by chance; normals are about 3 times denser than rays
             per_sr = 3 * pool.mean_density * len(self._scene.views.beam)
             crowding_rad = math.sqrt(0.1 / (4 * math.pi * per_sr))
+        if self._deep:  # and one spot in ten meets a pole
+            poles = max(len(table.hkl) for table in self._scanned)
+            crowding_rad = min(crowding_rad, math.sqrt(0.05 / poles))
         if matcher.noise_rad is None:
             return float(np.clip(factor**2 * min(crowding_rad, MAX_BLUR_RAD), MIN_BLUR_RAD, None))
         finest_rad = max(0.7 * matcher.noise_rad, MIN_BLUR_RAD)
         wanted_rad = min(
-            crowding_rad, math.hypot(2 * finest_rad, self._parallax_rad()), MAX_BLUR_RAD
+            crowding_rad, math.hypot(2 * finest_rad, self._scene.parallax_rad()), MAX_BLUR_RAD
         )
         return max(factor * wanted_rad, finest_rad)
 
@@ -168,7 +178,7 @@ class PoleSearch:
         """Sweeps that may fail in a row: more where one anchor sees only a part of the sample."""
         if not pool.free.any():
             return 0
-        places = (self._parallax_rad() / self._blur_rad(pool)) ** 3
+        places = (self._scene.parallax_rad() / self._blur_rad(pool)) ** 3
         most = MAX_DRY_SWEEPS if self._matcher.pile >= MIN_PILE else 2 * len(BLUR_FACTORS)
         if has_found and not self._thorough:  # the thorough search is still to come
             most = min(most, MAX_DRY_SWEEPS // 6)
@@ -184,7 +194,8 @@ class PoleSearch:
         # The more crowded the frames, the less one match says, and the more of them a fit needs.
         by_chance = crowding(pool, FIRST_WIDTH * blur_rad)
         spots = max(MIN_MATCH_SPOTS, MIN_MATCH_SPOTS / math.log1p(1 / by_chance))
-        return _Sweep(triple(anchor_mm), blur_rad, self._matcher.strongest(spots))
+        poles = self._scanned if self._deep else self._matcher.strongest(spots)
+        return _Sweep(triple(anchor_mm), blur_rad, poles)
 
     def _seeds(self, pool: Pool, sweep: _Sweep) -> PileSeeds | SpotSeeds:
         scene, normals = self._scene, np.empty((3, len(self._scene)), np.float32)
@@ -200,40 +211,36 @@ class PoleSearch:
         return SpotSeeds(normals.T[spots], spots, self._families, sweep.blur_rad)
 
     def _sweep(
-        self, pool: Pool, sweep: _Sweep, waiting: list[Candidate], first_only: bool
-    ) -> list[Candidate]:
-        """The nearly complete grains from one anchor. Other finds join `waiting`."""
-        matcher, seeds = self._matcher, self._seeds(pool, sweep)
+        self, pool: Pool, sweep: _Sweep, first_only: bool
+    ) -> tuple[list[Candidate], list[Candidate], Pool]:
+        """From one anchor: the whole grains, the other finds, and the spots that are left."""
+        matcher, seeds, effort = self._matcher, self._seeds(pool, sweep), self._effort
+        work = partial(_try_seed, matcher, sweep, seeds, pool)
         # Each seed sees the spots as they were a fixed number of seeds before, on any thread count.
-        free = pool.free.copy()
-        jobs = ((free, seed_frame) for seed_frame in seeds)
+        jobs = ((pool.free, seed_frame) for seed_frame in seeds)
         found: list[Candidate] = []
-        failures, self.runners_up = 0, []
+        waiting: list[Candidate] = []
+        failures, longest, tries, self._runners_up = 0, effort.failed_seeds, effort.tries, []
         patience = max(
-            seeds.patience,
-            self._thorough * min(PERSISTENCE * self._effort.failed_seeds, MAX_FAILED_SEEDS),
+            seeds.patience, self._thorough * min(PERSISTENCE * longest, MAX_FAILED_SEEDS)
         )
-        for outcome in self._workers(
-            partial(_try_seed, matcher, sweep, seeds, pool), jobs, SEEDS_AHEAD
-        ):
-            best, claimed = outcome.best, outcome.claimed
-            self._effort.tries += outcome.tries
-            if best:
-                best, claimed = matcher.up_to_date(pool, best, claimed)
-            if best is None or not matcher.believes(pool, best):
-                self.runners_up += [best] if best and not len(outcome.claimed) else []
+        for claim, fits in self._workers(work, jobs, SEEDS_AHEAD):
+            tries, claim = tries + fits, claim and matcher.up_to_date(pool, claim)
+            if not (claim and claim.stands):
+                self._runners_up += [claim.candidate] if claim and not len(claim.spots) else []
                 failures += 1
                 if failures >= min(patience, self._most_failures):
                     break
                 continue
-            seeds.explain(matcher.strong[best.phase].normal @ best.orientation.T, claimed)
-            self._effort.failed_seeds, failures = max(self._effort.failed_seeds, failures), 0
-            if seeds.claims and best.passes(NEARLY_COMPLETE):
-                matcher.claim(pool, best, claimed)
+            best = claim.candidate
+            seeds.explain(matcher.strong[best.phase].normal @ best.orientation.T, claim.spots)
+            longest, failures = max(longest, failures), 0
+            if seeds.claims and best.score.is_whole:
                 found.append(best)
-                free = pool.free.copy()
+                pool = pool.without(claim.spots)
             else:
                 waiting.append(best)
             if first_only and len(found) >= PILOT_GRAINS:
                 break
-        return found
+        self._effort = replace(effort, tries=tries, failed_seeds=longest)
+        return found, waiting, pool

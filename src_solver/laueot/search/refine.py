@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.matching.evidence import LEVELS, parameter_cost, strength_levels, weigh
-from laueot.matching.neighbours import MAX_NEIGHBOURS, Pairs, pair_up, place_of_one, rays_of_one
+from laueot.matching.evidence import LEVELS, parameter_cost, weigh
+from laueot.matching.neighbours import MAX_NEIGHBOURS, Pairs, Rays, pair_up, place_of_one
 from laueot.matching.scene import Grid
-from laueot.model.crystal import Poles
-from laueot.model.forward import Views, triple, visible
+from laueot.model.forward import Views, triple
 from laueot.runtime.compiled import Triple, inner, kernel, solve_in_place, turned
 
 REACH = 3.0  # in widths: takes in 99% of true matches
@@ -31,10 +30,15 @@ class Pool(NamedTuple):
     density: np.ndarray  # (I,) free spots per steradian about each spot, over its weight
     mean_density: float
 
+    def without(self, claimed: np.ndarray) -> Pool:
+        free = self.free.copy()
+        free[claimed] = False
+        return self._replace(free=free)
+
 
 class Score(NamedTuple):
     log_odds: float
-    completeness: float
+    is_whole: bool
     width_rad: float
 
 
@@ -48,7 +52,8 @@ class _Step(NamedTuple):
     move_rad: float  # what that does to a typical ray
     log_ratio: float
     log_odds: float
-    completeness: float
+    is_whole: bool
+    ratio: np.ndarray  # (K,) as for `weigh`
     miss_odds: np.ndarray  # (LEVELS,) against seeing a model spot
 
 
@@ -147,9 +152,9 @@ def take_step(
         for b in range(a + 1):
             move_square += (2 - (a == b)) * step[a] * matrix[a, b] * step[b] * variance / matched
 
-    log_ratio, completeness = weigh(total, level)
+    log_ratio, is_whole, _ = weigh(total, level)
     log_odds = log_ratio - parameter_cost(log_det, position_square, prior.symmetry_count)
-    return _Step(step, math.sqrt(abs(move_square)), log_ratio, log_odds, completeness, odds)
+    return _Step(step, math.sqrt(abs(move_square)), log_ratio, log_odds, is_whole, total, odds)
 
 
 def _changed(
@@ -162,7 +167,8 @@ def refine(
     views: Views,
     grid: Grid,
     pool: Pool,
-    poles: Poles,
+    rays: Rays,
+    level: np.ndarray,
     prior: Prior,
     orientation: np.ndarray,
     position_mm: Triple,
@@ -174,10 +180,8 @@ def refine(
     The width at the best score estimates the noise, if `narrowest_rad` lets it. Pairing costs more
     than a step, so steps move the rays along their Jacobians for as long as the pairs hold.
     """
-    lit = visible(views, poles, orientation, position_mm)
-    rays, level = rays_of_one(poles, lit), strength_levels(lit.spacing_A, poles.d_min_A)
     change = np.zeros(6)
-    best, best_place = Score(-math.inf, 0.0, widest_rad), (orientation, position_mm, change)
+    best, best_place = Score(-math.inf, False, widest_rad), (orientation, position_mm, change)
     width_rad, room_rad, stalled = widest_rad, 0.0, 0
     for index in range(MAX_STEPS):
         if not MIN_REACH < room_rad / width_rad < 2 * REACH:
@@ -191,7 +195,7 @@ def refine(
         gained = step.log_odds > best.log_odds + 0.02 * abs(step.log_ratio)
         stalled = 0 if gained else stalled + 1
         if step.log_odds > best.log_odds:
-            best = Score(step.log_odds, step.completeness, width_rad)
+            best = Score(step.log_odds, step.is_whole, width_rad)
             best_place = orientation, position_mm, change
         cold = width_rad <= narrowest_rad
         if index + 1 >= TRIAL_STEPS and (step.log_ratio < 3 or stalled >= (2 if cold else 3)):
@@ -205,17 +209,17 @@ def assess(
     views: Views,
     grid: Grid,
     pool: Pool,
-    poles: Poles,
+    rays: Rays,
+    level: np.ndarray,
     prior: Prior,
     orientation: np.ndarray,
     position_mm: Triple,
     width_rad: float,
-) -> tuple[Score, np.ndarray]:
-    """A grain's score as it stands, and the spots that it would claim."""
-    lit = visible(views, poles, orientation, position_mm)
-    level = strength_levels(lit.spacing_A, poles.d_min_A)
+) -> tuple[Score, np.ndarray, np.ndarray, float]:
+    """A grain's score as it stands, the spots that it would claim, each model spot's ratio (K,),
+    and the price of its parameters."""
     place = place_of_one(orientation, position_mm, CLAIM_REACH * width_rad)
-    pairs = pair_up(views, grid, pool.free, rays_of_one(poles, lit), place, MAX_NEIGHBOURS)
+    pairs = pair_up(views, grid, pool.free, rays, place, MAX_NEIGHBOURS)
     clutter = pool.density.take(pairs.spot)
     step = take_step(pairs, level, clutter, prior, position_mm, np.zeros(6), width_rad)
 
@@ -226,4 +230,9 @@ def assess(
     share = (np.arange(len(level)) * 0.6180339887 + orientation[0, 0]) % 1
     lot = before + share * (after - before + step.miss_odds[level])
     claimed = pairs.spot[running.searchsorted(lot[lot < after], "right") - 1]
-    return Score(step.log_odds, step.completeness, width_rad), claimed
+    return (
+        Score(step.log_odds, step.is_whole, width_rad),
+        claimed,
+        step.ratio,
+        step.log_ratio - step.log_odds,
+    )

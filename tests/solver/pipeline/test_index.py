@@ -7,10 +7,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from laueot import Cancelled, InputError, Phase, Settings, Spots, index, refit, simulate
-from laueot.matching.scene import Scene
 from laueot.model.crystal import symmetry
 from laueot.model.tables import join_grains
-from laueot.pipeline.indexer import Indexer
 from laueot.pipeline.solve import Start, solve
 from laueot.runtime import workers
 from support import (
@@ -153,11 +151,14 @@ def test_the_ghost_of_a_small_grain_that_was_missed_is_dropped():
     spots = Spots(
         *(np.concatenate([getattr(each, name) for each in (large, small)]) for name in vars(large))
     )
-    indexer = Indexer(Scene(setup, spots), Settings())
-    indexer.try_first(grains_of([true.orientation[0], true.orientation[1] @ turn([1, 1, 1], 60)]))
-    assert len(indexer.grains) == 1
-    indexer.search()
-    pair(setup, indexer.solution().grains, true)
+    hints = grains_of([true.orientation[0], true.orientation[1] @ turn([1, 1, 1], 60)])
+    pair(
+        setup,
+        solve(setup, spots, Start(true[:0], search=True, hints=hints), Settings()).grains,
+        true,
+    )
+    given = refit(setup, spots, hints)
+    assert [note.grains for note in given.findings if note.kind == "doubtful"] == [(1,)]
 
 
 def test_weak_frames_are_named_and_not_held_against_a_grain():

@@ -8,10 +8,10 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import ks_2samp
 
 from laueot import Phase, Settings, index, simulate
-from laueot.checks.prune import worth_keeping
 from laueot.matching.scene import Scene
 from laueot.model.crystal import symmetry
-from laueot.pipeline.indexer import Indexer
+from laueot.pipeline.solve import Start, solve
+from laueot.pipeline.stages import Task, drop_beaten, fit_jointly, nothing_known
 from laueot.search.candidates import as_candidates
 from laueot.search.prototypes import elbow, spot_greedy
 from laueot.search.sobol import sobol_starts
@@ -53,19 +53,16 @@ def test_count_rules(rule, count):
 
 def test_one_grain_offered_in_two_equivalent_settings_is_one_grain():
     setup, orientation = neutron(noise_deg=0.1), random_orientations(1)[0]
-    indexer = Indexer(Scene(setup, simulate(setup, grains_of([orientation])).spots), Settings())
-    indexer.try_first(grains_of([orientation, orientation @ symmetry(FCC)[5]]))
-    pair(setup, indexer.solution().grains, grains_of([orientation]))
+    true, twice = grains_of([orientation]), grains_of([orientation, orientation @ symmetry(FCC)[5]])
+    start = Start(true[:0], search=True, hints=twice)
+    pair(setup, solve(setup, simulate(setup, true).spots, start, Settings()).grains, true)
 
 
 def test_of_two_copies_in_the_joint_fit_one_survives():
     setup, true = neutron(noise_deg=0.1), grains_of(random_orientations(2))
-    indexer = Indexer(Scene(setup, simulate(setup, true).spots), Settings())
-    indexer.refit(as_candidates(true[np.array([0, 1, 1])], np.radians(0.1)))
-    assert worth_keeping(indexer.fit, indexer.quality).tolist() in (
-        [True, True, False],
-        [True, False, True],
-    )
+    known, task = nothing_known(Scene(setup, simulate(setup, true).spots)), Task(Settings())
+    known = fit_jointly(known, task, as_candidates(true[np.array([0, 1, 1])], np.radians(0.1)))
+    assert drop_beaten(known, task).kept.tolist() in ([True, True, False], [True, False, True])
 
 
 @pytest.mark.parametrize(

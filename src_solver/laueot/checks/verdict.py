@@ -1,0 +1,134 @@
+"""Which fitted grains stand: those that beat all their rivals, given all the other grains."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from laueot.checks.copies import log_odds_of_two
+from laueot.fit.em import Fit, holders
+from laueot.fit.gauss_newton import JointStep
+from laueot.fit.trust import covariance, information, parameter_prices, unrivalled_ratios
+from laueot.matching.echoes import Echoes, Holders, find_echoes
+from laueot.matching.evidence import MIN_LOG_ODDS, completeness, weigh
+from laueot.matching.rivals import Sightings, winning_rival
+from laueot.matching.visibility import as_levels
+from laueot.model.relations import close_pairs
+from laueot.model.solution import Quality
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """
+    Attributes
+    ----------
+    rival
+        (N,) the name of the rival that each grain loses to. Empty for one that stands.
+    is_whole
+        (N,) whether it shows all of its strong reflections.
+    copies
+        Pairs of a grain and its weaker copy.
+    clutter
+        (I,) the density of the spots that no grain holds, without the echoes.
+    """
+
+    quality: Quality
+    rival: np.ndarray
+    is_whole: np.ndarray
+    copies: tuple[tuple[int, int], ...]
+    echoes: Echoes
+    clutter: np.ndarray
+
+    @property
+    def stands(self) -> np.ndarray:
+        return self.rival == ""
+
+
+def _copies(fit: Fit, known: Holders, clutter: np.ndarray) -> Iterator[tuple[int, int]]:
+    scene = fit.graph.scene
+    gone: set[int] = set()
+    pairs = close_pairs(scene.setup, known.grains)
+    pairs = np.take_along_axis(pairs, known.rank[pairs].argsort(1), 1)
+    for pair in pairs[known.rank[pairs[:, 0]].argsort(kind="stable")]:
+        if gone.isdisjoint(pair) and log_odds_of_two(scene, known, pair, clutter) < MIN_LOG_ODDS:
+            gone.add(pair[1])
+            yield int(pair[0]), int(pair[1])
+
+
+class _Trial(NamedTuple):
+    """One grain, as one ranking of its model spots shows it."""
+
+    seen: Sightings
+    log_odds: float
+    is_whole: bool
+    rival: str
+
+
+def _trial(seen: Sightings, handicap: float = 0.0) -> _Trial:
+    evidence, is_whole, _ = weigh(seen.ratio, seen.level)
+    log_odds = evidence - seen.price - handicap
+    return _Trial(seen, log_odds, is_whole, winning_rival(seen, log_odds, is_whole))
+
+
+def _best_trial(fit: Fit, n: int, ratio: np.ndarray, price: float) -> _Trial:
+    """Of grain n: by the broad visibility or, unless that settles it, by what the other grains
+    have taught."""
+    graph, used, phase = fit.graph, fit.graph.on_detector[n], fit.graph.grains.phase[n]
+    broad = fit.rates.broad[n, used]
+    seen = Sightings(
+        graph.scene.setup.phases[phase],
+        graph.poles[phase],
+        graph.pole[n, used],
+        graph.scene.angle[graph.view[n, used]],
+        ratio[used],
+        as_levels(broad),
+        price,
+    )
+    first = _trial(seen)
+    if first.is_whole and not first.rival:
+        return first
+    taught = as_levels(broad + fit.rates.taught_by_others(n)[used])
+    second = _trial(seen._replace(level=taught), handicap=math.log(2))  # for the second try
+    return max(first, second, key=lambda trial: trial.log_odds)
+
+
+def judge(fit: Fit) -> Verdict:
+    graph, noise_rad = fit.graph, fit.rates.noise_rad
+    scene, count = graph.scene, graph.shape[0]
+    step = JointStep(graph, fit.strained)
+    precision = information(step, fit.belief, noise_rad)
+    known = holders(fit)
+    echoes = find_echoes(scene, known)
+    matched = graph.edges.per_spot(fit.belief.probability).clamp_(max=1).cpu().numpy()
+    # Without a grain, its own spots would be clutter too.
+    clutter = scene.density(1 - matched + matched / count)
+    copies = tuple(_copies(fit, known, clutter))
+    with_echoes = clutter + echoes.per_spot(len(scene), np.ones(count))
+    ratios = unrivalled_ratios(graph, fit.belief, noise_rad, with_echoes)
+
+    prices = parameter_prices(step, precision)
+    trials = [_best_trial(fit, n, ratios[n], prices[n]) for n in range(count)]
+    rival = np.array([trial.rival for trial in trials], object)
+    # So far, all that is left was taken to be from crystals. It may be mere noise.
+    if len(beaten := np.flatnonzero(rival != "")):
+        left = np.isin(known.holder, [-1, *beaten])
+        pile_up = scene.pile_up(left, float(np.median(known.noise_rad)))
+        for n in beaten:
+            seen, log_odds, is_whole, _ = trials[n]
+            rival[n] = winning_rival(seen._replace(pile_up=pile_up), log_odds, is_whole)
+    for original, copy in copies:  # each makes the other look worthless, so one gets another fit
+        rival[original], rival[copy] = "", "copy"
+    quality = Quality(
+        np.array([trial.log_odds for trial in trials]),
+        np.array([completeness(trial.seen.ratio, trial.seen.level) for trial in trials]),
+        noise_deg=np.degrees(known.noise_rad),
+        covariance=covariance(step, precision),
+        strained=np.zeros(count, bool) if fit.strained is None else fit.strained,
+    )
+    return Verdict(
+        quality, rival, np.array([trial.is_whole for trial in trials]), copies, echoes, clutter
+    )

@@ -1,0 +1,74 @@
+"""Two grains so close that a fit can give each the other's spots on a part of the frames.
+
+The two spots of a reflection fix the pair's mean, and its difference up to a sign. EM cannot flip a
+group of those signs at once, so we try the difference from many starts.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from laueot.fit.em import Fit, holders
+from laueot.matching.echoes import Holders
+from laueot.matching.evidence import MIN_LOG_ODDS
+from laueot.matching.neighbours import MAX_NEIGHBOURS, pair_up, place_of_one, rays_of_one
+from laueot.matching.scene import Scene
+from laueot.model.forward import triple, visible
+from laueot.model.geometry import rotation_matrix
+from laueot.model.relations import aligned, close_pairs
+from laueot.model.tables import Grains
+
+REACH = 5.0  # in σ
+STARTS, STEPS = 16, 12
+MIN_REFLECTIONS = 12  # that show twice: two for each parameter
+
+
+def _better_pair(scene: Scene, known: Holders, rows: np.ndarray) -> Grains | None:
+    """The two grains in these rows with their spots shared out anew, if that fits better."""
+    pair = aligned(scene.setup.phases[known.grains.phase[rows[0]]], known.grains[rows])
+    poles, sigma = known.poles[pair.phase[0]], float(known.noise_rad[rows].mean())
+    orientation, position_mm = pair.orientation[0].copy(), triple(pair.position_mm[0])
+    turn = pair.orientation[1] @ orientation.T
+    present = np.r_[(turn - turn.T)[[2, 0, 1], [1, 2, 0]] / 2, pair.position_mm[1] - position_mm]
+    apart_rad = 2 * np.linalg.norm(present[:3]) + np.linalg.norm(present[3:]) / scene.distance_mm
+    rays = rays_of_one(poles, visible(scene.views, poles, orientation, position_mm))
+    place = place_of_one(orientation, position_mm, float(apart_rad) + REACH * sigma)
+    theirs = (known.holder == rows[0]) | (known.holder == rows[1])
+    pairs = pair_up(scene.views, scene.grid, theirs, rays, place, MAX_NEIGHBOURS)
+    twice = np.flatnonzero(np.diff(pairs.first) == 2)
+    if len(twice) < MIN_REFLECTIONS:
+        return None
+
+    gap = (pairs.offset[pairs.first[twice] + 1] - pairs.offset[pairs.first[twice]]) / sigma / 2**0.5
+    unit = np.array([1.0, 1.0, 1.0, *scene.spread_mm])  # so that a spread of 0 holds a position
+    jacobian = pairs.jacobian[twice].reshape(-1, 2, 6) * (unit / sigma / 2**0.5)
+    pull = np.einsum("kia,ki->ka", jacobian, gap)
+    precision = np.einsum("kia,kib->ab", jacobian, jacobian) + np.eye(6) / 2
+    starts = pull[:: len(pull) // STARTS + 1] @ np.linalg.inv(precision) * len(pull)
+    apart = np.r_[[present / np.where(unit > 0, unit, 1)], starts]
+    for _ in range(STEPS):
+        apart = np.linalg.solve(precision, pull.T @ np.tanh(pull @ apart.T)).T
+    fit = np.logaddexp(pull @ apart.T, -pull @ apart.T).sum(0)
+    fit -= np.einsum("sa,ab,sb->s", apart, precision, apart) / 2
+    if fit.max() < fit[0] + MIN_LOG_ODDS / 2:
+        return None
+    best = apart[fit.argmax()] * unit
+    best *= np.sign(best[:3] @ present[:3] + 1e-30)  # each grain stays the nearer one
+    change = np.outer([-0.5, 0.5], best - present)
+    turned = rotation_matrix(change[:, :3]) @ known.grains.orientation[rows]
+    return Grains(pair.phase, turned, pair.position_mm + change[:, 3:])
+
+
+def untangled(fit: Fit) -> Grains | None:
+    """Better grains to fit from, if any close pair has them."""
+    grains, scene = fit.graph.grains, fit.graph.scene
+    if not len(pairs := close_pairs(scene.setup, grains)):
+        return None
+    known = holders(fit)
+    moved: set[int] = set()
+    orientation, position_mm = grains.orientation.copy(), grains.position_mm.copy()
+    for rows in pairs:
+        if moved.isdisjoint(rows) and (better := _better_pair(scene, known, rows)):
+            orientation[rows], position_mm[rows] = better.orientation, better.position_mm
+            moved.update(rows)
+    return Grains(grains.phase, orientation, position_mm, grains.strain) if moved else None

@@ -1,0 +1,174 @@
+"""What known grains throw besides the spots that the fit gives them.
+
+A reflection may be listed twice: by a second exposure, as a doubled peak, or once for each order.
+It may lie farther off than the noise allows. Or the model may not list it, because its spacing is
+too fine, the band is wider than stated, or the space group forbids it. All such *echoes* lie on the
+poles of their grain, where they fit a copy of it, or any orientation that shares a sublattice.
+
+How often each kind occurs is learnt from the strongest grains. The echoes then add to the density
+of clutter, so that they are no evidence for another grain.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from laueot.matching.evidence import MIN_LOG_ODDS
+from laueot.matching.neighbours import pair_up, place_of_one, rays_of_one
+from laueot.matching.scene import Scene
+from laueot.model.crystal import Phase, Poles, list_poles, spacing_for_count
+from laueot.model.forward import Reflections, triple, visible
+from laueot.model.notes import Reason
+from laueot.model.tables import Grains, normal_maps
+
+WIDTHS = (1.0, 3.0)  # of an echo's scatter, in the grain's noise
+REACH = 3.0  # in widths
+HIDDEN = 2.0  # in σ: a pole so near to another grain's spot could not show an echo
+NEIGHBOURS = 8
+MOST_DIRECTIONS = 30_000
+MOST_TRIALS = 1_000_000  # directions times views times grains, to learn from
+REPEAT, DISPLACED, UNLISTED = 0, 1, 2  # the kinds. Each has a class for each step in spacing.
+STEPS_PER_OCTAVE, STEPS = 2, 12
+CLASSES = 3 * STEPS
+
+
+@dataclass(frozen=True)
+class Holders:
+    """N fitted grains, and the I spots that they hold."""
+
+    poles: Sequence[Poles]
+    grains: Grains
+    noise_rad: np.ndarray  # (N,)
+    rank: np.ndarray  # (N,) 0 for the strongest
+    holder: np.ndarray  # (I,) each spot's grain, or -1
+
+
+class _Near(NamedTuple):
+    """E pairs of one grain's poles with spots that neither it nor a stronger grain holds."""
+
+    spot: np.ndarray  # (E,)
+    kind: np.ndarray  # (E,) the class of the pole
+    density: np.ndarray  # (widths, E) per steradian, of one echo
+    teaches: np.ndarray  # (E,) whether the spot is free, and no other grain hides the pole
+    poles: np.ndarray  # (CLASSES,) how many are on the detectors, and not hidden
+
+
+@dataclass(frozen=True)
+class Echoes:
+    """E ways in which a spot can be the echo of a grain that is stronger than the spot's own."""
+
+    grain: np.ndarray  # (E,)
+    spot: np.ndarray  # (E,)
+    kind: np.ndarray  # (E,)
+    density: np.ndarray  # (E,) per steradian
+
+    def per_spot(self, spots: int, of: np.ndarray) -> np.ndarray:
+        """(I,) the density of the echoes of the grains marked in `of` (N,)."""
+        return np.bincount(self.spot, self.density * of[self.grain], spots)
+
+    @property
+    def has_repeats(self) -> bool:
+        return bool((self.kind // STEPS == REPEAT).any())
+
+    def reasons(self, clutter: np.ndarray) -> np.ndarray:
+        """(I,) of `Reason`: what each spot likeliest is, beside clutter of this density (I,)."""
+        rivals, kind = [clutter], self.kind // STEPS
+        for each in (REPEAT, DISPLACED, UNLISTED):
+            rivals.append(np.bincount(self.spot, self.density * (kind == each), len(clutter)))
+        names = np.array([Reason.UNEXPLAINED, Reason.REPEAT, Reason.DISPLACED, Reason.UNLISTED])
+        return names[np.argmax(rivals, 0)]
+
+
+@lru_cache(16)
+def _all_directions(phase: Phase, d_min_A: float) -> Poles:
+    """Every lattice direction down to half of this spacing, whatever the group and the band say."""
+    bare = Phase(phase.name, "P1", phase.cell)
+    finest_A = max(d_min_A / 2, spacing_for_count(bare, MOST_DIRECTIONS))
+    return list_poles(bare, (0.0, 1e9), finest_A)
+
+
+def _keys(poles: Poles, lit: Reflections) -> np.ndarray:
+    """The same for one pole on one view, in any list of poles."""
+    return (poles.hkl @ [2**22, 2**11, 1])[lit.pole] + lit.view_index.astype(np.int64) * 2**34
+
+
+def _steps(widest_A: float, spacing_A: np.ndarray) -> np.ndarray:
+    return (STEPS_PER_OCTAVE * np.log2(widest_A / spacing_A)).astype(int).clip(0, STEPS - 1)
+
+
+def _near(scene: Scene, known: Holders, n: int, wanted: np.ndarray) -> _Near:
+    """For grain n, and the classes marked in `wanted` (CLASSES,)."""
+    phase, grain = known.grains.phase[n], known.grains[n : n + 1]
+    poles, matrix, position_mm = (
+        known.poles[phase],
+        normal_maps(grain)[0],
+        triple(grain.position_mm[0]),
+    )
+    listed = visible(scene.views, poles, matrix, position_mm)
+    rays = rays_of_one(poles, listed)
+    kind = DISPLACED * STEPS + _steps(poles.spacing_A.max(), listed.spacing_A)
+    if wanted[UNLISTED * STEPS :].any():
+        every = _all_directions(scene.setup.phases[phase], poles.d_min_A)
+        kind_of = UNLISTED * STEPS + _steps(every.spacing_A[0], every.spacing_A)
+        every = every.strongest(int(np.searchsorted(kind_of, np.flatnonzero(wanted)[-1], "right")))
+        lit = visible(scene.views, every, matrix, position_mm)
+        new = wanted[kind_of[lit.pole]] & ~np.isin(_keys(every, lit), _keys(poles, listed))
+        more = rays_of_one(every, lit)
+        rays = type(rays)(*(np.concatenate([a, b[new]]) for a, b in zip(rays, more, strict=True)))
+        kind = np.r_[kind, kind_of[lit.pole[new]]]
+
+    widths_rad = known.noise_rad[n] * np.array(WIDTHS)[:, None]
+    place = place_of_one(matrix, position_mm, REACH * float(widths_rad.max()))
+    pairs = pair_up(scene.views, scene.grid, scene.everything, rays, place, NEIGHBOURS)
+    ray, holder = np.arange(len(kind)).repeat(np.diff(pairs.first)), known.holder[pairs.spot]
+    kind[ray[(holder == n) & (ray < len(listed.pole))]] %= STEPS  # a REPEAT
+    squares, is_open = np.square(pairs.offset).sum(1), np.ones(len(kind), bool)
+    is_near = squares < (HIDDEN * known.noise_rad[n]) ** 2
+    is_open[ray[is_near & (holder >= 0) & (holder != n)]] = False
+    rows = np.flatnonzero((holder < 0) | (known.rank[holder] > known.rank[n]))
+    density = np.exp(-0.5 * squares[rows] / widths_rad**2) / (2 * math.pi * widths_rad**2)
+    teaches, open_poles = (holder < 0) & is_open[ray], np.bincount(kind[is_open], minlength=CLASSES)
+    return _Near(pairs.spot[rows], kind[ray[rows]], density, teaches[rows], open_poles)
+
+
+def _rates(near: Sequence[_Near], clutter: np.ndarray) -> np.ndarray:
+    """(widths, CLASSES) echoes per pole, by EM. 0 for a class that shows no more than chance."""
+    kind = np.concatenate([each.kind[each.teaches] for each in near])
+    of_pair = np.concatenate([each.spot[each.teaches] for each in near])
+    ratio = np.concatenate([each.density[:, each.teaches] for each in near], 1) / clutter[of_pair]
+    (spots, spot), poles = np.unique(of_pair, return_inverse=True), sum(each.poles for each in near)
+    by_chance = np.array([np.bincount(kind, each, CLASSES) for each in ratio])
+    # A class can only gain if its poles meet more spots than they would by chance.
+    rates = np.maximum(by_chance / np.maximum(poles, 1) - 1, 0).clip(max=0.1)
+    for _ in range(30):
+        echo = ratio * rates[:, kind]
+        total = 1 + np.bincount(spot, echo.sum(0), len(spots))
+        rates = np.array([np.bincount(kind, each / total[spot], CLASSES) for each in echo])
+        rates = rates / np.maximum(poles, 1)
+    lost = np.log1p(-echo.sum(0) / total[spot])  # without this one pair
+    gain = -np.bincount(kind, lost, CLASSES) - rates.sum(0) * poles
+    return rates * (gain > MIN_LOG_ODDS / 2)
+
+
+def find_echoes(scene: Scene, known: Holders) -> Echoes:
+    by_rank, everything, trials = np.argsort(known.rank), np.ones(CLASSES, bool), 0
+    near: list[_Near] = []
+    while len(near) < len(by_rank) and trials < MOST_TRIALS:
+        phase = known.grains.phase[n := by_rank[len(near)]]
+        directions = _all_directions(scene.setup.phases[phase], known.poles[phase].d_min_A)
+        trials += len(directions.hkl) * int(scene.views.live.sum())
+        near.append(_near(scene, known, n, everything))
+    rates = _rates(near, scene.density(1.0 * (known.holder < 0)))
+    wanted = rates.sum(0) > 0
+    if wanted.any():
+        near += [_near(scene, known, n, wanted) for n in by_rank[len(near) :]]
+    grain = by_rank[: len(near)].repeat([len(each.spot) for each in near])
+    spot, kind = (np.concatenate([each[column] for each in near]) for column in (0, 1))
+    density = np.concatenate([(each.density * rates[:, each.kind]).sum(0) for each in near])
+    return Echoes(*(column[density > 0] for column in (grain, spot, kind, density)))

@@ -1,0 +1,123 @@
+"""Spots that belong to the detector and not to the sample: they stay while the sample turns.
+
+They are found before any grain is, by how far they exceed what chance puts on one pixel.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from laueot.matching.evidence import MIN_LOG_ODDS
+from laueot.model.geometry import (
+    BEAM,
+    Detector,
+    Setup,
+    offset_to_lab_mm,
+    pixel_to_offset_mm,
+    stage_rotations,
+    unit,
+)
+from laueot.model.notes import Reason
+from laueot.model.tables import Spots
+
+CELL_PX = 2.0  # within which the spots of one fixture fall
+AREA_CELLS = 16  # per side of the squares that give the density of chance
+RADII_PX = 0.25 * 2 ** np.arange(6.0)  # about a spot of the frame before. The last ring is chance.
+SAMPLE_SPOTS = 20_000  # enough to show an afterglow
+
+
+def _travel_px(
+    setup: Setup, detector: Detector, pixel: np.ndarray, frames: np.ndarray
+) -> np.ndarray:
+    """(S,) at least how far a reflection at each pixel moves between two frames (S, 2)."""
+    point_mm = offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixel))
+    ray, stage = unit(point_mm), stage_rotations(setup)
+    normal = np.einsum("sba,sb->sa", stage[frames[:, 0]], unit(ray - BEAM + 1e-12))
+    normal = np.einsum("sab,sb->sa", stage[frames[:, 1]], normal)
+    turn = np.linalg.norm(BEAM - 2 * (normal @ BEAM)[:, None] * normal - ray, axis=1)
+    return turn * np.linalg.norm(point_mm, axis=1) / detector.pixel_size_mm
+
+
+def _surprise(count: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The log likelihood ratio of a Poisson count that exceeds what is expected."""
+    count = np.maximum(count, expected)
+    return count * np.log(count / expected) - (count - expected)
+
+
+def _still(setup: Setup, detector: Detector, pixel: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """(S,) the spots that share their pixel with more frames than chance or a slow turn allows."""
+    still, angle = np.zeros(len(frame), bool), np.array(setup.omega_deg)[frame]
+    cells = math.prod(detector.shape) / CELL_PX**2
+    side = math.ceil(1.1 * max(detector.shape) / CELL_PX) + 2 * AREA_CELLS
+    place = (pixel / CELL_PX + 0.05 * max(detector.shape) / CELL_PX).clip(0, side - 2)
+    area = (place / AREA_CELLS).astype(np.int64) @ [side, 1]
+    per_cell = np.maximum(np.bincount(area)[area] / AREA_CELLS**2, len(frame) / cells)
+    # A repeated exposure shows every spot again, so only distinct angles count.
+    angle_id = np.unique(angle.round(3) % 360, return_inverse=True)[1]
+    for shift in ((0, 0), (0, 0.5), (0.5, 0), (0.5, 0.5)):
+        cell = (place + shift).astype(np.int64) @ [side, 1]
+        _, cell, count = np.unique(cell, return_inverse=True, return_counts=True)
+        rows = np.flatnonzero(_surprise(count[cell], per_cell) > math.log(cells) + MIN_LOG_ODDS / 2)
+        if not len(rows):
+            if not still.any():
+                break  # the other shifts only catch the fixtures that straddle these cells
+            continue
+        rows = rows[np.lexsort((angle[rows], cell[rows]))]
+        first = np.flatnonzero(np.diff(cell[rows], prepend=-1))
+        last = np.append(first[1:], len(rows)) - 1
+        distinct = np.add.reduceat(np.diff(angle_id[rows], prepend=-1) != 0, first)
+        ends = np.c_[frame[rows[first]], frame[rows[(first + last) // 2]]]
+        moved_px = _travel_px(setup, detector, pixel[rows[first]], ends)
+        is_fixed = (_surprise(distinct, per_cell[rows[first]]) > math.log(cells)) & (
+            moved_px > 2 * CELL_PX
+        )
+        still[rows[is_fixed.repeat(last - first + 1)]] = True
+    return still
+
+
+def _gaps_px(setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray) -> np.ndarray:
+    """For these rows of one detector, the distance to a spot on the frame before that could have
+    left them: one that is no fainter, and that would have moved. Infinite if there is none."""
+    from scipy.spatial import KDTree
+
+    pixel, frame, apart = spots.pixel[rows], spots.frame[rows], 1e6
+    tree = KDTree(np.c_[apart * frame, pixel], balanced_tree=False, compact_nodes=False)
+    gap_px, before = tree.query(
+        np.c_[apart * (frame - 1), pixel], distance_upper_bound=RADII_PX[-1]
+    )
+    near = np.flatnonzero(np.isfinite(gap_px))
+    moved_px = _travel_px(setup, detector, pixel[near], np.c_[frame[near] - 1, frame[near]])
+    is_brighter = spots.intensity[rows[near]] > spots.intensity[rows[before[near]]]
+    gap_px[near[is_brighter | (moved_px < 2 * RADII_PX[-1])]] = np.inf
+    return gap_px
+
+
+def _afterglow_radius_px(gap_px: np.ndarray) -> float:
+    """Within which a gap is likelier from an afterglow than from chance; 0 if there is none."""
+    count, area = np.histogram(gap_px, np.r_[0, RADII_PX])[0], np.diff(RADII_PX**2, prepend=0)
+    by_chance = (count[-1] + 1) / area[-1] * area
+    rings = int(np.argmin(np.append(count > 2 * by_chance, False)))
+    is_real = rings and _surprise(count[:rings].sum(), by_chance[:rings].sum()) > MIN_LOG_ODDS
+    return float(RADII_PX[rings - 1]) if is_real else 0.0
+
+
+def _afterglow(setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray) -> np.ndarray:
+    """Those of these rows that are left over from the frame before."""
+    frame = spots.frame[rows]
+    last = max(np.searchsorted(np.bincount(frame).cumsum(), SAMPLE_SPOTS), frame.min() + 1)
+    radius_px = _afterglow_radius_px(_gaps_px(setup, detector, spots, rows[frame <= last]))
+    return rows[_gaps_px(setup, detector, spots, rows) < radius_px] if radius_px else rows[:0]
+
+
+def find_fixtures(setup: Setup, spots: Spots) -> np.ndarray:
+    """(I,) `Reason.STILL`, `Reason.AFTERGLOW`, or `Reason.NONE` for any other spot."""
+    reason = np.full(len(spots), Reason.NONE, np.uint8)
+    for index, detector in enumerate(setup.detectors if len(set(setup.omega_deg)) > 1 else ()):
+        if len(rows := np.flatnonzero(spots.detector == index)):
+            still = _still(setup, detector, spots.pixel[rows], spots.frame[rows])
+            reason[rows[still]] = Reason.STILL
+            if not still.all():
+                reason[_afterglow(setup, detector, spots, rows[~still])] = Reason.AFTERGLOW
+    return reason

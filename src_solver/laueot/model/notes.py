@@ -1,0 +1,73 @@
+"""What the solver has to say, as data: about a solution, and about each outlier."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+MOST_NAMED = 12
+# The kinds of note that put the result itself in doubt.
+GRAVE = (
+    "outdated",
+    "no grain",
+    "set-up",
+    "lattice",
+    "unexplained",
+    "outside",
+    "pin",
+    "doubtful",
+    "copies",
+)
+
+
+class Reason(IntEnum):
+    """Why a spot is likely to be an outlier. Stores keep these numbers."""
+
+    NONE = 0  # it is not one
+    UNEXPLAINED = 1  # noise, or a grain that was not found
+    REPEAT = 2  # its reflection has a spot already
+    DISPLACED = 3  # its model spot has none, but lies too far off
+    UNLISTED = 4  # on a pole of a grain, but beyond the band, the spacings or the space group
+    AFTERGLOW = 5
+    STILL = 6
+    MARKED = 7
+    DELETED = 8  # its grain was
+
+    @property
+    def words(self) -> str:
+        return self.name.lower() if self else ""
+
+
+FIT_REASONS = [each.words for each in Reason if Reason.NONE < each < Reason.MARKED]
+
+
+def some_of(names: Sequence[Any]) -> str:
+    return ", ".join(map(str, names[:MOST_NAMED])) + ", …" * (len(names) > MOST_NAMED)
+
+
+@dataclass(frozen=True)
+class Note:
+    """
+    Attributes
+    ----------
+    kind
+        docs/results.md lists them.
+    words
+        The text, in which "{grains}" stands for the names of `grains`.
+    remedies
+        Each has been tried, and has won. Its "action" is "refit" with "settings", "describe" with
+        the "changes" to the experiment's keys, or "merge".
+    grains
+        The grains that it is about: their rows in a solution, and their ids in a run.
+    """
+
+    kind: str
+    words: str
+    remedies: tuple[Mapping[str, Any], ...] = ()
+    grains: tuple[int, ...] = ()
+
+    @property
+    def text(self) -> str:
+        return self.words.replace("{grains}", some_of(self.grains))
