@@ -5,7 +5,7 @@ SCREEN = $(shell command -v xvfb-run >/dev/null && echo 'xvfb-run -a -s "-screen
 # The independent simulator, scorer and yardstick that docs/performance.md describes.
 JUDGE ?= ../shared/judge
 
-.PHONY: demo test lint system headline paper paper-quick bench accuracy lauetools screenshots sample
+.PHONY: demo test lint system headline paper paper-quick bench accuracy false-grains lauetools screenshots sample
 
 demo: .venv/ready
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
@@ -35,6 +35,9 @@ bench: .venv/ready system
 
 accuracy: .venv/ready
 	$(BIN)/python benchmarks/accuracy.py $(JUDGE)
+
+false-grains: .venv/ready
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/false_grains.py $(LISTS)
 
 lauetools: .venv/ready
 	$(PYTHON) -m venv out/lauetools

@@ -6,12 +6,14 @@ file in each FOLDER.
 """
 
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from laueot import Detector, Phase, Setup, Spots, index, simulate
+from laueot import Cancelled, Detector, Phase, Setup, Spots, index, simulate
 from napari_laueot.formats.experiment import read_experiment
 from samples import SAMPLE_A, instrument
 
@@ -69,15 +71,29 @@ def trial(seed, lists):
     return kind, name, *without_crystal(kind, setup, spots, np.random.default_rng(seed))
 
 
-if __name__ == "__main__":
-    lists, wrong = list(spot_lists()), 0
-    for seed in SEEDS:
-        kind, name, setup, spots = trial(seed, lists)
-        found = index(setup, spots)
+def outcome(seed):
+    """The words for an input that gives a grain, and otherwise nothing."""
+    kind, name, setup, spots = trial(seed, LISTS)
+    stages = []
+
+    def progress(stage, _):
+        if stage.startswith("Trying") and "Fitting" not in stages:
+            raise Cancelled  # there is no grain, and only the advice is still to come
+        stages.append(stage.split()[0])
+
+    with suppress(Cancelled):
+        found = index(setup, spots, progress=progress)
         if len(found.grains):
+            odds, notes = found.quality.log_odds.round(), [note.kind for note in found.findings]
+            return f"seed {seed}, {name}, {kind}, {setup.phases[0].name}: log odds {odds}, {notes}"
+    return ""
+
+
+LISTS = list(spot_lists())
+if __name__ == "__main__":
+    wrong = 0
+    with ProcessPoolExecutor() as pool:
+        for words in filter(None, pool.map(outcome, SEEDS)):
             wrong += 1
-            odds = found.quality.log_odds.round().tolist()
-            print(
-                f"seed {seed}, {name}, {kind}, {setup.phases[0].name}: log odds {odds}", flush=True
-            )
+            print(words, flush=True)
     print(f"{wrong} of {len(SEEDS)} inputs gave a grain.")

@@ -19,6 +19,7 @@ from laueot.fit.gauss_newton import STRAIN_SPREAD, JointStep
 from laueot.matching.scene import Scene, count_per_view, weak_frames
 from laueot.model.crystal import ambiguous_settings
 from laueot.model.notes import Note, Reason, some_of
+from laueot.model.relations import close_pairs
 from laueot.model.settings import Settings
 from laueot.model.solution import Solution
 
@@ -82,8 +83,8 @@ def _about_lattice(case: Case) -> Iterator[Note]:
     for index, best in case.lattices.items():
         phase = case.scene.setup.phases[index]
         other = f"a {best.name} lattice" if best.name and best.is_other else "another lattice"
-        if best.wins:
-            words = f"The spots fit {phase.name} only in part, and {other} better."
+        if best.wins or (best.is_other and index not in case.solution.grains.phase):
+            words = f"The lattice of {phase.name} fits only in part, and {other} fits better."
         elif best.is_other and unlisted:
             words = (
                 f"The lattice of {phase.name} fits only in part: {lie}, and {other} fits better."
@@ -185,6 +186,17 @@ def _about_rivals(case: Case, fit: Fit, verdict: Verdict) -> Iterator[Note]:
             )
 
 
+def _about_subgrains(case: Case, verdict: Verdict) -> Iterator[Note]:
+    pairs = close_pairs(case.scene.setup, case.solution.grains, beyond_chance=True)
+    if len(close := np.setdiff1d(pairs, np.array(verdict.copies, int))):
+        yield Note(
+            "subgrains",
+            "Each of these grains has nearly the orientation of another: {grains}. They are "
+            "subgrains, neighbours in a texture, or parts of one grain with streaked spots.",
+            grains=tuple(close.tolist()),
+        )
+
+
 def _about_residuals(case: Case, fit: Fit) -> Iterator[Note]:
     setup, settings, step = case.solution.setup, case.settings, JointStep(fit.graph, fit.strained)
     if not case.solution.converged:
@@ -254,5 +266,9 @@ def advise(case: Case) -> tuple[Note, ...]:
     if (fit := case.fit) and case.verdict:
         parts += [_about_unexplained(case), _about_box(case)]
         parts += [_about_pins(case, fit)] if case.pins else []
-        parts += [_about_rivals(case, fit, case.verdict), _about_residuals(case, fit)]
+        parts += [
+            _about_rivals(case, fit, case.verdict),
+            _about_subgrains(case, case.verdict),
+            _about_residuals(case, fit),
+        ]
     return tuple(chain(*parts, _about_frames(case), _about_requests(case)))

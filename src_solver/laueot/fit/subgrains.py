@@ -19,6 +19,7 @@ from laueot.model.relations import aligned, close_pairs
 from laueot.model.tables import Grains
 
 REACH = 5.0  # in σ
+MOST_APART = 40.0  # in σ: beyond this, a wrong sign fits too few spots to hold a fit
 STARTS, STEPS = 16, 12
 MIN_REFLECTIONS = 12  # that show twice: two for each parameter
 
@@ -31,9 +32,11 @@ def _better_pair(scene: Scene, known: Holders, rows: np.ndarray) -> Grains | Non
     turn = pair.orientation[1] @ orientation.T
     present = np.r_[(turn - turn.T)[[2, 0, 1], [1, 2, 0]] / 2, pair.position_mm[1] - position_mm]
     apart_rad = 2 * np.linalg.norm(present[:3]) + np.linalg.norm(present[3:]) / scene.distance_mm
+    if apart_rad > MOST_APART * sigma:
+        return None
     rays = rays_of_one(poles, visible(scene.views, poles, orientation, position_mm))
     place = place_of_one(orientation, position_mm, float(apart_rad) + REACH * sigma)
-    theirs = (known.holder == rows[0]) | (known.holder == rows[1])
+    theirs = np.isin(known.holder, rows)
     pairs = pair_up(scene.views, scene.grid, theirs, rays, place, MAX_NEIGHBOURS)
     twice = np.flatnonzero(np.diff(pairs.first) == 2)
     if len(twice) < MIN_REFLECTIONS:

@@ -25,6 +25,8 @@ from laueot.model.geometry import (
 from laueot.model.tables import Grains, normal_maps
 from laueot.runtime.compiled import Triple, dot, inner, kernel, mapped, row, shifted
 
+SMALL_PANEL = 0.15  # the squared sine of the angle from its middle to its corners
+
 
 class Views(NamedTuple):
     """The instrument on T frames with D detectors, V = T * D."""
@@ -101,10 +103,15 @@ def visible(
         row_axis, col_axis = row(views.row_axis, view), row(views.col_axis, view)
         start = shifted(position_mm, -1.0, row(views.center_mm, view))
         half_height, half_width, hole = row(extent_mm, view % detectors)
+        # Most rays miss a small panel, and a cone about it shows that sooner than tracing does.
+        squares = (half_height**2 + half_width**2) / dot(start, start)
+        least = math.sqrt((1 - squares) * dot(start, start)) if squares < SMALL_PANEL else -math.inf
         for pole in range(len(normals)):
             normal = row(normals, pole)
             cosine = dot(normal, beam)
             ray = shifted(beam, -2 * cosine, normal)
+            if -dot(ray, start) < least:
+                continue
             down, across, length = trace(ray, start, row_axis, col_axis, facing)
             first_order_A = 2 * spacing_A[pole] * abs(cosine)
             order = next_order[pole, min(math.ceil(first_order_A / longest_A), last_order)]

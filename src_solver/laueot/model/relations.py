@@ -22,7 +22,7 @@ from laueot.model.tables import Grains
 
 CLOSE_DEG = 3.0  # beyond the smear of any pattern that still indexes
 TWIN_TOLERANCE_DEG = 0.5
-MAX_CHANCE_TWINS = 0.05  # false pairs to expect among all grains, for each law
+MAX_CHANCE_PAIRS = 0.05  # false pairs to expect among all grains, for each law
 # Σ3 and its second generation, Σ9.
 CUBIC_TWINS = {"Σ3": (60.0, (1, 1, 1)), "Σ9": (38.942, (1, 1, 0))}
 # Half turns about the normals of these planes: the common twins of all other lattices.
@@ -50,12 +50,19 @@ def near_pairs(
     return sorted({(a, b) for a, b in pairs if a < b})
 
 
-def close_pairs(setup: Setup, grains: Grains) -> np.ndarray:
+def _chance_deg(phase: Phase, grains: int, turns: int) -> float:
+    """Within which hardly a pair of so many random grains is related by one of so many turns."""
+    trials = grains**2 / 2 * turns * len(symmetry(phase))
+    return math.degrees((6 * math.pi * MAX_CHANCE_PAIRS / trials) ** (1 / 3))
+
+
+def close_pairs(setup: Setup, grains: Grains, beyond_chance: bool = False) -> np.ndarray:
     """(P, 2) the rows of grains that could be one grain, or take each other's spots."""
     pairs = [np.zeros((0, 2), int)]
     for index, phase in enumerate(setup.phases):
         if len(members := np.flatnonzero(grains.phase == index)) > 1:
-            near = near_pairs(phase, grains.orientation[members], CLOSE_DEG)
+            most_deg = _chance_deg(phase, len(members), 1) if beyond_chance else math.inf
+            near = near_pairs(phase, grains.orientation[members], min(CLOSE_DEG, most_deg))
             pairs.append(members[np.array(near, int).reshape(-1, 2)])
     return np.concatenate(pairs)
 
@@ -131,9 +138,7 @@ def find_twins(setup: Setup, grains: Grains) -> list[tuple[int, int, str]]:
         if len(members) < 2:
             continue
         for name, turns in twin_laws(phase).items():
-            trials = len(members) ** 2 / 2 * len(turns) * len(symmetry(phase))
-            chance_deg = math.degrees((6 * math.pi * MAX_CHANCE_TWINS / trials) ** (1 / 3))
-            angle_deg = min(TWIN_TOLERANCE_DEG, chance_deg)
+            angle_deg = min(TWIN_TOLERANCE_DEG, _chance_deg(phase, len(members), len(turns)))
             for a, b in near_pairs(phase, grains.orientation[members], angle_deg, turns):
                 twins.append((int(members[a]), int(members[b]), name))
     return twins

@@ -118,6 +118,14 @@ def _settled(known: Known, task: Task) -> Known:
     return known
 
 
+def _lattices(known: Known, task: Task) -> dict[int, Contender]:
+    """For the strongest grain of each phase or, with none, for the best that lost to a rival."""
+    if known.fit is None and (beaten := known.beaten):
+        known = replace(known, poles=useful_poles(known.scene, known.poles, [beaten]))
+        known = fit_jointly(known, Task(Settings(device=task.settings.device)), [beaten])
+    return contenders(known.scene, holders(known.fit)) if known.fit else {}
+
+
 def _without_the_mistaken(
     known: Known, task: Task, mistakes: Sequence[Mistake], lattices: Mapping[int, Contender]
 ) -> Known:
@@ -231,7 +239,7 @@ def solve(
     if not with_notes:
         return _solution(_last_fit(known, task) if start.search else known, left_out)
 
-    lattices = contenders(known.scene, holders(known.fit)) if known.fit else {}
+    lattices = _lattices(known, task)
     mistakes = find_mistakes(known.scene, known.poles, known.fit, progress) if len(scene) else []
     undecided: list[int] = []
     if start.search:

@@ -67,6 +67,7 @@ class Known:
     kept: np.ndarray = field(default_factory=lambda: np.ones(0, bool))
     curve: GainCurve = field(default_factory=GainCurve)
     effort: Effort = field(default_factory=Effort)
+    beaten: Candidate | None = None  # the search's best that lost to a rival other than clutter
 
 
 def nothing_known(scene: Scene) -> Known:
@@ -88,9 +89,11 @@ def pilot(
     for deep in (False,) if is_series else (False, True):
         if deep:
             matcher = Matcher(scene, first_poles(scene.setup, MOST_REFLECTIONS), known.noise_rad)
+            if matcher.model_spots < len(scene):  # then the spots are no small share of them
+                break
         search = PoleSearch(matcher, rng, known.effort, task.workers, deep)
         finds = search.run(matcher.pool(), task.progress, first_only=True)
-        known = replace(known, effort=finds.effort)
+        known = replace(known, effort=finds.effort, beaten=known.beaten or finds.beaten)
         if finds.found:
             noise_rad = known.noise_rad or float(np.median(widths_rad(finds.found)))
             poles = useful_poles(scene, known.poles, finds.found)
@@ -140,7 +143,7 @@ def select(known: Known, task: Task, finds: Finds, pool: Pool) -> tuple[Known, l
     The runners-up only lengthen the gain curve. Later rounds join the curve by what they gain on
     the spots that were still unexplained.
     """
-    known = replace(known, effort=finds.effort)
+    known = replace(known, effort=finds.effort, beaten=known.beaten or finds.beaten)
     if not finds.found:
         return known, []
     task.progress("Selecting prototypes", 0)

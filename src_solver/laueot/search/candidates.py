@@ -102,6 +102,8 @@ class Matcher:
         Each phase's poles: all of them, and the few that seeds are tested against.
     pile
         The mean number of spots on one strong pole.
+    model_spots
+        The mean number of them that a grain has, for the phase with the most.
     echo_density
         (I,) what the echoes of known grains add to the clutter about each spot.
     """
@@ -120,6 +122,7 @@ class Matcher:
         self._pile_up = pile_up
         self._spots = [spots_per_pole(scene, table).cumsum() for table in poles]
         self.strong = self.strongest(SCAN_SPOTS, SCAN_POLES)
+        self.model_spots = max(float(spots[-1]) for spots in self._spots)
         heads = [spots[:SCAN_POLES] for spots in self._spots]
         self.pile = float(np.mean([head[-1] / len(head) for head in heads]))
         self._priors = [

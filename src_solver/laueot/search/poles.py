@@ -32,6 +32,8 @@ TRICKLE = 0.005  # of the grains found, in one sweep
 SEEDS_AHEAD = 6  # tried at once. Fixed, so that the result does not depend on the workers.
 PILOT_GRAINS = 8  # enough to estimate the noise from
 DEEP_SEED_FAMILIES = 50
+DEEP_SWEEPS = 2
+DEEP_RAYS = 200_000  # poles times views, that one fit may trace
 DEEP_PAIRS = 1_000_000  # of a spot and a pole, that one family's vote may cost
 MAX_BLUR_RAD = math.radians(0.5)
 MIN_BLUR_RAD = math.radians(0.02)
@@ -56,11 +58,13 @@ class Effort:
 
 @dataclass(frozen=True)
 class Finds:
-    """`runners_up` are the best fits of the last sweep that did not beat clutter."""
+    """`runners_up` are the best fits of the last sweep that did not beat clutter, and `beaten` is
+    the best of all that lost to another rival."""
 
     found: list[Candidate]
     runners_up: list[Candidate]
     effort: Effort
+    beaten: Candidate | None = None
 
 
 def _try_seed(
@@ -105,8 +109,9 @@ class PoleSearch:
         self._scanned, phases = matcher.strong, self._scene.setup.phases
         seed_poles = [SEED_POLES] * len(phases)
         if deep:
+            most = min(DEEP_PAIRS // len(self._scene), DEEP_RAYS // len(self._scene.views.live))
             self._scanned = [
-                table.strongest(max(DEEP_PAIRS // len(self._scene), len(strong.hkl)))
+                table.strongest(max(most, len(strong.hkl)))
                 for table, strong in zip(matcher.poles, matcher.strong, strict=True)
             ]
             seed_poles = [DEEP_SEED_FAMILIES * len(symmetry(phase)) for phase in phases]
@@ -114,6 +119,7 @@ class PoleSearch:
         self._sweeps, self._most_failures = 0, math.inf
         self._origin = rng.random(3)
         self._runners_up: list[Candidate] = []
+        self._beaten: list[Candidate] = []
 
     def run(
         self, pool: Pool, progress: Progress, first_only: bool = False, known: int = 0
@@ -131,7 +137,13 @@ class PoleSearch:
         while dry < self._patience(pool, bool(found)) and not (found and first_only):
             progress(f"Searching: {known + len(found)} grains", 1 - pool.weight.sum() / spots)
             new, partial_ones, left = self._sweep(pool, self._next_sweep(pool, dry), first_only)
-            waiting += partial_ones
+            # What whole grains leave of a crowd can look like a partial one, until a fit clears it.
+            if (
+                self._thorough
+                or matcher.pile < MIN_PILE
+                or not any(each.score.is_whole for each in found + new)
+            ):
+                waiting += partial_ones
             if not new:
                 waiting.sort(key=lambda candidate: -candidate.score.log_odds)
                 (new, left), waiting = matcher.admit(left, waiting), []
@@ -142,7 +154,8 @@ class PoleSearch:
                 pool = matcher.pool(left.weight * left.free)
             # A trickle is found faster once a fit has cleared the pool.
             dry = 0 if len(new) > TRICKLE * len(found) else dry + 1
-        return Finds(found, self._runners_up, self._effort)
+        beaten = max(self._beaten, key=lambda each: each.score.log_odds, default=None)
+        return Finds(found, self._runners_up, self._effort, beaten)
 
     def probe(self, pool: Pool, sweeps: int) -> list[Candidate]:
         """A quick look for any grains at all."""
@@ -178,6 +191,8 @@ class PoleSearch:
         """Sweeps that may fail in a row: more where one anchor sees only a part of the sample."""
         if not pool.free.any():
             return 0
+        if self._deep:
+            return DEEP_SWEEPS
         places = (self._scene.parallax_rad() / self._blur_rad(pool)) ** 3
         most = MAX_DRY_SWEEPS if self._matcher.pile >= MIN_PILE else 2 * len(BLUR_FACTORS)
         if has_found and not self._thorough:  # the thorough search is still to come
@@ -227,7 +242,8 @@ class PoleSearch:
         for claim, fits in self._workers(work, jobs, SEEDS_AHEAD):
             tries, claim = tries + fits, claim and matcher.up_to_date(pool, claim)
             if not (claim and claim.stands):
-                self._runners_up += [claim.candidate] if claim and not len(claim.spots) else []
+                if claim:
+                    (self._beaten if len(claim.spots) else self._runners_up).append(claim.candidate)
                 failures += 1
                 if failures >= min(patience, self._most_failures):
                     break

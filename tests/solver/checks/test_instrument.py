@@ -62,6 +62,9 @@ def test_a_distance_that_is_a_fifth_off_gives_no_grain_and_a_hint():
     solution = index(replace(STATED, detectors=far), simulate(STATED, 6).spots)
     assert len(solution.grains) == 0
     assert "distance" in solution.notes[0]
+    assert solution.findings[1].remedies[0]["changes"]["distance_scale"] == pytest.approx(
+        1 / 1.2, abs=0.03
+    )
 
 
 @pytest.mark.parametrize(

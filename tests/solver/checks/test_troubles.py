@@ -122,6 +122,7 @@ def test_subgrains_at_one_place_keep_their_own_spots(seed):
     solution = index(SETUP, clean(count=true, seed=seed).spots)
     partner = pair(SETUP, solution.grains, true, within_deg=0.03)
     assert solution.grains.position_mm == pytest.approx(true.position_mm[partner], abs=0.15)
+    assert kinds(solution) == ["subgrains"]
 
 
 def test_bcc_described_as_fcc_invents_nothing_and_says_so_first():
