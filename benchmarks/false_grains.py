@@ -56,13 +56,13 @@ def made_up(like: Phase, rng) -> Phase:
 def without_crystal(kind, setup, spots, rng):
     if kind == "absent lattice":
         return replace(setup, phases=(made_up(setup.phases[0], rng),)), spots
-    pixel = spots.pixel.copy()
-    for number, detector in enumerate(setup.detectors):
-        on = np.flatnonzero(spots.detector == number)
-        if kind == "uniform":
-            pixel[on] = rng.uniform(0, np.array(detector.shape) - 1, (len(on), 2))
-        else:
-            pixel[on] = np.c_[rng.permutation(pixel[on, 0]), rng.permutation(pixel[on, 1])]
+    last_px = np.array([detector.shape for detector in setup.detectors])[spots.detector] - 1
+    share = (
+        rng.random(last_px.shape)
+        if kind == "uniform"
+        else rng.permuted(spots.pixel / last_px, axis=0)
+    )
+    pixel = share * last_px
     return setup, Spots(spots.detector, spots.frame, pixel, spots.intensity)
 
 

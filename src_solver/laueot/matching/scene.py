@@ -147,7 +147,7 @@ class Scene:
 
 
 def _patch_solid_angles(setup: Setup, views: Views) -> np.ndarray:
-    """(D, PATCHES, PATCHES) steradians, seen from the origin, outside the hole and the blind cells."""
+    """(D, PATCHES, PATCHES) steradians, seen from the origin, without hole and blind cells."""
     fine = 4
     steps = (np.arange(PATCHES * fine) + 0.5) / (PATCHES * fine) * 2 - 1
     areas = []
