@@ -110,7 +110,10 @@ def space_group_number(phase: Phase) -> int:
 def pseudo_symmetry(phase: Phase) -> np.ndarray:
     """Rotations outside the Laue class that map the lattice (nearly) onto itself, (P, 3, 3)."""
     laws = gemmi.find_twin_laws(phase._unit_cell, phase._group, PSEUDO_SYMMETRY_DEG, False)
-    return phase._proper_rotations(list(laws))
+    # gemmi's laws are distinct as they act on indices. Orientations need the other cosets.
+    turns = (symmetry(phase)[:, None] @ phase._proper_rotations(list(laws))).reshape(-1, 3, 3)
+    same = misorientation_deg(phase, turns, turns) < 3 * PSEUDO_SYMMETRY_DEG
+    return turns[np.unique(same.argmax(1))] if len(turns) else turns
 
 
 def reciprocal_axes(phase: Phase) -> np.ndarray:

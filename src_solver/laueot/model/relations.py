@@ -27,7 +27,8 @@ MAX_CHANCE_PAIRS = 0.05  # false pairs to expect among all grains, for each law
 CUBIC_TWINS = {"Σ3": (60.0, (1, 1, 1)), "Σ9": (38.942, (1, 1, 0))}
 # Half turns about the normals of these planes: the common twins of all other lattices.
 TWIN_PLANE_INDEX = 2
-SHARED_POLES, SHARING_TURNS = 60, 4
+SHARED_POLES, SHARING_TURNS = 60, 6
+SHARED_DEG = 1.0  # a fit can take up so much of a pseudo-symmetry's distortion
 
 
 def near_pairs(
@@ -106,7 +107,7 @@ def twin_laws(phase: Phase) -> dict[str, np.ndarray]:
 @lru_cache(64)
 def sharing_turns(phase: Phase) -> np.ndarray:
     """The turns (T, 3, 3) in the crystal frame that put the most strong poles on other poles,
-    although they are no symmetry of the lattice. For a cubic one, they are those of Σ3."""
+    although they are no symmetry of the lattice. For a cubic one, those of Σ3 come first."""
     poles = list_poles(phase, (0.0, math.inf), spacing_for_count(phase, 10 * SHARED_POLES))
     side, reciprocal = 2 * TWIN_PLANE_INDEX + 1, reciprocal_axes(phase)
     indices = TWIN_PLANE_INDEX - np.indices((side,) * 3).reshape(3, -1).T[: side**3 // 2]
@@ -117,9 +118,9 @@ def sharing_turns(phase: Phase) -> np.ndarray:
     )
     ends = KDTree(np.r_[poles.normal, -poles.normal])
     gap = ends.query(
-        poles.normal[:SHARED_POLES] @ turns, distance_upper_bound=math.radians(TWIN_TOLERANCE_DEG)
+        poles.normal[:SHARED_POLES] @ turns, distance_upper_bound=math.radians(SHARED_DEG)
     )[0]
-    shared = np.isfinite(gap).sum(1)
+    shared = np.maximum(1 - gap / math.radians(SHARED_DEG), 0).sum(1)  # a near miss counts less
     known = np.concatenate([np.eye(3)[None], pseudo_symmetry(phase)])
     first = len(known)
     shared[misorientation_deg(phase, turns, known).min(1) < CLOSE_DEG] = 0

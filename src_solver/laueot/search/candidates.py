@@ -14,15 +14,18 @@ from laueot.matching.neighbours import rays_of_one
 from laueot.matching.rivals import Sightings, winning_rival
 from laueot.matching.scene import Scene
 from laueot.matching.visibility import Visibility
-from laueot.model.crystal import Poles, pseudo_symmetry, symmetry
+from laueot.model.crystal import Poles, misorientation_deg, pseudo_symmetry, symmetry
 from laueot.model.forward import Reflections, triple, visible
 from laueot.model.geometry import rotation_matrix
-from laueot.model.relations import sharing_turns
+from laueot.model.relations import CLOSE_DEG, sharing_turns
 from laueot.model.tables import Grains
 from laueot.runtime.compiled import Triple
 from laueot.search.refine import Pool, Prior, Score, assess, refine
 
 MIN_WEIGHT = 0.05
+CUBIC_ROTATIONS = 24
+MAX_TURNS = 3
+TIE_LOG_ODDS = 2.0
 SCAN_POLES = 100  # the strongest, which seeds are tested against
 SCAN_SPOTS = 120  # on few frames, more poles, so as to have this many model spots
 
@@ -178,18 +181,51 @@ class Matcher:
     def best_setting(
         self, pool: Pool, poles: Sequence[Poles], candidate: Candidate, width_rad: float
     ) -> Candidate:
-        """The best of a candidate, the orientations that pseudo-symmetry confuses with it and, if
-        it is not whole, those that it could be the ghost of."""
-        fits = [candidate]
-        turns = list(self._lookalikes[candidate.phase])
-        if not candidate.score.is_whole:
-            turns += list(sharing_turns(self.scene.setup.phases[candidate.phase]))
-        for turn in turns:
-            start = untried(
-                candidate.phase, candidate.orientation @ turn, candidate.position_mm, width_rad
+        """The candidate, turned for as long as a related orientation does better."""
+        for _ in range(MAX_TURNS):
+            before, candidate = candidate, self._best_relative(pool, poles, candidate, width_rad)
+            phase, pair = (
+                self.scene.setup.phases[candidate.phase],
+                (before.orientation[None], candidate.orientation[None]),
             )
-            fits.append(self.refine(pool, poles, start))
-        return max(fits, key=lambda fit: fit.score.log_odds)
+            if candidate is before or misorientation_deg(phase, *pair) < CLOSE_DEG:
+                break
+        return candidate
+
+    def _best_relative(
+        self, pool: Pool, poles: Sequence[Poles], candidate: Candidate, width_rad: float
+    ) -> Candidate:
+        """The best of a candidate, the orientations that pseudo-symmetry confuses with it, and
+        those that it could be the ghost of. A ghost can look whole, except in a cubic lattice."""
+        turns = list(self._lookalikes[candidate.phase])
+        is_cubic = self._priors[candidate.phase].symmetry_count == CUBIC_ROTATIONS
+        if not (is_cubic and candidate.score.is_whole):
+            turns += list(sharing_turns(self.scene.setup.phases[candidate.phase]))
+        starts = [
+            untried(candidate.phase, candidate.orientation @ turn, candidate.position_mm, width_rad)
+            for turn in turns
+        ]
+        fits = (
+            [self.refine(pool, poles, each) for each in (candidate, *starts)]
+            if turns
+            else [candidate]
+        )
+        best = max(fit.score.log_odds for fit in fits)
+        close = [fit for fit in fits if fit.score.log_odds >= min(best / 2, best)]
+        if len(close) > 1:  # only the weak reflections may tell these apart
+            close = [self.refine(pool, self.poles, fit) for fit in close]
+        # Of settings that tie, the one nearest to the sample's axes: the same whatever the seed.
+        bar = max(fit.score.log_odds for fit in close) - TIE_LOG_ODDS
+        tied = [fit for fit in close if fit.score.log_odds >= bar]
+        phase, orientations = (
+            self.scene.setup.phases[candidate.phase],
+            np.array([fit.orientation for fit in tied]),
+        )
+        return (
+            tied[int(misorientation_deg(phase, orientations, np.eye(3)[None]).argmin())]
+            if tied[1:]
+            else tied[0]
+        )
 
     def assess(self, pool: Pool, candidate: Candidate) -> Claim:
         scene, phase, poles = self.scene, candidate.phase, self.poles[candidate.phase]

@@ -186,6 +186,22 @@ def test_a_remedy_does_what_its_note_says():
     assert not len(solution.grains) and {"rotation_axis": [0, 0, 1]} in changes
 
 
+@pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.parametrize(
+    "phase",
+    [
+        Phase("CaTiO3", "Pbnm", (5.38, 5.44, 7.64, 90, 90, 90), 1.1),
+        Phase("LaAlO3", "R-3c", (5.365, 5.365, 13.11, 90, 90, 120), 0.8),
+        Phase("SrTiO3", "I4/mcm", (5.51, 5.51, 7.83, 90, 90, 90), 0.9),
+    ],
+    ids=lambda phase: phase.name,
+)
+def test_a_pseudo_cubic_crystal_gets_its_true_settings(phase, seed):
+    setup = neutron(phase)
+    sim = simulate(setup, 12, noise_deg=0.08, seed=seed)
+    pair(setup, index(setup, sim.spots).grains, sim.grains)
+
+
 def test_a_pseudo_hexagonal_crystal_gets_its_true_setting():
     phase = Phase("honeycomb", "C2/m", (5.427, 9.395, 5.614, 90, 109.037, 90), 0.5)
     sim = troubles.brightest(clean(setup := neutron(phase, frames=1), 1, outliers=0), 0.4)
