@@ -198,7 +198,9 @@ class PoleSearch:
         if has_found and not self._thorough:  # the thorough search is still to come
             most = min(most, MAX_DRY_SWEEPS // 6)
         wanted = max(places, self._thorough * PERSISTENCE * (self._effort.failed_sweeps + 1))
-        return int(np.clip(math.ceil(wanted), len(BLUR_FACTORS), most))
+        # The last grains of a crowd show from few anchors, and there is no search after this one.
+        is_last = self._thorough and self._matcher.pile >= MIN_PILE
+        return int(np.clip(math.ceil(wanted), len(BLUR_FACTORS) * (1 + is_last), most))
 
     def _next_sweep(self, pool: Pool, dry: int) -> _Sweep:
         # Steps by powers of this root of x⁴ = x + 1 fill a cube evenly, however many are taken.
