@@ -66,5 +66,5 @@ def measure(count: int, folder: Path, is_first: bool) -> None:
 
 
 with tempfile.TemporaryDirectory() as work:
-    for place, grains in enumerate(sys.argv[1:] or (500, 5000)):
+    for place, grains in enumerate(sys.argv[1:] or (500,)):
         measure(int(grains), Path(work), is_first=not place)
