@@ -41,38 +41,61 @@ def _with_free_detectors(scene: Scene, grain: Candidate, device: str) -> float:
     )
 
 
+def _contest(fit: Fit, holder: np.ndarray, n: int, device: str) -> Contest | None:
+    """For grain n, if it has a close rival. `holder` (I,) is each spot's grain."""
+    scene = fit.graph.scene
+    others = np.ones(len(scene.spots), bool)
+    others[scene.source] = (holder >= 0) & (holder != n)
+    own = Scene(scene.setup, scene.spots, others, scene.views.blind)
+    matcher = Matcher(own, first_poles(scene.setup), None)
+    pool, width_rad = matcher.pool(), 2 * float(fit.rates.noise_rad[n])
+    (grain,) = as_candidates(fit.graph.grains[n : n + 1], width_rad)
+    phase = scene.setup.phases[grain.phase]
+    turns = [np.eye(3), *sharing_turns(phase)]
+    # Settings that give the same spots would tie, and a note says so.
+    if ambiguous_settings(phase, matcher.poles[grain.phase]) == 1:
+        turns += list(pseudo_symmetry(phase))
+    starts = (
+        untried(grain.phase, grain.orientation @ turn, grain.position_mm, width_rad)
+        for turn in turns
+    )
+    fits = [matcher.refine(pool, matcher.poles, start) for start in starts]
+    bar = max(fits[0].score.log_odds, MIN_LOG_ODDS) / 2
+    close = [each for each in fits if each.score.log_odds > bar]
+    if len(close) < 2:
+        return None
+    odds = np.array([_with_free_detectors(own, each, device) for each in close])
+    second, best = np.argsort(odds)[-2:]
+    return Contest(n, close[best], close[best] is not fits[0], odds[best] - odds[second])
+
+
+def _worst_fitted(fit: Fit) -> list[int]:
+    """The grains of pseudo-symmetric phases that fit worse than most, the worst first. One in a
+    wrong setting can look whole, but it misses its spots by the lattice's distortion."""
+    noise_rad = fit.rates.noise_rad.cpu().numpy()
+    has_settings = np.array(
+        [len(pseudo_symmetry(each)) > 0 for each in fit.graph.scene.setup.phases]
+    )
+    matched = fit.graph.per_grain(fit.belief.probability).cpu().numpy()
+    error_rad = noise_rad / (2 * np.sqrt(matched + 1))
+    stands_out = noise_rad > np.quantile(noise_rad, 0.5, method="lower") + 3 * error_rad
+    rows = np.flatnonzero(stands_out & has_settings[fit.graph.grains.phase])
+    return rows[np.argsort(-noise_rad[rows])].tolist()
+
+
 def contests(fit: Fit, verdict: Verdict, first_row: int, device: str) -> list[Contest]:
-    """For the strongest grains from `first_row` on that are not whole, and have a close rival."""
-    scene, log_odds, found = fit.graph.scene, verdict.quality.log_odds, []
-    for n in np.argsort(-log_odds)[:CONTESTANTS].tolist():
-        if n < first_row or verdict.is_whole[n]:
-            continue
-        holder, others = holders(fit).holder, np.ones(len(scene.spots), bool)
-        others[scene.source] = (holder >= 0) & (holder != n)
-        own = Scene(scene.setup, scene.spots, others, scene.views.blind)
-        matcher = Matcher(own, first_poles(scene.setup), None)
-        pool, width_rad = matcher.pool(), 2 * float(fit.rates.noise_rad[n])
-        (grain,) = as_candidates(fit.graph.grains[n : n + 1], width_rad)
-        phase = scene.setup.phases[grain.phase]
-        turns = [np.eye(3), *sharing_turns(phase)]
-        if (
-            ambiguous_settings(phase, matcher.poles[grain.phase]) == 1
-        ):  # or they tie, and a note says so
-            turns += list(pseudo_symmetry(phase))
-        starts = (
-            untried(grain.phase, grain.orientation @ turn, grain.position_mm, width_rad)
-            for turn in turns
-        )
-        fits = [matcher.refine(pool, matcher.poles, start) for start in starts]
-        close = [
-            each
-            for each in fits
-            if 2 * each.score.log_odds > max(fits[0].score.log_odds, MIN_LOG_ODDS)
-        ]
-        if len(close) > 1:
-            odds = np.array([_with_free_detectors(own, each, device) for each in close])
-            second, best = np.argsort(odds)[-2:]
-            found.append(
-                Contest(n, close[best], close[best] is not fits[0], odds[best] - odds[second])
-            )
-    return found
+    """Of the grains from `first_row` on that have a close rival: the strongest that are not whole,
+    and the worst fitted for as long as that turns any."""
+    strongest = np.argsort(-verdict.quality.log_odds)[:CONTESTANTS].tolist()
+    holder = holders(fit).holder
+    held = {
+        n: _contest(fit, holder, n, device)
+        for n in strongest
+        if n >= first_row and not verdict.is_whole[n]
+    }
+    in_vain = 0
+    for n in _worst_fitted(fit):
+        if n >= first_row and n not in held and in_vain < CONTESTANTS:
+            held[n] = contest = _contest(fit, holder, n, device)
+            in_vain += not (contest and contest.is_new)
+    return [contest for contest in held.values() if contest]

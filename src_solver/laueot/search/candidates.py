@@ -184,11 +184,9 @@ class Matcher:
         """The candidate, turned for as long as a related orientation does better."""
         for _ in range(MAX_TURNS):
             before, candidate = candidate, self._best_relative(pool, poles, candidate, width_rad)
-            phase, pair = (
-                self.scene.setup.phases[candidate.phase],
-                (before.orientation[None], candidate.orientation[None]),
-            )
-            if candidate is before or misorientation_deg(phase, *pair) < CLOSE_DEG:
+            phase = self.scene.setup.phases[candidate.phase]
+            pair = before.orientation[None], candidate.orientation[None]
+            if misorientation_deg(phase, *pair) < CLOSE_DEG:
                 break
         return candidate
 
@@ -217,15 +215,9 @@ class Matcher:
         # Of settings that tie, the one nearest to the sample's axes: the same whatever the seed.
         bar = max(fit.score.log_odds for fit in close) - TIE_LOG_ODDS
         tied = [fit for fit in close if fit.score.log_odds >= bar]
-        phase, orientations = (
-            self.scene.setup.phases[candidate.phase],
-            np.array([fit.orientation for fit in tied]),
-        )
-        return (
-            tied[int(misorientation_deg(phase, orientations, np.eye(3)[None]).argmin())]
-            if tied[1:]
-            else tied[0]
-        )
+        phase = self.scene.setup.phases[candidate.phase]
+        orientations = np.array([fit.orientation for fit in tied])
+        return tied[int(misorientation_deg(phase, orientations, np.eye(3)[None]).argmin())]
 
     def assess(self, pool: Pool, candidate: Candidate) -> Claim:
         scene, phase, poles = self.scene, candidate.phase, self.poles[candidate.phase]
