@@ -89,8 +89,10 @@ def detection():
     import pandas as pd
     from skimage.feature import blob_log
 
-    from napari_laueot.detection.frame import Corrections, find_spots, measure_width_px
+    from napari_laueot.detection.frame import learn_habits
+    from napari_laueot.detection.search import search
     from napari_laueot.detection.settings import Detection
+    from napari_laueot.detection.values import Corrections
 
     folder, hole = (
         case("images projections=1 pixels=4000 grains=250"),
@@ -101,8 +103,8 @@ def detection():
         tifffile.imread(path),
         pd.read_csv(folder / "truth_spots.csv").query("detector == 'back'")[["row", "col"]],
     )
-    settings = Detection(width_px=measure_width_px([frame], Detection(), hole))
-    ours = seconds(lambda: found.update(ours=find_spots(frame, settings, hole).pixel))
+    habits = learn_habits([frame], Detection(), hole)
+    ours = seconds(lambda: found.update(ours=search(frame, habits, Detection.threshold).pixel))
     # Told the spots' width, and at the best of four thresholds.
     theirs = {}
     for threshold in (5, 10, 20, 40):

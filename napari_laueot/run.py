@@ -180,8 +180,8 @@ class Run:
         if experiment is not None:
             state, shelf = describing.described(state, experiment)
         search = FrameSearch(state, editing.detector_index(state, detector), shelf)
-        settled = search.settled(with_changes(Detection(), settings))
-        found = search.find(settled, editing.frame_indices(state, frame)[0])
+        detection = with_changes(Detection(), settings)
+        found = search.preview(detection, editing.frame_indices(state, frame)[0])
         columns = {"row": found.pixel[:, 0], "col": found.pixel[:, 1], "intensity": found.intensity}
         columns |= {"width_px": found.width_px, "significance": found.significance}
         return as_dataset("spot", np.arange(len(found.pixel)), columns)
@@ -189,7 +189,7 @@ class Run:
     def detect(
         self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
     ) -> Run:
-        """Find the spots on all frames. The settings are `threshold`, `width_px` and `despike`.
+        """Find the spots on all frames, with any `threshold`, `width_px`, `despike` or `polarity`.
 
         Edits carry over to the new spots by position. Grains stay, and need a refit. A run made
         from a spot list has its spots already, and stays as it is.

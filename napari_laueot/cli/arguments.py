@@ -67,6 +67,9 @@ def index(
     threshold: Annotated[float | None, _option("Least significance of a spot, in σ (5).")] = None,
     width_px: Annotated[float | None, _option("σ of a usual spot (measured).")] = None,
     despike: Annotated[bool | None, _option("Remove gamma hits and hot pixels (yes).")] = None,
+    polarity: Annotated[
+        str | None, _option("Of the spots: auto (default), bright or dark.")
+    ] = None,
     seed: Annotated[int | None, _option("Of the search (0).")] = None,
     device: Device = None,
     scheduler: Scheduler = None,
@@ -94,7 +97,7 @@ def index(
         seed=seed,
         device=device,
     )
-    detection = _given(threshold=threshold, width_px=width_px, despike=despike)
+    detection = _given(threshold=threshold, width_px=width_px, despike=despike, polarity=polarity)
     run = index_experiment(
         experiment, output, settings, detection, start_from, overwrite, _progress(), scheduler
     )

@@ -1,4 +1,4 @@
-"""Spots that hide on the flank of another, found in what the fitted profiles leave."""
+"""Spots that have no hill of their own, found in what the fitted profiles leave."""
 
 from __future__ import annotations
 
@@ -9,22 +9,23 @@ from napari_laueot.detection.profiles import (
     COL,
     HEIGHT,
     ROW,
-    A,
-    B,
-    C,
+    as_profiles,
+    cell_px,
     improve,
     paint,
     pixels_about,
-    round_profiles,
+    second_moments_px2,
+    sigmas_apart,
     widths_px,
 )
 
-REACH_WIDTHS = 6  # a spot farther from any other has a peak of its own
+REACH_WIDTHS = 6  # a spot farther from any other has a hill of its own
 MIN_GAP = 2.5  # standard deviations of either part. The halves of a short streak are closer.
 MAX_WIDTH_RATIO = 1.5  # between either part and a usual spot
 MAX_MISFIT = 0.1  # of that of one profile. A tail or a halo is not cured by one more.
-MIN_GAIN = 10.0**2  # variances of a pixel. With less, a tail cannot be told from a second spot.
+MIN_GAIN = 7.0**2  # variances of a pixel. With less, a tail cannot be told from a second spot.
 MAX_STEPS = 15
+EVEN = np.inf  # the knee of a fit that weights all pixels alike
 
 
 def _misfit(residual: np.ndarray) -> float:
@@ -34,28 +35,44 @@ def _misfit(residual: np.ndarray) -> float:
 
 
 def _are_two_spots(pair: np.ndarray, width_px: float) -> bool:
-    down, across = pair[0, [ROW, COL]] - pair[1, [ROW, COL]]
-    gap = np.hypot(pair[:, A] * down + pair[:, B] * across, pair[:, C] * across)
+    gap = sigmas_apart(pair, pair[::-1][:, [ROW, COL]])
     unusual = np.abs(np.log(widths_px(pair) / width_px))
     return bool(gap.min() > MIN_GAP and unusual.max() < np.log(MAX_WIDTH_RATIO))
+
+
+def _halves(one: np.ndarray, image: np.ndarray, width_px: float) -> np.ndarray:
+    """(2, 6) usual spots on the long axis of `one` (1, 6), with its centre and length. The
+    brighter is at the brightest place on that axis."""
+    variances, axes = np.linalg.eigh(second_moments_px2(one)[0])
+    centre, excess = one[0, [ROW, COL]], max(variances[1] - variances[0], width_px**2 / 4)
+    lengths = np.linspace(-1, 1, 9) * np.sqrt(excess)
+    on_axis = (centre + lengths[:, None] * axes[:, 1]).round().astype(int)
+    values = np.nan_to_num(image[tuple(on_axis.clip(0, np.array(image.shape) - 1).T)])
+    near = lengths[values.argmax()] or lengths[3]
+    far = -np.sign(near) * min(excess / abs(near), 4 * width_px)
+    heights = max(values.max(), one[0, HEIGHT]) * np.array([1, abs(near / far)])
+    places = centre + np.outer([near, far], axes[:, 1])
+    return as_profiles(places, heights, np.tile(width_px**2 * np.eye(2), (2, 1, 1)))
 
 
 def _split(
     image: np.ndarray, one: np.ndarray, place: np.ndarray, noise: float, width_px: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Two profiles (2, 6) and their significance, if they are far better than `one` (1, 6)."""
+    """Two profiles (2, 6) and their reports, if they are far better than `one` (1, 6)."""
     centre = one[0, [ROW, COL]]
-    start = np.array([centre - (place - centre) / 8, place])  # the second had pulled the first
-    pair = round_profiles(start, one[0, HEIGHT] * np.array([1, 0.3]), np.full(2, width_px))
-    pixels = pixels_about(image, np.r_[one, pair], 1)
-    _, significance, residual = improve(pixels, pair, noise, width_px, MAX_STEPS)
+    guess = _halves(one, image, width_px)
+    if np.hypot(*(place - centre)) > 2.5 * width_px:
+        guess[1, [ROW, COL]] = place
+    pair, cell = guess.copy(), cell_px(guess[0])
+    pixels = pixels_about(image, np.r_[one, pair], cell)
+    _, residual, reports = improve(pixels, pair, guess, noise / cell, EVEN, MAX_STEPS)
     if not _are_two_spots(pair, width_px):
         return None
-    before = _misfit(improve(pixels, one.copy(), noise, width_px, MAX_STEPS)[2])
+    before = _misfit(improve(pixels, one.copy(), one, noise / cell, EVEN, MAX_STEPS)[1])
     after = _misfit(residual)
     by_chance = 2 * np.sqrt(np.square(residual[1:] * residual[:-1]).sum())
     if before - after > MIN_GAIN * residual.var() and after < MAX_MISFIT * before + by_chance:
-        return pair, significance
+        return pair, reports
     return None
 
 
@@ -65,14 +82,14 @@ def split_blends(
     """Try a second spot at each of `places` (Q, 2), beside the nearest of `profiles` (P, 6).
 
     `rest` is the frame less the profiles, and is kept so. `noise` (P,) is per pixel. Returns the
-    profiles that were split (K,), their parts (2 K, 6), and the parts' significance (2 K,).
+    profiles that were split (K,), their parts (2 K, 6), and the parts' reports (2 K, 5).
     """
     distance, nearest = KDTree(np.nan_to_num(profiles[:, [ROW, COL]])).query(places)
     near = distance < REACH_WIDTHS * width_px
     parts: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for place, p in zip(places[near], nearest[near], strict=True):
-        if p not in parts:
-            one = profiles[p : p + 1]
+        one = profiles[p : p + 1]
+        if p not in parts and widths_px(one)[0] < 2 * MAX_WIDTH_RATIO * width_px:
             paint(rest, one, 1.0)
             if found := _split(rest, one, place, noise[p], width_px):
                 parts[p] = found
@@ -80,5 +97,5 @@ def split_blends(
     return (
         np.array(list(parts), int),
         np.array([pair for pair, _ in parts.values()]).reshape(-1, 6),
-        np.array([significance for _, significance in parts.values()]).ravel(),
+        np.array([reports for _, reports in parts.values()]).reshape(-1, 5),
     )

@@ -21,7 +21,7 @@ KINDS = {
     "tiff": (".tif", ".tiff", ".btf"),
     "fits": (".fits", ".fit", ".fts"),
     "hdf5": (".h5", ".hdf5", ".hdf", ".nxs", ".nx"),
-    "picture": (".png", ".jp2", ".j2k", ".jpg", ".jpeg", ".bmp"),
+    "picture": (".png", ".jp2", ".j2k", ".jpg", ".jpeg", ".bmp", ".webp"),
     "npy": (".npy",),
     "zarr": (".zarr",),
     "fabio": (
@@ -234,7 +234,7 @@ def _npy(path: Path, dataset: str) -> Iterator[Any]:
 def _picture(path: Path, dataset: str) -> Iterator[Any]:
     from PIL import Image
 
-    with Image.open(path, formats=["PNG", "JPEG2000", "JPEG", "BMP"]) as image:
+    with Image.open(path, formats=["PNG", "JPEG2000", "JPEG", "BMP", "WEBP"]) as image:
         colour = image.mode in ("P", "PA", "CMYK", "YCbCr")
         dtype = {"1": bool, "I": np.int32, "F": np.float32}.get(
             image.mode, np.uint16 if ";16" in image.mode else np.uint8

@@ -48,8 +48,7 @@ def without_repeats(spots: Spots) -> Spots:
     same = pd.DataFrame(
         np.c_[spots.detector[rows], spots.frame[rows], spots.pixel[rows]]
     ).duplicated()
-    kept = np.delete(np.arange(len(spots)), rows[same])
-    return Spots(spots.detector[kept], spots.frame[kept], spots.pixel[kept], spots.intensity[kept])
+    return spots[np.delete(np.arange(len(spots)), rows[same])] if same.any() else spots
 
 
 def read_spot_csv(

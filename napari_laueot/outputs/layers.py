@@ -13,6 +13,7 @@ import numpy as np
 
 from laueot.model.geometry import Detector
 from laueot.model.notes import FIT_REASONS
+from laueot.model.tables import principal_axes
 from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.formats.images import Series, open_series
 from napari_laueot.outputs import style
@@ -25,6 +26,7 @@ GAP = 0.04  # between detectors, as a share of the widest
 SPOT_SIZE = 0.008  # of the widest detector
 MIN_SPOT_PX = 6.0
 MODEL_SIZE = 1.9  # of a spot's size
+ELLIPSE_SIGMAS, ELLIPSE_SIDES = 2, 16
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -98,6 +100,17 @@ def residual_vectors(
     start = layout.place(spots.detector[rows], spots.frame[rows], model)
     shift = np.c_[np.zeros(len(rows)), spots.pixel[rows] - model]
     return np.stack([start, shift], 1), style.grain_colours(snapshot.labels.grain[rows])
+
+
+def shape_vectors(snapshot: Snapshot, layout: Layout, rows: np.ndarray) -> np.ndarray:
+    """(n, 2, 2) the sides of an ellipse about each spot among `rows` whose shape is known."""
+    spots = snapshot.state.curated.spots[rows]
+    spots = spots[spots.has_shape]
+    length_px, breadth_px, angle_rad = (each[:, None] for each in principal_axes(spots.moments_px2))
+    turn = np.linspace(0, 2 * np.pi, ELLIPSE_SIDES + 1)
+    rim = (length_px * np.cos(turn) + 1j * breadth_px * np.sin(turn)) * np.exp(1j * angle_rad)
+    corners = places(layout, spots)[:, None, 1:] + ELLIPSE_SIGMAS * np.dstack([rim.real, rim.imag])
+    return np.stack([corners[:, :-1], np.diff(corners, axis=1)], 2).reshape(-1, 2, 2)
 
 
 def frame_label(state: State, frame: int) -> str:

@@ -87,6 +87,9 @@ def _about_data(state: State) -> Iterator[str]:
         if missing:
             angles = ", ".join(f"{state.setup.omega_deg[frame]:g}°" for frame in missing[:12])
             yield f"Detector {detector.name} lacks {counted(len(missing), 'frame')} (ω = {angles})."
+    remarks = ((state.spots_attrs or {}).get("detection") or {}).get("remarks", [])
+    for detector, of_detector in zip(state.setup.detectors, remarks, strict=False):
+        yield from (f"Detector {detector.name}: {remark}" for remark in of_detector)
     for name, files in state.root["sources"].get("detectors", {}).items():
         unused = [kind for kind in CORRECTIONS if kind in files and not state.root["frames"]]
         if unused:

@@ -4,33 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
-from laueot.model.tables import Spots
+from laueot.model.tables import Spots, join_spots
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
-from napari_laueot.detection.frame import (
-    Corrections,
-    Found,
-    blind_cells,
-    find_spots,
-    measure_width_px,
-)
+from napari_laueot.detection.frame import blind_cells, learn_habits, with_still
+from napari_laueot.detection.search import Found, Habits, search
 from napari_laueot.detection.settings import Detection
+from napari_laueot.detection.still import frames_apart
+from napari_laueot.detection.values import Corrections
 from napari_laueot.steps.corrections import Shelf
 from napari_laueot.store import groups, records
 from napari_laueot.store.edits import Curation, carry_over
 from napari_laueot.store.outdated import outdated, spot_inputs
 from napari_laueot.store.state import State, StateReader
 
-SAMPLE_FRAMES = 2  # that show the usual width of a spot, and the dead areas
+SAMPLE_FRAMES = 2  # that show a detector's habits, and its dead areas
 
 
 class FrameSearch:
-    """One detector's frames, with what is known of its pixels."""
+    """One detector's frames, with what is known of its pixels. Two are equal if those are."""
 
     def __init__(self, state: State, detector: int, shelf: Shelf) -> None:
         state.require_import()
@@ -41,47 +38,68 @@ class FrameSearch:
         dark, flat, mask = (shelf.read(kind, stored.get(kind)) for kind in ("dark", "flat", "mask"))
         radius_px = geometry.hole_radius_mm / geometry.pixel_size_mm
         self.corrections = Corrections(dark, flat, mask, radius_px)
+        missing = state.root["missing_frames"][detector]
+        present = np.delete(np.arange(self.images.shape[0]), missing)
+        spread = np.arange(1, SAMPLE_FRAMES + 1) * len(present) // (SAMPLE_FRAMES + 1)
+        self._samples = present[np.unique(spread)].tolist()
+        omega_deg = np.array(state.setup.omega_deg)[present]
+        self._apart = present[frames_apart(omega_deg, int(np.prod(geometry.shape)))].tolist()
+        source = state.frames_group(detector), state.root["fingerprint"]
+        self._key = repr((source, stored, radius_px, self._apart))
 
-    def _some_frames(self) -> list[np.ndarray]:
-        chosen = np.arange(1, SAMPLE_FRAMES + 1) * self.images.shape[0] // (SAMPLE_FRAMES + 1)
-        return [groups.read_frame(self.images, int(frame)) for frame in np.unique(chosen)]
+    def __hash__(self) -> int:
+        return hash(self._key)
 
-    def settled(self, settings: Detection) -> Detection:
-        """`settings`, with the width measured if they leave it open."""
-        if settings.width_px:
-            return settings
-        return replace(
-            settings, width_px=measure_width_px(self._some_frames(), settings, self.corrections)
-        )
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FrameSearch) and self._key == other._key
 
-    def blind(self) -> np.ndarray:
-        return blind_cells(self._some_frames(), self.corrections)
+    def _read(self, frame: int) -> np.ndarray:
+        return groups.read_frame(self.images, frame)
 
-    def find(self, settings: Detection, frame: int) -> Found:
-        return find_spots(groups.read_frame(self.images, frame), settings, self.corrections)
+    def learn(self, settings: Detection) -> tuple[Habits, np.ndarray]:
+        """The detector's habits, and its blind cells."""
+        frames = [self._read(frame) for frame in self._samples]
+        habits = learn_habits(frames, settings, self.corrections)
+        blind = blind_cells(frames, habits.corrections)
+        return with_still(habits, map(self._read, self._apart)), blind
+
+    def find(self, habits: Habits, threshold: float, frame: int) -> Found:
+        return search(self._read(frame), habits, threshold)
+
+    def preview(self, settings: Detection, frame: int) -> Found:
+        """Learns the habits only once while the user steps through frames and thresholds."""
+        habits = _remembered_habits(self, replace(settings, threshold=Detection.threshold))
+        return self.find(habits, settings.threshold, frame)
+
+
+@lru_cache(maxsize=4)
+def _remembered_habits(frames: FrameSearch, settings: Detection) -> Habits:
+    return frames.learn(settings)[0]
+
+
+def _as_spots(found: Found, detector: int, frame: int) -> Spots:
+    count = len(found.pixel)
+    shapes = found.moments_px2.astype(np.float32), found.error_px2.astype(np.float32)
+    view = np.full(count, detector), np.full(count, frame)
+    return Spots(*view, found.pixel, found.intensity, *shapes)
 
 
 def _detect_all(
-    searches: Sequence[FrameSearch], settings: Detection, progress: Progress, workers: Workers
-) -> tuple[Spots, list[float | None]]:
-    """The spots by detector and frame, and the width used on each detector."""
-    progress("Measuring the spots' width", 0)
-    settled = list(workers(partial(FrameSearch.settled, settings=settings), searches))
-    parts: list[np.ndarray] = []
-    for detector, (search, of_detector) in enumerate(zip(searches, settled, strict=True)):
-        frames = search.images.shape[0]
-        for frame, found in enumerate(workers(partial(search.find, of_detector), range(frames))):
-            parts.append(
-                np.c_[
-                    np.tile([detector, frame], (len(found.pixel), 1)), found.pixel, found.intensity
-                ]
-            )
-            progress("Detecting spots", len(parts) / frames / len(searches))
-    rows = np.concatenate(parts)
-    spots = Spots(
-        rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2:4].copy(), rows[:, 4].copy()
-    )
-    return spots, [each.width_px for each in settled]
+    searches: Sequence[FrameSearch],
+    habits: Sequence[Habits],
+    threshold: float,
+    progress: Progress,
+    workers: Workers,
+) -> Spots:
+    """By detector and frame."""
+    parts: list[Spots] = []
+    for detector, (frames, of_detector) in enumerate(zip(searches, habits, strict=True)):
+        count = frames.images.shape[0]
+        finds = workers(partial(frames.find, of_detector, threshold), range(count))
+        for frame, found in enumerate(finds):
+            parts.append(_as_spots(found, detector, frame))
+            progress("Detecting spots", len(parts) / count / len(searches))
+    return join_spots(parts)
 
 
 def _same(one: Spots, other: Spots) -> bool:
@@ -93,13 +111,21 @@ def detect(reader: StateReader, settings: Detection, progress: Progress, workers
     state = reader.read()
     shelf = Shelf(state.path)
     searches = [FrameSearch(state, index, shelf) for index in range(len(state.setup.detectors))]
-    spots, widths_px = _detect_all(searches, settings, progress, workers)
+    progress("Measuring the spots' width", 0)
+    habits, blind = zip(
+        *workers(partial(FrameSearch.learn, settings=settings), searches), strict=True
+    )
+    spots = _detect_all(searches, habits, settings.threshold, progress, workers)
     curation = Curation([], 0, len(spots))
     if state.curation and state.detected is not None:
         if not outdated(state, settings).spots and _same(state.detected, spots):
             return  # so that the fit stays up to date
         curation = carry_over(state.curation, state.detected, spots)
-    used = asdict(settings) | {"measured_width_px": widths_px, "versions": records.versions()}
-    blind = np.array(list(workers(FrameSearch.blind, searches)))
-    token = records.write_spots(state.path, spots, curation, used, spot_inputs(state.root), blind)
+    used = asdict(settings) | {
+        "measured_width_px": [each.width_px for each in habits],
+        "remarks": [list(each.remarks) for each in habits],
+        "versions": records.versions(),
+    }
+    made_from = spot_inputs(state.root)
+    token = records.write_spots(state.path, spots, curation, used, made_from, np.array(blind))
     reader.remember("spots", token, spots)

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from laueot.model.tables import Spots
+from laueot.model.tables import Spots, join_spots
 
 Edit = Mapping[str, Any]
 SAME_SPOT_PX = 2.0
@@ -66,12 +66,9 @@ def replay(detected: Spots, edits: Sequence[Edit], lineage: str | None) -> Curat
     )
     if added:
         place = np.array([edit["place"] for edit in added])
-        spots = Spots(
-            np.r_[detected.detector, place[:, 0].astype(int)],
-            np.r_[detected.frame, place[:, 1].astype(int)],
-            np.r_[detected.pixel, place[:, 2:]],
-            np.r_[detected.intensity, np.full(len(added), np.nan)],
-        )
+        detector, frame = place[:, :2].T.astype(int)
+        by_user = Spots(detector, frame, place[:, 2:], np.full(len(added), np.nan))
+        spots = join_spots([detected, by_user])
     marked, pinned = np.zeros(len(ids), bool), np.full(len(ids), -1)
     removed: dict[int, int] = {}
     for edit in edits:

@@ -14,7 +14,7 @@ import numpy as np
 from laueot.model.forward import ModelSpots
 from laueot.model.notes import Note, Reason
 from laueot.model.solution import GainCurve, Matches, Quality
-from laueot.model.tables import Grains, Spots
+from laueot.model.tables import SHAPES, Grains, Spots
 from napari_laueot.formats import atomic
 from napari_laueot.store import groups
 from napari_laueot.store.edits import Curation
@@ -23,6 +23,7 @@ from napari_laueot.store.groups import Attrs
 Table = TypeVar("Table")
 AXES = {
     "pixel": ("pixel_axis",),
+    **dict.fromkeys(SHAPES, ("pixel_axis", "pixel_axis_2")),
     "hkl": ("index",),
     "position_mm": ("sample_axis",),
     "orientation": ("sample_axis", "crystal_axis"),
@@ -78,8 +79,10 @@ def write_spots(
     token."""
     token = groups.new_token()
     attrs = {"token": token, "detection": detection, "made_from": made_from}
+    unknown = () if spots.has_shape.any() else SHAPES
+    columns = {name: each for name, each in _columns("spot", spots).items() if name not in unknown}
     with atomic.new_folder(run / "spots") as staged:
-        groups.write_table(staged, _columns("spot", spots), attrs)
+        groups.write_table(staged, columns, attrs)
         write_curation(staged, curation)
         if blind is not None:
             groups.write_table(staged / "blind", {"cells": (("panel", "line", "cell"), blind)})
@@ -97,7 +100,7 @@ def read_blind(spots_group: Path) -> np.ndarray | None:
 
 
 def read_spots(group: Path) -> Spots:
-    return _table(Spots, _read(group))
+    return _table(Spots, dict.fromkeys(SHAPES, np.zeros(0)) | _read(group))
 
 
 @dataclass(frozen=True)

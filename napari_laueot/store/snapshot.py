@@ -12,7 +12,7 @@ import numpy as np
 
 from laueot.model.notes import Reason
 from laueot.model.strain import STRAIN_BASIS
-from laueot.model.tables import Grains, join_grains
+from laueot.model.tables import Grains, join_grains, principal_axes
 from napari_laueot.formats.orientation import bunge_euler_deg, quaternion
 from napari_laueot.store import groups
 from napari_laueot.store.state import State
@@ -152,6 +152,7 @@ class Snapshot:
             )
             probability = _pick(matches.probability, labels.match, np.nan)
             residual_deg = _pick(matches.residual_deg, labels.match, np.nan)
+        length_px, breadth_px, angle_rad = principal_axes(spots.moments_px2)
         return as_dataset(
             "spot",
             curated.ids,
@@ -177,6 +178,11 @@ class Snapshot:
                 "pinned": curated.pinned >= 0,
                 "added": curated.ids >= len(state.detected or ()),
                 "reason": np.array([each.words for each in Reason], object)[self.reasons],
+                "length_px": length_px,
+                "breadth_px": breadth_px,
+                "angle_deg": np.degrees(angle_rad),
+                "sigma_row_px": np.sqrt(spots.error_px2[:, 0, 0]),
+                "sigma_col_px": np.sqrt(spots.error_px2[:, 1, 1]),
             },
         )
 

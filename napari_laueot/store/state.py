@@ -66,7 +66,8 @@ class State:
     def detection(self) -> Detection | None:
         """The settings that the spots were detected with, if they were."""
         used = (self.spots_attrs or {}).get("detection")
-        return used and Detection(**{each.name: used[each.name] for each in fields(Detection)})
+        names = [each.name for each in fields(Detection)]  # version 1 had no polarity
+        return used and Detection(**{name: used[name] for name in names if name in used})
 
     @property
     def lasting_settings(self) -> Attrs:

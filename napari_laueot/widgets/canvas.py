@@ -17,6 +17,8 @@ from napari_laueot.widgets.points import PointSet, tag_of
 from napari_laueot.workbench.preview import Preview
 from napari_laueot.workbench.session import Session
 
+ELLIPSE_LINE_PX = 0.4
+
 
 class Canvas:
     def __init__(self, viewer: Any, session: Session, preview: Preview) -> None:
@@ -73,7 +75,7 @@ class Canvas:
 
     def clear(self) -> None:
         self.snapshot, self._frames_source = None, None
-        self.remove("frames", "detectors", "residuals", "scan map", "lasso")
+        self.remove("frames", "detectors", "residuals", "spot shapes", "scan map", "lasso")
         for points in (self.spots, self.model_spots):
             if self.find(points.role):
                 points.empty()
@@ -170,6 +172,15 @@ class Canvas:
             self.vectors("residuals", data[..., 1:], edge_color=colours, **look)
         else:
             self.remove("residuals")
+        self._show_shapes(snapshot, self.layout)
+
+    def _show_shapes(self, snapshot: Snapshot, layout: Layout) -> None:
+        """On the frame that is shown: those of all frames would hide each other."""
+        if snapshot.state.detected is None or self.seen_frame is None:
+            self.remove("spot shapes")
+            return
+        sides = layers.shape_vectors(snapshot, layout, self.spots.on_frame(self.seen_frame))
+        self.vectors("spot shapes", sides, edge_color="yellow", edge_width=ELLIPSE_LINE_PX)
 
     def _show_selection(self) -> None:
         if self._selection.region is None:

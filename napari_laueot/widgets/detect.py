@@ -6,9 +6,9 @@ from functools import partial
 
 from magicgui.widgets import Container
 
-from napari_laueot.detection.settings import Detection
+from napari_laueot.detection.settings import POLARITIES, Detection
 from napari_laueot.widgets import controls
-from napari_laueot.widgets.controls import Fold, button, column, number, tick, words
+from napari_laueot.widgets.controls import Fold, button, choice, column, number, tick, words
 from napari_laueot.widgets.settings_form import SettingsForm
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench import running
@@ -30,6 +30,7 @@ class DetectStep(Container):
         self.despike = tick(
             "remove gamma hits and hot pixels", "Turn off if real spots are single pixels", True
         )
+        self.polarity = choice("spots are", "Brighter or darker than the background", POLARITIES)
         self.previewing = tick(
             "preview on this frame", "Ring what these settings find, as they change", True
         )
@@ -43,7 +44,7 @@ class DetectStep(Container):
             labels=False,
             widgets=[
                 column(self.threshold),
-                Fold("Expert", column(self.spot_width, self.despike)),
+                Fold("Expert", column(self.spot_width, self.polarity, self.despike)),
                 self.previewing,
                 self.found,
                 self.detect_button,
@@ -53,6 +54,7 @@ class DetectStep(Container):
         self._form.bind("threshold", self.threshold)
         self._form.bind("width_px", self.spot_width, blank=0)
         self._form.bind("despike", self.despike)
+        self._form.bind("polarity", self.polarity)
         self._preview = window.preview
         window.previewers.append(lambda: self.previewing.value and self.native.isVisible())
         window.preview.changed.connect(self._on_preview)

@@ -5,8 +5,8 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from laueot import InputError
+from napari_laueot.detection.filters import blur
 from napari_laueot.detection.frame import Corrections, find_spots
-from napari_laueot.detection.peaks import blur
 from napari_laueot.detection.settings import Detection
 
 SIZE = 400

@@ -17,6 +17,7 @@ from laueot.fit.calibrate import calibration_step
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.graph import Graph, link
 from laueot.fit.rates import Rates
+from laueot.fit.shapes import EVEN, learn_mix, weighed
 from laueot.fit.trust import determines_strain
 from laueot.matching.echoes import Holders
 from laueot.matching.scene import Scene
@@ -154,7 +155,7 @@ def fit_grains(
     reach = _reach_sigmas(scene, noise_rad)
     graph = link(scene, poles, grains, reach * noise_rad, settings.device, pins, margin=True)
     rates = Rates(graph, noise_rad, learn_noise)
-    strained, settled = None, False
+    strained, settled, mix = None, False, EVEN
     for links in range(MAX_LINKS):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
         belief = _learn(rates, graph.squares, 1 if links else 2)
@@ -164,12 +165,16 @@ def fit_grains(
         step = JointStep(graph, strained) if settings.m_step == "joint" else AlternatingStep(graph)
         belief, settled = _fit_on_graph(step, rates, belief, settings, () if links else COOLING)
         grains = step.grains()
+        if isinstance(step, JointStep):
+            mix, before = learn_mix(step, belief, mix), mix
+            settled &= mix == before
         if settings.calibrate:
             calibration = calibration_step(JointStep(graph, strained), belief, rates.noise_rad)
             scene, grains = scene.moved(calibration.setup), calibration.grains
             settled &= calibration.shift_sigmas < 0.05
         reach_rad = reach * rates.noise_rad.cpu().numpy()
         graph = link(scene, poles, grains, reach_rad, settings.device, pins, margin=True)
+        graph = weighed(graph, mix)
         rates.attach(graph)
         if settled:
             break

@@ -37,7 +37,8 @@ class Graph:
     """Each grain has K slots for model spots, so that sums over a grain are batched products.
     Model spot k of grain n is number n * K + k.
 
-    Offsets and Jacobians are those of `laueot.matching.neighbours.Pairs`, at `grains`.
+    Offsets and Jacobians are those of `laueot.matching.neighbours.Pairs`, at `grains`. If there is
+    a `scatter`, both have been divided by it: see `laueot.fit.shapes`.
     """
 
     scene: Scene
@@ -53,6 +54,7 @@ class Graph:
     offset_mm: np.ndarray  # (N, K, 2) from the detector's centre
     spacing_A: np.ndarray  # (N, K)
     wavelength_A: np.ndarray  # (N, K)
+    scatter: Tensor | None = None  # (3, N * K): a, b and c of the matrix ((a, 0), (b, c))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -78,6 +80,18 @@ class Graph:
         """(E,) of the offsets."""
         along, out = self.offset
         return (along * along).addcmul_(out, out)
+
+    def in_radians(self, offset: Tensor) -> Tensor:
+        """Offsets or residuals (2, E) as they were before any division by the `scatter`."""
+        if self.scatter is None:
+            return offset
+        a, b, c = map(self.edges.from_model, self.scatter)
+        return torch.stack([a * offset[0], b * offset[0] + c * offset[1]])
+
+    @cached_property
+    def log_area(self) -> Tensor | float:
+        """(N, K) of the `scatter`."""
+        return 0.0 if self.scatter is None else self.scatter[::2].log().sum(0).view(self.shape)
 
     @cached_property
     def on_detector(self) -> np.ndarray:

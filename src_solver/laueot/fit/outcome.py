@@ -67,7 +67,8 @@ def solution_of(fit: Fit, quality: Quality, has_repeats: bool) -> Solution:
     matches.grain[rows] = slot // graph.shape[1]
     matches.reason[rows] = Reason.NONE
     matches.model_spot[rows] = (np.cumsum(listed) - 1)[slot]
-    matches.residual_deg[rows] = squares[chosen].sqrt().rad2deg().cpu().numpy()
+    residual_rad = graph.in_radians(graph.offset)[:, chosen].square().sum(0).sqrt()
+    matches.residual_deg[rows] = residual_rad.rad2deg().cpu().numpy()
     matches.shared[rows] = (
         blend_probability(fit.rates, fit.belief, squares).cpu().numpy()[spot] > 0.25
     )

@@ -87,7 +87,7 @@ class Rates:
         graph = self.graph
         peak = -(2 * math.pi * self.noise_rad**2).log().float()
         seen = self.seen_log_odds.where(self._counted > 0, math.log(MARGIN_RATE))
-        of_model = (seen.view(graph.shape) + peak[:, None]).view(-1)
+        of_model = (seen.view(graph.shape) + peak[:, None] - graph.log_area).view(-1)
         odds = graph.edges.from_model(of_model).sub_(graph.edges.from_spot(self._log_clutter))
         odds.clamp_(max=MAX_LOG_ODDS)[graph.pinned] = MAX_LOG_ODDS + 5
         return odds

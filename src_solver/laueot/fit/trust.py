@@ -66,7 +66,8 @@ def unrivalled_ratios(
     edges, variance = graph.edges, graph.from_grain(noise_rad.square().float())
     ratio = (graph.squares / variance).mul_(-0.5).exp_().mul_(belief.available)
     ratio = edges.per_model(ratio.div_(variance.mul_(edges.from_spot(graph.tensor(clutter)))))
-    return ratio.view(graph.shape).double().cpu().numpy() / (2 * math.pi)
+    peak = torch.as_tensor(-graph.log_area).exp() / (2 * math.pi)
+    return (ratio.view(graph.shape) * peak).double().cpu().numpy()
 
 
 def parameter_prices(step: JointStep, precision: Tensor) -> list[float]:

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from laueot.model.forward import ModelSpots, Views, make_views, triple
-from laueot.model.geometry import Setup, detector_axes, offset_to_lab_mm, pixel_to_offset_mm, unit
+from laueot.model.geometry import (
+    Setup,
+    angles_per_pixel,
+    detector_axes,
+    offset_to_lab_mm,
+    pixel_to_offset_mm,
+    unit,
+)
 from laueot.model.tables import Spots
 
 WEAK_SHARE = 0.7
@@ -105,6 +113,22 @@ class Scene:
     def moved(self, setup: Setup) -> Scene:
         """The same spots, in the same order, with the detectors elsewhere."""
         return Scene(setup, self.spots, self.excluded, self.views.blind)
+
+    @cached_property
+    def shapes_rad2(self) -> np.ndarray | None:
+        """(I, 2, 3) the covariance of each centre and each spot's second moments, as angles: the
+        terms within the scattering plane, mixed, and out of it. None if no spot has a shape."""
+        if not self.spots.has_shape.any():
+            return None
+        spots = self.spots[self.source]
+        per_pixel = np.empty((len(spots), 2, 2))
+        for index, detector in enumerate(self.setup.detectors):
+            on = spots.detector == index
+            per_pixel[on] = angles_per_pixel(detector, spots.pixel[on])
+        shapes = np.stack([spots.error_px2, spots.moments_px2], 1)
+        shapes[~spots.has_shape] = np.quantile(shapes[spots.has_shape], 0.5, 0) * np.eye(2)
+        shapes = per_pixel[:, None] @ shapes @ per_pixel[:, None].swapaxes(2, 3)
+        return shapes[..., [0, 0, 1], [0, 1, 1]]
 
     def parallax_rad(self) -> float:
         """How far the poles of a typical grain are smeared, when seen from the wrong place."""

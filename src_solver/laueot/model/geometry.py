@@ -109,6 +109,16 @@ def offset_to_lab_mm(detector: Detector, offset_mm: np.ndarray) -> np.ndarray:
     return np.array(detector.center_mm) + offset_mm @ detector_axes(detector)[:2]
 
 
+def angles_per_pixel(detector: Detector, pixel: np.ndarray) -> np.ndarray:
+    """(P, 2, 2) how far a ray from the origin turns within the scattering plane and out of it, in
+    radians, for a step of one row or column from each of the places (P, 2)."""
+    steps = pixel[:, None] + [[0, 0], [1, 0], [0, 1]]
+    rays = unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, steps)))
+    outward = unit(np.cross(BEAM, rays[:, 0] + 1e-12))
+    across = np.stack([np.cross(outward, rays[:, 0]), outward], 1)
+    return across @ rays[:, 1:].swapaxes(1, 2)
+
+
 @dataclass(frozen=True)
 class Setup:
     """All that is known before indexing.

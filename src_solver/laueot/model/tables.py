@@ -9,6 +9,8 @@ import numpy as np
 
 from laueot.runtime.errors import InputError
 
+SHAPES = ("moments_px2", "error_px2")  # the columns that a table of spots may lack
+
 
 @dataclass(frozen=True)
 class Spots:
@@ -22,12 +24,17 @@ class Spots:
         (I, 2) row and column.
     intensity
         (I,) in any unit; NaN where unknown.
+    moments_px2, error_px2
+        (I, 2, 2) in rows and columns: each spot's second moments, and the covariance of its centre.
+        NaN where unknown, as by default.
     """
 
     detector: np.ndarray
     frame: np.ndarray
     pixel: np.ndarray
     intensity: np.ndarray
+    moments_px2: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 2)))
+    error_px2: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 2)))
 
     def __post_init__(self) -> None:
         count = len(self.detector)
@@ -35,9 +42,36 @@ class Spots:
             raise InputError("spots need a detector, a frame, a (row, col) and an intensity each")
         if not np.isfinite(self.pixel).all():
             raise InputError("a spot's row or column is not a finite number")
+        for name in SHAPES:
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.broadcast_to(np.float32("nan"), (count, 2, 2)))
+            if getattr(self, name).shape != (count, 2, 2):
+                raise InputError(f"{name} must hold a 2 by 2 matrix for each spot")
 
     def __len__(self) -> int:
         return len(self.detector)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Spots:
+        return Spots(*(column[rows] for column in vars(self).values()))
+
+    @property
+    def has_shape(self) -> np.ndarray:
+        """(I,)"""
+        return np.isfinite(self.moments_px2[:, 0, 0] + self.error_px2[:, 0, 0])
+
+
+def join_spots(parts: Sequence[Spots]) -> Spots:
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    return Spots(*map(np.concatenate, columns))
+
+
+def principal_axes(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of second moments (I, 2, 2): the long and the short standard deviation (I,), and the angle
+    of the long one in radians, from the row axis towards the column axis."""
+    down, mixed, across = moments[:, 0, 0], moments[:, 0, 1], moments[:, 1, 1]
+    mean, split = (down + across) / 2, np.hypot((down - across) / 2, mixed)
+    angle_rad = np.arctan2(2 * mixed, down - across) / 2
+    return np.sqrt(mean + split), np.sqrt((mean - split).clip(0)), angle_rad
 
 
 @dataclass(frozen=True)

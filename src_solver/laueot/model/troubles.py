@@ -6,19 +6,17 @@ import numpy as np
 
 from laueot.model.geometry import Setup, stage_rotations
 from laueot.model.simulation import Simulation
-from laueot.model.tables import Spots
+from laueot.model.tables import Spots, join_spots
 
 
 def _rows(clean: Simulation, rows: np.ndarray) -> Simulation:
-    spots = Spots(*(column[rows] for column in vars(clean.spots).values()))
-    return Simulation(clean.grains, spots, clean.label[rows])
+    return Simulation(clean.grains, clean.spots[rows], clean.label[rows])
 
 
 def _plus(clean: Simulation, spots: Spots) -> Simulation:
     """With more spots, after the others and labelled -1: none of them is new evidence."""
-    columns = zip(vars(clean.spots).values(), vars(spots).values(), strict=True)
     label = np.r_[clean.label, np.full(len(spots), -1)]
-    return Simulation(clean.grains, Spots(*map(np.concatenate, columns)), label)
+    return Simulation(clean.grains, join_spots([clean.spots, spots]), label)
 
 
 def brightest(clean: Simulation, share: float, seed: int = 0) -> Simulation:

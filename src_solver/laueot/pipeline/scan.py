@@ -65,9 +65,7 @@ def _points(
             if start.banned_frame is None
             else start.banned[start.banned_frame == frame]
         )
-        here = Spots(
-            spots.detector[mine], np.zeros(len(mine), int), spots.pixel[mine], spots.intensity[mine]
-        )
+        here = replace(spots[mine], frame=np.zeros(len(mine), int))
         yield _Point(
             here,
             excluded[mine],

@@ -186,7 +186,7 @@ def test_a_remedy_does_what_its_note_says():
     assert not len(solution.grains) and {"rotation_axis": [0, 0, 1]} in changes
 
 
-@pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.parametrize("seed", [1, 3, 4])
 @pytest.mark.parametrize(
     "phase",
     [

@@ -1,0 +1,248 @@
+"""The spots of one frame, once its detector's habits are known."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from napari_laueot.detection.background import Background, flatten
+from napari_laueot.detection.blends import split_blends
+from napari_laueot.detection.filters import Filtered, filtered
+from napari_laueot.detection.guesses import LARGE, first_profiles, has_foot, usual_profiles
+from napari_laueot.detection.hills import find_hills
+from napari_laueot.detection.peaks import find_peaks
+from napari_laueot.detection.profiles import (
+    COL,
+    HEIGHT,
+    ROW,
+    centre_errors_px2,
+    fit_profiles,
+    lengths_px,
+    paint,
+    second_moments_px2,
+    sigmas_apart,
+    widths_px,
+)
+from napari_laueot.detection.rings import find_rings, subtract_rings
+from napari_laueot.detection.settings import MAX_WIDTH_PX, Detection
+from napari_laueot.detection.spikes import remove_spikes, spike_factor
+from napari_laueot.detection.still import Still, subtract_still
+from napari_laueot.detection.values import Corrections, as_image, enclosed_holes
+
+BLOCK_WIDTHS = 12  # a block of the background is this many spot widths across, or 32 pixels
+CONFIRMED = 0.85  # of the threshold: a fit against the local plane has less power than the filter
+OTHER_WIDTHS = (1 / 3, 3.0, 9.0)  # of the usual one: between them, a filter loses a seventh
+FINEST_FILTER_PX = 0.8  # of those: a finer one would find the gamma hits
+LARGEST_OVERLOAD_PX2 = 10_000
+FLICKER = 0.25  # of a ring or a still spot: what may be left of it, because it is not even
+
+
+@dataclass(frozen=True)
+class Habits:
+    """What all frames of one detector have in common. `remarks` are for the user."""
+
+    corrections: Corrections
+    width_px: float
+    despike: bool
+    sharpest_px: float = 0.0  # a narrower peak is a gamma hit
+    dark_spots: bool = False
+    still: Still | None = None
+    remarks: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Found:
+    """S spots, the brightest first."""
+
+    pixel: np.ndarray  # (S, 2) row and column
+    intensity: np.ndarray  # (S,) counts above the background
+    width_px: np.ndarray  # (S,)
+    significance: np.ndarray  # (S,) in standard deviations
+    moments_px2: np.ndarray  # (S, 2, 2)
+    error_px2: np.ndarray  # (S, 2, 2) the covariance of the centre
+
+
+class _Fits(NamedTuple):
+    profiles: np.ndarray  # (P, 6)
+    reports: np.ndarray  # (P, 5)
+    noise: np.ndarray  # (P,) per pixel
+
+    def only(self, rows: np.ndarray) -> _Fits:
+        return _Fits(*(column[rows] for column in self))
+
+    def plus(self, more: _Fits) -> _Fits:
+        return _Fits(*map(np.concatenate, zip(self, more, strict=True)))
+
+
+def levelled(
+    frame: np.ndarray, habits: Habits, less: np.ndarray | None = None
+) -> tuple[np.ndarray, Background]:
+    """The frame as an image, without `less`, its smooth background and its spikes."""
+    image = as_image(frame, habits.corrections, habits.dark_spots)
+    if less is not None:
+        image -= less
+    background = flatten(image, max(32, round(BLOCK_WIDTHS * habits.width_px)))
+    if habits.despike:
+        remove_spikes(image, background.noise, background.block, spike_factor(habits.width_px))
+    return image, background
+
+
+def _touching(profiles: np.ndarray) -> np.ndarray:
+    """(P,) whether each profile overlaps one of its nearest neighbours."""
+    pixel = profiles[:, [ROW, COL]]
+    touches = np.zeros(len(pixel), bool)
+    for other in KDTree(pixel).query(pixel, [2, 3, 4])[1].T if len(pixel) > 1 else ():
+        one = np.flatnonzero(other < len(pixel))
+        two = other[one]
+        sizes = 1 / (sigmas_apart(profiles[one], pixel[two]) + 1e-9)
+        sizes += 1 / (sigmas_apart(profiles[two], pixel[one]) + 1e-9)
+        touches[one] |= sizes > 1 / 3.5
+    return touches
+
+
+def _fitted(image: np.ndarray, view: Filtered, guesses: np.ndarray) -> _Fits:
+    """Fit the `guesses` (P, 6), and take those that hold from `image`."""
+    profiles = guesses.copy()
+    noise = view.noise_at(guesses[:, [ROW, COL]]) * view.per_pixel
+    is_usual = lengths_px(guesses) < LARGE * view.width_px
+    reports = fit_profiles(image, profiles, noise, _touching(profiles) & is_usual)
+    has_strayed = ~(sigmas_apart(guesses, profiles[:, [ROW, COL]]) < 2 + 1 / view.width_px)
+    paint(image, profiles[has_strayed], 1.0)
+    return _Fits(profiles, reports, noise).only(~has_strayed)
+
+
+def _without_stains(fits: _Fits, rest: Filtered) -> _Fits:
+    """Without the profiles that have spread over the background. `rest` is what all leave."""
+    large = np.flatnonzero(lengths_px(fits.profiles) > 1.5 * LARGE * rest.width_px)
+    profiles = fits.profiles[large]
+    stains = large[~has_foot(rest, profiles, profiles[:, HEIGHT])]
+    return fits.only(np.delete(np.arange(len(fits.noise)), stains))
+
+
+def _is_blind(image: np.ndarray, pixel: np.ndarray) -> np.ndarray:
+    """(P,) whether nothing was recorded about each place. A centre there is an extrapolation."""
+    around = pixel.round().astype(int)[:, None] + [[0, 0], [0, 1], [1, 0], [0, -1], [-1, 0]]
+    around = np.clip(around, 0, np.array(image.shape) - 1)
+    return np.isnan(image[around[..., 0], around[..., 1]]).sum(1) >= 4
+
+
+def _skew(frame: np.ndarray, view: Filtered) -> float:
+    """What the long tail of few counts adds to a threshold (the first Cornish-Fisher term)."""
+    is_counted = frame.dtype.kind in "iu"
+    return is_counted * 0.376 / view.width_px / view.per_pixel * (Detection.threshold**2 - 1) / 6
+
+
+def _with_blends_split(rest: np.ndarray, fits: _Fits, view: Filtered, threshold: float) -> _Fits:
+    places = find_peaks(view, threshold)
+    split, parts, reports = split_blends(rest, fits.profiles, places, fits.noise, view.width_px)
+    whole = np.delete(np.arange(len(fits.noise)), split)
+    return fits.only(whole).plus(_Fits(parts, reports, fits.noise[split].repeat(2)))
+
+
+def _with_other_sizes(
+    frame: np.ndarray,
+    rest: np.ndarray,
+    fits: _Fits,
+    background: Background,
+    threshold: float,
+    usual_px: float,
+) -> _Fits:
+    """With the spots that are too faint for any filter but one of their own size. What the fit of
+    a known spot has left, such as its wings, is not one."""
+    for width_px in (usual_px * each for each in OTHER_WIDTHS):
+        if not FINEST_FILTER_PX <= width_px <= min(MAX_WIDTH_PX, min(rest.shape) / 16):
+            continue
+        view = filtered(rest, width_px, background)
+        peaks = find_peaks(view, threshold + 1, _skew(frame, view))
+        is_new = _light_about(fits.profiles, peaks, max(width_px, usual_px)) < view.at(peaks) / 2
+        more = _fitted(rest, view, usual_profiles(view, peaks[is_new]))
+        more = more.only(has_foot(view, more.profiles, more.profiles[:, HEIGHT]))
+        is_sure = more.reports[:, 0] > threshold + 1
+        is_sure &= np.abs(np.log(widths_px(more.profiles) / width_px)) < math.log(2.5)
+        fits = fits.plus(more.only(is_sure))
+    return fits
+
+
+def _light_about(profiles: np.ndarray, pixel: np.ndarray, width_px: float) -> np.ndarray:
+    """(Q,) the light of the nearest profiles at each place (Q, 2), had they broad wings."""
+    if not len(profiles):
+        return np.zeros(len(pixel))
+    distance, nearest = KDTree(profiles[:, [ROW, COL]]).query(
+        pixel, [*range(1, min(len(profiles), 8) + 1)]
+    )
+    moments = second_moments_px2(profiles)[nearest]
+    spread = np.trace(moments, axis1=2, axis2=3) + width_px**2
+    flux = (profiles[:, HEIGHT] * widths_px(profiles) ** 2)[nearest]
+    return (flux / spread * (1 + distance**2 / spread / 2) ** -2).sum(1)
+
+
+def _doubles(fits: _Fits) -> np.ndarray:
+    """The rows that stand where a more significant profile does, as a halo about its core."""
+    pixel = fits.profiles[:, [ROW, COL]]
+    other = KDTree(pixel).query(pixel, [2])[1][:, 0]
+    one = np.flatnonzero(other < len(pixel))
+    two = other[one]
+    apart = [sigmas_apart(fits.profiles[a], pixel[b]) for a, b in ((one, two), (two, one))]
+    is_double = (np.max(apart, 0) < 2) & (np.min(apart, 0) < 1.2)
+    return np.where(fits.reports[one, 0] < fits.reports[two, 0], one, two)[is_double]
+
+
+def _listed(fits: _Fits, shape: tuple[int, ...], sharpest_px: float) -> Found:
+    """Brightest first, without those that are too sharp, off the frame or found twice."""
+    pixel, width = fits.profiles[:, [ROW, COL]], widths_px(fits.profiles)
+    kept = (width > sharpest_px) & ((pixel > -0.5) & (pixel < np.array(shape) - 0.5)).all(1)
+    kept[np.flatnonzero(kept)[_doubles(fits.only(kept))]] = False
+    intensity = 2 * math.pi * fits.profiles[:, HEIGHT] * width**2
+    order = np.flatnonzero(kept)[np.argsort(-intensity[kept], kind="stable")]
+    profiles, reports, _ = fits.only(order)
+    return Found(
+        pixel[order],
+        intensity[order],
+        width[order],
+        reports[:, 0],
+        second_moments_px2(profiles),
+        centre_errors_px2(profiles, reports),
+    )
+
+
+def search(frame: np.ndarray, habits: Habits, threshold: float, thorough: bool = True) -> Found:
+    """Unless it is `thorough`, only the spots that are hills of the usual filter."""
+    width_px, rings = habits.width_px, []
+    taken = np.zeros(frame.shape, np.float32)  # the light of rings and of what stands still
+    of_rings = None
+    while True:
+        image, background = levelled(frame, habits, of_rings)
+        if habits.still is not None:
+            subtract_still(image, habits.still, taken)
+        subtract_rings(image, rings, taken)
+        overloads = enclosed_holes(image, background.noise, background.block, LARGEST_OVERLOAD_PX2)
+        view = filtered(image, width_px, background)
+        hills = find_hills(view, threshold)
+        if rings or not (rings := find_rings(hills, width_px)):
+            break
+        # The rings have bent the smooth background, so that is found again without them.
+        of_rings = np.zeros(frame.shape, np.float32)
+        subtract_rings(image, rings, of_rings)
+        taken = of_rings.copy()
+
+    guesses = first_profiles(image, view, hills, find_peaks(view, threshold, _skew(frame, view)))
+    image.ravel()[overloads] = np.nan
+    fits = _fitted(image, view, guesses)
+    del view, hills
+    view = filtered(image, width_px, background)
+    fits = _without_stains(fits, view)
+    if thorough:
+        fits = _with_blends_split(image, fits, view, threshold)
+        fits = _with_other_sizes(frame, image, fits, background, threshold, width_px)
+
+    image.ravel()[overloads] = 0
+    pixel = fits.profiles[:, [ROW, COL]]
+    beneath = np.abs(taken[tuple(pixel.round().astype(int).clip(0, np.array(frame.shape) - 1).T)])
+    significance = fits.reports[:, 0] / np.sqrt(1 + background.gain * beneath / fits.noise**2)
+    kept = (significance > CONFIRMED * threshold) & ~_is_blind(image, pixel)
+    kept &= fits.profiles[:, HEIGHT] > FLICKER * beneath
+    return _listed(fits.only(kept), frame.shape, habits.sharpest_px)

@@ -1,0 +1,84 @@
+"""Gamma hits and hot pixels, and how to tell them from sharp spots."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from laueot.runtime.compiled import inner, kernel
+
+SHARPEST_PX = 0.3  # no spot has a smaller standard deviation
+CLEAR_SPIKE = 30  # in standard deviations of a pixel: the light beside it can be measured
+ENOUGH = 5  # clear spikes, to judge them as a kind
+
+
+def spike_factor(width_px: float) -> float:
+    """How much higher than the median of its 3 by 3 patch the top of a spot can stand. A spot of
+    one pixel's width is allowed for, however broad the usual one is."""
+    return min(1.5 * math.exp(min(width_px, 1.0) ** -2), 12.0)
+
+
+@inner
+def _is_held_up(image: np.ndarray, i: int, j: int, level: float) -> bool:
+    """Whether a pixel's four neighbours exceed `level`: a quick way to pass over most of a spot."""
+    return (
+        0 < i < image.shape[0] - 1
+        and 0 < j < image.shape[1] - 1
+        and image[i - 1, j] > level
+        and image[i + 1, j] > level
+        and image[i, j - 1] > level
+        and image[i, j + 1] > level
+    )
+
+
+@kernel
+def remove_spikes(image: np.ndarray, noise: np.ndarray, block: int, factor: float) -> None:
+    """Replace gamma hits and hot pixels, in place: pixels that stand `factor` times higher above
+    the background than the median of their 3 by 3 patch, which no spot does."""
+    rows, cols = image.shape
+    patch = np.empty(9, np.float32)
+    for i in range(rows):
+        for b in range(noise.shape[1]):
+            least = 4 * noise[i // block, b]
+            for j in range(b * block, min((b + 1) * block, cols)):
+                value = image[i, j]
+                if not value > least or _is_held_up(image, i, j, (value - least) / factor):
+                    continue
+                count = 0
+                for y in range(max(i - 1, 0), min(i + 2, rows)):
+                    for x in range(max(j - 1, 0), min(j + 2, cols)):
+                        other, at = image[y, x], count
+                        if not math.isnan(other):
+                            while at > 0 and patch[at - 1] > other:
+                                patch[at] = patch[at - 1]
+                                at -= 1
+                            patch[at], count = other, count + 1
+                median = patch[(count - 1) // 2 - (count < 9)] if count > 4 else 0
+                if value > factor * max(median, 0) + least:
+                    image[i, j] = median
+
+
+def spike_shapes(before: np.ndarray, after: np.ndarray, noise: float) -> tuple[bool, bool]:
+    """What the clear spikes are like that `remove_spikes` took from `before`, to leave `after`.
+
+    Returns whether most are graded, and whether most are round. The light of a spot falls off to
+    its neighbours, and does so along both axes. A hit fills a pixel or a few, or leaves a track.
+    """
+    inside = np.s_[1:-1, 1:-1]
+    row, col = np.nonzero(before[inside] - after[inside] > CLEAR_SPIKE * noise)
+    down, across = np.mgrid[:3, :3]
+    patch = before[row[:, None, None] + down, col[:, None, None] + across]
+    patch = patch[patch.reshape(-1, 9).argmax(1) == 4]
+    patch = patch[np.isfinite(patch).all((1, 2))]
+    if len(patch) < ENOUGH:
+        return False, False
+    top = patch[:, 1, 1]
+    # (2, n): the light on both sides of the top, along each axis
+    beside = np.array([patch[:, 0, 1] + patch[:, 2, 1], patch[:, 1, 0] + patch[:, 1, 2]])
+    error = math.sqrt(2) * noise
+    is_graded = (beside > 3 * error) & (np.abs(beside - top) > 3 * error)
+    least_share = math.erfc(0.5 / SHARPEST_PX / math.sqrt(2))  # of a spot in a pixel's middle
+    is_spread = beside > np.maximum(least_share / 2 * top, 2 * error)
+    is_round = is_spread.all(0) & is_graded.any(0)
+    return bool(is_graded.any(0).mean() > 0.5), bool(is_round.mean() > 0.5)

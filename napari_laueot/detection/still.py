@@ -1,0 +1,77 @@
+"""What stands still on a detector while the sample turns."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_laueot.detection.background import Background
+from napari_laueot.detection.filters import blur
+
+FEWEST_FRAMES, MOST_FRAMES = 5, 15
+MOST_PIXELS = 10**8  # of the frames that are held together
+APART_DEG = 2.0  # a reflection has moved on after this turn
+SIGMAS = 4.0
+
+
+class Still(NamedTuple):
+    """The pixels that stand out of the background on most frames."""
+
+    index: np.ndarray  # (P,) flat
+    height: np.ndarray  # (P,) the median over the frames
+
+
+def frames_apart(omega_deg: np.ndarray, pixels: int) -> list[int]:
+    """Frames from all over a series that share no reflection. None if there are too few."""
+    turn_deg = omega_deg % 360
+    chosen: list[int] = []
+    for frame in np.argsort(turn_deg, kind="stable").tolist():
+        gaps_deg = (turn_deg[frame] - turn_deg[chosen[:1] + chosen[-1:]] + 180) % 360 - 180
+        if (np.abs(gaps_deg) >= APART_DEG).all():
+            chosen.append(frame)
+    count = min(len(chosen), MOST_FRAMES, max(MOST_PIXELS // pixels, FEWEST_FRAMES))
+    return [chosen[k * len(chosen) // count] for k in range(count)] * (count >= FEWEST_FRAMES)
+
+
+def _sort(images: list[np.ndarray]) -> None:
+    """Pixel by pixel and in place, by swapping neighbours: for so few, faster than `np.sort`."""
+    for top in range(0, len(images[0]), 16):
+        strips = [image[top : top + 16] for image in images]
+        for sweep in range(len(strips)):
+            for low, high in zip(strips[sweep % 2 :: 2], strips[sweep % 2 + 1 :: 2], strict=False):
+                lower = np.minimum(low, high)
+                np.maximum(low, high, out=high)
+                low[:] = lower
+
+
+def find_still(images: list[np.ndarray], background: Background, width_px: float) -> Still:
+    """From frames without their background, which this uses up.
+
+    Only what stands out is kept, because the median has noise of its own.
+    """
+    for image in images:
+        image[np.isnan(image)] = 0
+    _sort(images)
+    count, (rows, cols) = len(images), images[0].shape
+    median = (images[(count - 1) // 2] + images[count // 2]) / 2
+    spread = background.noise.repeat(background.block, 0).repeat(background.block, 1)[:rows, :cols]
+    least = spread * (SIGMAS * math.sqrt(math.pi / 2 / count))
+    stands_out = np.abs(median) > 1.5 * least
+    stands_out |= np.abs(blur(median, width_px)) > least / (2 * math.sqrt(math.pi) * width_px)
+    # Where spots crowd, half of the frames may have one by chance, but the faintest do not.
+    quartile = images[(count - 1) // 4] + spread * 0.7
+    stands_out &= (median < 0) | (blur(quartile - median / 2, width_px) > 0)
+    index = np.flatnonzero(ndimage.maximum_filter(stands_out, 2 * round(width_px) + 1))
+    return Still(index, median.ravel()[index])
+
+
+def subtract_still(image: np.ndarray, still: Still, taken: np.ndarray) -> None:
+    """Take it from `image`, in proportion to this frame's exposure, and add it to `taken`."""
+    values = np.nan_to_num(image.ravel()[still.index])
+    brightest = np.abs(still.height) > np.quantile(np.abs(still.height), 0.8)
+    exposure = np.median(values[brightest] / still.height[brightest]) if brightest.any() else 1.0
+    image.ravel()[still.index] -= exposure * still.height
+    taken.ravel()[still.index] += max(exposure, 1) * still.height

@@ -1,0 +1,91 @@
+"""How a spot's shape sets its pull on a grain.
+
+A spot scatters about its model spot with a covariance in proportion to
+
+    1 + e E + m M,
+
+for the covariance E of its centre and its second moments M, each over its usual size. The 1 is for
+what no image shows, such as a distortion. The residuals decide on the *mix* of e and m.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import torch
+
+from laueot.fit.gauss_newton import JointStep
+from laueot.fit.graph import Graph
+from laueot.transport.belief import Belief
+
+Mix = tuple[float, float]
+EVEN = (0.0, 0.0)  # all spots pull alike
+SHARES = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # that are tried for e and m
+PRICE = 4.0  # in log likelihood, of a change of the mix
+MOST_MATCHES = 5000  # that it is learnt from
+IDENTITY = np.array([1.0, 0.0, 1.0])
+
+
+def _relative(shapes_rad2: np.ndarray) -> np.ndarray:
+    """(I, 2, 3) over their usual size."""
+    return shapes_rad2 / (np.median(shapes_rad2 @ IDENTITY, 0)[:, None] / 2 + 1e-30)
+
+
+def _roots(covariance: np.ndarray) -> np.ndarray:
+    """(3, n) a, b and c of the lower Cholesky factors of covariances (n, 3)."""
+    a = np.sqrt(covariance[:, 0])
+    b = covariance[:, 1] / a
+    return np.array([a, b, np.sqrt(covariance[:, 2] - b * b)])
+
+
+def learn_mix(step: JointStep, belief: Belief, mix: Mix) -> Mix:
+    """The likeliest for the residuals of `step`, unless the present `mix` is about as good. Each
+    grain has a noise of its own."""
+    graph = step.graph
+    if graph.scene.shapes_rad2 is None:
+        return mix
+    is_match = belief.probability > 0.5
+    is_match[graph.pinned] = False
+    matches = torch.nonzero(is_match)[:, 0]
+    matches = matches[:: len(matches) // MOST_MATCHES + 1]
+    within, out = graph.in_radians(step.residuals())[:, matches].double().cpu().numpy()
+    shapes = _relative(graph.scene.shapes_rad2)[graph.edges.spot[matches].cpu().numpy()]
+    grain = graph.edges.model[matches].cpu().numpy() // graph.shape[1]
+    count = np.bincount(grain)
+
+    def log_likelihood(trial: Mix) -> float:
+        a, b, c = _roots(IDENTITY + np.array(trial) @ shapes)
+        squares = np.bincount(grain, (within / a) ** 2 + ((out - b * within / a) / c) ** 2)
+        return float(-count @ np.log(squares + 1e-30) - np.log(a * c).sum())
+
+    best = max(product(SHARES, SHARES), key=log_likelihood)
+    return best if log_likelihood(best) > log_likelihood(mix) + PRICE else mix
+
+
+def weighed(graph: Graph, mix: Mix) -> Graph:
+    """A fresh `graph` in which each model spot scatters as its nearest spot would.
+
+    A grain's covariances are scaled to a mean of 1, so that its noise is still its rms residual.
+    """
+    if mix == EVEN or graph.scene.shapes_rad2 is None:
+        return graph
+    edges, (grains, slots) = graph.edges, graph.shape
+    nearest = edges.best_per_model(1 / (graph.squares + 1e-20))
+    model, spot = edges.model[nearest].cpu().numpy(), edges.spot[nearest].cpu().numpy()
+    own = IDENTITY + np.array(mix) @ _relative(graph.scene.shapes_rad2)[spot]
+    grain = model // slots
+    usual = np.bincount(grain, own @ IDENTITY / 2)[grain] / np.bincount(grain)[grain]
+    covariance = np.tile(IDENTITY, (grains * slots, 1))
+    covariance[model] = own / usual[:, None]
+    scatter = graph.tensor(_roots(covariance))
+
+    def divided(
+        pair: torch.Tensor, a: torch.Tensor, b: torch.Tensor, c: torch.Tensor
+    ) -> torch.Tensor:
+        return torch.stack([pair[0] / a, (pair[1] - b * pair[0] / a) / c])
+
+    offset = divided(graph.offset, *map(edges.from_model, scatter))
+    jacobian = divided(graph.jacobian, *scatter.view(3, grains, 1, slots))
+    return replace(graph, offset=offset, jacobian=jacobian, scatter=scatter)
