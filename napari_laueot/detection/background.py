@@ -105,9 +105,11 @@ def fill(blocks: np.ndarray) -> np.ndarray:
 
 def settle(blocks: np.ndarray) -> np.ndarray:
     """`fill`, and cap the blocks that a large spot has raised. Slopes stay as they are."""
-    return ndimage.median_filter(np.pad(fill(blocks), 1, "reflect", reflect_type="odd"), 3)[
-        1:-1, 1:-1
-    ].copy()
+    blocks = np.pad(fill(blocks), 2, "reflect", reflect_type="odd")
+    capped = ndimage.median_filter(blocks, 3)
+    # The top of a halo is given back, as far as the blocks around it bulge too.
+    bulge = np.maximum(capped - ndimage.uniform_filter(capped, 5), 0)
+    return (capped + np.clip(blocks - capped, 0, bulge))[2:-2, 2:-2].copy()
 
 
 @kernel

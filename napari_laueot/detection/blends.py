@@ -23,7 +23,7 @@ REACH_WIDTHS = 6  # a spot farther from any other has a hill of its own
 MIN_GAP = 2.5  # standard deviations of either part. The halves of a short streak are closer.
 MAX_WIDTH_RATIO = 1.5  # between either part and a usual spot
 MAX_MISFIT = 0.1  # of that of one profile. A tail or a halo is not cured by one more.
-MIN_GAIN = 7.0**2  # variances of a pixel. With less, a tail cannot be told from a second spot.
+MIN_GAIN = 10.0**2  # variances of a pixel. With less, a tail cannot be told from a second spot.
 MAX_STEPS = 15
 EVEN = np.inf  # the knee of a fit that weights all pixels alike
 

@@ -170,7 +170,7 @@ def with_still(habits: Habits, frames: Iterable[np.ndarray]) -> Habits:
     levels.sort(key=lambda level: level[1].noise.mean())
     images, usual = [image for image, _ in levels], levels[len(levels) // 2][1]
     still = find_still(images, usual, habits.width_px)
-    return replace(habits, still=still if len(still.index) else None)
+    return replace(habits, still=still if len(still.pixels) else None)
 
 
 def blind_cells(frames: Sequence[np.ndarray], corrections: Corrections) -> np.ndarray:

@@ -11,6 +11,7 @@ from laueot.runtime.compiled import inner, kernel
 from napari_laueot.detection.filters import AROUND_WIDTHS, Filtered
 
 MAX_PEAKS = 100_000  # per frame
+OWN = 0.8  # of the threshold: so much of a peak's height is its own, and no missed background
 VALLEY = 0.7  # two peaks of the curvature are two spots if it falls to this share between them
 
 
@@ -23,15 +24,15 @@ def _curvature(smooth: np.ndarray, i: int, j: int) -> float:
 
 
 @inner
-def _contrast(smooth: np.ndarray, i: int, j: int, apart: float) -> float:
-    """How far a cell stands above its surroundings, along the line where that is least."""
-    (rows, cols), highest = smooth.shape, -np.inf
+def _contrast(smooth: np.ndarray, i: int, j: int, apart: float) -> tuple[float, float]:
+    """How far a cell stands above its surroundings: the least and the most along four lines."""
+    (rows, cols), highest, lowest = smooth.shape, -np.inf, np.inf
     straight, slant = round(apart), round(apart / math.sqrt(2))
     for down, across in ((straight, 0), (0, straight), (slant, slant), (slant, -slant)):
         before = smooth[max(i - down, 0), min(max(j - across, 0), cols - 1)]
         after = smooth[min(i + down, rows - 1), min(max(j + across, 0), cols - 1)]
-        highest = max(highest, (before + after) / 2)
-    return smooth[i, j] - highest
+        highest, lowest = max(highest, (before + after) / 2), min(lowest, (before + after) / 2)
+    return smooth[i, j] - highest, smooth[i, j] - lowest
 
 
 @kernel
@@ -63,8 +64,9 @@ def _maxima(
                     sharpest = sharpest and bend >= _curvature(smooth, y, x)
                 if not (highest or sharpest):
                     continue
-                is_high = value > high and (highest or bend > gain * clear)
-                if is_high or _contrast(smooth, i, j, AROUND_WIDTHS * width) > clear:
+                least, most = _contrast(smooth, i, j, AROUND_WIDTHS * width)
+                is_high = value > high and (highest and most > OWN * clear or bend > gain * clear)
+                if is_high or least > clear:
                     peaks[count, 0], peaks[count, 1], count = i, j, count + 1
     return peaks[:count].copy()
 

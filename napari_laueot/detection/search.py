@@ -37,6 +37,7 @@ BLOCK_WIDTHS = 12  # a block of the background is this many spot widths across, 
 CONFIRMED = 0.85  # of the threshold: a fit against the local plane has less power than the filter
 OTHER_WIDTHS = (1 / 3, 3.0, 9.0)  # of the usual one: between them, a filter loses a seventh
 FINEST_FILTER_PX = 0.8  # of those: a finer one would find the gamma hits
+COMPASS = np.array([[math.cos(k * math.pi / 4), math.sin(k * math.pi / 4)] for k in range(8)])
 LARGEST_OVERLOAD_PX2 = 10_000
 FLICKER = 0.25  # of a ring or a still spot: what may be left of it, because it is not even
 
@@ -136,11 +137,27 @@ def _skew(frame: np.ndarray, view: Filtered) -> float:
     return is_counted * 0.376 / view.width_px / view.per_pixel * (Detection.threshold**2 - 1) / 6
 
 
-def _with_blends_split(rest: np.ndarray, fits: _Fits, view: Filtered, threshold: float) -> _Fits:
-    places = find_peaks(view, threshold)
-    split, parts, reports = split_blends(rest, fits.profiles, places, fits.noise, view.width_px)
+def _with_blends_split(
+    rest: np.ndarray, fits: _Fits, places: np.ndarray, width_px: float
+) -> _Fits:
+    split, parts, reports = split_blends(rest, fits.profiles, places, fits.noise, width_px)
     whole = np.delete(np.arange(len(fits.noise)), split)
     return fits.only(whole).plus(_Fits(parts, reports, fits.noise[split].repeat(2)))
+
+
+def _with_faint_spots(
+    rest: np.ndarray, fits: _Fits, places: np.ndarray, before: Filtered, view: Filtered
+) -> _Fits:
+    """A crowd of spots passes for noise. That is measured again in `view`, which is without them.
+    Its peaks at `places` (Q, 2) are spots if they were peaks `before` too, as no tail is."""
+    noise = view.noise_at(fits.profiles[:, [ROW, COL]]) * view.per_pixel
+    fits.reports[:, 0] *= fits.noise / noise
+    around = places[:, None] + 1.5 * view.width_px * COMPASS
+    is_new = before.at(places) > before.at(around).max(1, initial=-np.inf)
+    is_new &= view.at(places) > 0.8 * before.at(places)
+    return fits._replace(noise=noise).plus(
+        _fitted(rest, view, usual_profiles(view, places[is_new]))
+    )
 
 
 def _with_other_sizes(
@@ -211,7 +228,8 @@ def _listed(fits: _Fits, shape: tuple[int, ...], sharpest_px: float) -> Found:
 
 def search(frame: np.ndarray, habits: Habits, threshold: float, thorough: bool = True) -> Found:
     """Unless it is `thorough`, only the spots that are hills of the usual filter."""
-    width_px, rings = habits.width_px, []
+    width_px = habits.width_px
+    rings: list[np.ndarray] = []
     taken = np.zeros(frame.shape, np.float32)  # the light of rings and of what stands still
     of_rings = None
     while True:
@@ -232,11 +250,13 @@ def search(frame: np.ndarray, habits: Habits, threshold: float, thorough: bool =
     guesses = first_profiles(image, view, hills, find_peaks(view, threshold, _skew(frame, view)))
     image.ravel()[overloads] = np.nan
     fits = _fitted(image, view, guesses)
-    del view, hills
-    view = filtered(image, width_px, background)
+    del hills
+    before, view = view, filtered(image, width_px, background)
     fits = _without_stains(fits, view)
     if thorough:
-        fits = _with_blends_split(image, fits, view, threshold)
+        places = find_peaks(view, threshold, _skew(frame, view))
+        fits = _with_faint_spots(image, fits, places, before, view)
+        fits = _with_blends_split(image, fits, places, width_px)
         fits = _with_other_sizes(frame, image, fits, background, threshold, width_px)
 
     image.ravel()[overloads] = 0

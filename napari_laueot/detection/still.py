@@ -20,7 +20,7 @@ SIGMAS = 4.0
 class Still(NamedTuple):
     """The pixels that stand out of the background on most frames."""
 
-    index: np.ndarray  # (P,) flat
+    pixels: np.ndarray  # (P,) flat indices
     height: np.ndarray  # (P,) the median over the frames
 
 
@@ -70,8 +70,8 @@ def find_still(images: list[np.ndarray], background: Background, width_px: float
 
 def subtract_still(image: np.ndarray, still: Still, taken: np.ndarray) -> None:
     """Take it from `image`, in proportion to this frame's exposure, and add it to `taken`."""
-    values = np.nan_to_num(image.ravel()[still.index])
+    values = np.nan_to_num(image.ravel()[still.pixels])
     brightest = np.abs(still.height) > np.quantile(np.abs(still.height), 0.8)
     exposure = np.median(values[brightest] / still.height[brightest]) if brightest.any() else 1.0
-    image.ravel()[still.index] -= exposure * still.height
-    taken.ravel()[still.index] += max(exposure, 1) * still.height
+    image.ravel()[still.pixels] -= exposure * still.height
+    taken.ravel()[still.pixels] += max(exposure, 1) * still.height

@@ -35,9 +35,8 @@ def is_wrapped(frame: np.ndarray) -> bool:
     compared = ~(is_flag[:, 1:] | is_flag[:, :-1])
 
     def jumps(values: np.ndarray) -> int:
-        return np.count_nonzero(
-            (np.abs(np.diff(values.astype(np.float32))) > half_range) & compared
-        )
+        is_jump = np.abs(np.diff(values.astype(np.float32))) > half_range
+        return int(np.count_nonzero(is_jump & compared))
 
     return jumps(_unsigned(frame)) < jumps(frame)
 
