@@ -16,6 +16,7 @@ LARGEST_SPOT_BLOCKS = 4  # in radius
 FOOT = 6  # a spot stands this many times higher than the background varies around it
 STRIPS, STRIP_ROWS = 8, 32  # that are searched for steps
 STEP_SIGMAS = 6
+NOISELESS = 3e-4  # of the highest pixel: stands in for the noise of a frame that has none
 STEP_REACH_PX = 2  # to either side
 
 
@@ -135,6 +136,11 @@ def _between(pixel: int, block: int, blocks: int) -> tuple[int, float]:
     return first, place - first
 
 
+def _running_median(lines: np.ndarray, size: int) -> np.ndarray:
+    """Along each line. scipy is many times faster on one line than on all at once."""
+    return np.array([ndimage.median_filter(line, size, mode="nearest") for line in lines])
+
+
 def _under_large_spots(level: np.ndarray, spread: np.ndarray) -> None:
     """Give the blocks that a large spot has raised the plane of those around them, in place.
 
@@ -142,7 +148,7 @@ def _under_large_spots(level: np.ndarray, spread: np.ndarray) -> None:
     """
     reach = 2 * LARGEST_SPOT_BLOCKS
     known, error = fill(level), fill(spread) / SAMPLES
-    rise = known - ndimage.median_filter(known, reach + 1, mode="nearest")
+    rise = known - _running_median(_running_median(known, reach + 1).T, reach + 1).T
     is_top = (rise == ndimage.maximum_filter(rise, 3)) & (rise > 2 * FOOT * np.median(error))
     # One that raises few blocks is left to `settle`.
     is_top &= ndimage.median_filter(rise, 3) > 2 * np.median(error)
@@ -175,7 +181,7 @@ def _steps(image: np.ndarray) -> list[int]:
     rise = np.nan_to_num(lines[:, 2 * reach :] - lines[:, : -2 * reach])
     limit = np.quantile(np.abs(rise[:, ::7]), 0.95)
     rise = rise.clip(-limit, limit).reshape(STRIPS, -1, rise.shape[1]).mean(1)
-    rise -= ndimage.median_filter(rise, (1, 16 * reach + 1))  # the slope of the background
+    rise -= _running_median(rise, 16 * reach + 1)  # the slope of the background
     halves = ndimage.uniform_filter1d(rise, 2 * reach).reshape(2, STRIPS // 2, -1)
     mean = halves.mean(1)
     scatter = np.quantile(np.abs(mean), 0.8, axis=1, keepdims=True) / 1.28
@@ -211,6 +217,9 @@ def flatten(image: np.ndarray, block: int) -> Background:
         part = blocks[:, top // block : -(-bottom // block), left // block : -(-right // block)]
         part[:] = np.pad(of_tile, [(0, n) for n in np.subtract(part.shape, of_tile.shape)], "edge")
     level, noise = np.median(blocks, (1, 2)).tolist()
+    top = float(np.fmax.reduce(image[::2, ::2], axis=None, initial=1e-30))
+    least = NOISELESS * top if noise < np.finfo(np.float32).eps * top else noise / 10
+    blocks[1] = np.maximum(blocks[1], least)
     # As if the background were counted, like the spots. An offset makes this too small.
     gain = noise**2 / max(level, noise / 2, 1e-300)
     return Background(blocks[0], blocks[1], gain, block)

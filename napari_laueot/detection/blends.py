@@ -40,31 +40,33 @@ def _are_two_spots(pair: np.ndarray, width_px: float) -> bool:
     return bool(gap.min() > MIN_GAP and unusual.max() < np.log(MAX_WIDTH_RATIO))
 
 
-def _halves(one: np.ndarray, image: np.ndarray, width_px: float) -> np.ndarray:
-    """(2, 6) usual spots on the long axis of `one` (1, 6), with its centre and length. The
-    brighter is at the brightest place on that axis."""
-    variances, axes = np.linalg.eigh(second_moments_px2(one)[0])
-    centre, excess = one[0, [ROW, COL]], max(variances[1] - variances[0], width_px**2 / 4)
-    lengths = np.linspace(-1, 1, 9) * np.sqrt(excess)
-    on_axis = (centre + lengths[:, None] * axes[:, 1]).round().astype(int)
-    values = np.nan_to_num(image[tuple(on_axis.clip(0, np.array(image.shape) - 1).T)])
-    near = lengths[values.argmax()] or lengths[3]
-    far = -np.sign(near) * min(excess / abs(near), 4 * width_px)
-    heights = max(values.max(), one[0, HEIGHT]) * np.array([1, abs(near / far)])
-    places = centre + np.outer([near, far], axes[:, 1])
-    return as_profiles(places, heights, np.tile(width_px**2 * np.eye(2), (2, 1, 1)))
+def _halves(ones: np.ndarray, rest: np.ndarray, width_px: float) -> np.ndarray:
+    """(K, 2, 6) usual spots on the long axis of each of `ones` (K, 6), with its centre and length.
+    The brighter is at the brightest place on that axis."""
+    variances, axes = np.linalg.eigh(second_moments_px2(ones))
+    centre, along = ones[:, None, [ROW, COL]], axes[:, None, :, 1]
+    excess = np.maximum(variances[:, 1] - variances[:, 0], width_px**2 / 4)
+    lengths = np.outer(np.sqrt(excess), np.linspace(-1, 1, 9))
+    on_axis = (centre + lengths[..., None] * along).round().astype(int)
+    rows, cols = np.moveaxis(on_axis.clip(0, np.array(rest.shape) - 1), -1, 0)
+    values = ones[:, [HEIGHT]] * np.exp(-0.5 * lengths**2 / variances[:, [1]])
+    values += np.nan_to_num(rest[rows, cols])
+    near = lengths[np.arange(len(ones)), values.argmax(1)]
+    near = np.where(near == 0, lengths[:, 3], near)
+    far = -np.sign(near) * np.minimum(excess / np.abs(near), 4 * width_px)
+    height = np.maximum(values.max(1), ones[:, HEIGHT])
+    heights = np.c_[height, height * np.abs(near / far)].ravel()
+    places = (centre + np.c_[near, far][..., None] * along).reshape(-1, 2)
+    usual = np.tile(width_px**2 * np.eye(2), (len(places), 1, 1))
+    return as_profiles(places, heights, usual).reshape(-1, 2, 6)
 
 
 def _split(
-    image: np.ndarray, one: np.ndarray, place: np.ndarray, noise: float, width_px: float
+    image: np.ndarray, one: np.ndarray, guess: np.ndarray, noise: float, width_px: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Two profiles (2, 6) and their reports, if they are far better than `one` (1, 6)."""
-    centre = one[0, [ROW, COL]]
-    guess = _halves(one, image, width_px)
-    if np.hypot(*(place - centre)) > 2.5 * width_px:
-        guess[1, [ROW, COL]] = place
     pair, cell = guess.copy(), cell_px(guess[0])
-    pixels = pixels_about(image, np.r_[one, pair], cell)
+    pixels = pixels_about(image, np.concatenate([one, pair]), cell)
     _, residual, reports = improve(pixels, pair, guess, noise / cell, EVEN, MAX_STEPS)
     if not _are_two_spots(pair, width_px):
         return None
@@ -85,13 +87,17 @@ def split_blends(
     profiles that were split (K,), their parts (2 K, 6), and the parts' reports (2 K, 5).
     """
     distance, nearest = KDTree(np.nan_to_num(profiles[:, [ROW, COL]])).query(places)
-    near = distance < REACH_WIDTHS * width_px
+    near = np.flatnonzero(distance < REACH_WIDTHS * width_px)
+    near = near[widths_px(profiles[nearest[near]]) < 2 * MAX_WIDTH_RATIO * width_px]
+    guesses = _halves(profiles[nearest[near]], rest, width_px)
+    is_far = distance[near] > 2.5 * width_px
+    guesses[is_far, 1, :HEIGHT] = places[near[is_far]]
     parts: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    for place, p in zip(places[near], nearest[near], strict=True):
+    for guess, p in zip(guesses, nearest[near], strict=True):
         one = profiles[p : p + 1]
-        if p not in parts and widths_px(one)[0] < 2 * MAX_WIDTH_RATIO * width_px:
+        if p not in parts:
             paint(rest, one, 1.0)
-            if found := _split(rest, one, place, noise[p], width_px):
+            if found := _split(rest, one, guess, noise[p], width_px):
                 parts[p] = found
             paint(rest, found[0] if found else one, -1.0)
     return (

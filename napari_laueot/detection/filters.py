@@ -128,8 +128,7 @@ def filtered(image: np.ndarray, width_px: float, background: Background) -> Filt
     places = np.stack(np.meshgrid(*middles, indexing="ij"), -1).reshape(-1, 2)
     of_pixels = by_block(background.noise, places, background.block)
     per_pixel = 2 * math.sqrt(math.pi) * width_px
-    least = max(1e-4 * float(smooth.max()), 1e-37)  # for a frame without noise
-    white = np.maximum(of_pixels.reshape(len(middles[0]), -1) / per_pixel, least)
+    white = of_pixels.reshape(len(middles[0]), -1) / per_pixel
     local, whole = _spreads(smooth, cells, block, round(AROUND_WIDTHS * width_px / cell))
     local = np.clip(local, white, MAX_CORRELATION * max(width_px / 2, 1) * white)
     return Filtered(smooth, local, np.maximum(whole, local), block, cell, width_px, background)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from napari_laueot.detection.background import Background, flatten
-from napari_laueot.detection.blends import split_blends
+from napari_laueot.detection.blends import MAX_WIDTH_RATIO, split_blends
 from napari_laueot.detection.filters import Filtered, filtered
 from napari_laueot.detection.guesses import LARGE, first_profiles, has_foot, usual_profiles
 from napari_laueot.detection.hills import find_hills
@@ -153,11 +153,15 @@ def _with_faint_spots(
     noise = view.noise_at(fits.profiles[:, [ROW, COL]]) * view.per_pixel
     fits.reports[:, 0] *= fits.noise / noise
     around = places[:, None] + 1.5 * view.width_px * COMPASS
-    is_new = before.at(places) > before.at(around).max(1, initial=-np.inf)
-    is_new &= view.at(places) > 0.8 * before.at(places)
-    return fits._replace(noise=noise).plus(
-        _fitted(rest, view, usual_profiles(view, places[is_new]))
-    )
+    summit = before.at(places) - before.at(around).max(1, initial=-np.inf)
+    is_new = (summit > 0) & (view.at(places) > 0.8 * before.at(places))
+    # On a large spot or a halo, it is one that the fits have left as it was.
+    bulge, left = (each.at(places) - each.at(around).mean(1) for each in (before, view))
+    is_new |= (summit > bulge / 4) & (np.abs(left - bulge) < bulge / 4)
+    more = _fitted(rest, view, usual_profiles(view, places[is_new]))
+    is_usual = widths_px(more.profiles) < MAX_WIDTH_RATIO * view.width_px
+    is_spot = is_usual | has_foot(view, more.profiles, more.profiles[:, HEIGHT])
+    return fits._replace(noise=noise).plus(more.only(is_spot))
 
 
 def _with_other_sizes(
