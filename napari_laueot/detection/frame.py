@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -19,7 +19,8 @@ from napari_laueot.detection.values import Corrections, as_image, is_wrapped
 FIRST_WIDTHS_PX = (1.5, 5.0, 15.0)
 BLIND_CELLS = 256  # per side
 CLEAR = 10.0  # the threshold for the spots that a detector's habits are learnt from
-FEWEST = 3  # of those
+FEWEST, PLENTY = 3, 100  # of those
+LARGE_FRAME = 2500**2  # pixels
 FILM_WIDTH_PX = 2.5  # of the filter that dark and bright spots are compared with
 MIN_DESPIKED_PX = 0.49  # despiking would take spots of this width
 BROAD_PX = 0.9  # no gamma hit is as wide
@@ -142,6 +143,20 @@ def _without_specks(frame: np.ndarray, habits: Habits) -> Habits:
     return _saying(replace(habits, remarks=remarks), SPECKS.format(width_px, speck_px))
 
 
+def _quarter_then_whole(
+    frames: Sequence[np.ndarray], whole: Corrections
+) -> Iterator[tuple[Sequence[np.ndarray], Corrections]]:
+    """A band of a large frame, above its hole, is quicker to learn from."""
+    height = len(frames[0])
+    if frames[0].size > LARGE_FRAME and whole.hole_radius_px < height / 8:
+        rows = slice(height // 8, 3 * height // 8)
+        dark, flat, mask = (
+            None if each is None else each[rows] for each in (whole.dark, whole.flat, whole.mask)
+        )
+        yield [frame[rows] for frame in frames], Corrections(dark, flat, mask)
+    yield frames, whole
+
+
 def learn_habits(
     frames: Sequence[np.ndarray], settings: Detection, corrections: Corrections
 ) -> Habits:
@@ -156,10 +171,13 @@ def learn_habits(
     if settings.width_px:
         despike = settings.despike and width_px > MIN_DESPIKED_PX
         return replace(habits, despike=despike, sharpest_px=despike * NARROWER * width_px)
-    habits, spots = _with_width(frames, habits)
-    if not settings.despike:
-        return habits
-    return _without_specks(frames[0], _with_sharp_spots(frames, habits, spots))
+    for part, of_part in _quarter_then_whole(frames, habits.corrections):
+        learnt, spots = _with_width(part, replace(habits, corrections=of_part))
+        if sum(len(each.pixel) for each in spots) >= PLENTY:
+            break
+    if settings.despike:
+        learnt = _without_specks(part[0], _with_sharp_spots(part, learnt, spots))
+    return replace(learnt, corrections=habits.corrections)
 
 
 def with_still(habits: Habits, frames: Iterable[np.ndarray]) -> Habits:

@@ -103,7 +103,7 @@ def _detect_all(
 
 
 def _same(one: Spots, other: Spots) -> bool:
-    return all(map(np.array_equal, vars(one).values(), vars(other).values()))
+    return all(map(partial(np.array_equal, equal_nan=True), vars(one).values(), vars(other).values()))
 
 
 def detect(reader: StateReader, settings: Detection, progress: Progress, workers: Workers) -> None:
