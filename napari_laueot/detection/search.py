@@ -31,12 +31,14 @@ from napari_laueot.detection.rings import find_rings, subtract_rings
 from napari_laueot.detection.settings import MAX_WIDTH_PX, Detection
 from napari_laueot.detection.spikes import remove_spikes, spike_factor
 from napari_laueot.detection.still import Still, subtract_still
+from napari_laueot.detection.tails import centre_shifts_px
 from napari_laueot.detection.values import Corrections, as_image, enclosed_holes
 
 BLOCK_WIDTHS = 12  # a block of the background is this many spot widths across, or 32 pixels
 CONFIRMED = 0.85  # of the threshold: a fit against the local plane has less power than the filter
 OTHER_WIDTHS = (1 / 3, 3.0, 9.0)  # of the usual one: between them, a filter loses a seventh
 FINEST_FILTER_PX = 0.8  # of those: a finer one would find the gamma hits
+OWN_SHAPE = 50  # with less significance than this, a shape leans on its first guess
 COMPASS = np.array([[math.cos(k * math.pi / 4), math.sin(k * math.pi / 4)] for k in range(8)])
 LARGEST_OVERLOAD_PX2 = 10_000
 FLICKER = 0.25  # of a ring or a still spot: what may be left of it, because it is not even
@@ -137,9 +139,7 @@ def _skew(frame: np.ndarray, view: Filtered) -> float:
     return is_counted * 0.376 / view.width_px / view.per_pixel * (Detection.threshold**2 - 1) / 6
 
 
-def _with_blends_split(
-    rest: np.ndarray, fits: _Fits, places: np.ndarray, width_px: float
-) -> _Fits:
+def _with_blends_split(rest: np.ndarray, fits: _Fits, places: np.ndarray, width_px: float) -> _Fits:
     split, parts, reports = split_blends(rest, fits.profiles, places, fits.noise, width_px)
     whole = np.delete(np.arange(len(fits.noise)), split)
     return fits.only(whole).plus(_Fits(parts, reports, fits.noise[split].repeat(2)))
@@ -151,6 +151,9 @@ def _with_faint_spots(
     """A crowd of spots passes for noise. That is measured again in `view`, which is without them.
     Its peaks at `places` (Q, 2) are spots if they were peaks `before` too, as no tail is."""
     noise = view.noise_at(fits.profiles[:, [ROW, COL]]) * view.per_pixel
+    has_leant = (fits.noise > 2 * noise) & (fits.reports[:, 0] < OWN_SHAPE)
+    paint(rest, fits.profiles[has_leant], 1.0)
+    again = _fitted(rest, view, fits.profiles[has_leant])
     fits.reports[:, 0] *= fits.noise / noise
     around = places[:, None] + 1.5 * view.width_px * COMPASS
     summit = before.at(places) - before.at(around).max(1, initial=-np.inf)
@@ -161,7 +164,7 @@ def _with_faint_spots(
     more = _fitted(rest, view, usual_profiles(view, places[is_new]))
     is_usual = widths_px(more.profiles) < MAX_WIDTH_RATIO * view.width_px
     is_spot = is_usual | has_foot(view, more.profiles, more.profiles[:, HEIGHT])
-    return fits._replace(noise=noise).plus(more.only(is_spot))
+    return fits._replace(noise=noise).only(~has_leant).plus(again).plus(more.only(is_spot))
 
 
 def _with_other_sizes(
@@ -262,6 +265,9 @@ def search(frame: np.ndarray, habits: Habits, threshold: float, thorough: bool =
         fits = _with_faint_spots(image, fits, places, before, view)
         fits = _with_blends_split(image, fits, places, width_px)
         fits = _with_other_sizes(frame, image, fits, background, threshold, width_px)
+        alone = ~_touching(fits.profiles)
+        shifts_px = centre_shifts_px(image, fits.profiles[alone], fits.noise[alone])
+        fits.profiles[alone, :HEIGHT] += shifts_px
 
     image.ravel()[overloads] = 0
     pixel = fits.profiles[:, [ROW, COL]]

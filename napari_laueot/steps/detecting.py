@@ -103,7 +103,9 @@ def _detect_all(
 
 
 def _same(one: Spots, other: Spots) -> bool:
-    return all(map(partial(np.array_equal, equal_nan=True), vars(one).values(), vars(other).values()))
+    return all(
+        map(partial(np.array_equal, equal_nan=True), vars(one).values(), vars(other).values())
+    )
 
 
 def detect(reader: StateReader, settings: Detection, progress: Progress, workers: Workers) -> None:

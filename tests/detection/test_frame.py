@@ -92,7 +92,10 @@ def test_a_spot_without_a_peak_of_its_own_is_found(gap, share):
     ids=["wings", "halo", "rod", "comet"],
 )
 def test_a_spot_that_is_no_gaussian_is_not_split(shape, height):
-    check(shaped(shape, height)[0], within_px=4, width_px=2)
+    image, along = shaped(shape, height)
+    u = np.linspace(-30, 30, 601)
+    centroid = np.average(u, weights=shape(u, 0))
+    check(image, GRID + centroid * along, within_px=1.5, width_px=2)
 
 
 def test_the_filter_is_scipys():

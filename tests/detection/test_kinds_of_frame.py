@@ -50,7 +50,10 @@ def check(image, places=GRID, within_px=0.2, **corrections):
     habits = learn_habits([image], Detection(), Corrections(**corrections))
     found = search(image, habits, Detection.threshold)
     distance_px, order = KDTree(found.pixel).query(places)
-    assert len(found.pixel) == len(places)
+    # Noise reaches 5 standard deviations about once on a frame of this size, but never 6.
+    others = np.delete(found.significance, order)
+    assert len(others) <= 2
+    assert (others < 6).all()
     assert distance_px.max() < within_px
     return type(found)(*(column[order] for column in vars(found).values())), habits.remarks
 
@@ -86,7 +89,8 @@ def test_sizes_from_half_a_pixel_to_fifteen_on_one_frame():
     widths_px = [0.5, 1.5, 5, 15]
     light = sum(spots(GRID[k::4], 3000 * w**2 + 5000, w) for k, w in enumerate(widths_px))
     found, _ = check(counted(100 + light), within_px=0.5)
-    assert np.allclose(np.median(found.width_px.reshape(-1, 4), 0), widths_px, rtol=0.2)
+    with_pixel_px = np.sqrt(np.square(widths_px) + 1 / 12)
+    assert np.allclose(found.width_px.reshape(-1, 4), with_pixel_px, rtol=0.15)
 
 
 def test_the_stated_error_of_a_centre_is_its_scatter():
