@@ -65,7 +65,7 @@ def _maxima(
                 if not (highest or sharpest):
                     continue
                 least, most = _contrast(smooth, i, j, AROUND_WIDTHS * width)
-                is_high = value > high and (highest and most > OWN * clear or bend > gain * clear)
+                is_high = value > high and ((highest and most > OWN * clear) or bend > gain * clear)
                 if is_high or least > clear:
                     peaks[count, 0], peaks[count, 1], count = i, j, count + 1
     return peaks[:count].copy()

@@ -13,7 +13,7 @@ STREAK = 1.25  # the least length over breadth
 STEP = 0.5  # between samples. This and the next are in standard deviations of the profile.
 ALONG, ACROSS = np.arange(-7, 7.1, STEP), np.arange(-5, 5.1, STEP)
 IS_BESIDE = np.abs(ACROSS) > 3
-SIGMAS = 4  # by which a shift must exceed its error
+SIGMAS = 3  # by which a shift must exceed its error
 
 
 def centre_shifts_px(rest: np.ndarray, profiles: np.ndarray, noise: np.ndarray) -> np.ndarray:
