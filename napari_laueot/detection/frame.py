@@ -148,7 +148,7 @@ def _quarter_then_whole(
 ) -> Iterator[tuple[Sequence[np.ndarray], Corrections]]:
     """A band of a large frame, above its hole, is quicker to learn from."""
     height = len(frames[0])
-    if frames[0].size > LARGE_FRAME and whole.hole_radius_px < height / 8:
+    if frames[0].size > LARGE_FRAME and np.max(whole.hole_radius_px) < height / 8:
         rows = slice(height // 8, 3 * height // 8)
         dark, flat, mask = (
             None if each is None else each[rows] for each in (whole.dark, whole.flat, whole.mask)

@@ -22,7 +22,7 @@ class Corrections:
     dark: np.ndarray | None = None
     flat: np.ndarray | None = None
     mask: np.ndarray | None = None  # True where a pixel is to be ignored
-    hole_radius_px: float = 0.0
+    hole_radius_px: float | tuple[float, float] = 0.0  # or in rows, and in columns
 
 
 def is_wrapped(frame: np.ndarray) -> bool:
@@ -61,10 +61,11 @@ def _hide(image: np.ndarray, corrections: Corrections) -> None:
     if corrections.mask is not None:
         image[corrections.mask] = np.nan
     if corrections.hole_radius_px:
-        middle, radius = (np.array(image.shape) - 1) / 2, corrections.hole_radius_px + 1
+        middle = (np.array(image.shape) - 1) / 2
+        radius, across = np.broadcast_to(corrections.hole_radius_px, 2) + 1
         top, bottom = max(int(middle[0] - radius) + 1, 0), int(middle[0] + radius) + 1
         for i in range(top, min(bottom, len(image))):
-            half = math.sqrt(max(radius**2 - (i - middle[0]) ** 2, 0))
+            half = across * math.sqrt(max(1 - ((i - middle[0]) / radius) ** 2, 0))
             image[i, max(math.ceil(middle[1] - half), 0) : int(middle[1] + half) + 1] = np.nan
 
 

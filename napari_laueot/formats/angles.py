@@ -9,13 +9,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
+from laueot.model.geometry import AXIS_NAMES, Setup
+from laueot.model.stage import stage_angles_deg
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.images import FrameFile, Series
-from napari_laueot.formats.schema import AngleList, AngleNames, AngleRange, explain
+from napari_laueot.formats.schema import (
+    AngleList,
+    AngleNames,
+    AngleRange,
+    ExperimentEntry,
+    explain,
+)
 from napari_laueot.formats.text import read_text
 
+Angles = dict[str, tuple[float, ...] | None]  # by key: each frame's, or None if not known yet
+LETTERS = dict(zip(AXIS_NAMES, "ωχκφ", strict=True))
 NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?"
 
 
@@ -33,8 +44,8 @@ def _read_angle_file(path: Path) -> list[float]:
     return angles
 
 
-def stated_angles(given: Any, folder: Path) -> tuple[float, ...] | AngleNames | None:
-    """`omega_deg` as a list, a range, a file, or a template of file names."""
+def stated_angles(given: Any, folder: Path, key: str) -> tuple[float, ...] | AngleNames | None:
+    """The angles under `key`, as a list, a range, a file, or a template of file names."""
     if given is None:
         return None
     try:
@@ -50,7 +61,46 @@ def stated_angles(given: Any, folder: Path) -> tuple[float, ...] | AngleNames | 
             AngleList.model_validate({"angles": [given] if single else list(given)}).angles
         )
     except ValidationError as error:
-        raise explain(error, "omega_deg") from None
+        raise explain(error, key) from None
+
+
+def other_angles(entry: ExperimentEntry, folder: Path, like: Setup | None) -> Angles:
+    """Those of the goniometer's axes other than omega."""
+    if entry.goniometer and "rotation_axis" in entry.model_fields_set:
+        raise InputError("give either rotation_axis or goniometer")
+    angles: Angles = {}
+    for name in AXIS_NAMES[1:]:
+        key = f"{name}_deg"
+        stated = stated_angles(getattr(entry, key), folder, key)
+        if isinstance(stated, AngleNames):
+            raise InputError(f"{key}: only omega_deg can be read from file names")
+        if name in entry.goniometer:
+            angles[key] = stated or (like and getattr(like, key)) or None
+        elif stated:
+            raise InputError(f"{key} needs an axis {name} under goniometer")
+    return angles
+
+
+def for_each_frame(angles: Angles) -> dict[str, Any]:
+    """With a single angle repeated for all frames, and 0 for those that are not known."""
+    frames = max(len(each or (0.0,)) for each in angles.values())
+    return {
+        key: each if each and len(each) > 1 else (each or (0.0,)) * frames
+        for key, each in angles.items()
+    }
+
+
+def angle_columns(setup: Setup, frame: np.ndarray) -> dict[str, np.ndarray]:
+    """The stated angles of these frames: omega, and the goniometer's others."""
+    keys = [f"{name}_deg" for name in AXIS_NAMES if getattr(setup, f"{name}_deg")]
+    return {key: np.array(getattr(setup, key))[frame] for key in keys}
+
+
+def angle_words(setup: Setup, frame: int) -> str:
+    return ", ".join(
+        f"{LETTERS[name]} = {angles_deg[frame]:g}°"
+        for name, angles_deg in stage_angles_deg(setup).items()
+    )
 
 
 def by_names(template: str, series: Sequence[Series]) -> tuple[tuple[float, ...], list[Series]]:

@@ -15,11 +15,18 @@ from pydantic import ValidationError
 
 from laueot.model.crystal import Phase
 from laueot.model.forward import triple
-from laueot.model.geometry import Detector, Setup
+from laueot.model.geometry import Detector, Setup, Slip
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
 from napari_laueot.formats import laueotx, lauetools
-from napari_laueot.formats.angles import by_names, stated_angles, with_gaps
+from napari_laueot.formats.angles import (
+    Angles,
+    by_names,
+    for_each_frame,
+    other_angles,
+    stated_angles,
+    with_gaps,
+)
 from napari_laueot.formats.cif import read_cif, read_hkl
 from napari_laueot.formats.images import Series, array_series, find_files, open_series
 from napari_laueot.formats.limits import MAX_FRAMES, MAX_PIXELS, check_limit
@@ -79,12 +86,16 @@ class Experiment:
 
 def describe_setup(setup: Setup) -> dict[str, Any]:
     def plain(value: Any) -> Any:
-        if isinstance(value, Phase | Detector | Setup):
+        if isinstance(value, Phase | Detector | Setup | Slip):
             pairs = ((key, getattr(value, key)) for key in value.__dataclass_fields__)
             return {key: plain(each) for key, each in pairs if each not in (None, ())}
         return [plain(each) for each in value] if isinstance(value, tuple) else value
 
-    return plain(setup)
+    keys = plain(setup)
+    if setup.goniometer:
+        keys["goniometer"] = dict(keys["goniometer"])
+        del keys["rotation_axis"]
+    return keys
 
 
 @contextmanager
@@ -126,7 +137,7 @@ def _as_calibrated(entry: DetectorEntry, path: Path) -> DetectorEntry:
         raise InputError(
             f"calibration needs a detector {entry.name} in {path}, and no {', '.join(POSE)} here"
         )
-    taken = {key: getattr(other, key) for key in (*POSE, "shape")}
+    taken = {key: getattr(other, key) for key in (*POSE, "shape", "bend_radius_mm")}
     return entry.model_copy(update=taken | {"calibration": None})
 
 
@@ -151,19 +162,23 @@ def _detector(
         else peaks
     ):
         detector = lauetools.read_calibration(calibration, entry.name, shape)
-        return replace(detector, hole_radius_mm=entry.hole_radius_mm)
+        return replace(
+            detector, hole_radius_mm=entry.hole_radius_mm, bend_radius_mm=entry.bend_radius_mm
+        )
     if not shape or None in pose.values():
         missing = [key for key, value in {"shape": shape, **pose}.items() if value is None]
         raise InputError(f"{', '.join(missing)} is missing")
     axes = [triple(np.array(pose[key])) for key in ("center_mm", "row_axis", "col_axis")]
+    height_mm, width_mm = pose["pixel_size_mm"]
     return Detector(
         entry.name,
         (shape[0], shape[1]),
-        pose["pixel_size_mm"],
+        height_mm if height_mm == width_mm else (height_mm, width_mm),
         axes[0],
         axes[1],
         axes[2],
         entry.hole_radius_mm,
+        entry.bend_radius_mm,
     )
 
 
@@ -219,9 +234,27 @@ def open_correction(kind: str, where: str, detector: Detector, folder: Path) -> 
 
 def _angles(
     entry: ExperimentEntry, images: list[Series], folder: Path, like: Setup | None
+) -> tuple[Angles, list[Series]]:
+    """The angles that are known before the spots are read, and the frames in order."""
+    others = other_angles(entry, folder, like)
+    if missing := [key for key in others if images and others[key] is None]:
+        raise InputError(f"{missing[0]} is missing: give one angle, or one for each frame")
+    frames = max((len(each or ()) for each in others.values()), default=1)
+    omega_deg, images = _omega_deg(entry, images, folder, like, frames)
+    if entry.scan and any(len(set(each or ())) > 1 for each in others.values()):
+        raise InputError("a scan has one angle for all its frames")
+    return {"omega_deg": omega_deg} | others, images
+
+
+def _omega_deg(
+    entry: ExperimentEntry, images: list[Series], folder: Path, like: Setup | None, frames: int
 ) -> tuple[tuple[float, ...] | None, list[Series]]:
-    """Each frame's angle, where it is known before the spots are read, and the frames in order."""
-    angles = stated_angles(entry.omega_deg, folder)
+    """`frames` is the number of angles that the other axes have."""
+    angles = stated_angles(entry.omega_deg, folder, "omega_deg")
+    if entry.goniometer and "omega" not in entry.goniometer:
+        angles = angles or (0.0,)
+    if isinstance(angles, tuple) and len(angles) == 1:
+        angles *= max(frames, 1)
     if like and (angles is None or isinstance(angles, AngleNames)):
         angles = like.omega_deg
     if isinstance(angles, AngleNames):
@@ -283,7 +316,7 @@ def parse_experiment(
     lacks_pose = not all(each.center_mm or each.calibration for each in entry.detectors)
     is_peak_list = Path(entry.spots or "").suffix.lower() in lauetools.PEAK_SUFFIXES
     if entry.spots and is_peak_list and (with_data or lacks_pose):
-        peaks, angles = find_files(entry.spots, folder, "peak lists")[0], angles or (0.0,)
+        peaks = find_files(entry.spots, folder, "peak lists")[0]
     known_shapes = {each.name: list(each.shape) for each in like.detectors} if like else {}
     for index, of_detector in enumerate(entry.detectors):
         of_detector.shape = of_detector.shape or known_shapes.get(of_detector.name)
@@ -297,10 +330,13 @@ def parse_experiment(
         tuple(phases),
         _band_A(entry),
         tuple(detectors),
-        angles or (0.0,),
-        triple(np.array(entry.sample_size_mm)),
-        triple(np.array(entry.rotation_axis)),
-        entry.noise_deg,
+        sample_size_mm=triple(np.array(entry.sample_size_mm)),
+        rotation_axis=triple(np.array(entry.rotation_axis)),
+        noise_deg=entry.noise_deg,
+        source_distance_mm=entry.source_distance_mm,
+        goniometer=tuple((name, triple(np.array(axis))) for name, axis in entry.goniometer.items()),
+        omega_scale=entry.omega_scale,
+        **for_each_frame(angles),
     )
     spots = None
     if peaks and with_data:
@@ -309,7 +345,12 @@ def parse_experiment(
         spots, angles = read_spot_csv(
             _path(entry.spots, folder), detectors, angles, bool(entry.scan)
         )
-        spots, setup = without_repeats(spots), replace(setup, omega_deg=angles)
+        spots, setup = without_repeats(spots), replace(setup, **for_each_frame(angles))
+    slips = (
+        Slip(each.frame, triple(np.array(each.turn_deg)), triple(np.array(each.shift_mm)))
+        for each in entry.slips
+    )
+    setup = replace(setup, slips=tuple(slips)) if entry.slips else setup
     return Experiment(setup, entry.scan, images, spots, _sources(entry, folder))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from laueot.model.crystal import Phase, reciprocal_axes
 from laueot.model.forward import triple
-from laueot.model.geometry import Detector, Setup, offset_to_pixel, rotation_matrix
+from laueot.model.geometry import Detector, Setup, offset_to_pixel, pixel_mm, rotation_matrix
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.cif import read_hkl
@@ -119,7 +119,7 @@ def read_config(content: dict[str, Any], folder: Path) -> tuple[Setup, Spots]:
             peaks = _read_peaks(path, int(content["detectors"][index]["id"]))
             offset_mm = peaks[:, 1::-1]
             if _is_true(entry["apply_coord_shift"]):
-                offset_mm = (offset_mm - detector.shape[0] / 2) * detector.pixel_size_mm
+                offset_mm = (offset_mm - detector.shape[0] / 2) * pixel_mm(detector)
             offset_mm = offset_mm * [1, -1 if _is_true(entry["flip_x_coord"]) else 1]
             frame = frames_of(peaks[:, 2], angles)[0]
             parts.append(

@@ -106,6 +106,8 @@ def _calibration(detector: Detector) -> list[float] | None:
     row_axis, col_axis, normal = detector_axes(detector)
     if abs(normal[1]) > 1e-6 or normal[2] < 0.5 or np.cross(col_axis, row_axis) @ normal < 0:
         return None
+    if detector.bend_radius_mm or isinstance(detector.pixel_size_mm, tuple):
+        return None
     center = np.array(detector.center_mm)
     y_foot = (detector.shape[0] + 1) / 2 - center @ row_axis / detector.pixel_size_mm
     x_foot = (detector.shape[1] + 1) / 2 - center @ col_axis / detector.pixel_size_mm

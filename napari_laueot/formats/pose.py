@@ -43,7 +43,7 @@ def _untilted(place: str, flip_rows: bool, flip_cols: bool, transposed: bool) ->
     return axes * [[-1 if flip_rows else 1], [-1 if flip_cols else 1]]
 
 
-def pose_keys(pose: Pose, shape: list[int], pixel_size_mm: float) -> dict[str, list[float]]:
+def pose_keys(pose: Pose, shape: list[int], pixel_size_mm: Any) -> dict[str, list[float]]:
     """`center_mm`, `row_axis` and `col_axis`."""
     flat = _untilted(pose.place, pose.flip_rows, pose.flip_cols, pose.transposed)
     axes = Rotation.from_euler("xyz", pose.tilt_deg, degrees=True).apply(flat)

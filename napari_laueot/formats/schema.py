@@ -17,6 +17,14 @@ Shape = Annotated[list[Annotated[int, Field(gt=0)]], Field(min_length=2, max_len
 Name = Annotated[str, Field(min_length=1)]
 
 
+def _lower(value: Any) -> str:
+    return str(value).casefold()
+
+
+def _two(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value] * 2
+
+
 def _three(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value] * 3
 
@@ -57,12 +65,13 @@ class PhaseEntry(_Strict):
 class DetectorEntry(_Strict):
     name: Name
     shape: Shape | None = None
-    pixel_size_mm: float | None = None
+    pixel_size_mm: Annotated[Pair, BeforeValidator(_two)] | None = None
     center_mm: Vector | None = None
     row_axis: Vector | None = None
     col_axis: Vector | None = None
     calibration: str | None = None
     hole_radius_mm: float = 0.0
+    bend_radius_mm: float | None = None
     images: str | None = None
     dark: str | None = None
     flat: str | None = None
@@ -90,6 +99,12 @@ class Scan(_Strict):
         return row, np.where(self.snake & (row % 2 == 1), self.shape[1] - 1 - col, col)
 
 
+class SlipEntry(_Strict):
+    frame: int
+    turn_deg: Vector = [0.0, 0.0, 0.0]
+    shift_mm: Vector = [0.0, 0.0, 0.0]
+
+
 class ExperimentEntry(_Strict):
     phases: list[PhaseEntry] = Field(min_length=1, max_length=MAX_PHASES)
     wavelength_A: Pair | None = None
@@ -101,6 +116,13 @@ class ExperimentEntry(_Strict):
     detectors: list[DetectorEntry] = Field(min_length=1, max_length=MAX_DETECTORS)
     omega_deg: Any = None
     rotation_axis: Vector = [0.0, 0.0, 1.0]
+    goniometer: dict[Annotated[str, BeforeValidator(_lower)], Vector] = {}
+    chi_deg: Any = None
+    kappa_deg: Any = None
+    phi_deg: Any = None
+    omega_scale: float | None = None
+    slips: list[SlipEntry] = []
+    source_distance_mm: float | None = None
     scan: Scan | None = None
     spots: str | None = None
 

@@ -11,8 +11,9 @@ import pandas as pd
 from laueot.model.geometry import Detector
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
+from napari_laueot.formats.angles import Angles, for_each_frame
 from napari_laueot.formats.limits import MAX_FRAMES, MAX_SPOTS, check_limit
-from napari_laueot.formats.text import read_table
+from napari_laueot.formats.text import Table, read_table
 
 SAME_ANGLE_DEG = 0.006  # an angle printed with two decimals still finds its frame
 OFF_DETECTOR = (
@@ -51,31 +52,49 @@ def without_repeats(spots: Spots) -> Spots:
     return spots[np.delete(np.arange(len(spots)), rows[same])] if same.any() else spots
 
 
+def _frames_by_angles(table: Table, keys: Sequence[str], angles: Angles) -> tuple[np.ndarray, Angles]:
+    """Each spot's frame, from its angles in the columns `keys`, and the angles of the frames."""
+    is_stated, stated = all(angles.values()), for_each_frame(angles)
+    of_spot = np.zeros(len(table.cells["row"]), np.int64)
+    of_frame = np.zeros(len(stated["omega_deg"]), np.int64)
+    for key in keys:
+        given_deg = table.numbers(key)
+        place, listed_deg = frames_of(given_deg, angles[key])
+        if (place < 0).any():
+            row = int(place.argmin())
+            raise table.error(row, f"{key} {given_deg[row]:g} is not among the experiment's angles")
+        # Each setting of the stage becomes one number, with a digit for each axis.
+        of_spot = of_spot * len(listed_deg) + place
+        if is_stated:
+            of_frame = of_frame * len(listed_deg) + frames_of(np.array(stated[key]), listed_deg)[0]
+    if is_stated:
+        settings, first = np.unique(of_frame, return_index=True)
+        nearest = settings.searchsorted(of_spot).clip(max=len(settings) - 1)
+        if (unknown := settings[nearest] != of_spot).any():
+            raise table.error(int(unknown.argmax()), "no frame has these angles together")
+        return first[nearest], angles
+    frame, settings = pd.factorize(of_spot, sort=True)
+    check_limit("distinct angles", len(settings), MAX_FRAMES)
+    example = np.zeros(len(settings), int)
+    example[frame] = np.arange(len(frame))
+    fixed = {key: each and each[:1] for key, each in angles.items()}
+    return frame, fixed | {key: tuple(table.numbers(key)[example].tolist()) for key in keys}
+
+
 def read_spot_csv(
-    path: Path,
-    detectors: Sequence[Detector],
-    omega_deg: Sequence[float] | None,
-    by_frame: bool = False,
-) -> tuple[Spots, tuple[float, ...]]:
-    """The spots in file order, and each frame's angle. `by_frame` is for a raster scan, whose
+    path: Path, detectors: Sequence[Detector], angles: Angles, by_frame: bool = False
+) -> tuple[Spots, Angles]:
+    """The spots in file order, and the frames' angles. `by_frame` is for a raster scan, whose
     frames no angle tells apart."""
-    required = ["frame" if by_frame else "omega_deg", "row", "col"] + ["detector"] * (
-        len(detectors) > 1
-    )
+    # Of a goniometer's axes, one that the experiment holds at one angle needs no column.
+    keys = [key for key, each in angles.items() if len(set(each or ())) != 1 or len(angles) == 1]
+    required = [*(["frame"] if by_frame else keys), "row", "col"]
+    required += ["detector"] * (len(detectors) > 1)
     table = read_table(path, required, ["detector", "intensity"], text=["detector"])
-    if by_frame and omega_deg is not None:
-        frame, angles = table.indices("frame", len(omega_deg)), tuple(omega_deg)
+    if by_frame:
+        frame = table.indices("frame", len(angles["omega_deg"] or ()))
     else:
-        stated = table.numbers("omega_deg")
-        try:
-            frame, angles = frames_of(stated, omega_deg)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        if (frame < 0).any():
-            row = int(frame.argmin())
-            raise table.error(
-                row, f"omega_deg {stated[row]:g} is not among the experiment's angles"
-            )
+        frame, angles = _frames_by_angles(table, keys, angles)
     given = "intensity" in table.cells
     spots = Spots(
         table.choices("detector", [each.name for each in detectors]),

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from laueot.model.geometry import offset_to_lab_mm, pixel_to_offset_mm, stage_rotations, unit
+from laueot.model.geometry import offset_to_lab_mm, pixel_to_offset_mm, unit
+from laueot.model.stage import stage_rotations
 from laueot.model.tables import normal_maps
 from laueot.runtime.errors import InputError
 from napari_laueot.formats import atomic, lauetools, maps

@@ -18,6 +18,7 @@ from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.formats.images import Series, open_series
 from napari_laueot.outputs import style
 from napari_laueot.outputs.style import Kind
+from napari_laueot.formats.angles import angle_words
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
 
@@ -116,7 +117,7 @@ def shape_vectors(snapshot: Snapshot, layout: Layout, rows: np.ndarray) -> np.nd
 def frame_label(state: State, frame: int) -> str:
     if scan := state.experiment.scan:
         return "row {}, column {}".format(*scan.place(np.array(frame)))
-    return f"ω = {state.setup.omega_deg[frame]:g}°"
+    return angle_words(state.setup, frame)
 
 
 def describe_spot(snapshot: Snapshot, row: int) -> str:

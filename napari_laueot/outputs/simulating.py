@@ -15,6 +15,7 @@ from laueot.model.simulation import Simulation, render, simulate
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.formats import atomic
+from napari_laueot.formats.angles import angle_columns
 from napari_laueot.formats.experiment import describe_setup, read_experiment
 from napari_laueot.formats.grain_list import POSITION_COLUMNS, U_COLUMNS
 from napari_laueot.formats.presets import small_falcon
@@ -107,7 +108,7 @@ def simulate_experiment(
                             "detector": np.array([each.name for each in setup.detectors])[
                                 spots.detector
                             ],
-                            "omega_deg": np.array(setup.omega_deg)[spots.frame],
+                            **angle_columns(setup, spots.frame),
                             "row": spots.pixel[:, 0].round(3),
                             "col": spots.pixel[:, 1].round(3),
                             "intensity": spots.intensity.round(1),

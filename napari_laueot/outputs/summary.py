@@ -66,7 +66,8 @@ def _about_fit(snapshot: Snapshot) -> Iterator[str]:
             state.root["experiment"]["detectors"], state.setup.detectors, strict=True
         ):
             moved = np.linalg.norm(np.subtract(now.center_mm, stated["center_mm"]))
-            yield f"  detector {now.name} calibrated: its centre moved by {moved:.2f} mm"
+            if moved:
+                yield f"  detector {now.name} calibrated: its centre moved by {moved:.2f} mm"
     if attrs["changes"]:
         yield describe_changes(attrs["changes"])
 

@@ -11,6 +11,7 @@ from laueot.runtime.errors import InputError
 from napari_laueot.formats.experiment import CORRECTIONS, Experiment, read_experiment
 from napari_laueot.steps.corrections import Shelf
 from napari_laueot.store import groups, migrations
+from napari_laueot.store.calibration import calibrated_keys
 from napari_laueot.store.groups import Attrs
 from napari_laueot.store.state import State
 
@@ -60,8 +61,11 @@ def described(state: State, description: Description) -> tuple[State, Shelf]:
     experiment = read_experiment(description, with_data=False, like=state.setup)
     _check_same_data(state, experiment)
     keys = experiment.describe()
-    if experiment.setup.detectors == state.setup.detectors:  # a calibration stays one
-        keys["detectors"] = state.root["experiment"]["detectors"]
+    stated, record = state.root["experiment"], state.fit and state.fit.attrs["calibration"]
+    for key, value in calibrated_keys(stated, record).items():
+        if keys.get(key) == value:  # a calibration stays one
+            keys[key] = stated.get(key)
+    keys = {key: value for key, value in keys.items() if value is not None}
     shelf, sources = Shelf(state.path), _sources(state, experiment)
     corrections = [
         shelf.take(

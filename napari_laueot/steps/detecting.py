@@ -8,6 +8,8 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from laueot.model.geometry import pixel_mm
+from laueot.model.stage import stage_angles_deg
 from laueot.model.tables import Spots, join_spots
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
@@ -36,13 +38,14 @@ class FrameSearch:
         self.images = groups.open_array(state.frames_group(detector), "image")
         stored, geometry = state.root["corrections"][detector], state.setup.detectors[detector]
         dark, flat, mask = (shelf.read(kind, stored.get(kind)) for kind in ("dark", "flat", "mask"))
-        radius_px = geometry.hole_radius_mm / geometry.pixel_size_mm
+        down_px, across_px = (geometry.hole_radius_mm / pixel_mm(geometry)).tolist()
+        radius_px = down_px if down_px == across_px else (down_px, across_px)
         self.corrections = Corrections(dark, flat, mask, radius_px)
         missing = state.root["missing_frames"][detector]
         present = np.delete(np.arange(self.images.shape[0]), missing)
         spread = np.arange(1, SAMPLE_FRAMES + 1) * len(present) // (SAMPLE_FRAMES + 1)
         self._samples = present[np.unique(spread)].tolist()
-        omega_deg = np.array(state.setup.omega_deg)[present]
+        omega_deg = max(stage_angles_deg(state.setup).values(), key=np.ptp)[present]
         self._apart = present[frames_apart(omega_deg, int(np.prod(geometry.shape)))].tolist()
         source = state.frames_group(detector), state.root["fingerprint"]
         self._key = repr((source, stored, radius_px, self._apart))

@@ -15,6 +15,7 @@ from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.formats.experiment import describe_setup
+from napari_laueot.store.calibration import calibration_record
 from napari_laueot.store.groups import new_token
 from napari_laueot.store.outdated import fit_inputs
 from napari_laueot.store.records import FitRecord, Roster, read_blind, versions
@@ -100,7 +101,7 @@ def _solve(
     from laueot.pipeline.solve import Start, solve
 
     curated, given = state.curated, job.given
-    start = Start(given.grains, search=job.search, frame=given.frame)
+    start = Start(given.grains, search=job.search, frame=given.frame, stated=state.stated_setup)
     if job.continues:
         rows = np.flatnonzero(np.isin(curated.pinned, given.ids))
         pins = zip(
@@ -177,7 +178,6 @@ def run_job(
         )
         solution = replace(solution, findings=(*solution.findings, left_out))
     ids, stated = _grain_ids(state, job, solution), state.root["experiment"]
-    detectors = describe_setup(solution.setup)["detectors"]
     notes = [
         replace(note, grains=tuple(ids[list(note.grains)].tolist())) for note in solution.findings
     ]
@@ -188,9 +188,7 @@ def run_job(
         **fit_inputs(state),
         "settings": asdict(settings),
         "versions": versions(),
-        "calibration": {"of": stated["detectors"], "detectors": detectors}
-        if detectors != stated["detectors"]
-        else None,
+        "calibration": calibration_record(stated, describe_setup(solution.setup)),
         "d_min_A": list(solution.d_min_A),
         "converged": bool(solution.converged),
         "tries": solution.tries + earlier.get("tries", 0),

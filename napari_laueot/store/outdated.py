@@ -15,6 +15,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from laueot.model.settings import Settings
 from napari_laueot.detection.settings import Detection
 from napari_laueot.store.groups import Attrs
@@ -29,7 +31,14 @@ EXPERIMENT_WORDS = {
     "wavelength_A": "the band",
     "detectors": "the detectors",
     "omega_deg": "the angles",
+    "chi_deg": "the angles chi",
+    "kappa_deg": "the angles kappa",
+    "phi_deg": "the angles phi",
+    "omega_scale": "the stage's step",
+    "slips": "the slips",
     "rotation_axis": "the stage's axis",
+    "goniometer": "the goniometer",
+    "source_distance_mm": "the source",
     "sample_size_mm": "the sample's box",
     "noise_deg": "the stated noise",
     "scan": "the scan",
@@ -48,7 +57,7 @@ class Outdated:
 def spot_inputs(root: Attrs) -> list[Attrs]:
     """What detection takes from the run, for each detector with frames."""
     return [
-        {"hole": detector["hole_radius_mm"] / detector["pixel_size_mm"]}
+        {"hole": np.divide(detector["hole_radius_mm"], detector["pixel_size_mm"]).tolist()}
         | {kind: stored["group"] for kind, stored in corrections.items()}
         for detector, corrections in zip(
             root["experiment"]["detectors"], root["corrections"], strict=False
@@ -70,7 +79,9 @@ def fit_inputs(state: State) -> Attrs:
 
 
 def _differing(then: Attrs, now: Attrs) -> list[Any]:
-    return [key for key in then | now if then.get(key) != now.get(key)]
+    keys = [key for key in then | now if then.get(key) != now.get(key)]
+    is_reordered = list(then.get("goniometer", ())) != list(now.get("goniometer", ()))
+    return keys or ["goniometer"] * is_reordered
 
 
 def _spot_changes(state: State, detection: Detection | None) -> Iterator[str]:

@@ -14,6 +14,7 @@ from laueot.model.notes import Reason
 from laueot.model.strain import STRAIN_BASIS
 from laueot.model.tables import Grains, join_grains, principal_axes
 from napari_laueot.formats.orientation import bunge_euler_deg, quaternion
+from napari_laueot.formats.angles import angle_columns
 from napari_laueot.store import groups
 from napari_laueot.store.state import State
 
@@ -158,7 +159,7 @@ class Snapshot:
             curated.ids,
             {
                 "detector": np.array([each.name for each in state.setup.detectors])[spots.detector],
-                "omega_deg": np.array(state.setup.omega_deg)[spots.frame],
+                **angle_columns(state.setup, spots.frame),
                 "row": spots.pixel[:, 0],
                 "col": spots.pixel[:, 1],
                 "intensity": spots.intensity,
@@ -212,7 +213,7 @@ class Snapshot:
             {
                 "grain": model.grain[rows],
                 "detector": np.array([each.name for each in setup.detectors])[model.detector[rows]],
-                "omega_deg": np.array(setup.omega_deg)[model.frame[rows]],
+                **angle_columns(setup, model.frame[rows]),
                 "row": model.pixel[rows, 0],
                 "col": model.pixel[rows, 1],
                 "h": model.hkl[rows, 0],

@@ -15,6 +15,7 @@ from napari_laueot.detection.settings import Detection
 from napari_laueot.formats import atomic
 from napari_laueot.formats.experiment import Experiment, parse_experiment
 from napari_laueot.store import groups, migrations, records
+from napari_laueot.store.calibration import calibrated_keys
 from napari_laueot.store.edits import Curated, Curation, replay
 from napari_laueot.store.groups import Attrs
 
@@ -28,7 +29,7 @@ class State:
 
     path: Path
     root: Attrs
-    experiment: Experiment  # with the detectors as calibrated, and without its data
+    experiment: Experiment  # as calibrated, and without its data
     spots_attrs: Attrs | None
     detected: Spots | None
     curation: Curation | None
@@ -37,6 +38,11 @@ class State:
     @property
     def setup(self) -> Setup:
         return self.experiment.setup
+
+    @cached_property
+    def stated_setup(self) -> Setup:
+        """As it was before any calibration."""
+        return parse_experiment(self.root["experiment"], self.path, with_data=False).setup
 
     @property
     def stage(self) -> str:
@@ -149,9 +155,7 @@ class StateReader:
         self, root: Attrs, spots: Attrs | None, curation: Attrs | None, fit: Attrs | None
     ) -> State:
         root, spots = migrations.upgraded(self.path, root, spots)
-        content = root["experiment"]
-        if fit and fit["calibration"] and fit["calibration"]["of"] == content["detectors"]:
-            content = content | {"detectors": fit["calibration"]["detectors"]}
+        content = root["experiment"] | calibrated_keys(root["experiment"], fit and fit["calibration"])
         experiment = self._cached(
             "experiment", content, lambda: parse_experiment(content, self.path, with_data=False)
         )

@@ -13,7 +13,6 @@ import torch
 from laueot.checks.lattice import Contender
 from laueot.checks.mistakes import EVERY_DETECTOR, MIN_SPOTS_TO_ASK, Mistake
 from laueot.checks.verdict import Verdict
-from laueot.fit.calibrate import calibration_step
 from laueot.fit.em import Fit
 from laueot.fit.gauss_newton import STRAIN_SPREAD, JointStep
 from laueot.matching.scene import Scene, count_per_view, weak_frames
@@ -24,9 +23,7 @@ from laueot.model.settings import Settings
 from laueot.model.solution import Solution
 
 FAR_SIGMAS = 5.0
-MAX_SYSTEMATIC_SIGMAS = 0.3
 MAX_NOISE_RATIO = 1.3
-CHECKED_GRAINS = 30  # enough to show a systematic error
 RIVAL_WORDS = {
     "clutter": "are no better than chance",
     "poles": "rest on too few poles to have an orientation",
@@ -59,6 +56,7 @@ class Case:
     pins: Mapping[int, int]
     undecided: Sequence[int]
     lattices: Mapping[int, Contender]
+    about_geometry: Sequence[Note]
 
 
 def _about_mistakes(case: Case) -> Iterator[Note]:
@@ -198,29 +196,14 @@ def _about_subgrains(case: Case, verdict: Verdict) -> Iterator[Note]:
 
 
 def _about_residuals(case: Case, fit: Fit) -> Iterator[Note]:
-    setup, settings, step = case.solution.setup, case.settings, JointStep(fit.graph, fit.strained)
+    setup = case.solution.setup
     if not case.solution.converged:
         words = (
             "The fit has not converged: refit, and check the noise and the transport's parameter."
         )
         yield Note("convergence", words)
-    most = 500 if settings.calibrate else CHECKED_GRAINS
-    check = calibration_step(step, fit.belief, fit.rates.noise_rad, most)
-    by_chance = 6 * len(setup.detectors)
-    if settings.calibrate:
-        if check.held:
-            held = "; ".join(check.held)
-            yield Note("held", f"Calibration held what the data cannot determine: {held}.")
-        return
-    if check.chi_square > 5 * by_chance and check.shift_sigmas > MAX_SYSTEMATIC_SIGMAS:
-        also = "" if settings.strain else " Strain does the same (--strain)."
-        yield Note(
-            "systematic",
-            f"The residuals are systematic, by {check.shift_sigmas:.1f} times the noise: "
-            f"a detector may be out of place. Try calibrating (--calibrate).{also}",
-            ({"action": "refit", "settings": {"calibrate": True}},),
-        )
-    if setup.noise_deg:
+    yield from case.about_geometry
+    if setup.noise_deg and not fit.free:
         measured = fit.rates.measured_noise_rad(fit.belief, fit.graph.squares)
         measured_deg = math.degrees(measured.median())
         if abs(math.log(measured_deg / setup.noise_deg)) > math.log(MAX_NOISE_RATIO):

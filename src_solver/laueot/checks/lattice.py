@@ -74,7 +74,7 @@ def _normals(scene: Scene, known: Holders, n: int) -> _Normals:
         rng.choice(own, min(len(own), MOST_OWN), replace=False),
         rng.choice(others, min(len(others), MOST_OTHERS), replace=False),
     ]
-    beam = scene.views.beam[scene.view[rows] // len(scene.setup.detectors)]
+    beam = scene.beams_at(known.grains.position_mm[n], rows)
     scattering = unit(scene.grid.point_mm[rows] - known.grains.position_mm[n]) - beam + 1e-9
     normal, two_sines = unit(scattering), np.linalg.norm(scattering, axis=1)
     outward = unit(np.cross(beam, normal) + 1e-12)

@@ -14,7 +14,8 @@ from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.scene import Scene
 from laueot.model.crystal import Poles, misorientation_deg
 from laueot.model.forward import triple
-from laueot.model.geometry import Setup, detector_axes, stage_rotations
+from laueot.model.geometry import BEAM, Setup, detector_axes, unit
+from laueot.model.stage import stage_axes, stage_rotations, stage_settings, with_axes
 from laueot.runtime.progress import Progress
 from laueot.search.candidates import Candidate, Matcher, as_candidates, untried
 from laueot.search.poles import Effort, PoleSearch
@@ -66,10 +67,38 @@ def _flips(setup: Setup, index: int) -> Iterator[Mistake]:
         )
 
 
-def _reversal(setup: Setup, index: int) -> Mistake:
-    axis = triple(0 - np.array(setup.rotation_axis))
-    words = "the stage turns the other way (negate rotation_axis)"
-    return Mistake(index, words, {"rotation_axis": list(axis)}, replace(setup, rotation_axis=axis))
+def mirror_image(setup: Setup, index: int) -> Mistake | None:
+    """The pose of a lone detector that gives the same spots from the mirror images of the grains.
+    The mirror holds the beam, and lies across the stage's axis if that turns."""
+    detector, turns = setup.detectors[index], stage_settings(setup).any()
+    if len(setup.detectors) > 1 or (turns and setup.goniometer):
+        return None
+    _, col_axis, normal = detector_axes(detector)
+    across = np.cross(BEAM, normal) if abs(normal[0]) < 0.9 else col_axis
+    if turns:
+        across = np.array(setup.rotation_axis, float)
+    across = unit(across - across[0] * BEAM + 1e-12)
+    pose = {
+        key: (np.round(vector - 2 * (vector @ across) * across, 6) + 0).tolist()
+        for key in ("center_mm", "row_axis", "col_axis")
+        if len(vector := np.array(getattr(detector, key), float))
+    }
+    keys = ", ".join(f"{key}: {value}" for key, value in pose.items())
+    mirrored = replace(detector, **{key: tuple(value) for key, value in pose.items()})
+    changes = {"detector": detector.name, **pose}
+    return Mistake(index, f"it is transposed ({keys})", changes, replace(setup, detectors=(mirrored,)))
+
+
+def _reversals(setup: Setup, index: int) -> Iterator[Mistake]:
+    """Of each axis that turns."""
+    for name, axis in stage_axes(setup).items():
+        if len(set(getattr(setup, f"{name}_deg"))) > 1:
+            axes = stage_axes(setup) | {name: triple(0 - np.array(axis))}
+            listed = {each: list(axes[each]) for each in axes}
+            keys = {"goniometer": listed} if setup.goniometer else {"rotation_axis": listed[name]}
+            key = f"the axis {name}" if setup.goniometer else "rotation_axis"
+            words = f"the stage turns the other way (negate {key})"
+            yield Mistake(index, words, keys, with_axes(setup, axes))
 
 
 def _evidence(matcher: Matcher, starts: Sequence[Candidate]) -> float:
@@ -106,9 +135,7 @@ def _on_one_detector(
     def matcher_for(changed: Setup) -> Matcher:
         return Matcher(Scene(changed, spots, others, scene.views.blind), poles, noise_rad)
 
-    mistakes = list(_flips(setup, detector))
-    if len(set(setup.omega_deg)) > 1 and not known:
-        mistakes.insert(0, _reversal(setup, detector))
+    mistakes = [*(() if known else _reversals(setup, detector)), *_flips(setup, detector)]
     stated, frame = matcher_for(setup), int(spots.frame[~others][0])
     leads: list[float] = []
     for mistake in mistakes:

@@ -14,6 +14,7 @@ from laueot.checks.verdict import Verdict, judge
 from laueot.fit.em import Fit, fit_grains, holders
 from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.scene import Scene
+from laueot.model.adjustments import detector_parts
 from laueot.model.crystal import ambiguous_settings, pseudo_symmetry
 from laueot.model.relations import sharing_turns
 from laueot.model.settings import Settings
@@ -35,10 +36,10 @@ class Contest:
 
 def _with_free_detectors(scene: Scene, grain: Candidate, device: str) -> float:
     poles = useful_poles(scene, first_poles(scene.setup), [grain])
-    noise_rad, settings = np.array([grain.score.width_rad]), Settings(calibrate=True, device=device)
-    return float(
-        judge(fit_grains(scene, poles, as_grains([grain]), noise_rad, settings)).quality.log_odds[0]
-    )
+    noise_rad, settings = np.array([grain.score.width_rad]), Settings(device=device)
+    free = detector_parts(scene.setup)
+    fit = fit_grains(scene, poles, as_grains([grain]), noise_rad, settings, free=free)
+    return float(judge(fit).quality.log_odds[0])
 
 
 def _contest(fit: Fit, holder: np.ndarray, n: int, device: str) -> Contest | None:

@@ -1,104 +1,155 @@
-"""Refining each detector's position and tilts together with the grains."""
+"""Refining parts of the set-up together with the grains, and which parts the data demand."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
+from scipy import sparse
 
 from laueot.fit.gauss_newton import JointStep
-from laueot.model.forward import triple
-from laueot.model.geometry import Setup, detector_axes, rotation_matrix, stage_rotations
+from laueot.fit.sensitivity import Sensitivity
+from laueot.matching.evidence import MIN_LOG_ODDS
+from laueot.model.adjustments import Part, adjusted, list_parts
+from laueot.model.geometry import Setup
 from laueot.model.tables import Grains
 from laueot.transport.belief import Belief
 
-MOTIONS = (
-    "shift along x",
-    "shift along y",
-    "shift along z",
-    "tilt about x",
-    "tilt about y",
-    "tilt about z",
-)
-# The size of the errors that we expect. A motion that the data cannot fix to a quarter is held.
-SCALE = np.array([3.0] * 3 + [math.radians(1)] * 3)
-MAX_ERROR = 0.25
+MAX_ERROR = 0.25  # in its unit: a motion that the data cannot fix to this is held
+MIN_EFFECT = 0.1  # in σ of a typical residual: real data are never free of smaller patterns
+ROWS_TO_FIT, ROWS_TO_TEST = 100_000, 8000
+
+
+class Equations:
+    """The normal equations of P motions, with the grains eliminated (a Schur complement).
+
+    Attributes
+    ----------
+    matrix, vector
+        (P, P) and (P,), in the motions' units.
+    follow
+        (N, G, P) how far each grain's parameters fall back for each motion, in their units.
+    columns
+        The motions of each part. Any `more` come last.
+    """
+
+    def __init__(
+        self, rows: Sensitivity, parts: Sequence[Part], more: np.ndarray | None = None
+    ) -> None:
+        self.rows, slopes = rows, [rows.of_part(part) for part in parts]
+        ends = np.cumsum([0, *(each.shape[2] for each in slopes)])
+        self.columns = {part: np.arange(*ends[n : n + 2]) for n, part in enumerate(parts)}
+        slopes += [] if more is None else [more]
+        both = np.concatenate([*slopes, rows.residual[..., None]], 2)
+        both = both.reshape(-1, both.shape[2])
+
+        self._start = rows.step.start.cpu().numpy()
+        grains, size = self._start.shape
+        place = rows.grain.repeat(2)[:, None] * size + np.arange(size)
+        of_grains = sparse.csr_array(
+            (rows.of_grain.ravel(), place.ravel(), np.arange(len(both) + 1) * size),
+            shape=(len(both), grains * size),
+        )
+        precision = (of_grains.T @ rows.of_grain.reshape(-1, size)).reshape(grains, size, size)
+        coupling = (of_grains.T @ both).reshape(grains, size, both.shape[1])
+        coupling[..., -1] -= self._start
+        solved = np.linalg.solve(precision + np.eye(size), coupling)
+        # In torch: numpy's BLAS would leave its threads spinning on the cores that we need.
+        left, right, tall = (torch.from_numpy(each) for each in (coupling, solved, both))
+        reduced = (tall.T @ tall - left.flatten(0, 1).T @ right.flatten(0, 1)).numpy()
+        self.matrix, self.vector = reduced[:-1, :-1], reduced[:-1, -1]
+        self.follow, self._own = solved[..., :-1], solved[..., -1]
+        self.freedom = 2 * float(rows.weight.sum()) + 1
+        self.variance = max(float(np.square(rows.residual).sum()) / self.freedom, 1)
+
+    def of(self, parts: Sequence[Part]) -> np.ndarray:
+        return np.concatenate([np.zeros(0, int), *(self.columns[part] for part in parts)])
+
+    def likeliest(self, columns: np.ndarray) -> np.ndarray:
+        """(P,) the motion along these columns, given that each is about one unit."""
+        motion, precision = np.zeros(len(self.vector)), self._precision(columns)
+        motion[columns] = np.linalg.solve(precision, self.vector[columns] / self.variance)
+        return motion
+
+    def _precision(self, columns: np.ndarray) -> np.ndarray:
+        return self.matrix[np.ix_(columns, columns)] / self.variance + np.eye(len(columns))
+
+    def worth(self, columns: np.ndarray) -> np.ndarray:
+        """The log odds that these motions are needed, and the share of the residuals' variance
+        that they remove. To bring the grains nearer to the middle of their box removes none."""
+        motion = self.likeliest(columns)
+        chi_square = motion @ self.vector / self.variance
+        before = self._start + self._own
+        of_box = np.square(before)[:, 3:] - np.square(before - self.follow @ motion)[:, 3:]
+        log_odds = (chi_square - np.linalg.slogdet(self._precision(columns))[1]) / 2
+        return np.array([log_odds, (chi_square - of_box.sum() / self.variance) / self.freedom])
+
+    def inverse(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance (C, C) of these motions, and the directions (H, C) that are held."""
+        values, directions = np.linalg.eigh(self.matrix[np.ix_(columns, columns)])
+        free = values > MAX_ERROR**-2
+        return directions[:, free] / values[free] @ directions[:, free].T, directions.T[~free]
+
+
+def turns_by_frame(rows: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
+    """The normal equations (T, 3, 3) and (T, 3) of a turn of the sample on each frame."""
+    of_turn, frames = rows.of_grain[..., :3], len(rows.setup.omega_deg)
+    matrix, vector = np.zeros((frames, 3, 3)), np.zeros((frames, 3))
+    np.add.at(matrix, rows.frame, np.einsum("ria,rib->rab", of_turn, of_turn))
+    np.add.at(vector, rows.frame, np.einsum("ria,ri->ra", of_turn, rows.residual))
+    return matrix + np.eye(3), vector
+
+
+def _likeliest_slip(rows: Sensitivity) -> list[Part]:
+    """At the frame that best parts the residuals into two turns."""
+    matrix, vector = (each.cumsum(0) for each in turns_by_frame(rows))
+    before = matrix[:-1], vector[:-1]
+    after = matrix[-1] - matrix[:-1], vector[-1] - vector[:-1]
+    gain = sum((np.linalg.solve(a, b[..., None])[..., 0] * b).sum(1) for a, b in (before, after))
+    return [Part("slip", int(np.argmax(gain)) + 1)] if len(matrix) > 1 else []
+
+
+def demanded(rows: Sensitivity, free: Sequence[Part]) -> tuple[list[Part], float]:
+    """The parts of one kind that the data most demand besides the `free` ones, and by how many σ
+    those move a typical residual. One kind at a time, because a large error mimics others."""
+    parts = list(dict.fromkeys([*free, *list_parts(rows.setup), *_likeliest_slip(rows)]))
+    equations = Equations(rows, parts)
+    before = equations.worth(equations.of(free))
+    best: tuple[float, float, list[Part]] = (0.0, 0.0, [])
+    for kind in dict.fromkeys(part.kind for part in parts):
+        chosen = [part for part in parts if part.kind == kind and part not in free]
+        worth = equations.worth(equations.of([*free, *chosen]))
+        for part in chosen[::-1]:
+            others = [each for each in chosen if each != part]
+            without = equations.worth(equations.of([*free, *others]))
+            if worth[0] - without[0] < MIN_LOG_ODDS:
+                chosen, worth = others, without
+        log_odds, share = worth - before
+        if share > MIN_EFFECT**2 and log_odds > best[0]:
+            best = log_odds, math.sqrt(share), chosen
+    return best[2], best[1]
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """One Gauss-Newton step in the geometry, with the grains following."""
+    """One Gauss-Newton step in the set-up, with the grains following."""
 
     setup: Setup
     grains: Grains
-    held: tuple[str, ...]  # the motions that the data cannot determine
     shift_sigmas: float  # by how much it moves a typical residual, in σ
-    chi_square: float  # what it gains; about 6 per detector by chance
-
-
-def _detector_jacobian(step: JointStep, rows: slice) -> Tensor:
-    """(2, n, 6 D, K) for the grains `rows`. To a ray, moving its spot is moving its grain back."""
-    graph, setup = step.graph, step.graph.scene.setup
-    frame, detector = np.divmod(graph.view[rows], len(setup.detectors))
-    axes = np.array([detector_axes(each)[:2] for each in setup.detectors])
-    arm = graph.tensor(np.einsum("nki,nkia->nak", graph.offset_mm[rows], axes[detector]))
-    stage = graph.tensor(stage_rotations(setup))[graph.tensor(frame, torch.int64)]
-    shift = -torch.einsum("nkab,rnbk->rnak", stage, graph.jacobian[:, rows, 3:])
-    motion = torch.cat([shift, torch.linalg.cross(arm[None], shift, dim=2)], 2)
-    motion *= graph.tensor(SCALE)[:, None]
-    on = graph.tensor(detector)[:, None]
-    return torch.cat([motion * (on == index) for index in range(len(setup.detectors))], 2)
-
-
-def _name(setup: Setup, direction: np.ndarray) -> str:
-    largest = np.flatnonzero(np.abs(direction) > 0.5 * np.abs(direction).max())
-    return " with ".join(f"{MOTIONS[i % 6]} of {setup.detectors[i // 6].name}" for i in largest)
 
 
 def calibration_step(
-    step: JointStep, belief: Belief, noise_rad: Tensor, most_grains: int = 500
+    step: JointStep, belief: Belief, noise_rad: torch.Tensor, free: Sequence[Part]
 ) -> Calibration:
-    """Eliminate the grains from the joint normal equations (a Schur complement) and solve for the
-    detectors. Only the first `most_grains` take part; the others follow in the next M-step."""
-    graph, setup, rows = step.graph, step.graph.scene.setup, slice(most_grains)
-    precision, pull = step.normal_equations(belief.probability, noise_rad)
-
-    def per_model(values: Tensor) -> Tensor:
-        return graph.edges.per_model(values).view(graph.shape[0], 1, -1)[rows].double()
-
-    sigma = noise_rad[rows, None, None]
-    weight = per_model(belief.probability)
-    offset = torch.stack([per_model(belief.probability * along) for along in graph.offset]) / sigma
-    of_grain = step.jacobian[:, rows] * (step.unit[rows, :, None] / sigma)
-    of_detector = _detector_jacobian(step, rows) / sigma
-    coupling = ((of_grain * weight) @ of_detector.mT).sum(0)
-    follow = torch.linalg.solve(precision[rows], coupling)
-    matrix = (((of_detector * weight) @ of_detector.mT).sum(0) - coupling.mT @ follow).sum(0)
-    vector = ((offset @ of_detector.mT).sum(0) - pull[rows, None] @ follow).sum((0, 1))
-
-    values, directions = np.linalg.eigh(matrix.cpu().numpy())
-    free = values > MAX_ERROR**-2
-    motion = directions[:, free] @ (vector.cpu().numpy() @ directions[:, free] / values[free])
-    step.change = torch.linalg.solve(precision, pull) * step.unit
-    step.change[rows] -= follow @ graph.tensor(motion, torch.float64) * step.unit[rows]
-
-    detectors = []
-    for detector, move in zip(setup.detectors, motion.reshape(-1, 6) * SCALE, strict=True):
-        row_axis, col_axis = detector_axes(detector)[:2] @ rotation_matrix(move[3:]).T
-        center_mm = triple(detector.center_mm + move[:3])
-        detectors.append(
-            replace(
-                detector, center_mm=center_mm, row_axis=triple(row_axis), col_axis=triple(col_axis)
-            )
-        )
-    chi_square = max(float(motion @ vector.cpu().numpy()), 0.0)
-    return Calibration(
-        setup=replace(setup, detectors=tuple(detectors)),
-        grains=step.grains(),
-        held=tuple(_name(setup, direction) for direction in directions.T[~free]),
-        shift_sigmas=math.sqrt(chi_square / (2 * float(weight.sum()) + 1)),
-        chi_square=chi_square,
-    )
+    rows = Sensitivity(step, belief, noise_rad.cpu().numpy(), ROWS_TO_FIT)
+    equations = Equations(rows, free)
+    motion = equations.inverse(equations.of(free))[0] @ equations.vector
+    step.improve(belief.probability, noise_rad)
+    step.change -= step.graph.tensor(equations.follow @ motion, torch.float64) * step.unit
+    setup = adjusted(rows.setup, {part: motion[equations.columns[part]] for part in free})
+    chi_square = max(float(motion @ equations.vector), 0.0)
+    return Calibration(setup, step.grains(), math.sqrt(chi_square / equations.freedom))

@@ -17,11 +17,14 @@ from laueot.fit.calibrate import calibration_step
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.graph import Graph, link
 from laueot.fit.rates import Rates
+from laueot.fit.sensitivity import Sensitivity
 from laueot.fit.shapes import EVEN, learn_mix, weighed
 from laueot.fit.trust import determines_strain
 from laueot.matching.echoes import Holders
 from laueot.matching.scene import Scene
-from laueot.model.crystal import Poles
+from laueot.model.adjustments import Part
+from laueot.model.crystal import Poles, list_poles
+from laueot.model.geometry import Setup
 from laueot.model.settings import Settings
 from laueot.model.tables import Grains
 from laueot.runtime.progress import Progress, silent
@@ -54,6 +57,7 @@ class Fit:
     transport: Transport
     strained: np.ndarray | None  # (N,) whose strain was refined
     converged: bool
+    free: tuple[Part, ...] = ()  # the parts of the set-up that were refined
 
 
 def choose_transport(settings: Settings, rates: Rates, belief: Belief) -> Transport:
@@ -138,6 +142,14 @@ def _fit_on_graph(
     )
 
 
+def _poles_of(setup: Setup, before: Setup, poles: Sequence[Poles]) -> list[Poles]:
+    """Listed anew for each phase whose cell has changed."""
+    return [
+        table if phase == old else list_poles(phase, table.band_A, table.d_min_A)
+        for phase, old, table in zip(setup.phases, before.phases, poles, strict=True)
+    ]
+
+
 def fit_grains(
     scene: Scene,
     poles: Sequence[Poles],
@@ -147,16 +159,18 @@ def fit_grains(
     progress: Progress = silent,
     pins: Mapping[int, int] | None = None,
     learn_noise: bool = True,
+    free: tuple[Part, ...] = (),
 ) -> Fit:
     """Fit at least one grain, starting from each one's noise (N,). `pins` maps spots to grains.
 
+    The `free` parts of the set-up are refined too.
     The visible reflections and their neighbours are listed anew whenever the grains have moved.
     """
     reach = _reach_sigmas(scene, noise_rad)
     graph = link(scene, poles, grains, reach * noise_rad, settings.device, pins, margin=True)
     rates = Rates(graph, noise_rad, learn_noise)
     strained, settled, mix = None, False, EVEN
-    for links in range(MAX_LINKS):
+    for links in range(MAX_LINKS * (2 if free else 1)):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
         belief = _learn(rates, graph.squares, 1 if links else 2)
         if settings.strain:
@@ -168,8 +182,10 @@ def fit_grains(
         if isinstance(step, JointStep):
             mix, before = learn_mix(step, belief, mix), mix
             settled &= mix == before
-        if settings.calibrate:
-            calibration = calibration_step(JointStep(graph, strained), belief, rates.noise_rad)
+        if free:
+            joint = JointStep(graph, strained)
+            calibration = calibration_step(joint, belief, rates.noise_rad, free)
+            poles = _poles_of(calibration.setup, scene.setup, poles)
             scene, grains = scene.moved(calibration.setup), calibration.grains
             settled &= calibration.shift_sigmas < 0.05
         reach_rad = reach * rates.noise_rad.cpu().numpy()
@@ -179,7 +195,17 @@ def fit_grains(
         if settled:
             break
     belief = propagate(graph.edges, rates.odds(graph.squares), LAST_SWEEPS)
-    return Fit(graph, rates, belief, choose_transport(settings, rates, belief), strained, settled)
+    transport = choose_transport(settings, rates, belief)
+    return Fit(graph, rates, belief, transport, strained, settled, free)
+
+
+def sensitivity(fit: Fit, most_rows: int, with_strain: bool = False) -> Sensitivity:
+    """`with_strain` frees the strains of a fit that has not refined them yet."""
+    strained, noise_rad = fit.strained, fit.rates.noise_rad
+    if with_strain and strained is None:
+        strained = determines_strain(fit.graph, fit.belief, noise_rad)
+    step = JointStep(fit.graph, strained)
+    return Sensitivity(step, fit.belief, noise_rad.cpu().numpy(), most_rows)
 
 
 def _first_of_equals(fit: Fit) -> Tensor:

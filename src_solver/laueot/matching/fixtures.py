@@ -16,10 +16,11 @@ from laueot.model.geometry import (
     Setup,
     offset_to_lab_mm,
     pixel_to_offset_mm,
-    stage_rotations,
+    pixel_mm,
     unit,
 )
 from laueot.model.notes import Reason
+from laueot.model.stage import stage_rotations, stage_settings
 from laueot.model.tables import Spots
 
 CELL_PX = 2.0  # within which the spots of one fixture fall
@@ -37,7 +38,7 @@ def _travel_px(
     normal = np.einsum("sba,sb->sa", stage[frames[:, 0]], unit(ray - BEAM + 1e-12))
     normal = np.einsum("sab,sb->sa", stage[frames[:, 1]], normal)
     turn = np.linalg.norm(BEAM - 2 * (normal @ BEAM)[:, None] * normal - ray, axis=1)
-    return turn * np.linalg.norm(point_mm, axis=1) / detector.pixel_size_mm
+    return turn * np.linalg.norm(point_mm, axis=1) / pixel_mm(detector).max()
 
 
 def _surprise(count: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -48,14 +49,12 @@ def _surprise(count: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 def _still(setup: Setup, detector: Detector, pixel: np.ndarray, frame: np.ndarray) -> np.ndarray:
     """(S,) the spots that share their pixel with more frames than chance or a slow turn allows."""
-    still, angle = np.zeros(len(frame), bool), np.array(setup.omega_deg)[frame]
+    still, angle = np.zeros(len(frame), bool), stage_settings(setup)[frame]
     cells = math.prod(detector.shape) / CELL_PX**2
     side = math.ceil(1.1 * max(detector.shape) / CELL_PX) + 2 * AREA_CELLS
     place = (pixel / CELL_PX + 0.05 * max(detector.shape) / CELL_PX).clip(0, side - 2)
     area = (place / AREA_CELLS).astype(np.int64) @ [side, 1]
     per_cell = np.maximum(np.bincount(area)[area] / AREA_CELLS**2, len(frame) / cells)
-    # A repeated exposure shows every spot again, so only distinct angles count.
-    angle_id = np.unique(angle.round(3) % 360, return_inverse=True)[1]
     for shift in ((0, 0), (0, 0.5), (0.5, 0), (0.5, 0.5)):
         cell = (place + shift).astype(np.int64) @ [side, 1]
         _, cell, count = np.unique(cell, return_inverse=True, return_counts=True)
@@ -67,7 +66,8 @@ def _still(setup: Setup, detector: Detector, pixel: np.ndarray, frame: np.ndarra
         rows = rows[np.lexsort((angle[rows], cell[rows]))]
         first = np.flatnonzero(np.diff(cell[rows], prepend=-1))
         last = np.append(first[1:], len(rows)) - 1
-        distinct = np.add.reduceat(np.diff(angle_id[rows], prepend=-1) != 0, first)
+        # A repeated exposure shows every spot again, so only distinct angles count.
+        distinct = np.add.reduceat(np.diff(angle[rows], prepend=-1) != 0, first)
         ends = np.c_[frame[rows[first]], frame[rows[(first + last) // 2]]]
         moved_px = _travel_px(setup, detector, pixel[rows[first]], ends)
         is_fixed = (_surprise(distinct, per_cell[rows[first]]) > math.log(cells)) & (
@@ -114,7 +114,7 @@ def _afterglow(setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray)
 def find_fixtures(setup: Setup, spots: Spots) -> np.ndarray:
     """(I,) `Reason.STILL`, `Reason.AFTERGLOW`, or `Reason.NONE` for any other spot."""
     reason = np.full(len(spots), Reason.NONE, np.uint8)
-    for index, detector in enumerate(setup.detectors if len(set(setup.omega_deg)) > 1 else ()):
+    for index, detector in enumerate(setup.detectors if stage_settings(setup).any() else ()):
         if len(rows := np.flatnonzero(spots.detector == index)):
             still = _still(setup, detector, spots.pixel[rows], spots.frame[rows])
             reason[rows[still]] = Reason.STILL

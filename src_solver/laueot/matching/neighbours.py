@@ -9,7 +9,7 @@ import numpy as np
 
 from laueot.matching.scene import Grid
 from laueot.model.crystal import Poles
-from laueot.model.forward import Reflections, Views, trace
+from laueot.model.forward import Reflections, Views, incident, trace
 from laueot.runtime.compiled import (
     Triple,
     cross,
@@ -79,7 +79,7 @@ def _aim(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each ray's two directions across it (2 K, 3), its Jacobian (K, 12), and its window (K, 3) of
     the grid: the first cells of the top and bottom lines, and the cells on a line."""
-    beams, centers_mm, row_axes, col_axes, facings, extent_mm, _, _, _ = views
+    beams, centers_mm, row_axes, col_axes, facings, extent_mm, _, _, _, curvatures, divergence = views
     grain_of, view_of, normals = rays
     matrices, positions_mm, reaches_rad = places
     count, detectors = len(view_of), len(extent_mm)
@@ -87,25 +87,31 @@ def _aim(
     window = np.empty((count, 3), np.int32)
     for k in range(count):
         view, grain = view_of[k], grain_of[k]
-        beam, facing = row(beams, view // detectors), row(facings, view)
+        position_mm, central = row(positions_mm, grain), row(beams, view // detectors)
+        beam, facing = incident(central, position_mm, divergence), row(facings, view)
         normal = mapped(matrices[grain], row(normals, k))
         cosine = dot(normal, beam)
         ray = shifted(beam, -2 * cosine, normal)
-        start = shifted(row(positions_mm, grain), -1.0, row(centers_mm, view))
-        down, across, length = trace(ray, start, row(row_axes, view), row(col_axes, view), facing)
+        start = shifted(position_mm, -1.0, row(centers_mm, view))
+        row_axis, col_axis = row(row_axes, view), row(col_axes, view)
+        curvature = curvatures[view % detectors]
+        down, across, length, incidence = trace(ray, start, row_axis, col_axis, facing, curvature)
 
         # The tiny term picks a plane for a ray that runs straight back.
-        outward = normalised(cross(beam, shifted(normal, 1e-9, row(row_axes, view))))
+        outward = normalised(cross(beam, shifted(normal, 1e-9, row_axis)))
         within, tilt = cross(outward, ray), cross(normal, outward)
+        # A shift also turns the beam of a point source, and the ray turns as its mirror image.
+        per_mm = divergence / (1 + divergence * dot(position_mm, central))
+        mirrored = shifted(within, -2 * dot(within, normal), normal)
         for axis in range(3):
             axes[2 * k, axis], axes[2 * k + 1, axis] = within[axis], outward[axis]
             jacobian[k, axis] = 2 * outward[axis]
-            jacobian[k, 3 + axis] = within[axis] / length
+            jacobian[k, 3 + axis] = within[axis] / length + mirrored[axis] * per_mm
             jacobian[k, 6 + axis] = -2 * cosine * tilt[axis]
-            jacobian[k, 9 + axis] = outward[axis] / length
+            jacobian[k, 9 + axis] = outward[axis] * (1 / length + per_mm)
 
         reach_rad = reaches_rad[grain]
-        reach_mm = abs(reach_rad * length) / max(dot(ray, facing) - reach_rad, 0.02)
+        reach_mm = abs(reach_rad * length) / max(incidence - reach_rad, 0.02)
         half_height, half_width, _ = row(extent_mm, view % detectors)
         top, bottom = _cell_range(down, reach_mm, half_height, lines)
         left, right = _cell_range(across, reach_mm, half_width, cells)

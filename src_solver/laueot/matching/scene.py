@@ -12,14 +12,16 @@ from laueot.model.forward import ModelSpots, Views, make_views, triple
 from laueot.model.geometry import (
     Setup,
     angles_per_pixel,
-    detector_axes,
     offset_to_lab_mm,
     pixel_to_offset_mm,
     unit,
+    unrolled_mm,
 )
+from laueot.model.stage import beams_at, stage_axes, stage_rotations, stage_settings
 from laueot.model.tables import Spots
 
 WEAK_SHARE = 0.7
+STEPS_MM = 1e-3 * np.eye(2)
 PATCHES = 32  # per detector side, for the density of spots
 SPOTS_PER_DENSITY = 30  # smooth until this many spots share in each estimate of it
 
@@ -69,10 +71,11 @@ class Scene:
         self.spread_mm = triple(np.array(setup.sample_size_mm) / math.sqrt(12))
         self.distance_mm = min(math.hypot(*detector.center_mm) for detector in setup.detectors)
 
-        offset_mm = np.empty((len(spots), 2))
+        offset_mm, local_mm = np.empty((len(spots), 2)), np.empty((len(spots), 3))
         for index, detector in enumerate(setup.detectors):
             on = np.flatnonzero(spots.detector == index)
             offset_mm[on] = pixel_to_offset_mm(detector, spots.pixel[on])
+            local_mm[on] = unrolled_mm(detector, offset_mm[on])
         across = np.clip(
             offset_mm / self.views.extent_mm[spots.detector, :2] / 2 + 0.5, 0, 1 - 1e-9
         )
@@ -83,12 +86,14 @@ class Scene:
         self.source = kept[np.argsort(cell[kept], kind="stable")]
 
         self.view = view[self.source]
-        offset_mm = offset_mm[self.source]
+        local_mm = local_mm[self.source]
         point_mm = (
             self.views.center_mm[self.view]
-            + offset_mm[:, :1] * self.views.row_axis[self.view]
-            + offset_mm[:, 1:] * self.views.col_axis[self.view]
+            + local_mm[:, :1] * self.views.row_axis[self.view]
+            + local_mm[:, 1:2] * self.views.col_axis[self.view]
         )
+        if self.views.curvature_per_mm.any():
+            point_mm += local_mm[:, 2:] * self.views.normal[self.view]
         first = np.zeros(len(self.views.live) * lines * cells + 1, np.int32)
         np.cumsum(np.bincount(cell[kept], minlength=len(first) - 1), out=first[1:])
         self.grid = Grid(point_mm.astype(np.float32), first, lines, cells)
@@ -99,10 +104,10 @@ class Scene:
         line, cell = (across[self.source] * self.views.blind.shape[1]).astype(np.int64).T
         self.views.blind[self.view % detectors, line, cell] = False
         self._patch_sr = _patch_solid_angles(setup, self.views)
-        self.sideways = unit(np.cross(setup.rotation_axis, self.views.beam) + 1e-9)
+        outermost = np.array(next(iter(stage_axes(setup).values()))) @ stage_rotations(setup)
+        self.sideways = unit(np.cross(outermost, self.views.beam) + 1e-9)
         self.everything = np.ones(len(self.source), bool)
-        turn_deg = np.round(setup.omega_deg, 3) % 360
-        self.angle = np.unique(turn_deg, return_inverse=True)[1].repeat(detectors)
+        self.angle = stage_settings(setup).repeat(detectors)
         count = np.bincount(self.view, minlength=len(live)).reshape(frames, detectors)
         share = (count + 1) / (usual_counts(count) + 1)
         self.log_flux = np.log(np.where(weak_frames(count), share, 1), dtype=np.float32).ravel()
@@ -132,7 +137,13 @@ class Scene:
 
     def parallax_rad(self) -> float:
         """How far the poles of a typical grain are smeared, when seen from the wrong place."""
-        return math.hypot(*self.spread_mm) / (2 * self.distance_mm)
+        per_mm = math.hypot(1 / self.distance_mm, self.views.divergence_per_mm)
+        return math.hypot(*self.spread_mm) * per_mm / 2
+
+    def beams_at(self, position_mm: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(S, 3) the beam's direction at a place, or at S places, on the frames of these spots."""
+        central = self.views.beam[self.view[rows] // len(self.setup.detectors)]
+        return beams_at(self.setup, position_mm, central)
 
     def pile_up(self, among: np.ndarray, noise_rad: float) -> float:
         """How many others of the spots `among` (I,) share a pole with each of them, beyond chance.
@@ -179,7 +190,9 @@ def _patch_solid_angles(setup: Setup, views: Views) -> np.ndarray:
     for detector, extent, blind in zip(setup.detectors, views.extent_mm, views.blind, strict=True):
         offset_mm = np.stack(np.meshgrid(steps * extent[0], steps * extent[1], indexing="ij"), -1)
         point_mm = offset_to_lab_mm(detector, offset_mm)
-        per_mm2 = point_mm @ detector_axes(detector)[2] / np.linalg.norm(point_mm, axis=-1) ** 3
+        down, across = (offset_to_lab_mm(detector, offset_mm + step) - point_mm for step in STEPS_MM)
+        facing = unit(np.cross(down, across))
+        per_mm2 = np.abs((point_mm * facing).sum(-1)) / np.linalg.norm(point_mm, axis=-1) ** 3
         per_mm2 *= np.linalg.norm(offset_mm, axis=-1) >= detector.hole_radius_mm
         per_mm2 *= ~blind[np.ix_(cell, cell)]
         patch_mm2 = 4 * extent[0] * extent[1] / PATCHES**2

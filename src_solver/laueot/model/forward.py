@@ -17,13 +17,14 @@ from laueot.model.crystal import Poles
 from laueot.model.geometry import (
     BEAM,
     Setup,
+    curvature_per_mm,
     detector_axes,
     half_size_mm,
     offset_to_pixel,
-    stage_rotations,
 )
+from laueot.model.stage import lab_origins_mm, stage_rotations
 from laueot.model.tables import Grains, normal_maps
-from laueot.runtime.compiled import Triple, dot, inner, kernel, mapped, row, shifted
+from laueot.runtime.compiled import Triple, dot, inner, kernel, mapped, normalised, row, shifted
 
 SMALL_PANEL = 0.15  # the squared sine of the angle from its middle to its corners
 
@@ -40,6 +41,8 @@ class Views(NamedTuple):
     live: np.ndarray  # (V,): False for a view that recorded nothing, and so predicts nothing
     blind: np.ndarray  # (D, B, B): True for the cells of a detector that are masked or dead
     cells_per_mm: np.ndarray  # (D, 2) of those
+    curvature_per_mm: np.ndarray  # (D,): 0 for a flat detector
+    divergence_per_mm: float  # 1 over the source's distance
 
 
 def make_views(setup: Setup, blind: np.ndarray | None = None) -> Views:
@@ -47,6 +50,7 @@ def make_views(setup: Setup, blind: np.ndarray | None = None) -> Views:
     lab = np.array([[d.center_mm, *detector_axes(d)] for d in setup.detectors])
     sample = np.einsum("dva,tab->vtdb", lab, stage).reshape(4, -1, 3)
     center_mm, row_axis, col_axis, normal = np.ascontiguousarray(sample)
+    center_mm += lab_origins_mm(setup).repeat(len(setup.detectors), 0)
     extent_mm = np.array([[*half_size_mm(d), d.hole_radius_mm] for d in setup.detectors])
     live = np.ones(len(normal), bool)
     blind = (
@@ -55,18 +59,39 @@ def make_views(setup: Setup, blind: np.ndarray | None = None) -> Views:
         else np.array(blind, bool, order="C")
     )
     cells_per_mm = blind.shape[1] / (2 * extent_mm[:, :2])
-    return Views(
-        BEAM @ stage, center_mm, row_axis, col_axis, normal, extent_mm, live, blind, cells_per_mm
-    )
+    curvatures = np.array([curvature_per_mm(each) for each in setup.detectors])
+    divergence = 1 / (setup.source_distance_mm or math.inf)
+    poses = center_mm, row_axis, col_axis, normal
+    return Views(BEAM @ stage, *poses, extent_mm, live, blind, cells_per_mm, curvatures, divergence)
 
 
 @inner
-def trace(ray: Triple, start: Triple, row_axis: Triple, col_axis: Triple, normal: Triple) -> Triple:
+def incident(central: Triple, position_mm: Triple, divergence_per_mm: float) -> Triple:
+    """The beam's direction at a place, where that at the origin is `central`."""
+    if divergence_per_mm == 0:
+        return central
+    return normalised(shifted(central, divergence_per_mm, position_mm))
+
+
+@inner
+def trace(
+    ray: Triple, start: Triple, row_axis: Triple, col_axis: Triple, normal: Triple, curvature: float
+) -> tuple[float, float, float, float]:
     """Where a ray from `start`, given from a detector's centre, meets that detector: the offsets
-    along the row and column axes, and the ray's length, all in mm."""
-    length = -dot(start, normal) / dot(ray, normal)
-    point = shifted(start, length, ray)
-    return dot(point, row_axis), dot(point, col_axis), length
+    along its rows and columns and the ray's length in mm, and the cosine of its incidence."""
+    ahead = dot(ray, normal)
+    if curvature == 0:
+        length = -dot(start, normal) / ahead
+        point = shifted(start, length, ray)
+        return dot(point, row_axis), dot(point, col_axis), length, ahead
+    # Across the cylinder, from its axis.
+    radius, aside = 1 / curvature, dot(ray, col_axis)
+    x, y = dot(start, col_axis), dot(start, normal) + radius
+    square, mixed = aside * aside + ahead * ahead, x * aside + y * ahead
+    root = math.sqrt(mixed * mixed + square * (radius * radius - x * x - y * y))
+    length = (root - mixed) / square
+    across = radius * math.atan2(x + length * aside, y + length * ahead)
+    return dot(shifted(start, length, ray), row_axis), across, length, root * curvature
 
 
 class Reflections(NamedTuple):
@@ -99,7 +124,8 @@ def visible(
     for view in range(len(views.live)):
         if not views.live[view]:
             continue
-        beam, facing = row(views.beam, view // detectors), row(views.normal, view)
+        beam = incident(row(views.beam, view // detectors), position_mm, views.divergence_per_mm)
+        facing, curvature = row(views.normal, view), views.curvature_per_mm[view % detectors]
         row_axis, col_axis = row(views.row_axis, view), row(views.col_axis, view)
         start = shifted(position_mm, -1.0, row(views.center_mm, view))
         half_height, half_width, hole = row(extent_mm, view % detectors)
@@ -112,7 +138,7 @@ def visible(
             ray = shifted(beam, -2 * cosine, normal)
             if -dot(ray, start) < least:
                 continue
-            down, across, length = trace(ray, start, row_axis, col_axis, facing)
+            down, across, length, _ = trace(ray, start, row_axis, col_axis, facing, curvature)
             first_order_A = 2 * spacing_A[pole] * abs(cosine)
             order = next_order[pole, min(math.ceil(first_order_A / longest_A), last_order)]
             # Always write, and advance only on a hit: a branch here is mispredicted too often.
@@ -150,7 +176,8 @@ def visible(
         lit.view_index[k], lit.pole[k], lit.order[k] = view, pole, order
         lit.offset_mm[k, 0], lit.offset_mm[k, 1] = offset_mm[k, 0], offset_mm[k, 1]
         lit.spacing_A[k] = spacing_A[pole] / abs(order)
-        cosine = dot(row(normals, pole), row(views.beam, view // detectors))
+        beam = incident(row(views.beam, view // detectors), position_mm, views.divergence_per_mm)
+        cosine = dot(row(normals, pole), beam)
         lit.wavelength_A[k] = 2 * lit.spacing_A[k] * abs(cosine)
     return lit
 

@@ -14,6 +14,9 @@ BEAM = np.array([1.0, 0.0, 0.0])
 # Lets through axes typed with three decimals.
 AXIS_TOLERANCE = 2e-3
 
+AXIS_NAMES = ("omega", "chi", "kappa", "phi")
+MOST_AXES = 3
+
 Vector = tuple[float, float, float]
 
 
@@ -40,32 +43,39 @@ def quaternion_matrix(quaternion: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Detector:
-    """A flat detector in any pose.
+    """A flat or cylindrical detector in any pose.
 
     Parameters
     ----------
     shape
         Rows and columns.
+    pixel_size_mm
+        From one row to the next and from one column to the next, or one number for both.
     center_mm
         Lab position of pixel ((rows - 1) / 2, (columns - 1) / 2).
     row_axis, col_axis
-        Lab directions of increasing row and column.
+        Lab directions of increasing row and column, at the centre.
     hole_radius_mm
         Radius of a blind disc about the centre.
+    bend_radius_mm
+        The columns wrap round a cylinder of this radius. Its axis is parallel to `row_axis`, and
+        on the sample's side.
     """
 
     name: str
     shape: tuple[int, int]
-    pixel_size_mm: float
+    pixel_size_mm: float | tuple[float, float]
     center_mm: Vector
     row_axis: Vector
     col_axis: Vector
     hole_radius_mm: float = 0.0
+    bend_radius_mm: float | None = None
 
     def __post_init__(self) -> None:
         if min(self.shape) < 2:
             raise InputError(f"shape must be at least 2 by 2 pixels, not {list(self.shape)}")
-        if not 0 < self.pixel_size_mm < math.inf:
+        sizes_mm = np.ravel(self.pixel_size_mm)
+        if len(sizes_mm) not in (1, 2) or not ((sizes_mm > 0) & (sizes_mm < math.inf)).all():
             raise InputError(f"pixel_size_mm must be above 0, not {self.pixel_size_mm}")
         for key, axis in (("row_axis", self.row_axis), ("col_axis", self.col_axis)):
             if not 0 < math.hypot(*axis) < math.inf:
@@ -76,10 +86,22 @@ class Detector:
                 "row_axis and col_axis are not perpendicular: they are "
                 f"{math.degrees(math.acos(np.clip(cosine, -1, 1))):.2f}° apart"
             )
-        if not abs(detector_axes(self)[2] @ self.center_mm) > self.pixel_size_mm:
+        if not abs(detector_axes(self)[2] @ self.center_mm) > sizes_mm.max():
             raise InputError("the detector's plane passes through the sample: check center_mm")
         if not 0 <= self.hole_radius_mm < math.hypot(*half_size_mm(self)):
             raise InputError(f"hole_radius_mm {self.hole_radius_mm} does not fit the detector")
+        if self.bend_radius_mm is not None:
+            self._check_bend(self.bend_radius_mm)
+
+    def _check_bend(self, radius_mm: float) -> None:
+        width_mm = 2 * half_size_mm(self)[1]
+        if not width_mm <= 2 * math.pi * radius_mm * 1.01 < math.inf:
+            raise InputError(
+                f"bend_radius_mm {radius_mm:g} is too small for a detector {width_mm:g} mm wide"
+            )
+        _, across_mm, ahead_mm = detector_axes(self) @ self.center_mm
+        if not math.hypot(across_mm, ahead_mm - radius_mm) < radius_mm:
+            raise InputError("the sample lies outside the cylinder: check bend_radius_mm")
 
 
 def detector_axes(detector: Detector) -> np.ndarray:
@@ -91,22 +113,55 @@ def detector_axes(detector: Detector) -> np.ndarray:
     return np.array([row, col, math.copysign(1, normal @ detector.center_mm) * normal])
 
 
+def pixel_mm(detector: Detector) -> np.ndarray:
+    """From one row to the next, and from one column to the next, (2,)."""
+    return np.broadcast_to(detector.pixel_size_mm, 2)
+
+
+def curvature_per_mm(detector: Detector) -> float:
+    return 1 / (detector.bend_radius_mm or math.inf)
+
+
 def half_size_mm(detector: Detector) -> np.ndarray:
     """From the centre to the centres of the outermost rows and columns, (2,)."""
-    return (np.array(detector.shape) - 1) / 2 * detector.pixel_size_mm
+    return (np.array(detector.shape) - 1) / 2 * pixel_mm(detector)
 
 
 def pixel_to_offset_mm(detector: Detector, pixel: np.ndarray) -> np.ndarray:
     """Pixels (..., 2) to distances from the centre along the row and column axes."""
-    return pixel * detector.pixel_size_mm - half_size_mm(detector)
+    return pixel * pixel_mm(detector) - half_size_mm(detector)
 
 
 def offset_to_pixel(detector: Detector, offset_mm: np.ndarray) -> np.ndarray:
-    return (offset_mm + half_size_mm(detector)) / detector.pixel_size_mm
+    return (offset_mm + half_size_mm(detector)) / pixel_mm(detector)
 
 
 def offset_to_lab_mm(detector: Detector, offset_mm: np.ndarray) -> np.ndarray:
-    return np.array(detector.center_mm) + offset_mm @ detector_axes(detector)[:2]
+    return np.array(detector.center_mm) + unrolled_mm(detector, offset_mm) @ detector_axes(detector)
+
+
+def unrolled_mm(detector: Detector, offset_mm: np.ndarray) -> np.ndarray:
+    """Distances along the surface (..., 2) to those along the three `detector_axes` (..., 3)."""
+    down_mm, across_mm = offset_mm[..., 0], offset_mm[..., 1]
+    if not (radius_mm := detector.bend_radius_mm):
+        return np.stack([down_mm, across_mm, np.zeros_like(down_mm)], -1)
+    angle_rad = across_mm / radius_mm
+    across_mm, ahead_mm = radius_mm * np.sin(angle_rad), radius_mm * (np.cos(angle_rad) - 1)
+    return np.stack([down_mm, across_mm, ahead_mm], -1)
+
+
+def hit_offset_mm(detector: Detector, origin_mm: np.ndarray, ray: np.ndarray) -> np.ndarray:
+    """(..., 2) where rays from `origin_mm` meet the surface. Both are (..., 3) in the lab frame."""
+    axes = detector_axes(detector)
+    start_mm, ray = (origin_mm - detector.center_mm) @ axes.T, ray @ axes.T
+    if not (radius_mm := detector.bend_radius_mm):
+        return (start_mm - ray * (start_mm[..., 2:] / ray[..., 2:]))[..., :2]
+    start_mm = start_mm + np.array([0, 0, radius_mm])
+    square, mixed = ((ray * each)[..., 1:].sum(-1) for each in (ray, start_mm))
+    inside = radius_mm**2 - np.square(start_mm[..., 1:]).sum(-1)
+    length_mm = (np.sqrt(mixed**2 + square * inside) - mixed) / square
+    down_mm, across_mm, ahead_mm = np.moveaxis(start_mm + length_mm[..., None] * ray, -1, 0)
+    return np.stack([down_mm, radius_mm * np.arctan2(across_mm, ahead_mm)], -1)
 
 
 def angles_per_pixel(detector: Detector, pixel: np.ndarray) -> np.ndarray:
@@ -117,6 +172,16 @@ def angles_per_pixel(detector: Detector, pixel: np.ndarray) -> np.ndarray:
     outward = unit(np.cross(BEAM, rays[:, 0] + 1e-12))
     across = np.stack([np.cross(outward, rays[:, 0]), outward], 1)
     return across @ rays[:, 1:].swapaxes(1, 2)
+
+
+@dataclass(frozen=True)
+class Slip:
+    """From `frame` on, the sample sits otherwise on the stage than on the first frame: turned
+    about the vector `turn_deg` by its length, and then shifted. Both are in the sample frame."""
+
+    frame: int
+    turn_deg: Vector = (0.0, 0.0, 0.0)
+    shift_mm: Vector = (0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -134,6 +199,17 @@ class Setup:
     noise_deg
         Standard deviation of a ray's direction, along each of the two ways it can deviate.
         Estimated from the data when None.
+    source_distance_mm
+        Of a point source, upstream of the origin. The beam is parallel when None.
+    goniometer
+        In place of `rotation_axis`: pairs of a name and a lab axis with all angles at 0, the
+        outermost first. The names are omega, chi, kappa and phi.
+    chi_deg, kappa_deg, phi_deg
+        Like `omega_deg`, for the goniometer's other axes.
+    omega_scale
+        How far the stage really turns for each degree of `omega_deg`, from the first frame.
+    slips
+        In the order of their frames. Each holds until the next.
     """
 
     phases: tuple[Phase, ...]
@@ -143,6 +219,13 @@ class Setup:
     sample_size_mm: Vector
     rotation_axis: Vector = (0.0, 0.0, 1.0)
     noise_deg: float | None = None
+    source_distance_mm: float | None = None
+    goniometer: tuple[tuple[str, Vector], ...] = ()
+    chi_deg: tuple[float, ...] = ()
+    kappa_deg: tuple[float, ...] = ()
+    phi_deg: tuple[float, ...] = ()
+    omega_scale: float | None = None
+    slips: tuple[Slip, ...] = ()
 
     def __post_init__(self) -> None:
         for key, entries in (("phases", self.phases), ("detectors", self.detectors)):
@@ -155,8 +238,10 @@ class Setup:
             )
         if not self.omega_deg or not np.isfinite(self.omega_deg).all():
             raise InputError("omega_deg must hold a finite angle for each frame")
-        if not 0 < math.hypot(*self.rotation_axis) < math.inf:
-            raise InputError(f"rotation_axis {list(self.rotation_axis)} has no direction")
+        self._check_stage()
+        source_mm = self.source_distance_mm
+        if source_mm is not None and not max(self.sample_size_mm) < source_mm < math.inf:
+            raise InputError(f"source_distance_mm must be above the sample's size, not {source_mm}")
         if self.noise_deg is not None and not 0 < self.noise_deg <= 5:
             raise InputError(f"noise_deg must be above 0 and at most 5, not {self.noise_deg}")
         nearest_mm = min(math.hypot(*detector.center_mm) for detector in self.detectors)
@@ -172,8 +257,21 @@ class Setup:
                     f"{list(self.wavelength_A)}, the cell and d_min_A"
                 )
 
-
-def stage_rotations(setup: Setup) -> np.ndarray:
-    """Γ for each frame, (T, 3, 3): sample frame to lab frame."""
-    axis = unit(np.array(setup.rotation_axis, float))
-    return rotation_matrix(np.radians(setup.omega_deg)[:, None] * axis)
+    def _check_stage(self) -> None:
+        names, frames = [name for name, _ in self.goniometer], len(self.omega_deg)
+        if len(names) > MOST_AXES or len(set(names) & set(AXIS_NAMES)) < len(names):
+            raise InputError(f"goniometer: give up to three of the axes {', '.join(AXIS_NAMES)}")
+        for name, axis in (("rotation_axis", self.rotation_axis), *self.goniometer):
+            if not 0 < math.hypot(*axis) < math.inf:
+                raise InputError(f"{name} {list(axis)} has no direction")
+        for name in AXIS_NAMES:
+            angles_deg = getattr(self, f"{name}_deg")
+            if name not in (names or ["omega"]):
+                if any(angles_deg):
+                    raise InputError(f"{name}_deg needs an axis {name} under goniometer")
+            elif len(angles_deg) != frames or not np.isfinite(angles_deg).all():
+                raise InputError(f"{name}_deg must hold a finite angle for each of {frames} frames")
+        if self.omega_scale is not None and not 0 < self.omega_scale < math.inf:
+            raise InputError(f"omega_scale must be above 0, not {self.omega_scale}")
+        if (np.diff([0, *(slip.frame for slip in self.slips), frames]) <= 0).any():
+            raise InputError(f"slips: their frames must rise, from 1 to at most {frames - 1}")

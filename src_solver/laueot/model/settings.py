@@ -36,7 +36,8 @@ class Settings:
         "auto" keeps the significant grains, "elbow" cuts the gain curve at its sharpest drop, and
         a number keeps that many.
     calibrate
-        Refine each detector's position and tilts together with the grains.
+        None changes the geometry, the stage and the cell only where the data demand it. True also
+        refines every detector's position and tilts. False holds all as it is.
     strain
         Refine each grain's deviatoric strain, where its spots determine it.
     device
@@ -49,7 +50,7 @@ class Settings:
     transport_parameter: float | None = None
     m_step: MStepName = "joint"
     grain_count: Literal["auto", "elbow"] | int = "auto"
-    calibrate: bool = False
+    calibrate: bool | None = None
     strain: bool = False
     seed: int = 0
     device: str = "cpu"

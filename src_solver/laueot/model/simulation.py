@@ -12,15 +12,15 @@ from laueot.model.forward import predict
 from laueot.model.geometry import (
     Detector,
     Setup,
-    detector_axes,
     half_size_mm,
+    hit_offset_mm,
     offset_to_lab_mm,
     offset_to_pixel,
     pixel_to_offset_mm,
     quaternion_matrix,
-    stage_rotations,
     unit,
 )
+from laueot.model.stage import stage_rotations
 from laueot.model.tables import Grains, Spots
 from laueot.runtime.errors import InputError
 
@@ -60,9 +60,7 @@ def _scatter(
     """Where the rays from `origin_mm` (lab) to `pixel` land once noise has turned them."""
     ray = unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixel)) - origin_mm)
     ray += noise_rad * rng.normal(size=ray.shape)
-    axes, start = detector_axes(detector), origin_mm - detector.center_mm
-    point = start - ray * (start @ axes[2] / (ray @ axes[2]))[:, None]
-    return offset_to_pixel(detector, point @ axes[:2].T)
+    return offset_to_pixel(detector, hit_offset_mm(detector, origin_mm, ray))
 
 
 def simulate(
@@ -146,7 +144,8 @@ def render(
         expected[down, across] += (
             counts / (2 * math.pi * width_px**2) * np.exp(-square / (2 * width_px**2))
         )
-    image = rng.poisson(expected * (radius * detector.pixel_size_mm >= detector.hole_radius_mm))
+    offset_mm = pixel_to_offset_mm(detector, np.stack(np.broadcast_arrays(rows, cols), -1))
+    image = rng.poisson(expected * (np.linalg.norm(offset_mm, axis=-1) >= detector.hole_radius_mm))
     hits = rng.integers(image.size, size=image.size // 30_000)
     image.flat[hits] += rng.integers(200, 20_000, len(hits))
     image[detector.shape[0] // 3, detector.shape[1] // 5] = 50_000

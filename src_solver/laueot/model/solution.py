@@ -50,7 +50,7 @@ class Solution:
     Attributes
     ----------
     setup
-        As given, with the detectors refined if that was asked for.
+        As given, or as calibrated.
     d_min_A
         The smallest spacing used, for each phase.
     tries

@@ -14,6 +14,7 @@ from laueot.model.geometry import Setup
 from laueot.model.notes import Note
 from laueot.model.settings import Settings
 from laueot.model.solution import Matches, Solution
+from laueot.model.stage import first_frame
 from laueot.model.tables import Spots, join_grains
 from laueot.pipeline.solve import Start, solve
 from laueot.runtime.errors import InputError
@@ -141,11 +142,12 @@ def solve_scan(
         raise InputError(
             "a scan cannot be calibrated: calibrate on one frame, and save that geometry"
         )
+    settings = replace(settings, calibrate=False)
     frames, by_frame = len(setup.omega_deg), np.argsort(spots.frame, kind="stable")
     rows = np.split(by_frame, np.searchsorted(spots.frame[by_frame], np.arange(1, frames)))
     points = _points(spots, excluded, start, rows)
     stretches = (list(islice(points, STRETCH)) for _ in range(0, frames, STRETCH))
-    work = partial(_solve_stretch, replace(setup, omega_deg=setup.omega_deg[:1]), settings, blind)
+    work = partial(_solve_stretch, first_frame(setup), settings, blind)
     solutions: list[Solution] = []
     progress("Indexing the scan", 0)
     for stretch in workers(work, stretches):

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from laueot.checks.advice import Case, advise
+from laueot.checks.geometry import review_geometry
 from laueot.checks.lattice import Contender, contenders
 from laueot.checks.mistakes import Mistake, find_mistakes, rest_on
 from laueot.checks.related import contests
@@ -18,6 +19,7 @@ from laueot.fit.outcome import empty_solution, solution_of
 from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.fixtures import find_fixtures
 from laueot.matching.scene import Scene
+from laueot.model.adjustments import changed_parts, detector_parts
 from laueot.model.crystal import list_poles
 from laueot.model.geometry import Setup
 from laueot.model.notes import Reason
@@ -28,6 +30,7 @@ from laueot.model.tables import Grains, Spots, check_indices, join_grains
 from laueot.pipeline.stages import (
     Known,
     Task,
+    calibrated,
     drop_beaten,
     fit_jointly,
     keep,
@@ -46,6 +49,7 @@ from laueot.search.prototypes import elbow
 
 MAX_ROUNDS = 8
 MIN_ROUND_SHARE = 0.0009  # of the grains, that a round must add to earn another
+NEWS_SHARE = 0.2  # of the grains: fewer new ones will demand no other geometry
 NEIGHBOUR_WIDTH_RAD = math.radians(0.3)  # how far a grain may turn between two points of a scan
 
 
@@ -65,6 +69,8 @@ class Start:
         In a raster scan, each grain's frame.
     hints
         Grains that may be here too, give or take a small turn. A search tries them first.
+    stated
+        The set-up as it was before an earlier calibration. What that changed stays free.
     """
 
     grains: Grains
@@ -76,6 +82,7 @@ class Start:
     frame: np.ndarray | None = None
     banned_frame: np.ndarray | None = None
     hints: Grains = field(default_factory=lambda: join_grains([]))
+    stated: Setup | None = None
 
 
 def find_grains(known: Known, task: Task) -> Known:
@@ -108,7 +115,10 @@ def _with_more(known: Known, task: Task, new: Sequence[Candidate]) -> Known:
     known = replace(
         known, poles=useful_poles(known.scene, known.poles, everyone), fit=None, verdict=None
     )
-    return drop_beaten(fit_jointly(known, task, everyone), task)
+    known = fit_jointly(known, task, everyone)
+    if len(new) > NEWS_SHARE * len(everyone):
+        known = calibrated(known, task)
+    return drop_beaten(known, task)
 
 
 def _settled(known: Known, task: Task) -> Known:
@@ -178,7 +188,8 @@ def _with_given(known: Known, task: Task, start: Start) -> Known:
         given = as_candidates(start.grains, np.radians(start.noise_deg))
     if start.d_min_A is None:
         poles = useful_poles(scene, poles, given)
-    return fit_jointly(replace(known, poles=poles), task, given, final=not start.search)
+    known = fit_jointly(replace(known, poles=poles), task, given, final=not start.search)
+    return calibrated(known, task, final=not start.search)
 
 
 def _last_fit(known: Known, task: Task) -> Known:
@@ -231,7 +242,11 @@ def solve(
     pins = {int(place[spot]): n for spot, n in start.pins.items() if place[spot] >= 0}
     task = Task(settings, progress, workers, pins, len(start.grains), start.banned)
 
-    known = _with_given(nothing_known(scene), task, start)
+    stated = start.stated or setup
+    free = () if settings.calibrate is False else changed_parts(stated, setup)
+    if settings.calibrate:
+        free = tuple(dict.fromkeys([*detector_parts(setup), *free]))
+    known = _with_given(nothing_known(scene, free), task, start)
     if start.search and len(scene):
         known = find_grains(
             _with_hints(known, task, start.hints) if len(start.hints) else known, task
@@ -247,7 +262,11 @@ def solve(
         if settings.grain_count == "auto":
             known, undecided = _with_best_settings(known, task)
         known = _last_fit(known, task)
-    solution = _solution(known, left_out)
+    solution, about_geometry = _solution(known, left_out), []
+    if known.fit:
+        added, about_geometry = review_geometry(known.fit, stated, settings.calibrate is False)
+        quality = replace(solution.quality, covariance=solution.quality.covariance + added)
+        solution = replace(solution, quality=quality)
     notes = advise(
         Case(
             known.scene,
@@ -259,6 +278,7 @@ def solve(
             pins,
             undecided,
             lattices,
+            about_geometry,
         )
     )
     return replace(solution, notes=tuple(note.text for note in notes), findings=notes)

@@ -9,10 +9,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from laueot.checks.verdict import Verdict, judge
-from laueot.fit.em import Fit, fit_grains, holders, unexplained
+from laueot.fit.calibrate import ROWS_TO_TEST, demanded
+from laueot.fit.em import Fit, fit_grains, holders, sensitivity, unexplained
 from laueot.fit.graph import link
 from laueot.fit.subgrains import untangled
 from laueot.matching.scene import Scene
+from laueot.model.adjustments import Part
 from laueot.model.crystal import Poles, misorientation_deg
 from laueot.model.settings import Settings
 from laueot.model.solution import GainCurve
@@ -29,6 +31,7 @@ from laueot.search.sobol import sobol_search
 MAX_UNDERSTATED = 1.6  # the noise that the search finds, over the stated one
 MIN_GAIN = OUTLIER_SIGMAS**2  # that of two perfect matches
 SAME_GRAIN_DEG = 0.25
+MOST_DEMANDS = 8  # after one fit
 
 
 @dataclass(frozen=True)
@@ -68,11 +71,12 @@ class Known:
     curve: GainCurve = field(default_factory=GainCurve)
     effort: Effort = field(default_factory=Effort)
     beaten: Candidate | None = None  # the search's best that lost to a rival other than clutter
+    free: tuple[Part, ...] = ()  # the parts of the set-up that each fit refines
 
 
-def nothing_known(scene: Scene) -> Known:
+def nothing_known(scene: Scene, free: tuple[Part, ...] = ()) -> Known:
     noise_deg = scene.setup.noise_deg
-    return Known(scene, first_poles(scene.setup), noise_deg and math.radians(noise_deg))
+    return Known(scene, first_poles(scene.setup), noise_deg and math.radians(noise_deg), free=free)
 
 
 def pilot(
@@ -171,30 +175,47 @@ def fit_jointly(
         return replace(known, grains=(), fit=None, verdict=None, kept=np.ones(0, bool))
     # A misplaced detector adds to the stated noise. To hold that then would lose every grain.
     stated_rad, noise_rad = math.radians(known.scene.setup.noise_deg or 0), widths_rad(grains)
-    held = not task.settings.calibrate and np.median(noise_rad) < MAX_UNDERSTATED * stated_rad
+    held = not known.free and np.median(noise_rad) < MAX_UNDERSTATED * stated_rad
     if held:
         noise_rad[:] = stated_rad
     settings = task.settings if final else replace(task.settings, strain=False)
 
-    def fitted(scene: Scene, start: Grains, noise_rad: np.ndarray) -> Fit:
+    def fitted(scene: Scene, poles: Sequence[Poles], start: Grains, noise_rad: np.ndarray) -> Fit:
         return fit_grains(
-            scene, known.poles, start, noise_rad, settings, task.progress, task.pins, not held
+            scene, poles, start, noise_rad, settings, task.progress, task.pins, not held, known.free
         )
 
-    fit = fitted(known.scene, as_grains(grains), noise_rad)
+    fit = fitted(known.scene, known.poles, as_grains(grains), noise_rad)
     if (better := untangled(fit)) is not None:
-        fit = fitted(fit.graph.scene, better, fit.rates.noise_rad.cpu().numpy())
+        fit = fitted(fit.graph.scene, fit.graph.poles, better, fit.rates.noise_rad.cpu().numpy())
     verdict = judge(fit)
     noise_rad = np.radians(verdict.quality.noise_deg)
     return replace(
         known,
         scene=fit.graph.scene,
+        poles=fit.graph.poles,
         noise_rad=float(np.median(noise_rad)),
         grains=as_candidates(fit.graph.grains, noise_rad, verdict.quality.log_odds),
         fit=fit,
         verdict=verdict,
         kept=np.ones(len(grains), bool),
     )
+
+
+def calibrated(known: Known, task: Task, final: bool = False) -> Known:
+    """Fitted again with more of the set-up free, for as long as the data demand that. A grain must
+    stand without it first, so that chance gains nothing by it."""
+    for _ in range(0 if task.settings.calibrate is False else MOST_DEMANDS):
+        if not (known.fit and known.verdict and known.verdict.stands.any()):
+            break
+        rows = sensitivity(known.fit, ROWS_TO_TEST, with_strain=task.settings.strain)
+        if not (parts := demanded(rows, known.free)[0]):
+            break
+        known = fit_jointly(replace(known, free=(*known.free, *parts)), task, known.grains, final)
+        poles = useful_poles(known.scene, known.poles, known.grains)
+        if [len(each.hkl) for each in poles] != [len(each.hkl) for each in known.poles]:
+            known = fit_jointly(replace(known, poles=poles), task, known.grains, final)
+    return known
 
 
 def _is_banned(known: Known, task: Task) -> np.ndarray:

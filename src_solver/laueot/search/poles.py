@@ -10,6 +10,7 @@ import numpy as np
 
 from laueot.model.crystal import Poles, symmetry
 from laueot.model.forward import triple
+from laueot.model.stage import beams_at
 from laueot.runtime.compiled import Triple
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers, thread_map
@@ -216,7 +217,8 @@ class PoleSearch:
 
     def _seeds(self, pool: Pool, sweep: _Sweep) -> PileSeeds | SpotSeeds:
         scene, normals = self._scene, np.empty((3, len(self._scene)), np.float32)
-        plane_normals(scene.grid, scene.views.beam, sweep.anchor_mm, normals)
+        beams = beams_at(scene.setup, np.array(sweep.anchor_mm), scene.views.beam)
+        plane_normals(scene.grid, beams, sweep.anchor_mm, normals)
         if self._matcher.pile >= MIN_PILE:
             return PileSeeds(normals, pool.weight * pool.free, self._families, sweep.blur_rad)
         # Brightest first, but shuffled enough for each sweep to try other seeds.

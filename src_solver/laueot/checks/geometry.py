@@ -1,0 +1,121 @@
+"""What a finished fit says of its geometry: the changes, their errors, and any pattern that is
+left in the residuals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from laueot.checks.changes import describe_changes, quarter_turns
+from laueot.checks.mistakes import mirror_image
+from laueot.fit.calibrate import ROWS_TO_FIT, ROWS_TO_TEST, Equations, demanded, turns_by_frame
+from laueot.fit.em import Fit, sensitivity
+from laueot.fit.sensitivity import Sensitivity
+from laueot.matching.evidence import MIN_LOG_ODDS
+from laueot.model.adjustments import Part, motion_names
+from laueot.model.geometry import Setup
+from laueot.model.notes import Note
+
+MAX_PATTERN_SIGMAS = 0.3  # of a typical residual
+MIN_DISTORTION_SPOTS, MOST_DISTORTED = 50, 8  # on a detector; detectors
+
+
+def _held_motions(setup: Setup, free: Sequence[Part], held: np.ndarray) -> Iterator[str]:
+    names = [name for part in free for name in motion_names(setup, part)]
+    for direction in np.abs(held):
+        largest = np.flatnonzero(direction > 0.5 * direction.max())
+        yield " with ".join(dict.fromkeys(names[index] for index in largest))
+
+
+def _about_turns(stated: Setup, now: Setup) -> Iterator[Note]:
+    for index, (before, after) in enumerate(zip(stated.detectors, now.detectors, strict=True)):
+        if quarter_turns(before, after):
+            words = f"The spots on {after.name} index only if it is turned by 90°, and so it was."
+            remedies = []
+            if other := mirror_image(now, index):
+                words += (
+                    f" They fit equally well if {other.words}, which would give the mirror images "
+                    "of these grains. Only you can tell which is true."
+                )
+                remedies = [{"action": "describe", "changes": other.changes}]
+            yield Note("set-up", words, tuple(remedies))
+
+
+def _calibration(rows: Sensitivity, stated: Setup, free: Sequence[Part]) -> tuple[np.ndarray, list[Note]]:
+    equations = Equations(rows, free)
+    covariance, held = equations.inverse(equations.of(free))
+    changes = describe_changes(stated, rows.setup, equations.columns, covariance)
+    notes = [*_about_turns(stated, rows.setup), *(Note("calibrated", each) for each in changes)]
+    if len(held):
+        names = "; ".join(dict.fromkeys(_held_motions(rows.setup, free, held)))
+        notes.append(Note("held", f"Calibration held what the data cannot determine: {names}."))
+    return equations.follow @ covariance @ equations.follow.swapaxes(1, 2), notes
+
+
+def _distortion(rows: Sensitivity, free: Sequence[Part]) -> tuple[np.ndarray | float, list[Note]]:
+    """The grains' errors take in how far they would move if the distortion were allowed for."""
+    count = np.bincount(rows.detector, rows.weight)
+    busiest = np.argsort(-count)[:MOST_DISTORTED]
+    detectors = busiest[count[busiest] >= MIN_DISTORTION_SPOTS].tolist()
+    if not detectors:
+        return 0.0, []
+    parts = list(dict.fromkeys([*free, *(Part("detector", index) for index in detectors)]))
+    equations = Equations(rows, parts, rows.of_distortions(detectors))
+    everything = np.arange(len(equations.vector))
+    log_odds, share = equations.worth(everything) - equations.worth(equations.of(parts))
+    if log_odds < MIN_LOG_ODDS or share < MAX_PATTERN_SIGMAS**2:
+        return 0.0, []
+    shift = equations.follow @ equations.likeliest(everything)
+    words = (
+        f"A smooth pattern over the detector makes {share:.0%} of the residuals' variance, and no "
+        "pose removes it. The image may be distorted, as by a lens, or the crystal strained "
+        "(--strain). The grains' errors have been widened for it."
+    )
+    return shift[:, :, None] * shift[:, None], [Note("pattern", words)]
+
+
+def _about_wobble(rows: Sensitivity) -> Iterator[Note]:
+    matrix, vector = turns_by_frame(rows)
+    turn_rad = np.linalg.solve(matrix, vector[..., None])[..., 0]
+    total, by_chance = np.square(rows.residual).sum(), 3 * len(np.unique(rows.frame))
+    explained = float((turn_rad * vector).sum())
+    variance = (total - explained) / max(2 * rows.weight.sum() - by_chance, 1)
+    excess = explained - by_chance * variance
+    is_sure = excess > variance * (by_chance + 2 * MIN_LOG_ODDS)
+    if is_sure and excess > MAX_PATTERN_SIGMAS**2 * total:
+        turn_deg = math.degrees(np.median(np.linalg.norm(turn_rad[np.unique(rows.frame)], axis=1)))
+        yield Note(
+            "pattern",
+            f"The sample seems to turn at random from frame to frame, by about {turn_deg:.2g}°, "
+            f"which makes {excess / total:.0%} of the residuals' variance. Check the stage.",
+        )
+
+
+def _about_held_setup(rows: Sensitivity, with_strain: bool) -> Iterator[Note]:
+    parts, sigmas = demanded(rows, ())
+    if sigmas > MAX_PATTERN_SIGMAS:
+        suspect = motion_names(rows.setup, parts[0])[0]
+        cause = {"detector": "a detector may be out of place", "slip": "the sample may have slipped"}
+        also = "" if with_strain else " Strain does the same (--strain)."
+        yield Note(
+            "systematic",
+            f"The residuals are systematic, by {sigmas:.1f} times the noise: "
+            f"{cause.get(parts[0].kind, f'{suspect} may be off')}. Try calibrating (--calibrate)."
+            f"{also}",
+            ({"action": "refit", "settings": {"calibrate": True}},),
+        )
+
+
+def review_geometry(fit: Fit, stated: Setup, is_held: bool) -> tuple[np.ndarray, list[Note]]:
+    """What the geometry adds to each grain's covariance (N, G, G), and the notes."""
+    rows = sensitivity(fit, ROWS_TO_FIT if fit.free else ROWS_TO_TEST)
+    added, notes = _calibration(rows, stated, fit.free)
+    if is_held:
+        notes += _about_held_setup(rows, fit.strained is not None)
+    if not any(note.kind == "systematic" for note in notes):
+        widening, about_distortion = _distortion(rows, fit.free)
+        added, notes = added + widening, [*notes, *about_distortion, *_about_wobble(rows)]
+    units = rows.step.unit.cpu().numpy()
+    return added * units[:, :, None] * units[:, None], notes

@@ -1,0 +1,68 @@
+"""How the stage holds the sample on each frame, and how the beam meets it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from laueot.model.geometry import AXIS_NAMES, BEAM, Setup, Vector, rotation_matrix, unit
+
+
+def stage_axes(setup: Setup) -> dict[str, Vector]:
+    """By name, the outermost first."""
+    return dict(setup.goniometer) or {"omega": setup.rotation_axis}
+
+
+def with_axes(setup: Setup, axes: dict[str, Vector]) -> Setup:
+    if setup.goniometer:
+        return replace(setup, goniometer=tuple(axes.items()))
+    return replace(setup, rotation_axis=axes["omega"])
+
+
+def stage_angles_deg(setup: Setup) -> dict[str, np.ndarray]:
+    """Each axis' stated angles (T,)."""
+    return {name: np.array(getattr(setup, f"{name}_deg")) for name in stage_axes(setup)}
+
+
+def stage_settings(setup: Setup) -> np.ndarray:
+    """(T,) from 0: the same number for the frames that have the same angles."""
+    angles_deg = np.array(list(stage_angles_deg(setup).values())).round(3) % 360
+    return np.unique(angles_deg.T, axis=0, return_inverse=True)[1].ravel()
+
+
+def first_frame(setup: Setup) -> Setup:
+    angles = {f"{name}_deg": getattr(setup, f"{name}_deg")[:1] for name in AXIS_NAMES}
+    return replace(setup, slips=(), **angles)
+
+
+def slip_poses(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
+    """How the sample has slipped on each frame: the turns (T, 3, 3) and the shifts (T, 3)."""
+    turn_deg, shift_mm = np.zeros((2, len(setup.omega_deg), 3))
+    for slip in setup.slips:
+        turn_deg[slip.frame :], shift_mm[slip.frame :] = slip.turn_deg, slip.shift_mm
+    return rotation_matrix(np.radians(turn_deg)), shift_mm
+
+
+def stage_rotations(setup: Setup) -> np.ndarray:
+    """Γ for each frame, (T, 3, 3): sample frame to lab frame."""
+    rotations, angles_deg = np.eye(3), stage_angles_deg(setup)
+    if setup.omega_scale and "omega" in angles_deg:
+        travel_deg = angles_deg["omega"] - angles_deg["omega"][0]
+        angles_deg["omega"] = angles_deg["omega"][0] + setup.omega_scale * travel_deg
+    for name, axis in stage_axes(setup).items():
+        turns_rad = np.radians(angles_deg[name])[:, None] * unit(np.array(axis, float))
+        rotations = rotations @ rotation_matrix(turns_rad)
+    return rotations @ slip_poses(setup)[0] if setup.slips else rotations
+
+
+def lab_origins_mm(setup: Setup) -> np.ndarray:
+    """(T, 3) the lab's origin in the sample frame. It is 0 until the sample slips."""
+    turn, shift_mm = slip_poses(setup)
+    return -np.einsum("tba,tb->ta", turn, shift_mm)
+
+
+def beams_at(setup: Setup, position_mm: np.ndarray, central: np.ndarray = BEAM) -> np.ndarray:
+    """The beam's direction (..., 3) at these places, in a frame where that at the origin is
+    `central`."""
+    return unit(central + position_mm / (setup.source_distance_mm or np.inf))
