@@ -16,13 +16,7 @@ from laueot.model.geometry import AXIS_NAMES, Setup
 from laueot.model.stage import stage_angles_deg
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.images import FrameFile, Series
-from napari_laueot.formats.schema import (
-    AngleList,
-    AngleNames,
-    AngleRange,
-    ExperimentEntry,
-    explain,
-)
+from napari_laueot.formats.schema import AngleList, AngleNames, AngleRange, ExperimentEntry, explain
 from napari_laueot.formats.text import read_text
 
 Angles = dict[str, tuple[float, ...] | None]  # by key: each frame's, or None if not known yet

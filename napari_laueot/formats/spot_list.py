@@ -10,7 +10,6 @@ import pandas as pd
 
 from laueot.model.geometry import Detector
 from laueot.model.tables import Spots
-from laueot.runtime.errors import InputError
 from napari_laueot.formats.angles import Angles, for_each_frame
 from napari_laueot.formats.limits import MAX_FRAMES, MAX_SPOTS, check_limit
 from napari_laueot.formats.text import Table, read_table
@@ -52,7 +51,9 @@ def without_repeats(spots: Spots) -> Spots:
     return spots[np.delete(np.arange(len(spots)), rows[same])] if same.any() else spots
 
 
-def _frames_by_angles(table: Table, keys: Sequence[str], angles: Angles) -> tuple[np.ndarray, Angles]:
+def _frames_by_angles(
+    table: Table, keys: Sequence[str], angles: Angles
+) -> tuple[np.ndarray, Angles]:
     """Each spot's frame, from its angles in the columns `keys`, and the angles of the frames."""
     is_stated, stated = all(angles.values()), for_each_frame(angles)
     of_spot = np.zeros(len(table.cells["row"]), np.int64)

@@ -14,11 +14,11 @@ import numpy as np
 from laueot.model.geometry import Detector
 from laueot.model.notes import FIT_REASONS
 from laueot.model.tables import principal_axes
+from napari_laueot.formats.angles import angle_words
 from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.formats.images import Series, open_series
 from napari_laueot.outputs import style
 from napari_laueot.outputs.style import Kind
-from napari_laueot.formats.angles import angle_words
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
 

@@ -19,8 +19,8 @@ def read(tmp_path, content, angles=None):
     (tmp_path / "spots.csv").write_bytes(
         content if isinstance(content, bytes) else content.encode()
     )
-    spots, angles = read_spot_csv(tmp_path / "spots.csv", [BACK, FORWARD], angles)
-    return without_repeats(spots), angles
+    spots, angles = read_spot_csv(tmp_path / "spots.csv", [BACK, FORWARD], {"omega_deg": angles})
+    return without_repeats(spots), angles["omega_deg"]
 
 
 @settings(max_examples=150)

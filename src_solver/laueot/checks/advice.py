@@ -83,7 +83,7 @@ def _about_lattice(case: Case) -> Iterator[Note]:
         other = f"a {best.name} lattice" if best.name and best.is_other else "another lattice"
         if best.wins or (best.is_other and index not in case.solution.grains.phase):
             words = f"The lattice of {phase.name} fits only in part, and {other} fits better."
-        elif best.is_other and unlisted:
+        elif best.is_other and best.is_symmetric and unlisted**2 > np.sum(reason == Reason.NONE):
             words = (
                 f"The lattice of {phase.name} fits only in part: {lie}, and {other} fits better."
             )

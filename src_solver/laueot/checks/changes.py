@@ -41,7 +41,7 @@ class Reading(NamedTuple):
         return f"from {round(self.stated, self._decimals()) + 0.0:.10g} to {self.value(unit)}"
 
     def _decimals(self) -> int:
-        return int(np.clip(1 - math.floor(math.log10(self.error / 2)), 0, 5)) if self.error else 2
+        return int(np.clip(-math.floor(math.log10(self.error / 2)), 0, 5)) if self.error else 2
 
 
 def quarter_turns(stated: Detector, now: Detector) -> int:
@@ -96,7 +96,7 @@ def _about_slip(now: Setup, frame: int, read: Reader) -> str:
         if abs(unit(turn_deg + 1e-12) @ axis_in_sample) > ABOUT_AXIS:
             (jump,) = read(lambda setup: _slip(setup, frame)[0] @ axis_in_sample)  # noqa: B023
             return (
-                f"{where} the stage lost or gained a step: from there on, {name} is off by "
+                f"{where} the stage jumped, as by a lost step: from there on, {name} is off by "
                 f"{jump.value('°')}. The fit allows for that."
             )
     turn, shift = read(lambda setup: np.linalg.norm(_slip(setup, frame), axis=1))

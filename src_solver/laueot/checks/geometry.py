@@ -43,7 +43,9 @@ def _about_turns(stated: Setup, now: Setup) -> Iterator[Note]:
             yield Note("set-up", words, tuple(remedies))
 
 
-def _calibration(rows: Sensitivity, stated: Setup, free: Sequence[Part]) -> tuple[np.ndarray, list[Note]]:
+def _calibration(
+    rows: Sensitivity, stated: Setup, free: Sequence[Part]
+) -> tuple[np.ndarray, list[Note]]:
     equations = Equations(rows, free)
     covariance, held = equations.inverse(equations.of(free))
     changes = describe_changes(stated, rows.setup, equations.columns, covariance)
@@ -97,7 +99,10 @@ def _about_held_setup(rows: Sensitivity, with_strain: bool) -> Iterator[Note]:
     parts, sigmas = demanded(rows, ())
     if sigmas > MAX_PATTERN_SIGMAS:
         suspect = motion_names(rows.setup, parts[0])[0]
-        cause = {"detector": "a detector may be out of place", "slip": "the sample may have slipped"}
+        cause = {
+            "detector": "a detector may be out of place",
+            "slip": "the sample may have slipped",
+        }
         also = "" if with_strain else " Strain does the same (--strain)."
         yield Note(
             "systematic",

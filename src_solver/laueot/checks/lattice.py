@@ -46,6 +46,8 @@ class Contender:
         Whether it shows that the stated lattice is not there, so that the grain is none.
     is_other
         Whether it is more than the stated lattice, deformed.
+    is_symmetric
+        Whether it has the stated symmetry.
     name
         Of its centring, if it has the stated cell's shape.
     strain
@@ -54,6 +56,7 @@ class Contender:
 
     wins: bool
     is_other: bool
+    is_symmetric: bool
     name: str
     strain: float
 
@@ -214,7 +217,11 @@ def best_lattice(scene: Scene, known: Holders, n: int) -> Contender:
         claim = log_odds if is_symmetric and cells <= MOST_SUPERCELLS else deformed
     # Structure factors can favour a sublattice too, so the rival must add more than that claim.
     return Contender(
-        log_odds - claim > max(claim, MIN_LOG_ODDS), cells > 1, _centring(phase, best_axes), strain
+        log_odds - claim > max(claim, MIN_LOG_ODDS),
+        cells > 1,
+        is_symmetric,
+        _centring(phase, best_axes),
+        strain,
     )
 
 

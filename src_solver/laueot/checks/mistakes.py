@@ -14,7 +14,7 @@ from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.scene import Scene
 from laueot.model.crystal import Poles, misorientation_deg
 from laueot.model.forward import triple
-from laueot.model.geometry import BEAM, Setup, detector_axes, unit
+from laueot.model.geometry import BEAM, Setup, detector_axes, unit, with_detector
 from laueot.model.stage import stage_axes, stage_rotations, stage_settings, with_axes
 from laueot.runtime.progress import Progress
 from laueot.search.candidates import Candidate, Matcher, as_candidates, untried
@@ -52,8 +52,7 @@ def _flips(setup: Setup, index: int) -> Iterator[Mistake]:
         ("turned by 90°", col, -row),
         ("transposed and turned by 180°", -col, -row),
     ):
-        detectors = list(setup.detectors)
-        detectors[index] = replace(detector, row_axis=triple(row_axis), col_axis=triple(col_axis))
+        flipped = replace(detector, row_axis=triple(row_axis), col_axis=triple(col_axis))
         axes = {
             "row_axis": (row_axis.round(6) + 0).tolist(),
             "col_axis": (col_axis.round(6) + 0).tolist(),
@@ -63,7 +62,7 @@ def _flips(setup: Setup, index: int) -> Iterator[Mistake]:
             index,
             f"detector {detector.name} is {words} ({keys})",
             {"detector": detector.name, **axes},
-            replace(setup, detectors=tuple(detectors)),
+            with_detector(setup, index, flipped),
         )
 
 
@@ -86,7 +85,9 @@ def mirror_image(setup: Setup, index: int) -> Mistake | None:
     keys = ", ".join(f"{key}: {value}" for key, value in pose.items())
     mirrored = replace(detector, **{key: tuple(value) for key, value in pose.items()})
     changes = {"detector": detector.name, **pose}
-    return Mistake(index, f"it is transposed ({keys})", changes, replace(setup, detectors=(mirrored,)))
+    return Mistake(
+        index, f"it is transposed ({keys})", changes, replace(setup, detectors=(mirrored,))
+    )
 
 
 def _reversals(setup: Setup, index: int) -> Iterator[Mistake]:
@@ -192,20 +193,28 @@ def _shown(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     return matches, due
 
 
-def find_mistakes(
-    scene: Scene, poles: Sequence[Poles], fit: Fit | None, progress: Progress
-) -> list[Mistake]:
-    """Tried on each detector that the strongest grain is missing from or, without one, on all."""
-    count = np.bincount(
-        scene.view % len(scene.setup.detectors), minlength=len(scene.setup.detectors)
-    )
-    suspects, known = count >= MIN_SPOTS_TO_ASK, []
+def suspect_detectors(scene: Scene, fit: Fit | None) -> list[int]:
+    """Those that the strongest grain is missing from or, without one, all that have spots."""
+    detectors = len(scene.setup.detectors)
+    suspects = np.bincount(scene.view % detectors, minlength=detectors) >= MIN_SPOTS_TO_ASK
     if fit:
         matches, due = _shown(fit)
         best = matches.sum(1).argmax()
         home = matches[best].argmax()
         expected = due[best] * matches[best, home] / max(due[best, home], 1)
         suspects &= expected - 2 * matches[best] > MIN_LOG_ODDS
+    return np.flatnonzero(suspects).tolist()
+
+
+def find_mistakes(
+    scene: Scene, poles: Sequence[Poles], fit: Fit | None, progress: Progress
+) -> list[Mistake]:
+    """Tried on each of the `suspect_detectors`."""
+    known = []
+    if fit:
+        matches = _shown(fit)[0]
+        best = matches.sum(1).argmax()
+        home = matches[best].argmax()
         witnesses = np.argsort(-matches[:, home])[:WITNESSES]
         known = as_candidates(
             fit.graph.grains[witnesses], LOOSENESS * fit.rates.noise_rad.cpu().numpy()[witnesses]
@@ -216,7 +225,7 @@ def find_mistakes(
             return mistakes
     return [
         mistake
-        for detector in np.flatnonzero(suspects).tolist()
+        for detector in suspect_detectors(scene, fit)
         for mistake in _on_one_detector(scene, poles, detector, known, progress)
     ]
 

@@ -20,6 +20,9 @@ from laueot.transport.belief import Belief
 
 MAX_ERROR = 0.25  # in its unit: a motion that the data cannot fix to this is held
 MIN_EFFECT = 0.1  # in σ of a typical residual: real data are never free of smaller patterns
+MIN_WOBBLE_FRAMES = 6
+UPPER_QUARTILE = 1.32  # of a squared normal deviate
+OF_STAGE = ("axis", "step", "slip")
 ROWS_TO_FIT, ROWS_TO_TEST = 100_000, 8000
 
 
@@ -103,6 +106,18 @@ def turns_by_frame(rows: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
     return matrix + np.eye(3), vector
 
 
+def wobble(rows: Sensitivity) -> np.ndarray:
+    """(3,) about each axis, the variance of the sample's turn from frame to frame over what the
+    noise explains. One slip, or a drift, adds nothing to it."""
+    matrix, vector = (each[np.unique(rows.frame)] for each in turns_by_frame(rows))
+    if len(matrix) < MIN_WOBBLE_FRAMES:
+        return np.ones(3)
+    covariance = np.linalg.inv(matrix)
+    turn, variance = np.einsum("tab,tb->ta", covariance, vector), covariance.diagonal(0, 1, 2)
+    squares = np.diff(turn, axis=0) ** 2 / (variance[1:] + variance[:-1])
+    return np.maximum(np.quantile(squares, 0.75, axis=0) / UPPER_QUARTILE, 1)
+
+
 def _likeliest_slip(rows: Sensitivity) -> list[Part]:
     """At the frame that best parts the residuals into two turns."""
     matrix, vector = (each.cumsum(0) for each in turns_by_frame(rows))
@@ -122,10 +137,12 @@ def demanded(rows: Sensitivity, free: Sequence[Part]) -> tuple[list[Part], float
     for kind in dict.fromkeys(part.kind for part in parts):
         chosen = [part for part in parts if part.kind == kind and part not in free]
         worth = equations.worth(equations.of([*free, *chosen]))
+        # A stage that wobbles makes some frames look like a slip or a drift.
+        price = MIN_LOG_ODDS * (wobble(rows).max() if kind in OF_STAGE else 1)
         for part in chosen[::-1]:
             others = [each for each in chosen if each != part]
             without = equations.worth(equations.of([*free, *others]))
-            if worth[0] - without[0] < MIN_LOG_ODDS:
+            if worth[0] - without[0] < price:
                 chosen, worth = others, without
         log_odds, share = worth - before
         if share > MIN_EFFECT**2 and log_odds > best[0]:

@@ -15,8 +15,8 @@ from laueot.model.geometry import (
     Detector,
     Setup,
     offset_to_lab_mm,
-    pixel_to_offset_mm,
     pixel_mm,
+    pixel_to_offset_mm,
     unit,
 )
 from laueot.model.notes import Reason

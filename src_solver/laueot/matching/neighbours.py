@@ -79,7 +79,9 @@ def _aim(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each ray's two directions across it (2 K, 3), its Jacobian (K, 12), and its window (K, 3) of
     the grid: the first cells of the top and bottom lines, and the cells on a line."""
-    beams, centers_mm, row_axes, col_axes, facings, extent_mm, _, _, _, curvatures, divergence = views
+    beams, centers_mm, row_axes, col_axes, facings, extent_mm, _, _, _, curvatures, divergence = (
+        views
+    )
     grain_of, view_of, normals = rays
     matrices, positions_mm, reaches_rad = places
     count, detectors = len(view_of), len(extent_mm)

@@ -190,7 +190,9 @@ def _patch_solid_angles(setup: Setup, views: Views) -> np.ndarray:
     for detector, extent, blind in zip(setup.detectors, views.extent_mm, views.blind, strict=True):
         offset_mm = np.stack(np.meshgrid(steps * extent[0], steps * extent[1], indexing="ij"), -1)
         point_mm = offset_to_lab_mm(detector, offset_mm)
-        down, across = (offset_to_lab_mm(detector, offset_mm + step) - point_mm for step in STEPS_MM)
+        down, across = (
+            offset_to_lab_mm(detector, offset_mm + step) - point_mm for step in STEPS_MM
+        )
         facing = unit(np.cross(down, across))
         per_mm2 = np.abs((point_mm * facing).sum(-1)) / np.linalg.norm(point_mm, axis=-1) ** 3
         per_mm2 *= np.linalg.norm(offset_mm, axis=-1) >= detector.hole_radius_mm

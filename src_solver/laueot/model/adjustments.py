@@ -100,8 +100,7 @@ def _strained(phase: Phase, motion: np.ndarray) -> Phase:
     a, b, c = ((np.eye(3) + strain) @ np.linalg.inv(reciprocal_axes(phase))).T
     lengths_A = np.linalg.norm([a, b, c], axis=1)
     angles_deg = [
-        math.degrees(math.acos(unit(one) @ unit(two)))
-        for one, two in ((b, c), (a, c), (a, b))
+        math.degrees(math.acos(unit(one) @ unit(two))) for one, two in ((b, c), (a, c), (a, b))
     ]
     return replace(phase, cell=tuple(np.round([*lengths_A, *angles_deg], 11).tolist()))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -275,3 +275,9 @@ class Setup:
             raise InputError(f"omega_scale must be above 0, not {self.omega_scale}")
         if (np.diff([0, *(slip.frame for slip in self.slips), frames]) <= 0).any():
             raise InputError(f"slips: their frames must rise, from 1 to at most {frames - 1}")
+
+
+def with_detector(setup: Setup, index: int, detector: Detector) -> Setup:
+    detectors = list(setup.detectors)
+    detectors[index] = detector
+    return replace(setup, detectors=tuple(detectors))

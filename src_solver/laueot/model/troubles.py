@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from laueot.model.geometry import Setup
-from laueot.model.stage import stage_rotations
 from laueot.model.simulation import Simulation
+from laueot.model.stage import stage_rotations
 from laueot.model.tables import Spots, join_spots
 
 

@@ -27,29 +27,16 @@ from laueot.model.relations import find_twins
 from laueot.model.settings import Settings
 from laueot.model.solution import Solution
 from laueot.model.tables import Grains, Spots, check_indices, join_grains
-from laueot.pipeline.stages import (
-    Known,
-    Task,
-    calibrated,
-    drop_beaten,
-    fit_jointly,
-    keep,
-    leftovers,
-    nothing_known,
-    pilot,
-    search,
-    select,
-)
+from laueot.pipeline.rescue import with_geometry_found, with_slips
+from laueot.pipeline.rounds import find_grains, settled, with_hints
+from laueot.pipeline.stages import Known, Task, calibrated, fit_jointly, keep, nothing_known
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress, silent
 from laueot.runtime.workers import Workers, thread_map
-from laueot.search.candidates import Candidate, as_candidates
+from laueot.search.candidates import as_candidates
 from laueot.search.estimate import likeliest_noise_rad, useful_poles
 from laueot.search.prototypes import elbow
 
-MAX_ROUNDS = 8
-MIN_ROUND_SHARE = 0.0009  # of the grains, that a round must add to earn another
-NEWS_SHARE = 0.2  # of the grains: fewer new ones will demand no other geometry
 NEIGHBOUR_WIDTH_RAD = math.radians(0.3)  # how far a grain may turn between two points of a scan
 
 
@@ -85,49 +72,6 @@ class Start:
     stated: Setup | None = None
 
 
-def find_grains(known: Known, task: Task) -> Known:
-    """Search, select, fit and judge, in rounds, each on the spots that the last left."""
-    rng = np.random.default_rng(task.settings.seed)
-    if known.fit is None:
-        known, first = pilot(known, task, rng)
-        if first is None:
-            return known
-        known = _with_more(known, task, first)
-    for _ in range(MAX_ROUNDS if task.settings.search == "poles" else 1):
-        before = len(known.grains)
-        matcher, pool = leftovers(known, task)
-        finds = search(known, task, matcher, pool, rng)
-        known, prototypes = select(known, task, finds, pool)
-        if (
-            task.settings.search == "sobol"
-        ):  # the pole search has put its finds to this test already
-            prototypes = matcher.admit(pool, prototypes)[0]
-        known = _with_more(known, task, prototypes)
-        if len(known.grains) <= before * (1 + MIN_ROUND_SHARE):
-            break
-    return _settled(known, task)
-
-
-def _with_more(known: Known, task: Task, new: Sequence[Candidate]) -> Known:
-    if not new:
-        return known
-    everyone = [*known.grains, *new]
-    known = replace(
-        known, poles=useful_poles(known.scene, known.poles, everyone), fit=None, verdict=None
-    )
-    known = fit_jointly(known, task, everyone)
-    if len(new) > NEWS_SHARE * len(everyone):
-        known = calibrated(known, task)
-    return drop_beaten(known, task)
-
-
-def _settled(known: Known, task: Task) -> Known:
-    """Fitted again until the fit holds no grain that has been dropped."""
-    while not known.kept.all():
-        known = drop_beaten(fit_jointly(known, task, known.grains), task)
-    return known
-
-
 def _lattices(known: Known, task: Task) -> dict[int, Contender]:
     """For the strongest grain of each phase or, with none, for the best that lost to a rival."""
     if known.fit is None and (beaten := known.beaten):
@@ -144,7 +88,21 @@ def _without_the_mistaken(
         return known
     absent = [phase for phase, best in lattices.items() if best.wins]
     wrong = np.isin(known.fit.graph.grains.phase, absent) | rest_on(known.fit, mistakes)
-    return _settled(keep(known, task, ~wrong), task)
+    return settled(keep(known, task, ~wrong), task)
+
+
+def _checked(
+    known: Known, task: Task, may_drop: bool, may_start_again: bool
+) -> tuple[Known, list[Mistake], dict[int, Contender]]:
+    """Against slips, mistakes in the set-up, and other lattices."""
+    if may_start_again:
+        known = with_slips(known, task)
+    lattices, mistakes = _lattices(known, task), []
+    if len(known.scene):
+        mistakes = find_mistakes(known.scene, known.poles, known.fit, task.progress)
+    if may_drop:
+        known = _without_the_mistaken(known, task, mistakes, lattices)
+    return known, mistakes, lattices
 
 
 def _with_best_settings(known: Known, task: Task) -> tuple[Known, list[int]]:
@@ -158,17 +116,6 @@ def _with_best_settings(known: Known, task: Task) -> tuple[Known, list[int]]:
         known = replace(known, poles=useful_poles(known.scene, known.poles, grains))
         known = fit_jointly(known, task, grains)
     return known, [each.row for each in held if each.lead < MIN_LOG_ODDS]
-
-
-def _with_hints(known: Known, task: Task, hints: Grains) -> Known:
-    matcher, pool = leftovers(known, task)
-    starts = as_candidates(hints, NEIGHBOUR_WIDTH_RAD)
-    fits = sorted(
-        (matcher.refine(pool, matcher.strong, each) for each in starts),
-        key=lambda fit: -fit.score.log_odds,
-    )
-    known = replace(known, effort=replace(known.effort, tries=known.effort.tries + len(fits)))
-    return _with_more(known, task, matcher.admit(pool, fits)[0])
 
 
 def _with_given(known: Known, task: Task, start: Start) -> Known:
@@ -248,17 +195,21 @@ def solve(
         free = tuple(dict.fromkeys([*detector_parts(setup), *free]))
     known = _with_given(nothing_known(scene, free), task, start)
     if start.search and len(scene):
-        known = find_grains(
-            _with_hints(known, task, start.hints) if len(start.hints) else known, task
-        )
+        if len(start.hints):
+            known = with_hints(known, task, as_candidates(start.hints, NEIGHBOUR_WIDTH_RAD))
+        known = find_grains(known, task)
     if not with_notes:
         return _solution(_last_fit(known, task) if start.search else known, left_out)
 
-    lattices = _lattices(known, task)
-    mistakes = find_mistakes(known.scene, known.poles, known.fit, progress) if len(scene) else []
+    may_start_again = start.search and settings.calibrate is not False and not len(start.grains)
+    known, mistakes, lattices = _checked(known, task, start.search, may_start_again)
+    if may_start_again and len(scene) and (found := with_geometry_found(known, task, mistakes)):
+        # A free geometry can mimic a part of another lattice, so that must hold here too.
+        checked = _checked(found, task, may_drop=True, may_start_again=True)
+        if checked[0].grains:
+            known, mistakes, lattices = checked
     undecided: list[int] = []
     if start.search:
-        known = _without_the_mistaken(known, task, mistakes, lattices)
         if settings.grain_count == "auto":
             known, undecided = _with_best_settings(known, task)
         known = _last_fit(known, task)

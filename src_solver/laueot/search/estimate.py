@@ -20,6 +20,7 @@ from laueot.search.refine import REACH, likelihood_ratios
 FIRST_REFLECTIONS = 3000
 MOST_REFLECTIONS = 30_000
 MOST_TRIALS = 2_000_000  # poles times views times grains, for one estimate
+MOST_RAYS = 500_000  # the same, to look further
 USEFUL_RATE = 0.08  # spacings are of use down to where about a third of this share is seen
 NOISE_LADDER_RAD = np.radians(np.geomspace(0.005, 1.5, 18))
 
@@ -55,8 +56,16 @@ def useful_poles(scene: Scene, poles: Sequence[Poles], grains: Sequence[Candidat
     for index, phase in enumerate(scene.setup.phases):
         mine = sorted((g for g in grains if g.phase == index), key=lambda g: -g.score.log_odds)
         if phase.d_min_A is None and mine:
-            finest = list_poles(phase, band_A, spacing_for_count(phase, MOST_REFLECTIONS))
-            d_min_A = min(_smallest_spacing_A(scene, finest, mine), spacing_for_count(phase, 20))
+            count = MOST_REFLECTIONS
+            while True:
+                finest = list_poles(phase, band_A, spacing_for_count(phase, count))
+                d_min_A = _smallest_spacing_A(scene, finest, mine)
+                # A large cell in a narrow band shows spacings beyond the list.
+                is_at_end = d_min_A < 1.03 * spacing_for_count(phase, count)
+                count *= 4
+                if not is_at_end or count * len(scene.views.live) * len(mine) > MOST_RAYS:
+                    break
+            d_min_A = min(d_min_A, spacing_for_count(phase, 20))
             result[index] = list_poles(phase, band_A, d_min_A)
     return result
 

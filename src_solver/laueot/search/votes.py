@@ -26,16 +26,19 @@ def most_voted_turns(
     pole_polar: np.ndarray,
     pole_azimuth: np.ndarray,
     tolerance: float,
+    nearest: int = 20,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each of SHARES and each family: the most votes for one turn, and that turn.
 
-    Angles are in radians about the seed, with the spots sorted by polar angle.
+    Angles are in radians about the seed, with the spots sorted by polar angle. A pole within
+    `nearest` tolerances of the seed cannot tell one turn from another, and has no vote.
     """
     bins = int(4 * math.pi / tolerance)
     first = np.searchsorted(spot_polar, np.arange(bins // 4 + 8) / (bins / (2 * math.pi)))
     votes = np.empty(bins, np.float32)
     most, turn = np.empty((2, len(SHARES), len(pole_polar)))
-    _vote(spot_polar, spot_azimuth, pole_polar, pole_azimuth, tolerance, first, votes, most, turn)
+    angles = spot_polar, spot_azimuth, pole_polar, pole_azimuth
+    _vote(*angles, tolerance, nearest, first, votes, most, turn)
     return most, turn
 
 
@@ -46,6 +49,7 @@ def _vote(
     pole_polar: np.ndarray,
     pole_azimuth: np.ndarray,
     tolerance: float,
+    nearest: int,
     first: np.ndarray,
     votes: np.ndarray,
     most: np.ndarray,
@@ -62,7 +66,7 @@ def _vote(
         for stage in range(len(SHARES)):
             for m in range(done, int(SHARES[stage] * poles)):
                 polar = pole_polar[family, m]
-                if polar < 20 * tolerance:  # too near the seed to tell one turn from another
+                if polar < nearest * tolerance:
                     continue
                 ring, half_width = int(polar * per_rad), 2 / math.sin(polar)
                 for i in range(first[ring - 2], first[ring + 3]):

@@ -1,0 +1,80 @@
+"""The loop over the paper's three stages."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from laueot.pipeline.stages import (
+    Known,
+    Task,
+    calibrated,
+    drop_beaten,
+    fit_jointly,
+    leftovers,
+    pilot,
+    search,
+    select,
+)
+from laueot.search.candidates import Candidate
+from laueot.search.estimate import useful_poles
+
+MAX_ROUNDS = 8
+MIN_ROUND_SHARE = 0.0009  # of the grains, that a round must add to earn another
+NEWS_SHARE = 0.2  # of the grains: fewer new ones will demand no other geometry
+
+
+def find_grains(known: Known, task: Task) -> Known:
+    """Search, select, fit and judge, in rounds, each on the spots that the last left."""
+    rng = np.random.default_rng(task.settings.seed)
+    if known.fit is None:
+        known, first = pilot(known, task, rng)
+        if first is None:
+            return known
+        known = _with_more(known, task, first)
+    for _ in range(MAX_ROUNDS if task.settings.search == "poles" else 1):
+        before = len(known.grains)
+        matcher, pool = leftovers(known, task)
+        finds = search(known, task, matcher, pool, rng)
+        known, prototypes = select(known, task, finds, pool)
+        if (
+            task.settings.search == "sobol"
+        ):  # the pole search has put its finds to this test already
+            prototypes = matcher.admit(pool, prototypes)[0]
+        known = _with_more(known, task, prototypes)
+        if len(known.grains) <= before * (1 + MIN_ROUND_SHARE):
+            break
+    return settled(known, task)
+
+
+def _with_more(known: Known, task: Task, new: Sequence[Candidate]) -> Known:
+    if not new:
+        return known
+    everyone = [*known.grains, *new]
+    known = replace(
+        known, poles=useful_poles(known.scene, known.poles, everyone), fit=None, verdict=None
+    )
+    known = fit_jointly(known, task, everyone)
+    if len(new) > NEWS_SHARE * len(everyone):
+        known = calibrated(known, task)
+    return drop_beaten(known, task)
+
+
+def settled(known: Known, task: Task) -> Known:
+    """Fitted again until the fit holds no grain that has been dropped."""
+    while not known.kept.all():
+        known = drop_beaten(fit_jointly(known, task, known.grains), task)
+    return known
+
+
+def with_hints(known: Known, task: Task, starts: Sequence[Candidate]) -> Known:
+    """With those of the `starts` that stand once they are fitted."""
+    matcher, pool = leftovers(known, task)
+    fits = sorted(
+        (matcher.refine(pool, matcher.strong, each) for each in starts),
+        key=lambda fit: -fit.score.log_odds,
+    )
+    known = replace(known, effort=replace(known.effort, tries=known.effort.tries + len(fits)))
+    return _with_more(known, task, matcher.admit(pool, fits)[0])

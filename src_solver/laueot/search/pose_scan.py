@@ -1,0 +1,198 @@
+"""A detector's pose from one frame: many poses, each with a quick vote on the brightest spots.
+
+The best are fitted together with their grain. All is in the lab frame, and seen from the origin.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import ndtri
+
+from laueot.model.crystal import Poles, symmetry
+from laueot.model.forward import triple
+from laueot.model.geometry import BEAM, Detector, detector_axes, half_size_mm, rotation_matrix
+from laueot.model.stage import stage_rotations
+from laueot.runtime.progress import Progress
+from laueot.runtime.workers import thread_map
+from laueot.search.candidates import Candidate, Matcher, untried
+from laueot.search.families import frame_about, list_families
+from laueot.search.rough import (
+    MOST_ERROR,
+    brightest,
+    lab_normals,
+    local_places_mm,
+    posed,
+    poses,
+    turned_by_quarters,
+)
+from laueot.search.votes import SHARES, most_voted_turns
+
+FEW_SPOTS, MANY_SPOTS = 40, 300  # the brightest: of a crystal or two, and of a crowd
+VOTING_SPOTS, FITTED_SPOTS = 45, 150  # model spots
+SEEDS, SEED_FAMILIES = 6, 6
+CHANCE = 0.1  # that a spot meets a model spot, at the vote's tolerance
+POSES, FINALISTS = 600, 25
+NEIGHBOURS = 6  # that give the density of spots
+OWN_SHARES = np.array([0.05, 0.15, 0.4, 0.8])[:, None]  # of the spots, that are the grain's
+COOLING, FIT_STEPS = 0.8, 12
+NUDGE = 1e-3
+
+
+class Trial(NamedTuple):
+    log_odds: float
+    orientation: np.ndarray
+    error: np.ndarray
+
+
+class Proposal(NamedTuple):
+    log_odds: float
+    detector: Detector
+    grain: Candidate
+
+
+def _errors(count: int) -> np.ndarray:
+    """(count, 6) spread evenly over the likely errors of the distance and the centre."""
+    shares = (0.5 + np.outer(np.arange(count), 1.2207440846 ** -np.arange(1, 4))) % 1
+    return np.c_[ndtri(0.04 + 0.92 * shares), np.zeros((count, 3))]
+
+
+class _Frame:
+    """Some spots of one view, against one phase."""
+
+    def __init__(self, matcher: Matcher, phase: int, detector: Detector, pixel: np.ndarray) -> None:
+        self.detector, self._local_mm = detector, local_places_mm(detector, pixel)
+        self._half_mm = half_size_mm(detector)
+        views, crystal = int(matcher.scene.views.live.sum()), matcher.scene.setup.phases[phase]
+        self._poles: Poles = matcher.strongest(FITTED_SPOTS * views)[phase]
+        voters = matcher.strongest(VOTING_SPOTS * views)[phase]
+        seed_poles = SEED_FAMILIES * max(len(symmetry(crystal)), 8)
+        self._families = list_families(crystal, voters, seed_poles)
+        radius_mm = KDTree(self._local_mm).query(self._local_mm, [NEIGHBOURS + 1])[0][:, 0]
+        self._per_mm2 = NEIGHBOURS / (math.pi * radius_mm**2 * len(pixel) + 1e-9)
+        area_sr = 1 / np.median(self._density(np.zeros(6)))
+        self.tolerance_rad = math.sqrt(CHANCE * area_sr / math.pi / max(len(pixel), VOTING_SPOTS))
+
+    def _density(self, error: np.ndarray) -> np.ndarray:
+        """(S,) of the spots' normals, per steradian and spot."""
+        center_mm, axes = poses(self.detector, error)
+        point_mm = center_mm + self._local_mm @ axes
+        length_mm = np.linalg.norm(point_mm, axis=1)
+        two_sines = np.linalg.norm(point_mm / length_mm[:, None] - BEAM, axis=1)
+        depth_mm = length_mm if self.detector.bend_radius_mm else axes[2] @ center_mm
+        return self._per_mm2 * length_mm**3 / depth_mm * 2 * two_sines
+
+    def _model(self, orientation: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The normals (K, 3) that give a model spot, and each one's share of the spots (K,)."""
+        poles, (center_mm, axes) = self._poles, poses(self.detector, error)
+        normal = poles.normal @ orientation.T
+        normal *= -np.sign(normal[:, :1])
+        first_order_A = -2 * poles.spacing_A * normal[:, 0]
+        lowest = np.ceil(first_order_A / poles.band_A[1]).clip(0, poles.next_order.shape[1] - 1)
+        order = poles.next_order[np.arange(len(normal)), lowest.astype(int)]
+        is_lit = (order > 0) & (first_order_A >= order * poles.band_A[0])
+        ray, ahead_mm = (BEAM - 2 * normal[:, :1] * normal) @ axes.T, axes @ center_mm
+        if not self.detector.bend_radius_mm:
+            offset_mm = ray[:, :2] * ahead_mm[2] / ray[:, 2:].clip(1e-9) - ahead_mm[:2]
+            is_lit &= (np.abs(offset_mm) < self._half_mm).all(1)
+        weight = (poles.spacing_A[is_lit] / order[is_lit]) ** 2
+        return normal[is_lit], weight / (weight.sum() + 1e-9)
+
+    def _match(
+        self, orientation: np.ndarray, error: np.ndarray, width_rad: float
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The log likelihood ratio, each spot's nearest model normal (S, 3), and the probability
+        (S,) that they match."""
+        model, weight = self._model(orientation, error)
+        if not len(model):
+            return -math.inf, np.zeros((len(self._local_mm), 3)), np.zeros(len(self._local_mm))
+        cosine = np.einsum("sa,ka->sk", lab_normals(self.detector, self._local_mm, error), model)
+        nearest = cosine.argmax(1)
+        ratio = weight[nearest] * np.exp((cosine.max(1) - 1) / width_rad**2)
+        ratio /= 2 * math.pi * width_rad**2 * self._density(error)
+        # A model spot has one spot at most.
+        ratio /= np.maximum(np.bincount(nearest, ratio > 1)[nearest], 1)
+        likelihood = 1 + OWN_SHARES * (ratio - 1)
+        log_ratio = np.log(likelihood).sum(1)
+        best = log_ratio.argmax()
+        return log_ratio[best], model[nearest], OWN_SHARES[best] * ratio / likelihood[best]
+
+    def vote(self, error: np.ndarray) -> Trial:
+        """The best orientation under this error."""
+        families, normals = self._families, lab_normals(self.detector, self._local_mm, error)
+        seeds = SEEDS * (1 + (len(normals) > FEW_SPOTS))
+        frames = np.array([frame_about(triple(normal)) for normal in normals[:seeds]])
+        local = normals @ frames
+        local *= np.where(local[..., 2:] < 0, -1, 1)
+        local = np.take_along_axis(local, np.argsort(-local[..., 2:], axis=1), 1)
+        polar = np.arccos(np.minimum(local[..., 2], 1))
+        azimuth = np.arctan2(local[..., 1], local[..., 0])
+        count = partial(most_voted_turns, tolerance=self.tolerance_rad, nearest=5)
+        poles = families.polar_rad, families.azimuth_rad
+        most, turn = np.moveaxis(
+            [count(*each, *poles) for each in zip(polar, azimuth, strict=True)], 1, 0
+        )
+        trials = []
+        for stage in range(1, len(SHARES)):
+            seed, family = np.unravel_index(most[:, stage].argmax(), most[:, stage].shape)
+            orientation = families.orientation(int(family), frames[seed], turn[seed, stage, family])
+            log_ratio = self._match(orientation, error, self.tolerance_rad / 2)[0]
+            trials.append(Trial(log_ratio, orientation, error))
+        return max(trials, key=lambda trial: trial.log_odds)
+
+    def fit(self, start: Trial) -> tuple[Trial, float]:
+        """Annealed Gauss-Newton on the orientation and the pose. Returns the best state, with its
+        log odds once the parameters are paid for, and the width of its matches."""
+        _, orientation, error = start
+        best, width_rad = (start._replace(log_odds=-math.inf), 0.0), self.tolerance_rad / 1.5
+        for _ in range(FIT_STEPS):
+            log_ratio, model, weight = self._match(orientation, error, width_rad)
+            nudged = error + NUDGE * np.eye(6, k=-1)  # not the turn about the normal
+            normal, *others = lab_normals(self.detector, self._local_mm, nudged)
+            slopes = np.r_[np.cross(np.eye(3)[:, None], model), (normal - np.array(others)) / NUDGE]
+            slopes = slopes / width_rad
+            matrix = np.einsum("psa,s,qsa->pq", slopes, weight, slopes) + np.eye(8)
+            vector = np.einsum("psa,s,sa->p", slopes, weight, (normal - model) / width_rad)
+            log_odds = log_ratio - (np.linalg.slogdet(matrix)[1] + error @ error) / 2
+            if log_odds > best[0].log_odds:
+                best = Trial(log_odds, orientation, error), width_rad
+            step = np.linalg.solve(matrix, vector - np.r_[0, 0, 0, error[:5]])
+            orientation = rotation_matrix(step[:3]) @ orientation
+            error = (error + np.append(step[3:], 0)).clip(-MOST_ERROR, MOST_ERROR)
+            width_rad *= COOLING
+        return best
+
+
+def _detectors(matcher: Matcher, stated: Detector) -> Iterator[Detector]:
+    yield stated
+    # On one frame, to turn a detector about the beam only turns the grains.
+    if abs(detector_axes(stated)[2, 0]) < 0.99 or matcher.scene.views.live.sum() > 1:
+        yield from turned_by_quarters(stated)
+
+
+def scan_poses(matcher: Matcher, view: int, progress: Progress) -> list[Proposal]:
+    """For the detector of this view, the best first."""
+    scene = matcher.scene
+    frame, index = divmod(view, len(scene.setup.detectors))
+    pixel = scene.spots.pixel[brightest(scene, scene.view == view)]
+    counts = (FEW_SPOTS, MANY_SPOTS)[: 1 + (len(pixel) > MANY_SPOTS)] * (len(pixel) > NEIGHBOURS)
+    jobs = [
+        (phase, _Frame(matcher, phase, detector, pixel[:count]))
+        for count in counts
+        for detector in _detectors(matcher, scene.setup.detectors[index])
+        for phase in range(len(scene.setup.phases))
+    ]
+    to_sample, proposals = stage_rotations(scene.setup)[frame].T, []
+    for done, (phase, spots) in enumerate(jobs):
+        progress("Looking for the geometry", done / len(jobs))
+        trials = sorted(thread_map(spots.vote, _errors(POSES)), key=lambda each: -each.log_odds)
+        for (log_odds, orientation, error), width_rad in map(spots.fit, trials[:FINALISTS]):
+            if width_rad:
+                grain = untried(phase, to_sample @ orientation, (0.0, 0.0, 0.0), 3 * width_rad)
+                proposals.append(Proposal(log_odds, posed(spots.detector, error), grain))
+    return sorted(proposals, key=lambda each: -each.log_odds)

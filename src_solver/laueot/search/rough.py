@@ -1,0 +1,71 @@
+"""The poses that a detector may have, if it was measured with a ruler and by eye."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from laueot.matching.scene import Scene
+from laueot.model.forward import triple
+from laueot.model.geometry import (
+    BEAM,
+    Detector,
+    detector_axes,
+    half_size_mm,
+    pixel_to_offset_mm,
+    rotation_matrix,
+    unit,
+    unrolled_mm,
+)
+
+# An error has six parts, each in units of its usual size: the log of the distance, shifts along
+# the rows and columns, tilts about them, and a turn about the normal.
+DISTANCE, CENTRE, TILT_RAD = 0.2, 0.07, math.radians(2.5)  # the centre's is of the detector's size
+MOST_ERROR = 2.5
+
+
+def poses(detector: Detector, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centres (..., 3) and the `detector_axes` (..., 3, 3) under the errors (..., 6)."""
+    axes, size_mm = detector_axes(detector), 2 * half_size_mm(detector).max()
+    distance_mm = axes[2] @ detector.center_mm
+    farther_mm = distance_mm * np.expm1(DISTANCE * errors[..., :1])
+    if detector.bend_radius_mm:  # the sample stays well inside the cylinder
+        size_mm, farther_mm = min(size_mm, 2 * distance_mm), farther_mm.clip(max=distance_mm / 2)
+    shift_mm = np.concatenate([CENTRE * size_mm * errors[..., 1:3], farther_mm], -1)
+    turn = rotation_matrix(TILT_RAD * errors[..., 3:] @ axes)
+    return detector.center_mm + shift_mm @ axes, axes @ turn.swapaxes(-1, -2)
+
+
+def posed(detector: Detector, error: np.ndarray) -> Detector:
+    center_mm, (row_axis, col_axis, _) = poses(detector, error)
+    return replace(
+        detector, center_mm=triple(center_mm), row_axis=triple(row_axis), col_axis=triple(col_axis)
+    )
+
+
+def lab_normals(detector: Detector, local_mm: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """(..., S, 3) of the planes that send the beam from the origin to the places `local_mm` (S, 3),
+    under the errors (..., 6)."""
+    center_mm, axes = poses(detector, errors)
+    return unit(unit(center_mm[..., None, :] + local_mm @ axes) - BEAM + 1e-12)
+
+
+def local_places_mm(detector: Detector, pixel: np.ndarray) -> np.ndarray:
+    return unrolled_mm(detector, pixel_to_offset_mm(detector, pixel))
+
+
+def turned_by_quarters(detector: Detector) -> Iterator[Detector]:
+    """A half turn is not among them: it cannot be told from a mirror."""
+    row_axis, col_axis, _ = detector_axes(detector)
+    for sense in () if detector.bend_radius_mm else (1, -1):
+        axes = triple(sense * col_axis + 0), triple(-sense * row_axis + 0)
+        yield replace(detector, row_axis=axes[0], col_axis=axes[1])
+
+
+def brightest(scene: Scene, among: np.ndarray) -> np.ndarray:
+    """The spots marked in `among` (I,), as rows of the caller's table and the brightest first."""
+    rows = np.random.default_rng(0).permutation(scene.source[among])
+    return rows[np.argsort(-np.nan_to_num(scene.spots.intensity[rows]), kind="stable")]
