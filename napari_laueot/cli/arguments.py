@@ -30,7 +30,9 @@ RunPath = Annotated[Path, typer.Argument(metavar="RUN.zarr")]
 Transport = Annotated[str | None, _option("outlier (default), fixed, partial or unbalanced.")]
 Parameter = Annotated[float | None, _option("In place of the transport's default; see the manual.")]
 MStep = Annotated[str | None, _option("joint (default) or alternating.")]
-Calibrate = Annotated[bool | None, _option("Refine the detectors' positions and tilts too.")]
+Calibrate = Annotated[
+    bool | None, _option("Refine every detector, or nothing (as the data demand).")
+]
 Strain = Annotated[bool | None, _option("Refine each grain's deviatoric strain too.")]
 Device = Annotated[str | None, _option("Where torch works: cpu (default) or cuda.")]
 Scheduler = Annotated[str | None, _option("Work on this dask cluster.", metavar="ADDRESS")]

@@ -65,7 +65,8 @@ def frames(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
     axes, setup, spots = figure.subplots(), snapshot.state.setup, snapshot.state.curated.spots
     count, fit = count_per_view(setup, spots), snapshot.state.fit
     expected = count_per_view(setup, fit.model_spots) if fit else None
-    along = np.arange(len(count)) if snapshot.state.experiment.scan else np.array(setup.omega_deg)
+    is_by_frame = snapshot.state.experiment.scan or setup.goniometer
+    along = np.arange(len(count)) if is_by_frame else np.array(setup.omega_deg)
     order = np.argsort(along)
     for index, detector in enumerate(setup.detectors):
         axes.plot(along[order], count[order, index], ".-", label=" " + literal(detector.name))

@@ -61,7 +61,7 @@ def _about_fit(snapshot: Snapshot) -> Iterator[str]:
         yield "  outliers: " + ", ".join(f"{count:,} {words}" for words, count in outliers.items())
     if attrs["twins"]:
         yield f"  {counted(len(attrs['twins']), 'twin relation')}"
-    if attrs["calibration"]:
+    if attrs["calibration"] and all(note.kind != "calibrated" for note in state.fitted.notes):
         for stated, now in zip(
             state.root["experiment"]["detectors"], state.setup.detectors, strict=True
         ):

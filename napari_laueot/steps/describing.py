@@ -61,8 +61,8 @@ def described(state: State, description: Description) -> tuple[State, Shelf]:
     experiment = read_experiment(description, with_data=False, like=state.setup)
     _check_same_data(state, experiment)
     keys = experiment.describe()
-    stated, record = state.root["experiment"], state.fit and state.fit.attrs["calibration"]
-    for key, value in calibrated_keys(stated, record).items():
+    stated = state.root["experiment"]
+    for key, value in calibrated_keys(stated, state.fit.attrs if state.fit else None).items():
         if keys.get(key) == value:  # a calibration stays one
             keys[key] = stated.get(key)
     keys = {key: value for key, value in keys.items() if value is not None}

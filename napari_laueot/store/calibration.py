@@ -17,9 +17,11 @@ def calibration_record(stated: Attrs, fitted: Attrs) -> Attrs | None:
     return {"of": stated["detectors"], "detectors": fitted["detectors"], "others": others}
 
 
-def calibrated_keys(stated: Attrs, record: Attrs | None) -> dict[str, Any]:
-    """The values that replace those of `stated`."""
-    if not record:
+def calibrated_keys(stated: Attrs, fit: Attrs | None) -> dict[str, Any]:
+    """The values that replace those of `stated`, given the attributes of a fit."""
+    if not (fit and (record := fit["calibration"])):
         return {}
     changes = {"detectors": [record["of"], record["detectors"]], **record.get("others", {})}
+    if stated["omega_deg"] != fit["experiment"]["omega_deg"]:  # these were corrections to them
+        changes = {key: changes[key] for key in changes if key not in ("omega_scale", "slips")}
     return {key: new for key, (old, new) in changes.items() if stated.get(key) == old != new}

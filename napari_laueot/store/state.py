@@ -155,9 +155,7 @@ class StateReader:
         self, root: Attrs, spots: Attrs | None, curation: Attrs | None, fit: Attrs | None
     ) -> State:
         root, spots = migrations.upgraded(self.path, root, spots)
-        content = root["experiment"] | calibrated_keys(
-            root["experiment"], fit and fit["calibration"]
-        )
+        content = root["experiment"] | calibrated_keys(root["experiment"], fit)
         experiment = self._cached(
             "experiment", content, lambda: parse_experiment(content, self.path, with_data=False)
         )

@@ -28,9 +28,10 @@ from napari_laueot.workbench import running
 class IndexStep(Container):
     def __init__(self, window: Window) -> None:
         self.session = session = window.session
-        self.calibrate = tick(
-            "calibrate the detectors too",
-            "Refine each detector's position and tilts with the grains",
+        self.calibrate = choice(
+            "calibrate",
+            "Refine the detectors, the stage and the cell with the grains",
+            [("as the data demand", None), ("every detector too", True), ("never", False)],
         )
         self.strain = tick(
             "refine strain too", "Each grain's deviatoric strain, where its spots determine it"
@@ -87,7 +88,7 @@ class IndexStep(Container):
                     "There is nothing to tune: the noise and the number of grains come "
                     "from the data."
                 ),
-                self.calibrate,
+                column(self.calibrate),
                 self.strain,
                 Fold("Expert", expert),
                 self.index_button,

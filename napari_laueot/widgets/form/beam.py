@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from napari_laueot.widgets.controls import (
     whole,
 )
 from napari_laueot.widgets.form.section import Section, put, show
+from napari_laueot.widgets.form.stage import Stage, typed_angles
 
 if TYPE_CHECKING:
     from napari_laueot.widgets.form import ExperimentForm
@@ -88,10 +88,12 @@ class Beam(Section):
             self.angles,
             row(*self.size, label="sample box (mm)"),
         )
+        self.stage = Stage(form)
         self.expert = column(
             path_row(self.spots, "open"),
             self.noise,
             row(*self.axis, label="stage axis"),
+            *self.stage.controls,
             row(*self.scan, label="scan (points)"),
         )
 
@@ -114,10 +116,7 @@ class Beam(Section):
 
     def _write_angles(self) -> None:
         given: Any = self.angles.value.strip()
-        if "{}" in given:
-            given = {"names": given}
-        elif re.fullmatch(r"[-+\d.,;\s]+", given):
-            given = re.split(r"[,;\s]+", given.strip(",;"))
+        given = {"names": given} if "{}" in given else typed_angles(given)
         steps = {"start": self.start.value, "step": self.step.value, "count": self.count.value}
         self.form.content["omega_deg"] = (
             [self.start.value] if "scan" in self.form.content else given or steps
@@ -154,3 +153,4 @@ class Beam(Section):
         )
         show((*self.band, *self.size, *self.axis, *self.scan, self.noise, self.spots), values)
         self._fill_angles(content["omega_deg"])
+        self.stage.fill()

@@ -47,7 +47,13 @@ class Detectors(ListSection):
             whole(name, f"The frame's {name}, in pixels", 2, low=2) for name in ("rows", "columns")
         ]
         self.pixel = number(
-            "pixel size (mm)", "The edge of one pixel", decimals=6, low=1e-6, value=0.1
+            "pixel size (mm)", "From one row to the next", decimals=6, low=1e-6, value=0.1
+        )
+        self.pixel_width = number(
+            "pixel width (mm)", "From one column to the next", decimals=6, blank="square"
+        )
+        self.bend = number(
+            "bend radius (mm)", "Of the cylinder that the columns wrap round", blank="flat"
         )
         self.place = choice(
             "place", "Where it stands: back is upstream, and left is +y", list(PLACES)
@@ -84,9 +90,11 @@ class Detectors(ListSection):
             self.on(partial(self._write_file, key), line)
         self.on(lambda: put(self.entry, "layer", self.layer.value), self.layer)
         self.on(lambda: put(self.entry, "hole_radius_mm", self.hole.value), self.hole)
+        self.on(lambda: put(self.entry, "bend_radius_mm", self.bend.value), self.bend)
         self.on(
             self._write_pose,
             self.pixel,
+            self.pixel_width,
             self.place,
             self.distance,
             *self.shape,
@@ -107,7 +115,9 @@ class Detectors(ListSection):
             self.hole,
         )
         self.corrections = column(
-            *(path_row(self.files[key], "open") for key in ("dark", "flat", "mask"))
+            *(path_row(self.files[key], "open") for key in ("dark", "flat", "mask")),
+            self.pixel_width,
+            self.bend,
         )
 
     def _write_file(self, key: str) -> None:
@@ -126,10 +136,9 @@ class Detectors(ListSection):
             *(box.value for box in self.flips),
         )
         shape = [box.value for box in self.shape]
-        self.entry.update(
-            {"shape": shape, "pixel_size_mm": self.pixel.value},
-            **pose_keys(pose, shape, self.pixel.value),
-        )
+        height_mm, width_mm = self.pixel.value, self.pixel_width.value
+        size_mm = [height_mm, width_mm] if width_mm else height_mm
+        self.entry.update(shape=shape, pixel_size_mm=size_mm, **pose_keys(pose, shape, size_mm))
 
     def fill(self) -> None:
         super().fill()
@@ -138,9 +147,12 @@ class Detectors(ListSection):
             line.value = entry.get(key, "")
         self.layer.choices = [("none", None), *((name, name) for name in self.form.draft.arrays())]
         self.layer.value = entry.get("layer") if entry.get("layer") in self.layer.choices else None
+        size_mm = entry["pixel_size_mm"]
         controls = (
             *self.shape,
             self.pixel,
+            self.pixel_width,
+            self.bend,
             self.hole,
             self.place,
             self.distance,
@@ -150,7 +162,8 @@ class Detectors(ListSection):
         )
         values = (
             *entry["shape"],
-            entry["pixel_size_mm"],
+            *(size_mm if isinstance(size_mm, list) else (size_mm, 0)),
+            entry.get("bend_radius_mm", 0),
             entry.get("hole_radius_mm", 0),
             pose.place,
             pose.distance_mm,

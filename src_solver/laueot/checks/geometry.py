@@ -20,6 +20,11 @@ from laueot.model.notes import Note
 
 MAX_PATTERN_SIGMAS = 0.3  # of a typical residual
 MIN_DISTORTION_SPOTS, MOST_DISTORTED = 50, 8  # on a detector; detectors
+RIVAL_GEOMETRY = Note(
+    "set-up",
+    "Another orientation, with the detector elsewhere, explains these few spots about as well. "
+    "Measure the distance and the beam centre, state them, and index again.",
+)
 
 
 def _held_motions(setup: Setup, free: Sequence[Part], held: np.ndarray) -> Iterator[str]:
@@ -47,7 +52,7 @@ def _calibration(
     rows: Sensitivity, stated: Setup, free: Sequence[Part]
 ) -> tuple[np.ndarray, list[Note]]:
     equations = Equations(rows, free)
-    covariance, held = equations.inverse(equations.of(free))
+    covariance, held = equations.errors()
     changes = describe_changes(stated, rows.setup, equations.columns, covariance)
     notes = [*_about_turns(stated, rows.setup), *(Note("calibrated", each) for each in changes)]
     if len(held):
@@ -78,7 +83,8 @@ def _distortion(rows: Sensitivity, free: Sequence[Part]) -> tuple[np.ndarray | f
     return shift[:, :, None] * shift[:, None], [Note("pattern", words)]
 
 
-def _about_wobble(rows: Sensitivity) -> Iterator[Note]:
+def _wobble(rows: Sensitivity) -> tuple[np.ndarray | float, list[Note]]:
+    """All spots of a frame share its turn, so the grains' errors take in the mean of those."""
     matrix, vector = turns_by_frame(rows)
     turn_rad = np.linalg.solve(matrix, vector[..., None])[..., 0]
     total, by_chance = np.square(rows.residual).sum(), 3 * len(np.unique(rows.frame))
@@ -86,13 +92,17 @@ def _about_wobble(rows: Sensitivity) -> Iterator[Note]:
     variance = (total - explained) / max(2 * rows.weight.sum() - by_chance, 1)
     excess = explained - by_chance * variance
     is_sure = excess > variance * (by_chance + 2 * MIN_LOG_ODDS)
-    if is_sure and excess > MAX_PATTERN_SIGMAS**2 * total:
-        turn_deg = math.degrees(np.median(np.linalg.norm(turn_rad[np.unique(rows.frame)], axis=1)))
-        yield Note(
-            "pattern",
-            f"The sample seems to turn at random from frame to frame, by about {turn_deg:.2g}°, "
-            f"which makes {excess / total:.0%} of the residuals' variance. Check the stage.",
-        )
+    if not is_sure or excess < MAX_PATTERN_SIGMAS**2 * total:
+        return 0.0, []
+    turn_rad = turn_rad[np.unique(rows.frame)]
+    turn_deg = math.degrees(np.median(np.linalg.norm(turn_rad, axis=1)))
+    words = (
+        f"The sample seems to turn at random from frame to frame, by about {turn_deg:.2g}°, "
+        f"which makes {excess / total:.0%} of the residuals' variance. Check the stage."
+    )
+    covariance = np.zeros((rows.of_grain.shape[2],) * 2)
+    covariance[:3, :3] = turn_rad.T @ turn_rad * excess / explained / len(turn_rad) ** 2
+    return covariance, [Note("pattern", words)]
 
 
 def _about_held_setup(rows: Sensitivity, with_strain: bool) -> Iterator[Note]:
@@ -120,7 +130,7 @@ def review_geometry(fit: Fit, stated: Setup, is_held: bool) -> tuple[np.ndarray,
     if is_held:
         notes += _about_held_setup(rows, fit.strained is not None)
     if not any(note.kind == "systematic" for note in notes):
-        widening, about_distortion = _distortion(rows, fit.free)
-        added, notes = added + widening, [*notes, *about_distortion, *_about_wobble(rows)]
+        for widening, more in (_distortion(rows, fit.free), _wobble(rows)):
+            added, notes = added + widening, notes + more
     units = rows.step.unit.cpu().numpy()
     return added * units[:, :, None] * units[:, None], notes

@@ -77,17 +77,14 @@ def mirror_image(setup: Setup, index: int) -> Mistake | None:
     if turns:
         across = np.array(setup.rotation_axis, float)
     across = unit(across - across[0] * BEAM + 1e-12)
-    pose = {
-        key: (np.round(vector - 2 * (vector @ across) * across, 6) + 0).tolist()
-        for key in ("center_mm", "row_axis", "col_axis")
-        if len(vector := np.array(getattr(detector, key), float))
-    }
-    keys = ", ".join(f"{key}: {value}" for key, value in pose.items())
-    mirrored = replace(detector, **{key: tuple(value) for key, value in pose.items()})
+    before = np.array([detector.center_mm, detector.row_axis, detector.col_axis], float)
+    after = np.round(before - 2 * np.outer(before @ across, across), 6) + 0
+    center_mm, row_axis, col_axis = map(triple, after)
+    mirrored = replace(detector, center_mm=center_mm, row_axis=row_axis, col_axis=col_axis)
+    pose = dict(zip(("center_mm", "row_axis", "col_axis"), after.tolist(), strict=True))
+    words = f"it is transposed ({', '.join(f'{key}: {pose[key]}' for key in pose)})"
     changes = {"detector": detector.name, **pose}
-    return Mistake(
-        index, f"it is transposed ({keys})", changes, replace(setup, detectors=(mirrored,))
-    )
+    return Mistake(index, words, changes, with_detector(setup, index, mirrored))
 
 
 def _reversals(setup: Setup, index: int) -> Iterator[Mistake]:

@@ -17,13 +17,13 @@ from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.scene import Scene
 from laueot.model.crystal import symmetry
 from laueot.model.forward import triple
-from laueot.model.geometry import Setup, Slip
-from laueot.model.stage import slip_poses
+from laueot.model.geometry import Setup, Slip, unit
+from laueot.model.stage import slip_poses, stage_axes
 from laueot.search.candidates import Candidate, Matcher, as_candidates, untried
 from laueot.search.poles import Effort, PoleSearch
 
 ABSENT_RATE = 0.1  # of the usual one: chance matches
-MOST_TURN_RAD = math.radians(20)
+MOST_TURN_RAD = math.radians(20)  # of a slip. A step about the axis may have any size.
 SAME_TURN_RAD = math.radians(0.3)
 WITNESSES, TRIALS = 5, 3
 SWEEPS = 2
@@ -55,12 +55,14 @@ def _best_run(log_odds: np.ndarray) -> tuple[slice, float]:
 
 def _common_turns(setup: Setup, gone: Sequence[Candidate], new: Sequence[Candidate]) -> np.ndarray:
     """(K, 3, 3) turns from a grain that has gone to a new one, the commonest and smallest first."""
-    turns = [np.zeros((0, 3, 3))]
+    turns, axis = [np.zeros((0, 3, 3))], unit(np.array(list(stage_axes(setup).values())[-1], float))
     for grain in new:
         old = np.array([each.orientation for each in gone if each.phase == grain.phase])
         settings = grain.orientation @ symmetry(setup.phases[grain.phase])
         turn = np.einsum("sab,ncb->snac", settings, old.reshape(-1, 3, 3)).reshape(-1, 3, 3)
-        turns.append(turn[np.trace(turn, axis1=1, axis2=2) > 1 + 2 * math.cos(MOST_TURN_RAD)])
+        is_small = np.trace(turn, axis1=1, axis2=2) > 1 + 2 * math.cos(MOST_TURN_RAD)
+        is_about_axis = (turn @ axis) @ axis > math.cos(SAME_TURN_RAD)
+        turns.append(turn[is_small | is_about_axis])
     flat = np.concatenate(turns).reshape(-1, 9)
     agree = (flat @ flat.T > 1 + 2 * math.cos(SAME_TURN_RAD)).sum(1)
     return flat[np.lexsort((-flat[:, ::4].sum(1), -agree))].reshape(-1, 3, 3)

@@ -19,6 +19,8 @@ from laueot.model.tables import Grains
 from laueot.transport.belief import Belief
 
 MAX_ERROR = 0.25  # in its unit: a motion that the data cannot fix to this is held
+STATED_ERROR = 2.0  # in units
+ROUNDING = 1e-11  # of the largest precision, from the derivatives' finite steps
 MIN_EFFECT = 0.1  # in σ of a typical residual: real data are never free of smaller patterns
 MIN_WOBBLE_FRAMES = 6
 UPPER_QUARTILE = 1.32  # of a squared normal deviate
@@ -90,11 +92,22 @@ class Equations:
         log_odds = (chi_square - np.linalg.slogdet(self._precision(columns))[1]) / 2
         return np.array([log_odds, (chi_square - of_box.sum() / self.variance) / self.freedom])
 
-    def inverse(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The covariance (C, C) of these motions, and the directions (H, C) that are held."""
-        values, directions = np.linalg.eigh(self.matrix[np.ix_(columns, columns)])
+    def step(self) -> np.ndarray:
+        """(P,) the best motion, along the directions that the data can fix."""
+        values, directions = np.linalg.eigh(self.matrix)
         free = values > MAX_ERROR**-2
-        return directions[:, free] / values[free] @ directions[:, free].T, directions.T[~free]
+        return directions[:, free] @ (self.vector @ directions[:, free] / values[free])
+
+    def errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance (P, P) of the motions, and the directions (H, P) that are held.
+
+        A held one is as uncertain as a stated set-up is. One that changes no spot at all, as a
+        turn of everything about the beam, is a choice of frame, and has no error.
+        """
+        values, directions = np.linalg.eigh(self.matrix)
+        is_seen = values > ROUNDING * values.max(initial=0)
+        variance = is_seen / (values.clip(0) + STATED_ERROR**-2)
+        return directions * variance @ directions.T, directions.T[values <= MAX_ERROR**-2]
 
 
 def turns_by_frame(rows: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
@@ -164,7 +177,7 @@ def calibration_step(
 ) -> Calibration:
     rows = Sensitivity(step, belief, noise_rad.cpu().numpy(), ROWS_TO_FIT)
     equations = Equations(rows, free)
-    motion = equations.inverse(equations.of(free))[0] @ equations.vector
+    motion = equations.step()
     step.improve(belief.probability, noise_rad)
     step.change -= step.graph.tensor(equations.follow @ motion, torch.float64) * step.unit
     setup = adjusted(rows.setup, {part: motion[equations.columns[part]] for part in free})

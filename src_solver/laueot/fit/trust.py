@@ -66,7 +66,7 @@ def unrivalled_ratios(
     edges, variance = graph.edges, graph.from_grain(noise_rad.square().float())
     ratio = (graph.squares / variance).mul_(-0.5).exp_().mul_(belief.available)
     ratio = edges.per_model(ratio.div_(variance.mul_(edges.from_spot(graph.tensor(clutter)))))
-    peak = torch.as_tensor(-graph.log_area).exp() / (2 * math.pi)
+    peak = math.e**-graph.log_area / (2 * math.pi)
     return (ratio.view(graph.shape) * peak).double().cpu().numpy()
 
 

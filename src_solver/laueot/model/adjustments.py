@@ -143,7 +143,7 @@ def adjusted(setup: Setup, motions: dict[Part, np.ndarray]) -> Setup:
 
 def changed_parts(stated: Setup, now: Setup) -> tuple[Part, ...]:
     def value(setup: Setup, part: Part) -> object:
-        of_kind = {
+        of_kind: dict[str, dict[int, object]] = {
             "detector": dict(enumerate(setup.detectors)),
             "cell": dict(enumerate(phase.cell for phase in setup.phases)),
             "axis": dict(enumerate(stage_axes(setup).values())),

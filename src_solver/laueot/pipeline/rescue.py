@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -103,10 +103,19 @@ def _proposals(
                 yield setup, grains
     elif not known.grains or len(setup.detectors) == 1:
         view = int(np.bincount(scene.view).argmax())
-        for proposal in scan_poses(matcher, view, task.progress)[:MOST_PROPOSALS]:
-            if proposal.log_odds > MIN_LOG_ODDS:
+        proposals = scan_poses(matcher, view, task.progress)[:MOST_PROPOSALS]
+        for proposal in proposals:
+            if proposal.log_odds > max(proposals[0].log_odds - 3 * MIN_LOG_ODDS, 0):
                 index = view % len(setup.detectors)
                 yield with_detector(setup, index, proposal.detector), [proposal.grain]
+
+
+def _is_other_geometry(one: Known, other: Known) -> bool:
+    return any(
+        quarter_turns(a, b)
+        or math.dist(a.center_mm, b.center_mm) > SHIFT * math.hypot(*a.center_mm)
+        for a, b in zip(one.scene.setup.detectors, other.scene.setup.detectors, strict=True)
+    )
 
 
 def with_geometry_found(known: Known, task: Task, mistakes: Sequence[Mistake]) -> Known | None:
@@ -117,16 +126,20 @@ def with_geometry_found(known: Known, task: Task, mistakes: Sequence[Mistake]) -
     setup = known.scene.setup
     named = [each for each in mistakes if each.detector != EVERY_DETECTOR]
     detectors = suspect_detectors(known.scene, known.fit if _is_convincing(known) else None)
+    proposals: Iterable[tuple[Setup, list[Candidate]]]
     if named:
         proposals = iter([(each.setup, []) for each in named if _is_quarter_turn(setup, each)][:1])
     elif detectors or not known.grains:
         proposals = _proposals(known, task, detectors)
     else:
         return None
-    for trial, hints in proposals:
-        rival = _afresh(known, task, trial, hints)
-        if not _is_convincing(rival):
-            continue
-        if _evidence(rival) - _price(rival) > max(1.5 * _evidence(known), MIN_LOG_ODDS):
-            return rival
-    return None
+    rivals = filter(_is_convincing, (_afresh(known, task, *each) for each in proposals))
+    ranked = [(_evidence(rival) - _price(rival), rival) for rival in rivals]
+    ranked.sort(key=lambda each: -each[0])
+    if not ranked or ranked[0][0] < max(1.5 * _evidence(known), MIN_LOG_ODDS):
+        return None
+    most, best = ranked[0]
+    is_close = (
+        odds > most - MIN_LOG_ODDS and _is_other_geometry(best, each) for odds, each in ranked
+    )
+    return replace(best, has_rival_geometry=any(is_close))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from laueot.checks.advice import Case, advise
-from laueot.checks.geometry import review_geometry
+from laueot.checks.geometry import RIVAL_GEOMETRY, review_geometry
 from laueot.checks.lattice import Contender, contenders
 from laueot.checks.mistakes import Mistake, find_mistakes, rest_on
 from laueot.checks.related import contests
@@ -22,7 +22,7 @@ from laueot.matching.scene import Scene
 from laueot.model.adjustments import changed_parts, detector_parts
 from laueot.model.crystal import list_poles
 from laueot.model.geometry import Setup
-from laueot.model.notes import Reason
+from laueot.model.notes import Note, Reason
 from laueot.model.relations import find_twins
 from laueot.model.settings import Settings
 from laueot.model.solution import Solution
@@ -213,9 +213,11 @@ def solve(
         if settings.grain_count == "auto":
             known, undecided = _with_best_settings(known, task)
         known = _last_fit(known, task)
-    solution, about_geometry = _solution(known, left_out), []
+    solution = _solution(known, left_out)
+    about_geometry: list[Note] = []
     if known.fit:
         added, about_geometry = review_geometry(known.fit, stated, settings.calibrate is False)
+        about_geometry += [RIVAL_GEOMETRY] * known.has_rival_geometry
         quality = replace(solution.quality, covariance=solution.quality.covariance + added)
         solution = replace(solution, quality=quality)
     notes = advise(

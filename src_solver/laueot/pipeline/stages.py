@@ -72,6 +72,7 @@ class Known:
     effort: Effort = field(default_factory=Effort)
     beaten: Candidate | None = None  # the search's best that lost to a rival other than clutter
     free: tuple[Part, ...] = ()  # the parts of the set-up that each fit refines
+    has_rival_geometry: bool = False  # another one explains the spots about as well
 
 
 def nothing_known(scene: Scene, free: tuple[Part, ...] = ()) -> Known:

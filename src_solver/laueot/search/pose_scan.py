@@ -11,12 +11,20 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from laueot.model.crystal import Poles, symmetry
+from laueot.model.crystal import Poles, misorientation_deg, symmetry
 from laueot.model.forward import triple
-from laueot.model.geometry import BEAM, Detector, detector_axes, half_size_mm, rotation_matrix
+from laueot.model.geometry import (
+    BEAM,
+    Detector,
+    Setup,
+    detector_axes,
+    half_size_mm,
+    rotation_matrix,
+)
 from laueot.model.stage import stage_rotations
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import thread_map
@@ -35,9 +43,12 @@ from laueot.search.votes import SHARES, most_voted_turns
 
 FEW_SPOTS, MANY_SPOTS = 40, 300  # the brightest: of a crystal or two, and of a crowd
 VOTING_SPOTS, FITTED_SPOTS = 45, 150  # model spots
-SEEDS, SEED_FAMILIES = 6, 6
+SEEDS, SEED_FAMILIES, SEED_POLES = 5, 6, 72
 CHANCE = 0.1  # that a spot meets a model spot, at the vote's tolerance
-POSES, FINALISTS = 600, 25
+FEWEST_POSES, MOST_POSES, FINALISTS = 30, 600, 25
+MOST_PAIRS = 5e9  # of a spot and a pole, over all the votes of one scan
+DECISIVE = 100.0  # log odds, with which a pose needs no other scan
+SAME_GRAIN_DEG = 3.0
 NEIGHBOURS = 6  # that give the density of spots
 OWN_SHARES = np.array([0.05, 0.15, 0.4, 0.8])[:, None]  # of the spots, that are the grain's
 COOLING, FIT_STEPS = 0.8, 12
@@ -59,7 +70,17 @@ class Proposal(NamedTuple):
 def _errors(count: int) -> np.ndarray:
     """(count, 6) spread evenly over the likely errors of the distance and the centre."""
     shares = (0.5 + np.outer(np.arange(count), 1.2207440846 ** -np.arange(1, 4))) % 1
-    return np.c_[ndtri(0.04 + 0.92 * shares), np.zeros((count, 3))]
+    return np.c_[ndtri(0.05 + 0.9 * shares), np.zeros((count, 3))]
+
+
+def _crossings(normals: np.ndarray) -> np.ndarray:
+    """The spots (S,), those on the most and fullest zones first. They have low indices."""
+    local = normals @ np.array([frame_about(triple(normal)) for normal in normals])
+    azimuth_deg = np.degrees(np.arctan2(local[..., 1], local[..., 0])).astype(int) % 180
+    count = np.array([np.bincount(each, minlength=180) for each in azimuth_deg])
+    in_line = count + np.roll(count, 1, 1)
+    expected = ndimage.uniform_filter1d(in_line.astype(float), 15, mode="wrap")
+    return np.argsort(-(np.maximum(in_line - expected, 0) ** 3 / (expected + 1) ** 1.5).sum(1))
 
 
 class _Frame:
@@ -70,13 +91,27 @@ class _Frame:
         self._half_mm = half_size_mm(detector)
         views, crystal = int(matcher.scene.views.live.sum()), matcher.scene.setup.phases[phase]
         self._poles: Poles = matcher.strongest(FITTED_SPOTS * views)[phase]
-        voters = matcher.strongest(VOTING_SPOTS * views)[phase]
-        seed_poles = SEED_FAMILIES * max(len(symmetry(crystal)), 8)
+        normals, is_few = (
+            lab_normals(detector, self._local_mm, np.zeros(6)),
+            len(pixel) <= FEW_SPOTS,
+        )
+        voters = matcher.strongest(VOTING_SPOTS * views)[phase] if is_few else self._poles
+        # No spot here is from planes so close that they need a shorter wave than the band has.
+        finest_A = voters.band_A[0] / (2 * np.abs(normals[:, 0]).max())
+        can_reflect = voters.spacing_A / voters.next_order[:, 0] > finest_A
+        voters = voters.strongest(max(int(can_reflect.sum()), FEW_SPOTS))
+        seed_poles = max(SEED_FAMILIES * len(symmetry(crystal)), SEED_POLES)
         self._families = list_families(crystal, voters, seed_poles)
+        self._seeds = np.union1d(np.arange(SEEDS), _crossings(normals)[: 0 if is_few else SEEDS])
         radius_mm = KDTree(self._local_mm).query(self._local_mm, [NEIGHBOURS + 1])[0][:, 0]
         self._per_mm2 = NEIGHBOURS / (math.pi * radius_mm**2 * len(pixel) + 1e-9)
         area_sr = 1 / np.median(self._density(np.zeros(6)))
         self.tolerance_rad = math.sqrt(CHANCE * area_sr / math.pi / max(len(pixel), VOTING_SPOTS))
+
+    @property
+    def affordable_poses(self) -> int:
+        pairs = len(self._seeds) * self._families.polar_rad.size * len(self._local_mm)
+        return int(np.clip(MOST_PAIRS / pairs, FEWEST_POSES, MOST_POSES))
 
     def _density(self, error: np.ndarray) -> np.ndarray:
         """(S,) of the spots' normals, per steradian and spot."""
@@ -125,8 +160,7 @@ class _Frame:
     def vote(self, error: np.ndarray) -> Trial:
         """The best orientation under this error."""
         families, normals = self._families, lab_normals(self.detector, self._local_mm, error)
-        seeds = SEEDS * (1 + (len(normals) > FEW_SPOTS))
-        frames = np.array([frame_about(triple(normal)) for normal in normals[:seeds]])
+        frames = np.array([frame_about(triple(normal)) for normal in normals[self._seeds]])
         local = normals @ frames
         local *= np.where(local[..., 2:] < 0, -1, 1)
         local = np.take_along_axis(local, np.argsort(-local[..., 2:], axis=1), 1)
@@ -134,11 +168,10 @@ class _Frame:
         azimuth = np.arctan2(local[..., 1], local[..., 0])
         count = partial(most_voted_turns, tolerance=self.tolerance_rad, nearest=5)
         poles = families.polar_rad, families.azimuth_rad
-        most, turn = np.moveaxis(
-            [count(*each, *poles) for each in zip(polar, azimuth, strict=True)], 1, 0
-        )
+        votes = np.array([count(*each, *poles) for each in zip(polar, azimuth, strict=True)])
+        most, turn = votes[:, 0], votes[:, 1]
         trials = []
-        for stage in range(1, len(SHARES)):
+        for stage in range(len(SHARES)):
             seed, family = np.unravel_index(most[:, stage].argmax(), most[:, stage].shape)
             orientation = families.orientation(int(family), frames[seed], turn[seed, stage, family])
             log_ratio = self._match(orientation, error, self.tolerance_rad / 2)[0]
@@ -175,12 +208,28 @@ def _detectors(matcher: Matcher, stated: Detector) -> Iterator[Detector]:
         yield from turned_by_quarters(stated)
 
 
+def _distinct(setup: Setup, proposals: list[Proposal]) -> Iterator[Proposal]:
+    """The best for each orientation."""
+    seen: list[Candidate] = []
+    for proposal in sorted(proposals, key=lambda each: -each.log_odds):
+        phase, orientation = proposal.grain.phase, proposal.grain.orientation
+        others = np.array([each.orientation for each in seen if each.phase == phase])
+        apart_deg = misorientation_deg(
+            setup.phases[phase], orientation[None], others.reshape(-1, 3, 3)
+        )
+        if (apart_deg > SAME_GRAIN_DEG).all():
+            seen.append(proposal.grain)
+            yield proposal
+
+
 def scan_poses(matcher: Matcher, view: int, progress: Progress) -> list[Proposal]:
     """For the detector of this view, the best first."""
     scene = matcher.scene
     frame, index = divmod(view, len(scene.setup.detectors))
     pixel = scene.spots.pixel[brightest(scene, scene.view == view)]
-    counts = (FEW_SPOTS, MANY_SPOTS)[: 1 + (len(pixel) > MANY_SPOTS)] * (len(pixel) > NEIGHBOURS)
+    counts = (FEW_SPOTS, MANY_SPOTS)[: 1 + (len(pixel) > 1.5 * FEW_SPOTS)] * (
+        len(pixel) > NEIGHBOURS
+    )
     jobs = [
         (phase, _Frame(matcher, phase, detector, pixel[:count]))
         for count in counts
@@ -190,9 +239,12 @@ def scan_poses(matcher: Matcher, view: int, progress: Progress) -> list[Proposal
     to_sample, proposals = stage_rotations(scene.setup)[frame].T, []
     for done, (phase, spots) in enumerate(jobs):
         progress("Looking for the geometry", done / len(jobs))
-        trials = sorted(thread_map(spots.vote, _errors(POSES)), key=lambda each: -each.log_odds)
+        votes = thread_map(spots.vote, _errors(spots.affordable_poses))
+        trials = sorted(votes, key=lambda each: -each.log_odds)
         for (log_odds, orientation, error), width_rad in map(spots.fit, trials[:FINALISTS]):
             if width_rad:
                 grain = untried(phase, to_sample @ orientation, (0.0, 0.0, 0.0), 3 * width_rad)
                 proposals.append(Proposal(log_odds, posed(spots.detector, error), grain))
-    return sorted(proposals, key=lambda each: -each.log_odds)
+        if any(each.log_odds > DECISIVE for each in proposals):
+            break
+    return list(_distinct(scene.setup, proposals))

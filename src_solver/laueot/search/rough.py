@@ -24,7 +24,7 @@ from laueot.model.geometry import (
 # An error has six parts, each in units of its usual size: the log of the distance, shifts along
 # the rows and columns, tilts about them, and a turn about the normal.
 DISTANCE, CENTRE, TILT_RAD = 0.2, 0.07, math.radians(2.5)  # the centre's is of the detector's size
-MOST_ERROR = 2.5
+MOST_ERROR = np.array([1.7, 2.5, 2.5, 2.5, 2.5, 2.5])
 
 
 def poses(detector: Detector, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

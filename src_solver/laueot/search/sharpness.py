@@ -69,7 +69,7 @@ class _Series:
                 before = best
                 for step in share * steps:
                     for trial in (error + step, error - step):
-                        is_allowed = np.abs(trial).max() < MOST_ERROR
+                        is_allowed = (np.abs(trial) < MOST_ERROR).all()
                         if is_allowed and (value := sharpness(self.normals(trial), size)) > best:
                             best, error = value, trial
                             break

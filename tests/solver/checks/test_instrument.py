@@ -9,6 +9,7 @@ from laueot import Settings, index, simulate
 from support import BACK, BCC, FORWARD, neutron, pair, turn
 
 STATED = neutron(BCC, frames=30)
+HELD = Settings(calibrate=False)
 
 
 def moved(detector, shift_mm, axis, angle_deg):
@@ -50,16 +51,16 @@ def test_calibration_from_3_mm_and_1_degree(count):
 
 @pytest.mark.parametrize("noise_deg", [None, 0.1])
 def test_systematic_residuals_suggest_calibrating_and_split_no_grain(noise_deg):
-    solution = index(replace(STATED, noise_deg=noise_deg), simulate(TRUE, 6).spots)
+    solution = index(replace(STATED, noise_deg=noise_deg), simulate(TRUE, 6).spots, HELD)
     assert len(solution.grains) == 6
     assert any("--calibrate" in note for note in solution.notes)
 
 
-def test_a_distance_that_is_a_fifth_off_gives_no_grain_and_a_hint():
+def test_a_held_distance_that_is_a_fifth_off_gives_no_grain_and_a_hint():
     far = tuple(
         replace(each, center_mm=tuple(1.2 * np.array(each.center_mm))) for each in STATED.detectors
     )
-    solution = index(replace(STATED, detectors=far), simulate(STATED, 6).spots)
+    solution = index(replace(STATED, detectors=far), simulate(STATED, 6).spots, HELD)
     assert len(solution.grains) == 0
     assert "distance" in solution.notes[0]
     assert solution.findings[1].remedies[0]["changes"]["distance_scale"] == pytest.approx(
