@@ -80,9 +80,7 @@ def frames(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
             label="weak frame",
         )
     axes.set(
-        xlabel="frame" if snapshot.state.experiment.scan else "ω (°)",
-        ylabel="spots",
-        ylim=(0, 1.1 * count.max() + 1),
+        xlabel="frame" if is_by_frame else "ω (°)", ylabel="spots", ylim=(0, 1.1 * count.max() + 1)
     )
     axes.legend()
 

@@ -40,6 +40,12 @@ def _absences(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         np.bincount(cell.ravel(), each.ravel(), math.prod(shape)).reshape(shape)
         for each in (matched, due)
     )
+    # The frame of a lost step repeats the last, and its spots have been left out as an afterglow.
+    kept, listed = (
+        np.bincount(scene.spots.frame[rows], minlength=shape[1])
+        for rows in (scene.source, np.s_[:])
+    )
+    seen, due = (each * (2 * kept > listed) for each in (seen, due))
     is_good = seen * due.sum(1, keepdims=True) >= due * seen.sum(1, keepdims=True) / 2
     rate = (seen * is_good).sum(1) / ((due * is_good).sum(1) + 1e-9)
     return (1 - ABSENT_RATE) * rate[:, None] * due + math.log(ABSENT_RATE) * seen, seen.sum(1)

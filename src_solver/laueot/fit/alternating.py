@@ -125,14 +125,12 @@ class AlternatingStep:
         for padded, table in zip(normal, graph.poles, strict=True):
             padded[: len(table.normal)] = table.normal
         spot, model = graph.edges.spot, graph.edges.model
-        # The beam of a point source is held as it is where each grain starts.
-        grain = model.cpu().numpy() // graph.shape[1]
-        beam = scene.beams_at(grains.position_mm[grain], spot.cpu().numpy())
+        beam = scene.views.beam[scene.view // len(scene.setup.detectors)]
         self.matches = Matches(
             grain=model // graph.shape[1],
             pole=graph.tensor(graph.pole.ravel(), torch.int64)[model],
             point_mm=graph.tensor(scene.grid.point_mm, torch.float64)[spot],
-            beam=graph.tensor(beam, torch.float64),
+            beam=graph.tensor(beam, torch.float64)[spot],
             normal=graph.tensor(normal[grains.phase], torch.float64),
         )
         self.orientation = graph.tensor(grains.orientation, torch.float64)

@@ -119,7 +119,7 @@ def _is_other_geometry(one: Known, other: Known) -> bool:
 
 
 def with_geometry_found(known: Known, task: Task, mistakes: Sequence[Mistake]) -> Known | None:
-    """Under a geometry that adds half to the evidence once it is paid for, if there is one.
+    """Under a geometry that adds to the evidence once it is paid for, if there is one.
 
     A mirrored image is left to the user, because its mend would mirror the grains.
     """
@@ -136,7 +136,9 @@ def with_geometry_found(known: Known, task: Task, mistakes: Sequence[Mistake]) -
     rivals = filter(_is_convincing, (_afresh(known, task, *each) for each in proposals))
     ranked = [(_evidence(rival) - _price(rival), rival) for rival in rivals]
     ranked.sort(key=lambda each: -each[0])
-    if not ranked or ranked[0][0] < max(1.5 * _evidence(known), MIN_LOG_ODDS):
+    # Smeared grains differ from one fit to the next by a good part of their evidence.
+    bar = _evidence(known) * (1 if _is_convincing(known) else 1.5) + MIN_LOG_ODDS
+    if not ranked or ranked[0][0] < bar:
         return None
     most, best = ranked[0]
     is_close = (

@@ -176,6 +176,8 @@ def solve(
 ) -> Solution:
     """`blind` (D, B, B) marks the masked and the dead cells of each detector."""
     check_device(settings.device)
+    if setup.source_distance_mm and settings.m_step == "alternating":
+        raise InputError("a point source needs the joint M-step")
     check_indices("a spot's detector", spots.detector, len(setup.detectors))
     check_indices("a spot's frame", spots.frame, len(setup.omega_deg))
     check_indices("a grain's phase", start.grains.phase, len(setup.phases))

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
-from scipy.special import ndtri
 
 from laueot.model.crystal import Poles, misorientation_deg, symmetry
 from laueot.model.forward import triple
@@ -37,6 +36,7 @@ from laueot.search.rough import (
     local_places_mm,
     posed,
     poses,
+    spread_errors,
     turned_by_quarters,
 )
 from laueot.search.votes import SHARES, most_voted_turns
@@ -45,7 +45,8 @@ FEW_SPOTS, MANY_SPOTS = 40, 300  # the brightest: of a crystal or two, and of a 
 VOTING_SPOTS, FITTED_SPOTS = 45, 150  # model spots
 SEEDS, SEED_FAMILIES, SEED_POLES = 5, 6, 72
 CHANCE = 0.1  # that a spot meets a model spot, at the vote's tolerance
-FEWEST_POSES, MOST_POSES, FINALISTS = 30, 600, 25
+FEWEST_POSES, MOST_POSES, FINALISTS = 30, 1200, 20
+ERROR_RANGE, POSES_PER_CELL = 3.3, 2
 MOST_PAIRS = 5e9  # of a spot and a pole, over all the votes of one scan
 DECISIVE = 100.0  # log odds, with which a pose needs no other scan
 SAME_GRAIN_DEG = 3.0
@@ -65,12 +66,6 @@ class Proposal(NamedTuple):
     log_odds: float
     detector: Detector
     grain: Candidate
-
-
-def _errors(count: int) -> np.ndarray:
-    """(count, 6) spread evenly over the likely errors of the distance and the centre."""
-    shares = (0.5 + np.outer(np.arange(count), 1.2207440846 ** -np.arange(1, 4))) % 1
-    return np.c_[ndtri(0.05 + 0.9 * shares), np.zeros((count, 3))]
 
 
 def _crossings(normals: np.ndarray) -> np.ndarray:
@@ -108,10 +103,17 @@ class _Frame:
         area_sr = 1 / np.median(self._density(np.zeros(6)))
         self.tolerance_rad = math.sqrt(CHANCE * area_sr / math.pi / max(len(pixel), VOTING_SPOTS))
 
-    @property
-    def affordable_poses(self) -> int:
-        pairs = len(self._seeds) * self._families.polar_rad.size * len(self._local_mm)
-        return int(np.clip(MOST_PAIRS / pairs, FEWEST_POSES, MOST_POSES))
+    def count_poses(self) -> int:
+        """As many as bring one within the tolerance, if they can be afforded. What an error does
+        to all normals alike is only a turn of the grain."""
+        normal, *others = lab_normals(self.detector, self._local_mm, NUDGE * np.eye(4, 6, k=-1))
+        slopes = (np.array(others) - normal).reshape(3, -1).T / NUDGE
+        turns = np.cross(np.eye(3)[:, None], normal).reshape(3, -1).T
+        slopes -= turns @ np.linalg.lstsq(turns, slopes)[0]
+        spans_rad = ERROR_RANGE * np.linalg.svd(slopes, compute_uv=False) / math.sqrt(len(normal))
+        wanted = POSES_PER_CELL * np.prod(1 + spans_rad / self.tolerance_rad)
+        pairs = len(self._seeds) * self._families.polar_rad.size * len(normal)
+        return int(np.clip(min(wanted, MOST_PAIRS / pairs), FEWEST_POSES, MOST_POSES))
 
     def _density(self, error: np.ndarray) -> np.ndarray:
         """(S,) of the spots' normals, per steradian and spot."""
@@ -239,7 +241,7 @@ def scan_poses(matcher: Matcher, view: int, progress: Progress) -> list[Proposal
     to_sample, proposals = stage_rotations(scene.setup)[frame].T, []
     for done, (phase, spots) in enumerate(jobs):
         progress("Looking for the geometry", done / len(jobs))
-        votes = thread_map(spots.vote, _errors(spots.affordable_poses))
+        votes = thread_map(spots.vote, spread_errors(spots.count_poses()))
         trials = sorted(votes, key=lambda each: -each.log_odds)
         for (log_odds, orientation, error), width_rad in map(spots.fit, trials[:FINALISTS]):
             if width_rad:

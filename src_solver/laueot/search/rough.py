@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from laueot.matching.scene import Scene
 from laueot.model.forward import triple
@@ -25,6 +26,12 @@ from laueot.model.geometry import (
 # the rows and columns, tilts about them, and a turn about the normal.
 DISTANCE, CENTRE, TILT_RAD = 0.2, 0.07, math.radians(2.5)  # the centre's is of the detector's size
 MOST_ERROR = np.array([1.7, 2.5, 2.5, 2.5, 2.5, 2.5])
+
+
+def spread_errors(count: int) -> np.ndarray:
+    """(count, 6) spread evenly over the likely errors of the distance and the centre."""
+    shares = (0.5 + np.outer(np.arange(count), 1.2207440846 ** -np.arange(1, 4))) % 1
+    return np.c_[ndtri(0.05 + 0.9 * shares), np.zeros((count, 3))]
 
 
 def poses(detector: Detector, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

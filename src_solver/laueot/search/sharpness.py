@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -11,81 +12,102 @@ from scipy import ndimage
 from laueot.matching.scene import Scene
 from laueot.model.geometry import Detector
 from laueot.model.stage import stage_rotations
+from laueot.runtime.workers import thread_map
 from laueot.search.rough import (
     MOST_ERROR,
     brightest,
-    lab_normals,
     local_places_mm,
     posed,
+    poses,
+    spread_errors,
     turned_by_quarters,
 )
 
 MOST_SPOTS = 20_000
-MAP_SIZES = (48, 96, 192, 384)
+MAP_SIZES = (64, 128, 256, 512)
+STARTS, CLIMBERS = 200, 4
 AROUND = 7  # cells, across the surroundings of one
 NUDGE = 1e-3
 MOST_SWEEPS = 12
 MIN_SIGMAS = 8.0  # by which the sharpness must exceed that of chance
 
 
-def sharpness(normals: np.ndarray, size: int) -> float:
-    """How many more of the `normals` (S, 3) share a cell of the map than its surroundings make
+def clustering(normals: np.ndarray, size: int) -> float:
+    """How many more of the `normals` (3, S) share a cell of the map than its surroundings make
     likely, in standard deviations of chance."""
-    on_map = normals[:, :2] / (normals[:, 2:] + np.copysign(1, normals[:, 2:]))
-    row, col = ((on_map + 1) * (size / 2 - 1e-3)).astype(np.int32).T
+    on_map = normals[:2] / (normals[2] + np.copysign(np.float32(1), normals[2]))
+    row, col = ((on_map + 1) * np.float32(size / 2 - 1e-3)).astype(np.int32)
     cell = row * size + col
     count = np.bincount(cell, minlength=size**2).astype(np.float32)
-    around = ndimage.uniform_filter(count.reshape(size, size), AROUND).ravel()[cell] * AROUND**2
-    others, expected = count[cell] - 1, (around - 1) / AROUND**2
+    around = ndimage.uniform_filter(count.reshape(size, size), AROUND).ravel()[cell]
+    others, expected = count[cell] - 1, around - 1 / AROUND**2
     # Each spot weighs about alike, however dense its part of the map is.
     weight = 1 / (expected + 1)
-    return float((weight * (others - expected)).sum() / np.sqrt(2 * weight**2 @ expected + 1))
+    variance = 2 * (weight**2 * expected).sum() + 1
+    return float((weight * (others - expected)).sum() / np.sqrt(variance))
+
+
+class _Climb(NamedTuple):
+    sharpness: float
+    error: np.ndarray
+    series: _Series
 
 
 class _Series:
     def __init__(self, scene: Scene, detector: Detector, rows: np.ndarray) -> None:
         self.detector = detector
-        self._local_mm = local_places_mm(detector, scene.spots.pixel[rows])
-        self._stage = stage_rotations(scene.setup)[scene.spots.frame[rows]]
+        self._local_mm = local_places_mm(detector, scene.spots.pixel[rows]).T.astype(np.float32)
+        stage = stage_rotations(scene.setup)[scene.spots.frame[rows]].astype(np.float32)
+        shuffled = np.random.default_rng(0).permutation(stage)
+        self._stages = np.ascontiguousarray(np.moveaxis(np.array([stage, shuffled]), 1, -1))
 
-    def normals(self, error: np.ndarray) -> np.ndarray:
-        """(S, 3) in the sample frame."""
-        in_lab = lab_normals(self.detector, self._local_mm, error)
-        return np.einsum("sa,sab->sb", in_lab, self._stage)
+    def _normals(self, error: np.ndarray) -> np.ndarray:
+        """(2, 3, S) in the sample frame: as they are, and with the spots' frames shuffled."""
+        center_mm, axes = (each.astype(np.float32) for each in poses(self.detector, error))
+        normal = np.einsum("ab,as->bs", axes, self._local_mm) + center_mm[:, None]
+        normal[0] -= np.sqrt(np.square(normal).sum(0))
+        normal /= np.sqrt(np.square(normal).sum(0)) + np.float32(1e-9)
+        return np.einsum("as,kabs->kbs", normal, self._stages)
 
-    def steps(self) -> np.ndarray:
-        """(6, 6) independent errors, each of which moves a typical normal by one radian."""
-        slopes = np.array([self.normals(NUDGE * each) for each in np.eye(6)])
-        slopes = (slopes - self.normals(np.zeros(6))).reshape(6, -1) / NUDGE
-        squares, directions = np.linalg.eigh(3 * slopes @ slopes.T / slopes.shape[1])
-        return (directions / np.sqrt(squares + 1e-12)).T
+    def at(self, error: np.ndarray, size: int) -> _Climb:
+        """Shuffled spots make no piles, but show what the edges of the covered part add."""
+        real, by_chance = (clustering(each, size) for each in self._normals(error))
+        return _Climb(real - by_chance, error, self)
 
-    def climb(self, error: np.ndarray, size: int) -> tuple[float, np.ndarray]:
-        """Uphill from `error`, by steps of a cell and then of half a cell."""
-        best, steps = sharpness(self.normals(error), size), self.steps() * math.pi / size
-        steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1)
+    def climb(self, error: np.ndarray, size: int) -> _Climb:
+        """Uphill from `error`, by steps that move a normal by one cell, and then by half a cell."""
+        parts = 3 if size == MAP_SIZES[0] else 6  # a coarse map does not show the tilts
+        here, *nudged = (
+            self._normals(error + each)[0] for each in NUDGE * np.eye(parts + 1, 6, -1)
+        )
+        slopes = (np.array(nudged) - here).reshape(parts, -1) / NUDGE
+        squares, directions = np.linalg.eigh(np.einsum("ps,qs", slopes, slopes) / here.shape[1])
+        lengths = np.minimum(math.pi / size / np.sqrt(np.abs(squares) + 1e-12), 1)
+        steps, best = (directions * lengths).T @ np.eye(parts, 6), self.at(error, size)
         for share in (1, 0.5):
             for _ in range(MOST_SWEEPS):
                 before = best
                 for step in share * steps:
-                    for trial in (error + step, error - step):
-                        is_allowed = (np.abs(trial) < MOST_ERROR).all()
-                        if is_allowed and (value := sharpness(self.normals(trial), size)) > best:
-                            best, error = value, trial
-                            break
-                if best == before:
+                    trials = (best.error + step, best.error - step)
+                    allowed = (each for each in trials if (np.abs(each) < MOST_ERROR).all())
+                    higher = (self.at(each, size) for each in allowed)
+                    best = next((each for each in higher if each[0] > best[0]), best)
+                if best is before:
                     break
-        return best, error
+        return best
 
 
 def sharpest_pose(scene: Scene, index: int) -> Detector | None:
     """Of one detector, climbing from coarse maps to fine ones. None if the spots make no piles."""
     stated = scene.setup.detectors[index]
     rows = brightest(scene, scene.view % len(scene.setup.detectors) == index)[:MOST_SPOTS]
-    trials = map(partial(_Series, scene, rows=rows), (stated, *turned_by_quarters(stated)))
-    climbs = [(0.0, np.zeros(6), series) for series in trials]
+    climbs = []
+    for detector in (stated, *turned_by_quarters(stated)):
+        series = _Series(scene, detector, rows)
+        climbs += thread_map(partial(series.at, size=MAP_SIZES[0]), spread_errors(STARTS))
     for level, size in enumerate(MAP_SIZES):
-        climbs = [(*series.climb(error, size), series) for _, error, series in climbs]
-        climbs = [max(climbs, key=lambda each: each[0])] if level else climbs
-    ((sigmas, error, series),) = climbs
-    return posed(series.detector, error) if sigmas > MIN_SIGMAS else None
+        climbs = sorted(climbs, key=lambda each: -each.sharpness)[: max(CLIMBERS >> level, 1)]
+        climbs = [each.series.climb(each.error, size) for each in climbs]
+        if max(each.sharpness for each in climbs) < MIN_SIGMAS * bool(level):
+            return None
+    return posed(climbs[0].series.detector, climbs[0].error)

@@ -69,7 +69,7 @@ def test_one_frame_from_ruler_numbers_and_a_quarter_turn():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"omega_scale": 0.995}, "step was refined from 30 to 29.85"),
+        ({"omega_scale": 0.9955}, "step was refined from 30 to 29.86"),
         ({"rotation_axis": (0.01, 0, 1)}, "axis omega was refined"),
         (
             {"slips": (Slip(5, (0.2, -0.1, 0.1), (0.3, 0, 0)),)},

@@ -40,15 +40,16 @@ def test_every_model_spot_obeys_laues_equation():
     assert scattering / spots.wavelength_A[:, None] == pytest.approx(lattice, abs=1e-9)
 
 
-@pytest.mark.parametrize("m_step", ["joint", "alternating"])
-def test_they_are_indexed_with_honest_errors_and_no_change(m_step):
+def test_they_are_indexed_with_honest_errors_and_no_change():
     sim = simulate(ALL_AT_ONCE, 12, noise_deg=0.05)
-    solution = index(ALL_AT_ONCE, sim.spots, Settings(m_step=m_step))
+    solution = index(ALL_AT_ONCE, sim.spots)
     order = pair(ALL_AT_ONCE, solution.grains, sim.grains, within_deg=0.03)
     error_mm = solution.grains.position_mm - sim.grains.position_mm[order]
     variance = solution.quality.covariance.diagonal(0, 1, 2)[:, 3:6]
     assert np.sqrt(np.mean(error_mm**2 / variance)) == pytest.approx(1, abs=0.4)
     assert solution.setup == ALL_AT_ONCE and not solution.notes
+    with pytest.raises(InputError, match="joint M-step"):
+        index(ALL_AT_ONCE, sim.spots, Settings(m_step="alternating"))
 
 
 @pytest.mark.parametrize(
