@@ -24,7 +24,7 @@ from laueot.model.geometry import (
     half_size_mm,
     rotation_matrix,
 )
-from laueot.model.stage import stage_rotations
+from laueot.model.stage import stage_rotations, stage_settings
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import thread_map
 from laueot.search.candidates import Candidate, Matcher, untried
@@ -203,13 +203,6 @@ class _Frame:
         return best
 
 
-def _detectors(matcher: Matcher, stated: Detector) -> Iterator[Detector]:
-    yield stated
-    # On one frame, to turn a detector about the beam only turns the grains.
-    if abs(detector_axes(stated)[2, 0]) < 0.99 or matcher.scene.views.live.sum() > 1:
-        yield from turned_by_quarters(stated)
-
-
 def _distinct(setup: Setup, proposals: list[Proposal]) -> Iterator[Proposal]:
     """The best for each orientation."""
     seen: list[Candidate] = []
@@ -232,10 +225,16 @@ def scan_poses(matcher: Matcher, view: int, progress: Progress) -> list[Proposal
     counts = (FEW_SPOTS, MANY_SPOTS)[: 1 + (len(pixel) > 1.5 * FEW_SPOTS)] * (
         len(pixel) > NEIGHBOURS
     )
+    # On one frame, to turn a detector about the beam only turns the grains.
+    stated = scene.setup.detectors[index]
+    is_in_beam = abs(detector_axes(stated)[2, 0]) > 0.99
+    only_others_tell = is_in_beam and stage_settings(scene.setup).any()
+    turned = turned_by_quarters(stated) if only_others_tell or not is_in_beam else ()
+    detectors = [stated, *turned]
     jobs = [
         (phase, _Frame(matcher, phase, detector, pixel[:count]))
         for count in counts
-        for detector in _detectors(matcher, scene.setup.detectors[index])
+        for detector in detectors
         for phase in range(len(scene.setup.phases))
     ]
     to_sample, proposals = stage_rotations(scene.setup)[frame].T, []
@@ -247,6 +246,6 @@ def scan_poses(matcher: Matcher, view: int, progress: Progress) -> list[Proposal
             if width_rad:
                 grain = untried(phase, to_sample @ orientation, (0.0, 0.0, 0.0), 3 * width_rad)
                 proposals.append(Proposal(log_odds, posed(spots.detector, error), grain))
-        if any(each.log_odds > DECISIVE for each in proposals):
+        if not only_others_tell and any(each.log_odds > DECISIVE for each in proposals):
             break
     return list(_distinct(scene.setup, proposals))
