@@ -25,9 +25,12 @@ CASES = [
             "ruby",
             "as-measured",
             "images",
+            "cone",
+            "cylinder",
+            "rough",
+            "miscalibrated",
         )
     ),
-    ("miscalibrated", {"calibrate": True}),
     ("paper-a grains=10", {"search": "sobol", "starts": 5000}),
     *(
         (("paper-outliers grains=100"), {"transport": name})

@@ -7,13 +7,12 @@ file in each FOLDER.
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from laueot import Cancelled, Detector, Phase, Setup, Spots, index, simulate
+from laueot import Detector, Phase, Setup, Spots, index, simulate
 from napari_laueot.formats.experiment import read_experiment
 from samples import SAMPLE_A, instrument
 
@@ -74,19 +73,11 @@ def trial(seed, lists):
 def outcome(seed):
     """The words for an input that gives a grain, and otherwise nothing."""
     kind, name, setup, spots = trial(seed, LISTS)
-    stages = []
-
-    def progress(stage, _):
-        if stage.startswith("Trying") and "Fitting" not in stages:
-            raise Cancelled  # there is no grain, and only the advice is still to come
-        stages.append(stage.split()[0])
-
-    with suppress(Cancelled):
-        found = index(setup, spots, progress=progress)
-        if len(found.grains):
-            odds, notes = found.quality.log_odds.round(), [note.kind for note in found.findings]
-            return f"seed {seed}, {name}, {kind}, {setup.phases[0].name}: log odds {odds}, {notes}"
-    return ""
+    found = index(setup, spots)
+    if not len(found.grains):
+        return ""
+    odds, notes = found.quality.log_odds.round(), [note.kind for note in found.findings]
+    return f"seed {seed}, {name}, {kind}, {setup.phases[0].name}: log odds {odds}, {notes}"
 
 
 LISTS = list(spot_lists())

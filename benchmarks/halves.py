@@ -1,0 +1,39 @@
+"""halves.py EXPERIMENT: index two halves of a series apart, and hold their difference to the
+errors that they state."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from laueot import index
+from laueot.model.crystal import misorientation_deg
+from napari_laueot import Run
+from samples import table
+
+SAME_GRAIN_DEG, SAME_PLACE_MM = 0.1, 0.1
+
+with tempfile.TemporaryDirectory() as folder:
+    run = Run.create(sys.argv[1], Path(folder) / "run.zarr").detect()
+    setup, spots = run.setup, run.snapshot().state.detected
+
+rows = []
+halves = {
+    "even and odd": spots.frame % 2,
+    "early and late": 2 * spots.frame // len(setup.omega_deg),
+}
+for name, half in halves.items():
+    one, two = (index(setup, spots, excluded=half != which) for which in (0, 1))
+    turn_deg = misorientation_deg(setup.phases[0], one.grains.orientation, two.grains.orientation)
+    apart_mm = np.linalg.norm(one.grains.position_mm[:, None] - two.grains.position_mm, axis=2)
+    a, b = np.nonzero((turn_deg < SAME_GRAIN_DEG) & (apart_mm < SAME_PLACE_MM))
+    variance = (one.quality.covariance[a] + two.quality.covariance[b]).diagonal(0, 1, 2)
+    stated_deg = np.degrees(np.sqrt(variance[:, :3].sum(1)))
+    stated_mm = np.sqrt(variance[:, 3:6].sum(1))
+    figures = [
+        f"{np.median(each):.4f} ({np.sqrt(np.mean((each / stated) ** 2)):.2f}×)"
+        for each, stated in ((turn_deg[a, b], stated_deg), (apart_mm[a, b], stated_mm))
+    ]
+    rows.append((name, f"{len(one.grains)} and {len(two.grains)}", len(a), *figures))
+print(table(["frames", "grains", "in both", "orientation (°)", "position (mm)"], rows))
