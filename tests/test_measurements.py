@@ -39,7 +39,7 @@ def test_germanium_from_its_raw_frame(tmp_path):
 
 
 def test_one_neutron_grain_and_its_calibration(tmp_path):
-    run = indexed("fega-grain", tmp_path)
+    run = indexed("fega-grain", tmp_path, calibrate=False)  # as its owners did
     assert run.grains.sizes["grain"] == 1 and errors_deg(run, CASES / "fega-grain") < 0.02
     assert (
         np.linalg.norm(

@@ -347,13 +347,7 @@ def test_it_fits_a_small_screen_and_every_control_has_a_tooltip(shown):
 
 def test_a_dropped_run_docks_the_panel_and_saves_its_spots(viewer, qtbot, image_run, tmp_path):
     layers = viewer.open(image_run.path, plugin="napari-laueot")
-    assert [layer.name for layer in layers] == [
-        "back",
-        "forward",
-        "spot shapes",
-        "model spots",
-        "spots",
-    ]
+    assert [layer.name for layer in layers] == ["back", "forward", "model spots", "spots"]
     assert not isinstance(layers[0].data, np.ndarray)  # read on demand
     qtbot.waitUntil(lambda: Window.existing(viewer) is not None)
     assert Window.existing(viewer).canvas.spots.layer is layers[-1]

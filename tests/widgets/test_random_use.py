@@ -1,5 +1,7 @@
 """Seeded, aimless use of a real window. After each step it must show what the store holds."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 import tifffile
@@ -7,6 +9,7 @@ from qtpy.QtCore import Qt
 from screen import assert_shows_the_store
 
 from napari_laueot import Run
+from napari_laueot.formats.pose import pose_of
 from support import LEFT_HALF
 
 pytestmark = pytest.mark.xdist_group("windows")
@@ -44,7 +47,8 @@ class User:
         back, spots = run.setup.detectors[0], run.spots.to_dataframe().query("not added")
         assert not run.needs_refit and "Out of date" not in self._panel.next.text()
         assert run.detection.threshold == self._panel.detect.threshold.value
-        assert (-back.center_mm[0], back.hole_radius_mm) == (form.distance.value, form.hole.value)
+        assert round(pose_of(asdict(back)).distance_mm, 3) == form.distance.value  # as calibrated
+        assert back.hole_radius_mm == form.hole.value
         on_back = spots.query("detector == 'back'")
         assert (on_back.col.min() > 199) == bool(form.files["mask"].value)
         assert np.hypot(on_back.row - 199.5, on_back.col - 199.5).min() * 1.03 > form.hole.value

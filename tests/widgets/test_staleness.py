@@ -95,7 +95,7 @@ def test_index_takes_the_threshold_and_refit_the_distance_on_the_screen(shown, i
     assert image_run.detection.threshold == 40 and image_run.spots.sizes["spot"] < before
     shown.panel.go_to("Load")
     shown.type(shown.panel.load.form.detectors.distance, "166")
-    shown.panel.index.strain.value = True
+    shown.panel.index.strain.value, shown.panel.index.calibrate.value = True, False
     shown.press("Curate", "Refit")
     assert image_run.setup.detectors[0].center_mm == (-166, 0, 0) and not image_run.needs_refit
     assert "strain_crystal_11" in image_run.grains

@@ -25,6 +25,11 @@ RIVAL_GEOMETRY = Note(
     "Another orientation, with the detector elsewhere, explains these few spots about as well. "
     "Measure the distance and the beam centre, state them, and index again.",
 )
+OR_STRAIN = Note(
+    "or strain",
+    "A strain of the grains would explain what the calibration did. To see it, index with --strain.",
+    ({"action": "index", "settings": {"strain": True}},),
+)
 
 
 def _held_motions(setup: Setup, free: Sequence[Part], held: np.ndarray) -> Iterator[str]:

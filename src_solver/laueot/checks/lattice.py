@@ -42,8 +42,8 @@ class Contender:
 
     Attributes
     ----------
-    wins
-        Whether it shows that the stated lattice is not there, so that the grain is none.
+    log_odds, claim
+        Against chance: its own, and as much of that as the stated lattice can claim.
     is_other
         Whether it is more than the stated lattice, deformed.
     is_symmetric
@@ -54,11 +54,21 @@ class Contender:
         The largest difference between two principal strains of the deformation, if that is real.
     """
 
-    wins: bool
+    log_odds: float
+    claim: float
     is_other: bool
     is_symmetric: bool
     name: str
     strain: float
+
+    def beats(self, claim: float) -> bool:
+        """Structure factors can favour a sublattice too, so it must add more than that claim."""
+        return self.log_odds - claim > max(claim, MIN_LOG_ODDS)
+
+    @property
+    def wins(self) -> bool:
+        """Whether it shows that the stated lattice is not there, so that the grain is none."""
+        return self.beats(self.claim)
 
 
 class _Normals(NamedTuple):
@@ -215,14 +225,7 @@ def best_lattice(scene: Scene, known: Holders, n: int) -> Contender:
         claim = rigid
     else:
         claim = log_odds if is_symmetric and cells <= MOST_SUPERCELLS else deformed
-    # Structure factors can favour a sublattice too, so the rival must add more than that claim.
-    return Contender(
-        log_odds - claim > max(claim, MIN_LOG_ODDS),
-        cells > 1,
-        is_symmetric,
-        _centring(phase, best_axes),
-        strain,
-    )
+    return Contender(log_odds, claim, cells > 1, is_symmetric, _centring(phase, best_axes), strain)
 
 
 def contenders(scene: Scene, known: Holders) -> dict[int, Contender]:

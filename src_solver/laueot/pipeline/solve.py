@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from laueot.checks.advice import Case, advise
-from laueot.checks.geometry import RIVAL_GEOMETRY, review_geometry
+from laueot.checks.geometry import OR_STRAIN, RIVAL_GEOMETRY, review_geometry
 from laueot.checks.lattice import Contender, contenders
 from laueot.checks.mistakes import Mistake, find_mistakes, rest_on
 from laueot.checks.related import contests
@@ -103,6 +103,13 @@ def _checked(
     if may_drop:
         known = _without_the_mistaken(known, task, mistakes, lattices)
     return known, mistakes, lattices
+
+
+def _is_mimicry(as_stated: Mapping[int, Contender], as_found: Mapping[int, Contender]) -> bool:
+    """Whether the geometry that was found only mimics a part of another lattice, which does far
+    better where the detectors are said to be."""
+    phases = as_stated.keys() & as_found.keys()
+    return any(as_stated[n].wins and as_stated[n].beats(as_found[n].claim) for n in phases)
 
 
 def _with_best_settings(known: Known, task: Task) -> tuple[Known, list[int]]:
@@ -206,9 +213,8 @@ def solve(
     may_start_again = start.search and settings.calibrate is not False and not len(start.grains)
     known, mistakes, lattices = _checked(known, task, start.search, may_start_again)
     if may_start_again and len(scene) and (found := with_geometry_found(known, task, mistakes)):
-        # A free geometry can mimic a part of another lattice, so that must hold here too.
         checked = _checked(found, task, may_drop=True, may_start_again=True)
-        if checked[0].grains:
+        if checked[0].grains and not _is_mimicry(lattices, checked[2]):
             known, mistakes, lattices = checked
     undecided: list[int] = []
     if start.search:
@@ -220,6 +226,7 @@ def solve(
     if known.fit:
         added, about_geometry = review_geometry(known.fit, stated, settings.calibrate is False)
         about_geometry += [RIVAL_GEOMETRY] * known.has_rival_geometry
+        about_geometry += [OR_STRAIN] * known.may_be_strain
         quality = replace(solution.quality, covariance=solution.quality.covariance + added)
         solution = replace(solution, quality=quality)
     notes = advise(

@@ -73,6 +73,7 @@ class Known:
     beaten: Candidate | None = None  # the search's best that lost to a rival other than clutter
     free: tuple[Part, ...] = ()  # the parts of the set-up that each fit refines
     has_rival_geometry: bool = False  # another one explains the spots about as well
+    may_be_strain: bool = False  # with their strains free, the grains would demand no other set-up
 
 
 def nothing_known(scene: Scene, free: tuple[Part, ...] = ()) -> Known:
@@ -212,6 +213,9 @@ def calibrated(known: Known, task: Task, final: bool = False) -> Known:
         rows = sensitivity(known.fit, ROWS_TO_TEST, with_strain=task.settings.strain)
         if not (parts := demanded(rows, known.free)[0]):
             break
+        if not (known.free or task.settings.strain):
+            strained = sensitivity(known.fit, ROWS_TO_TEST, with_strain=True)
+            known = replace(known, may_be_strain=not demanded(strained, ())[0])
         known = fit_jointly(replace(known, free=(*known.free, *parts)), task, known.grains, final)
         poles = useful_poles(known.scene, known.poles, known.grains)
         if [len(each.hkl) for each in poles] != [len(each.hkl) for each in known.poles]:

@@ -130,16 +130,17 @@ def test_bcc_described_as_fcc_invents_nothing_and_says_so_first():
     assert kinds(solution)[0] == "lattice" and "space group" in solution.notes[0]
 
 
-def test_a_lattice_that_only_shares_directions_gives_no_grain():
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_lattice_that_only_shares_directions_gives_no_grain(seed):
     stretched = Phase("bct", "I4/mmm", (5.4, 5.4, 6.48, 90, 90, 90))
-    solution = index(xray(stretched), simulate(xray(), 2, noise_deg=0.02).spots)
+    solution = index(xray(stretched), simulate(xray(), 2, noise_deg=0.02, seed=seed).spots)
     assert not len(solution.grains) and kinds(solution)[0] == "no grain"
     assert "set-up" not in kinds(solution)
 
 
-def test_a_cell_that_is_off_is_named():
+def test_a_cell_that_is_off_and_held_is_named():
     longer = replace(TITANIUM, cell=(2.951, 2.951, 4.684 * 1.03, 90, 90, 120))
-    solution = index(neutron(longer), clean(neutron(TITANIUM), 2).spots)
+    solution = index(neutron(longer), clean(neutron(TITANIUM), 2).spots, Settings(calibrate=False))
     assert kinds(solution)[0] == "lattice" and re.search(
         r"by (2.9|3.0)%", solution.notes[0]
     )  # ln 1.03 = 0.0296
