@@ -27,7 +27,7 @@ RIVAL_GEOMETRY = Note(
 )
 OR_STRAIN = Note(
     "or strain",
-    "A strain of the grains would explain what the calibration did. To see it, index with --strain.",
+    "A strain of the grains would explain as much as the calibration. To see it, use --strain.",
     ({"action": "index", "settings": {"strain": True}},),
 )
 
