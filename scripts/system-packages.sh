@@ -1,10 +1,10 @@
 #!/bin/sh
-# Installs a virtual screen and what Qt needs on Debian and Ubuntu, where we have the right to.
+# Installs a virtual screen, what Qt needs and a browser on Debian and Ubuntu, where we have the right to.
 set -eu
 command -v dpkg-query >/dev/null || exit 0
 
 missing=""
-for package in xvfb xauth fonts-dejavu-core libgl1 libegl1 libgl1-mesa-dri libglx-mesa0 \
+for package in chromium xvfb xauth fonts-dejavu-core libgl1 libegl1 libgl1-mesa-dri libglx-mesa0 \
     libdbus-1-3 libfontconfig1 libx11-xcb1 libxkbcommon-x11-0 libxcb-cursor0 libxcb-glx0 \
     libxcb-icccm4 libxcb-image0 libxcb-keysyms1 libxcb-randr0 libxcb-render-util0 libxcb-shape0 \
     libxcb-sync1 libxcb-xfixes0 libxcb-xkb1; do

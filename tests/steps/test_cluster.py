@@ -4,6 +4,7 @@ import socket
 
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import LocalCluster
 
 from laueot import InputError
@@ -36,7 +37,8 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(
     run = Run.create(image_folder / "experiment.yaml", image_folder / "new.zarr", scheduler=address)
     run.index(scheduler=address, progress=kill)
     assert not victims and workers.scheduler.n_tasks > 30
-    assert run.spots.equals(image_run.spots)
+    # A loop that has just been compiled may round differently from one that is read from the cache.
+    xr.testing.assert_allclose(run.spots, image_run.spots, rtol=1e-10, atol=1e-10)
 
 
 def test_sobol_starts_and_scans_spread_too(workers, run, tmp_path):
