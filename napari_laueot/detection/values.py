@@ -45,14 +45,24 @@ def _unsigned(frame: np.ndarray) -> np.ndarray:
     return frame.astype(f"u{frame.itemsize}")
 
 
+def _flags(frame: np.ndarray) -> np.ndarray:
+    """Where a frame of whole numbers holds -1 or -2, in a signed type or not, or the type's top."""
+    top = np.iinfo(frame.dtype).max
+    if frame.dtype.kind == "u":
+        return frame > top + LOWEST_FLAG
+    return (frame == top) | (frame < 0) if frame.min() >= LOWEST_FLAG else frame == top
+
+
 def _without_flags(frame: np.ndarray) -> np.ndarray:
     image = np.array(frame, np.float32, order="C")
     if frame.dtype.kind == "f":
         image[np.isinf(image)] = np.nan
-    elif frame.dtype.kind in "iu" and frame.itemsize >= 4:
-        image[frame == np.iinfo(frame.dtype).max] = np.nan
-        if frame.dtype.kind == "i" and frame.min() >= LOWEST_FLAG:
-            image[frame < 0] = np.nan
+    elif frame.dtype.kind in "iu" and frame.itemsize > 1:
+        flags = _flags(frame)
+        # A camera of 16 bits reaches these values too. Only a gap from edge to edge shows that
+        # they are flags.
+        if frame.itemsize > 2 or flags.all(0).any() or flags.all(1).any():
+            image[flags] = np.nan
     return image
 
 

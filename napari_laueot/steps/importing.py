@@ -82,8 +82,14 @@ def _copy_frame(
             f"{getattr(source, 'path', '')}: frame {index} is {list(image.shape)}, not "
             f"{list(shape)}"
         )
+    stored = image.astype(dtype, copy=False)
+    if not (np.can_cast(image.dtype, dtype) or np.array_equal(stored, image, equal_nan=True)):
+        raise InputError(
+            f"{getattr(source, 'path', '')}: frame {index} holds {image.dtype} values, though its "
+            f"header says {dtype}"
+        )
     with atomic.writing(group):
-        groups.write_frame(group, index, image.astype(dtype, copy=False))
+        groups.write_frame(group, index, stored)
 
 
 def _copy_frames(

@@ -1,0 +1,81 @@
+"""PNG, JPEG, JPEG 2000, BMP and WebP. The frames of an animation are parts.
+
+Pillow cuts deep colour to 8 bits and rescales JPEG 2000, so imagecodecs decodes those.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import imagecodecs
+import numpy as np
+from PIL.BmpImagePlugin import BmpImageFile
+from PIL.ImageFile import ImageFile
+from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
+from PIL.JpegImagePlugin import JpegImageFile
+from PIL.PngImagePlugin import PngImageFile
+from PIL.WebPImagePlugin import WebPImageFile
+
+from laueot.runtime.errors import InputError
+from napari_laueot.formats.images.part import Part, Place
+from napari_laueot.formats.limits import MAX_FRAMES, check_limit
+
+NOT_RGB = ("P", "PA", "CMYK", "YCbCr")
+PNG_DEPTH_AT = 24  # in the header chunk, which comes first
+CODESTREAM = b"\xff\x4f\xff\x51"  # of JPEG 2000: its start, and its segment on sizes
+DEPTH_AFTER = 42  # the sign, and the bits less one, of the first component
+
+
+def _open(path: Path) -> ImageFile:
+    """`Image.open` has a limit on pixels that is below ours."""
+    with path.open("rb") as file:
+        is_webp = file.read(4) == b"RIFF"
+    for kind in (
+        [WebPImageFile] if is_webp else [PngImageFile, Jpeg2KImageFile, JpegImageFile, BmpImageFile]
+    ):
+        try:
+            return kind(path)
+        except SyntaxError:
+            continue
+    raise InputError("is no PNG, 8-bit JPEG, JPEG 2000, BMP or WebP image, or is damaged")
+
+
+def _is_deep_colour(path: Path, image: ImageFile) -> bool:
+    with path.open("rb") as file:
+        depth = file.read(PNG_DEPTH_AT + 1)[-1]
+    return image.format == "PNG" and depth == 16 and len(image.getbands()) > 1
+
+
+def _dtype(path: Path, image: ImageFile) -> Any:
+    """Of a grey picture."""
+    if image.format != "JPEG2000":
+        deep = np.uint16 if ";16" in image.mode else np.uint8
+        return {"1": bool, "I": np.int32}.get(image.mode, deep)
+    data = path.read_bytes()
+    is_signed, less_one = divmod(data[data.index(CODESTREAM) + DEPTH_AFTER], 128)
+    return np.dtype(f"{'ui'[is_signed]}{1 if less_one < 8 else 2 if less_one < 16 else 4}")
+
+
+def parts(path: Path, name: str) -> list[Part]:
+    with _open(path) as image:
+        count = getattr(image, "n_frames", 1)
+        check_limit("frames", count, MAX_FRAMES)
+        if count > 1 and _is_deep_colour(path, image):
+            raise InputError("is an animation of 16 bits with colour or alpha: save it as grey")
+        if image.format == "JPEG2000" and image.mode == "CMYK":
+            raise InputError("is neither grey nor RGB: save it as one of these")
+        is_colour = image.mode in NOT_RGB or len(image.getbands()) > 1
+        shape, dtype = (image.height, image.width, 3)[: 2 + is_colour], _dtype(path, image)
+        first = int(bool(image.info.get("default_image")))  # a cover, which is no frame
+        return [Part(str(number), shape, dtype) for number in range(first, count)]
+
+
+def read(path: Path, part: str, place: Place) -> np.ndarray:
+    with _open(path) as image:
+        if image.format == "JPEG2000":
+            return imagecodecs.jpeg2k_decode(path.read_bytes())
+        if _is_deep_colour(path, image):
+            return imagecodecs.png_decode(path.read_bytes())
+        image.seek(int(part))
+        return np.asarray(image.convert("RGB") if image.mode in NOT_RGB else image)
