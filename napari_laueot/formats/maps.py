@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from laueot.model.crystal import Phase, laue_class, reciprocal_axes, space_group_number
+from laueot.model.crystal import Phase, laue_class, symmetry
 from laueot.model.tables import Grains
-from napari_laueot.formats.lauetools import b0_matrix
+from napari_laueot.formats.map_cells import map_cell, plain_names
 from napari_laueot.formats.orientation import bunge_euler_deg
 
 CTF_CLASSES = ("-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m", "6/m", "6/mmm", "m-3", "m-3m")
 ANG_CLASSES = (1, 2, 22, 4, 42, 3, 32, 6, 62, 23, 43)
+ANG_B_UNIQUE = 20
 
 
 @dataclass(frozen=True)
@@ -40,16 +40,23 @@ class GrainMap:
         return np.c_[1000 * np.c_[x, y] * self.step_mm[:2], middle.reshape(len(x), -1)]
 
 
-def _word(name: str) -> str:
-    return re.sub(r"[^\w.+-]+", "_", name, flags=re.ASCII)
+def _least_turned(phase: Phase, orientation: np.ndarray) -> np.ndarray:
+    """Of each orientation's equivalents, the one that is nearest to no turn at all."""
+    rotations = symmetry(phase)
+    return orientation @ rotations[np.einsum("nab,sba->ns", orientation, rotations).argmax(1)]
 
 
 def write_ctf(path: Path, grid: GrainMap) -> None:
     """The format's Euler angles refer to a crystal frame with x along a* and z along c."""
-    to_ours = np.array(
-        [reciprocal_axes(phase).T @ np.linalg.inv(b0_matrix(phase)) for phase in grid.phases]
-    )
-    euler_deg = bunge_euler_deg(grid.grains.orientation @ to_ours[grid.grains.phase])
+    cells = [map_cell(each, may_be_b_unique=False) for each in grid.phases]
+    orientation = grid.grains.orientation.copy()
+    for index, (each, cell) in enumerate(zip(grid.phases, cells, strict=True)):
+        mine = grid.grains.phase == index
+        # orix has the twofold axes of this class 30° off, and would split a grain at its settings.
+        if laue_class(each) == "-3m":
+            orientation[mine] = _least_turned(each, orientation[mine])
+        orientation[mine] = orientation[mine] @ cell.frame_on_c
+    euler_deg = bunge_euler_deg(orientation)
     x, y, phase, *angles = grid.section(np.c_[grid.grains.phase + 1, euler_deg]).T
     lines = [
         "Channel Text File",
@@ -67,14 +74,12 @@ def write_ctf(path: Path, grid: GrainMap) -> None:
         "(CS0)!\tMag\t0\tCoverage\t0\tDevice\t0\tKV\t0\tTiltAngle\t0\tTiltAxis\t0",
         f"Phases\t{len(grid.phases)}",
     ]
-    for each in grid.phases:
+    for each, cell, name in zip(grid.phases, cells, plain_names(grid.phases), strict=True):
         lengths, corners = (
-            ";".join(f"{value:.5f}" for value in part) for part in (each.cell[:3], each.cell[3:])
+            ";".join(f"{value:.5f}" for value in part) for part in cell.parameters.reshape(2, 3)
         )
         group = CTF_CLASSES.index(laue_class(each)) + 1
-        lines.append(
-            f"{lengths}\t{corners}\t{_word(each.name)}\t{group}\t{space_group_number(each)}"
-        )
+        lines.append(f"{lengths}\t{corners}\t{name}\t{group}\t{cell.space_group}")
     lines.append("Phase\tX\tY\tBands\tError\tEuler1\tEuler2\tEuler3\tMAD\tBC\tBS")
     zero = np.zeros_like(x)
     table = np.c_[phase, x, y, zero, 3 * (phase == 0), np.transpose(angles), zero, zero, zero]
@@ -88,17 +93,21 @@ def write_ctf(path: Path, grid: GrainMap) -> None:
 
 
 def write_ang(path: Path, grid: GrainMap) -> None:
-    """The format's crystal frame is ours."""
-    euler_rad = np.radians(bunge_euler_deg(grid.grains.orientation))
+    """The format's Euler angles refer to a crystal frame with x along a and z along c*."""
+    cells = [map_cell(each, may_be_b_unique=True) for each in grid.phases]
+    frames = np.array([cell.frame_on_a for cell in cells])
+    euler_rad = np.radians(bunge_euler_deg(grid.grains.orientation @ frames[grid.grains.phase]))
     x, y, phase, *angles = grid.section(np.c_[grid.grains.phase + 1, euler_rad]).T
     lines = []
-    for number, each in enumerate(grid.phases, 1):
+    described = zip(grid.phases, cells, plain_names(grid.phases), strict=True)
+    for number, (each, cell, name) in enumerate(described, 1):
+        code = ANG_CLASSES[CTF_CLASSES.index(laue_class(each))]
         lines += [
             f"Phase {number}",
-            f"MaterialName {_word(each.name)}",
-            f"Formula {_word(each.name)}",
-            f"Symmetry {ANG_CLASSES[CTF_CLASSES.index(laue_class(each))]}",
-            "LatticeConstants " + " ".join(f"{value:.5f}" for value in each.cell),
+            f"MaterialName {name}",
+            f"Formula {name}",
+            f"Symmetry {ANG_B_UNIQUE if cell.unique_axis == 1 else code}",
+            "LatticeConstants " + " ".join(f"{value:.5f}" for value in cell.parameters),
             "NumberFamilies 0",
         ]
     lines += [
