@@ -15,27 +15,12 @@ from pydantic import ValidationError
 from laueot.model.geometry import AXIS_NAMES, Setup
 from laueot.model.stage import stage_angles_deg
 from laueot.runtime.errors import InputError
+from napari_laueot.formats.angle_file import NUMBER, read_angle_file
 from napari_laueot.formats.images import FrameFile, Series
 from napari_laueot.formats.schema import AngleList, AngleNames, AngleRange, ExperimentEntry, explain
-from napari_laueot.formats.text import read_text
 
 Angles = dict[str, tuple[float, ...] | None]  # by key: each frame's, or None if not known yet
 LETTERS = dict(zip(AXIS_NAMES, "ωχκφ", strict=True))
-NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?"
-
-
-def _read_angle_file(path: Path) -> list[float]:
-    """One angle on each line. Titles before them, and comments, are passed over."""
-    angles: list[float] = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        line = line.split("#")[0].strip(" \t;\"'").removesuffix("°")
-        if re.fullmatch(NUMBER, line):
-            angles.append(float(line.replace(",", ".")))
-        elif line and (angles or re.match(NUMBER, line)):
-            raise InputError(f"{path}, line {number}: {line[:40]!r} is not one angle")
-    if not angles:
-        raise InputError(f"{path}: holds no angles")
-    return angles
 
 
 def stated_angles(given: Any, folder: Path, key: str) -> tuple[float, ...] | AngleNames | None:
@@ -49,7 +34,7 @@ def stated_angles(given: Any, folder: Path, key: str) -> tuple[float, ...] | Ang
             steps = AngleRange.model_validate(given)
             return tuple(round(steps.start + steps.step * i, 9) for i in range(steps.count))
         if isinstance(given, str | Path) and not re.fullmatch(NUMBER, str(given)):
-            given = _read_angle_file(folder / given)
+            given = read_angle_file(folder / given)
         single = isinstance(given, str | int | float)
         return tuple(
             AngleList.model_validate({"angles": [given] if single else list(given)}).angles

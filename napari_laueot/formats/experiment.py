@@ -27,7 +27,8 @@ from napari_laueot.formats.angles import (
     stated_angles,
     with_gaps,
 )
-from napari_laueot.formats.cif import read_cif, read_hkl
+from napari_laueot.formats.cif import read_cif
+from napari_laueot.formats.hkl_list import read_hkl
 from napari_laueot.formats.images import Series, array_series, find_files, open_series
 from napari_laueot.formats.limits import MAX_FRAMES, MAX_PIXELS, check_limit
 from napari_laueot.formats.schema import (
@@ -39,6 +40,7 @@ from napari_laueot.formats.schema import (
     explain,
 )
 from napari_laueot.formats.spot_list import off_detector, read_spot_csv, without_repeats
+from napari_laueot.formats.units import check_reach, check_units
 from napari_laueot.formats.yaml_file import read_yaml
 
 KEV_ANGSTROM = 12.398419843
@@ -56,6 +58,8 @@ class Experiment:
         Each detector's frames.
     sources
         Where the data came from, as the keys of the experiment file with whole paths.
+    remarks
+        What the user should know of the CIF of each phase that has one, by the phase's name.
     """
 
     setup: Setup
@@ -63,6 +67,7 @@ class Experiment:
     images: Sequence[Series] = ()
     spots: Spots | None = None
     sources: Mapping[str, Any] = field(default_factory=dict)
+    remarks: Mapping[str, list[str]] = field(default_factory=dict)
 
     def describe(self) -> dict[str, Any]:
         """The keys of an experiment file that says the same, apart from where the data are."""
@@ -110,20 +115,21 @@ def _path(name: str, folder: Path) -> Path:
     return folder / Path(name.replace("\\", "/")).expanduser()
 
 
-def _phase(entry: PhaseEntry, folder: Path) -> Phase:
+def _phase(entry: PhaseEntry, folder: Path) -> tuple[Phase, list[str]]:
+    remarks: list[str] = []
     if entry.cif:
         if entry.space_group or entry.cell:
             raise InputError("give either cif, or space_group and cell")
-        phase = read_cif(_path(entry.cif, folder))
+        file, _, block = entry.cif.partition("::")
+        phase, remarks = read_cif(_path(file, folder), block, entry.name or "")
     elif entry.space_group and entry.cell:
         phase = Phase(entry.space_group, entry.space_group, tuple(entry.cell))
     else:
         raise InputError("needs space_group and cell, or cif")
     hkl = read_hkl(_path(entry.hkl_file, folder)) if entry.hkl_file else tuple(entry.hkl or ())
     atoms = tuple(entry.atoms or phase.atoms)
-    return replace(
-        phase, name=entry.name or phase.name, d_min_A=entry.d_min_A, atoms=atoms, hkl=hkl
-    )
+    name = entry.name or phase.name
+    return replace(phase, name=name, d_min_A=entry.d_min_A, atoms=atoms, hkl=hkl), remarks
 
 
 def _as_calibrated(entry: DetectorEntry, path: Path) -> DetectorEntry:
@@ -299,17 +305,24 @@ def parse_experiment(
     arrays: Mapping[str, Any] | None = None,
     with_data: bool = True,
     like: Setup | None = None,
+    is_new: bool = False,
 ) -> Experiment:
     """`folder` is what paths are relative to. `arrays` stand in for the images of the detectors
-    named. Without the data, `like` supplies the shapes and the angles that they would give."""
+    named. Without the data, `like` supplies the shapes and the angles that they would give.
+    Only what `is_new` has its units doubted, so that a stored run always opens."""
     try:
         entry = ExperimentEntry.model_validate(dict(content))
     except ValidationError as error:
         raise explain(error) from None
+    if is_new:
+        check_units(entry)
     phases, detectors = [], []
+    remarks: dict[str, list[str]] = {}
     for index, of_phase in enumerate(entry.phases):
         with _at(f"phases[{index}]"):
-            phases.append(_phase(of_phase, folder))
+            phase, of_cif = _phase(of_phase, folder)
+        phases.append(phase)
+        remarks |= {phase.name: of_cif} if of_phase.cif else {}
     images = _open_images(entry, folder, arrays or {}) if with_data else []
     angles, images = _angles(entry, images, folder, like)
     peaks = []
@@ -326,6 +339,8 @@ def parse_experiment(
             for kind in CORRECTIONS:
                 if series and (where := getattr(of_detector, kind)):
                     open_correction(kind, where, detectors[-1], folder)
+    if is_new:
+        check_reach(_band_A(entry), detectors, phases)
     setup = Setup(
         tuple(phases),
         _band_A(entry),
@@ -351,7 +366,7 @@ def parse_experiment(
         for each in entry.slips
     )
     setup = replace(setup, slips=tuple(slips)) if entry.slips else setup
-    return Experiment(setup, entry.scan, images, spots, _sources(entry, folder))
+    return Experiment(setup, entry.scan, images, spots, _sources(entry, folder), remarks)
 
 
 def read_experiment(
@@ -363,11 +378,11 @@ def read_experiment(
     """From our experiment file, a laueotx config, or a dict. Checks all that can be checked at
     once."""
     if isinstance(source, Mapping):
-        return parse_experiment(source, Path.cwd(), arrays, with_data, like)
+        return parse_experiment(source, Path.cwd(), arrays, with_data, like, is_new=True)
     path = Path(source).expanduser()
-    content = read_yaml(path)
+    content, folder = read_yaml(path), path.absolute().parent
     with _at(str(path)):
         if laueotx.is_config(content):
-            setup, spots = laueotx.read_config(content, path.absolute().parent)
+            setup, spots = laueotx.read_config(content, folder)
             return Experiment(setup, spots=without_repeats(spots))
-        return parse_experiment(content, path.absolute().parent, arrays, with_data, like)
+        return parse_experiment(content, folder, arrays, with_data, like, is_new=True)

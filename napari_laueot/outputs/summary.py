@@ -9,7 +9,9 @@ import numpy as np
 
 from laueot.model.notes import FIT_REASONS, GRAVE, Note, Reason
 from napari_laueot.formats.experiment import CORRECTIONS
+from napari_laueot.formats.phase_remarks import phase_remarks
 from napari_laueot.formats.text import counted, listed
+from napari_laueot.formats.units import band_doubt
 from napari_laueot.store.outdated import Outdated, outdated
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
@@ -84,6 +86,11 @@ def outdated_note(changes: Outdated) -> str:
 def _about_data(state: State) -> Iterator[str]:
     if state.stage == "incomplete":
         yield "The import is incomplete: repeat it, and it will resume."
+    for phase in state.setup.phases:
+        of_phase = (*state.root.get("remarks", {}).get(phase.name, ()), *phase_remarks(phase))
+        yield from (f"Phase {phase.name}: {remark}" for remark in of_phase)
+    if state.fit and any(note.kind == "no grain" for note in state.fit.notes):
+        yield from filter(None, [band_doubt(state.setup.wavelength_A)])
     for detector, missing in zip(state.setup.detectors, state.root["missing_frames"], strict=False):
         if missing:
             angles = ", ".join(f"{state.setup.omega_deg[frame]:g}°" for frame in missing[:12])

@@ -55,6 +55,17 @@ def _sources(state: State, experiment: Experiment) -> Attrs:
     return sources
 
 
+def _remarks(state: State, experiment: Experiment) -> Attrs:
+    """Those on a CIF hold for as long as the structure that was read from it."""
+    old, new = (
+        {(phase.name, phase.space_group, phase.atoms) for phase in each.setup.phases}
+        for each in (state, experiment)
+    )
+    same = {name for name, *_ in old & new}
+    kept = {name: words for name, words in state.root.get("remarks", {}).items() if name in same}
+    return kept | dict(experiment.remarks)
+
+
 def described(state: State, description: Description) -> tuple[State, Shelf]:
     """The run as it would be under this description, and its corrections. Nothing is written."""
     state.require_import()
@@ -79,6 +90,8 @@ def described(state: State, description: Description) -> tuple[State, Shelf]:
         )
     ]
     root = state.root | {"experiment": keys, "sources": sources, "corrections": corrections}
+    if (remarks := _remarks(state, experiment)) != root.get("remarks", {}):
+        root["remarks"] = remarks
     return replace(state, root=root, experiment=experiment), shelf
 
 

@@ -34,6 +34,7 @@ def root_for(experiment: Experiment) -> Attrs:
         "versions": records.versions(),
         "experiment": experiment.describe(),
         "sources": experiment.sources,
+        "remarks": dict(experiment.remarks),
         "fingerprint": experiment.fingerprint(),
         "frames": names if plain else [f"detector_{index}" for index in range(len(names))],
         "missing_frames": [

@@ -31,8 +31,8 @@ def _source_file(name: str, beside: Path) -> Path | None:
     path = Path(name)
     folders = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(beside.parent))
     tries = [
-        Path(folder, path.name if path.is_absolute() else path)
-        for folder in (*filter(None, folders.split(os.pathsep)), beside.parent, "")
+        Path(folder, path.name if path.is_absolute() else name)
+        for folder in (*filter(None, folders.split(os.pathsep)), str(beside.parent), "")
     ]
     return next(filter(Path.is_file, [path] * path.is_absolute() + tries), None)
 

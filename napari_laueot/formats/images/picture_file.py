@@ -31,9 +31,8 @@ def _open(path: Path) -> ImageFile:
     """`Image.open` has a limit on pixels that is below ours."""
     with path.open("rb") as file:
         is_webp = file.read(4) == b"RIFF"
-    for kind in (
-        [WebPImageFile] if is_webp else [PngImageFile, Jpeg2KImageFile, JpegImageFile, BmpImageFile]
-    ):
+    others: list[Any] = [PngImageFile, Jpeg2KImageFile, JpegImageFile, BmpImageFile]
+    for kind in [WebPImageFile] if is_webp else others:
         try:
             return kind(path)
         except SyntaxError:

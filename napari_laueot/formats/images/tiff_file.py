@@ -107,15 +107,15 @@ def read(path: Path, part: str, place: Place) -> np.ndarray:
 
 def ome_planes(path: Path, whole: bool) -> list[tuple[Path, str]]:
     """The file and page of each plane of an OME-TIFF, which may span many files. If it must be
-    `whole`, an absent plane is refused."""
+    `whole`, an absent file is refused."""
     with _opened(path) as (file, _):
         if not (xml := file.ome_metadata):
             return []
         pages = [page for series in file.series if series.kind == "ome" for page in series]
     if whole and any(page is None for page in pages):
         names = (tag.get("FileName", "") for tag in ElementTree.fromstring(xml).iter())
-        absent = next((name for name in names if not (path.parent / name).exists()), "a page")
-        raise InputError(f"is one of an OME-TIFF set, of which {absent} is absent")
+        if absent := next((name for name in names if not (path.parent / name).exists()), ""):
+            raise InputError(f"is one of an OME-TIFF set, of which {absent} is absent")
     return [
         (Path(page.parent.filehandle.path).resolve(), str(page.index))
         for page in pages

@@ -17,4 +17,4 @@ def parts(path: Path, name: str) -> list[Part]:
 
 
 def read(path: Path, part: str, place: Place) -> np.ndarray:
-    return np.asarray(zarr.open_array(path, path=part.strip("/"), mode="r")[(*place, ...)])
+    return np.asarray(zarr.open_array(path, path=part.strip("/"), mode="r")[place])

@@ -3,20 +3,35 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import gemmi
 import numpy as np
 
+from laueot.model.atoms import Atoms, copies, laue_rotations, likeliest
+from laueot.model.symbols import absences, settings_of, symbol_of
 from laueot.runtime.errors import InputError
 
 MAX_REFLECTIONS = 2_000_000
 # A lattice this close to a higher symmetry gives patterns that a coarse search can confuse.
 PSEUDO_SYMMETRY_DEG = 5.0
 EXTINCT_AMPLITUDE = 0.05  # in atoms; above what rounding a site to 0.3333 leaves
+
+
+@lru_cache(256)
+def _settings(symbol: str, cell: tuple[float, ...], atoms: Atoms) -> tuple[gemmi.SpaceGroup, ...]:
+    """Those that the symbol and the cell allow, the likeliest first."""
+    named, unit_cell = settings_of(symbol), gemmi.UnitCell(*cell)
+    allowed = list(filter(unit_cell.is_compatible_with_spacegroup, named))
+    if not allowed:
+        raise InputError(
+            f"the cell {list(cell)} contradicts the {named[0].crystal_system_str()} "
+            f"space group {named[0].xhm()}"
+        )
+    taken = likeliest(allowed, unit_cell, atoms)
+    return (taken, *(group for group in allowed if group is not taken))
 
 
 @dataclass(frozen=True)
@@ -28,7 +43,8 @@ class Phase:
     name
         Any label.
     space_group
-        Hermann-Mauguin symbol or number. The cell decides between hexagonal and rhombohedral axes.
+        Hermann-Mauguin symbol or number. Where it leaves the axes or the origin open, the cell and
+        then the atoms decide, and otherwise the standard setting is taken.
     cell
         a, b, c in ångström, then alpha, beta, gamma in degrees.
     d_min_A
@@ -52,11 +68,9 @@ class Phase:
         in_range = all(0 < v < math.inf for v in self.cell) and max(self.cell[3:]) < 180
         if not (in_range and self._unit_cell.volume > 1e-6 * math.prod(self.cell[:3])):
             raise InputError(f"the cell {list(self.cell)} encloses no volume")
-        if not self._unit_cell.is_compatible_with_spacegroup(self._group):
-            raise InputError(
-                f"the cell {list(self.cell)} contradicts the {self._group.crystal_system_str()} "
-                f"space group {self._group.xhm()}"
-            )
+        if not all(math.isfinite(x) for _, *site in self.atoms for x in site):
+            raise InputError("the atoms' coordinates must be finite")
+        self._settings()
         if self.d_min_A is not None and not 0 < self.d_min_A < math.inf:
             raise InputError(f"d_min_A must be above 0, not {self.d_min_A}")
 
@@ -64,21 +78,13 @@ class Phase:
     def _unit_cell(self) -> gemmi.UnitCell:
         return gemmi.UnitCell(*self.cell)
 
+    def _settings(self) -> tuple[gemmi.SpaceGroup, ...]:
+        atoms = tuple((kind, x, y, z) for kind, x, y, z in self.atoms)
+        return _settings(str(self.space_group), tuple(self.cell), atoms)
+
     @property
     def _group(self) -> gemmi.SpaceGroup:
-        symbol = str(self.space_group).strip().replace("\N{MINUS SIGN}", "-")
-        symbol = re.sub(r"(\d)\((\d)\)", r"\1\2", symbol)  # P2(1)/c
-        if symbol.isdecimal() and 1 <= int(symbol) <= 230:
-            symbol = gemmi.find_spacegroup_by_number(int(symbol)).hm
-        group = None
-        if not symbol.isdecimal():
-            group = gemmi.find_spacegroup_by_name(symbol, self.cell[3], self.cell[5])
-        if group is None:
-            raise InputError(
-                f"unknown space group {self.space_group!r}: give a symbol such as Fm-3m or "
-                "P63/mmc, or a number from 1 to 230"
-            )
-        return group
+        return self._settings()[0]
 
     def _proper_rotations(self, operations: list[gemmi.Op]) -> np.ndarray:
         to_cartesian = np.array(self._unit_cell.orth.mat.tolist())
@@ -105,6 +111,35 @@ def laue_class(phase: Phase) -> str:
 
 def space_group_number(phase: Phase) -> int:
     return int(phase._group.number)
+
+
+def open_settings(phase: Phase) -> list[str]:
+    """The setting that was taken, and then the others that the phase may mean and that would give
+    other spots. An origin matters only to atoms."""
+    distinct: dict[object, str] = {}
+    for group in phase._settings():
+        spots = (absences(group.operations()), group.monoclinic_unique_axis())
+        distinct.setdefault(group.xhm() if phase.atoms else spots, symbol_of(group))
+    return list(distinct.values())
+
+
+def hidden_system(phase: Phase) -> str | None:
+    """The crystal system of the atoms, if their Laue class is above that of the space group."""
+    if not phase.atoms:
+        return None
+    turns = laue_rotations(phase._group, phase._unit_cell, phase.atoms)
+    if len(turns) <= len(symmetry(phase)):
+        return None
+    traces = np.trace(turns, axis1=1, axis2=2).round()
+    two, three, four, six = (np.count_nonzero(traces == trace) for trace in (-1, 0, 1, 2))
+    systems = {
+        "cubic": three > 2,
+        "hexagonal": six,
+        "trigonal": three,
+        "tetragonal": four,
+        "orthorhombic": two > 1,
+    }
+    return next((name for name, has_axes in systems.items() if has_axes), "monoclinic")
 
 
 def pseudo_symmetry(phase: Phase) -> np.ndarray:
@@ -177,10 +212,8 @@ def _can_reflect(phase: Phase, hkl: np.ndarray) -> np.ndarray:
         # Scattering lengths depend on the radiation, so only what each element cancels is absent.
         waves: dict[str, np.ndarray] = {}
         for element, *site in phase.atoms:
-            copies = np.array([op.apply_to_xyz(site) for op in operations])
-            _, distinct = np.unique((copies % 1).round(3) % 1, axis=0, return_index=True)
             wave = waves.setdefault(element, np.zeros(len(hkl), complex))
-            for xyz in copies[distinct]:
+            for xyz in copies(operations, site):
                 wave += np.exp(2j * np.pi * (hkl @ xyz))
         allowed &= np.abs(list(waves.values())).max(0) > EXTINCT_AMPLITUDE
     return allowed
