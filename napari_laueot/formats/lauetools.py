@@ -1,124 +1,204 @@
-"""LaueTools' files: peak lists (.dat, .cor), calibrations (.det) and indexed grains (.fit).
-
-Only its top-camera geometry is known here. Its pixels count from 1, with X along a row.
-"""
+"""Reading LaueTools' peak lists (.dat, .cor), calibrations (.det) and indexed grains (.fit)."""
 
 from __future__ import annotations
 
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from laueot.model.crystal import Phase, reciprocal_axes
-from laueot.model.forward import triple
-from laueot.model.geometry import Detector, detector_axes
+from laueot.model.geometry import Detector
 from laueot.runtime.errors import InputError
-from napari_laueot.formats.text import read_text
+from napari_laueot.formats.lauetools_camera import (
+    PARAMETERS,
+    POSITIONS,
+    detector_of,
+    rays_of,
+    two_theta_chi_deg,
+)
+from napari_laueot.formats.limits import MAX_PIXELS, check_limit, check_spot_lines
+from napari_laueot.formats.text import listed, read_text
 
 PEAK_SUFFIXES = (".dat", ".cor", ".fit")
-NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-FRAME_SHAPES = {"marccd165": (2048, 2048), "scmos": (2018, 2016)}
-PARAMETERS = ("dd", "xcen", "ycen", "xbet", "xgam")
-COLUMNS = (("peak_x", "peak_y", "peak_isub"), ("xexp", "yexp", "intensity"), ("x", "y", "i"))
+FRAME_SHAPES = {
+    "marccd165": (2048, 2048),
+    "scmos": (2018, 2016),
+    "scmos_fliplr": (2018, 2016),
+    "scmos_16m": (4036, 4032),
+    "eiger_4mcdte": (2162, 2068),
+}
+# The names of X, Y, the intensity, 2θ and χ, the preferred first.
+COLUMNS = (
+    ("xexp", "x", "peak_x"),
+    ("yexp", "y", "peak_y"),
+    ("intensity", "i", "peak_isub"),
+    ("2theta_exp", "2theta"),
+    ("chi_exp", "chi"),
+)
+FIRST_COLUMNS = {"spot_index", "spot#", "spot", *(name for names in COLUMNS for name in names)}
+# What follows the table of a .fit file. Its values may stand on lines without a #.
+TITLE = re.compile(
+    r"(?i)[#\s]*(UB matrix|UBB0 matrix|B0 matrix|Element$|grainIndex$|CCDLabel$|pixelsize$"
+    r"|DetectorParameters|Frame dimensions|deviatoric strain|Euler angles)"
+)
+WRONG_CAMERA_DEG = 15  # the positions are 90° apart, and a rough calibration is off by a few
+SAME_CALIBRATION = 0.02  # a .det file states it twice, once with two decimals
+MAX_DISTORTION = 0.1  # of a lattice: more is another one
+
+
+def _places(line: str) -> list[int | None] | None:
+    """Where each of `COLUMNS` is, if this line is a header."""
+    words = line.lstrip("# \t").casefold().split()
+    if not words or (line.startswith("#") and words[0] not in FIRST_COLUMNS):
+        return None
+    places = [next((words.index(n) for n in names if n in words), None) for names in COLUMNS]
+    return None if None in places[:2] else places
+
+
+def _peak_table(path: Path, text: str) -> np.ndarray | None:
+    """(S, 5) the values of `COLUMNS`, with NaN for those that are absent. None without a header."""
+    rows: list[list[float]] = []
+    places, has_header, named, width = None, False, 0, 0
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if not line[:1].isdigit() or line.casefold().startswith("2theta"):
+            if found := _places(line):
+                places, has_header, named, width = found, True, len(line.split()), 0
+                continue
+            if TITLE.match(line):
+                places = None
+        if not places or not (words := line.partition("#")[0].split()):
+            continue
+        width = width or len(words)
+        # LaueTools itself leaves the last columns of some .fit files without a name.
+        if len(words) != width or (width > named and path.suffix.lower() != ".fit"):
+            raise InputError(
+                f"{path}, line {number}: has {len(words)} values, not {min(width, named)}"
+            )
+        try:
+            rows.append([math.nan if place is None else float(words[place]) for place in places])
+        except (ValueError, IndexError):
+            rows.append([math.nan] * len(places))
+        if not math.isfinite(rows[-1][0] + rows[-1][1]):
+            raise InputError(
+                f"{path}, line {number}: is not a row of peak values, with decimal points"
+            )
+    return np.array(rows).reshape(-1, len(COLUMNS)) if has_header else None
 
 
 def read_peaks(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Pixels (S, 2) as row and column, and intensities (S,)."""
-    rows: list[list[float]] = []
-    places: list[int] | None = None
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        words = line.lstrip("# \t").casefold().split()
-        if names := next((names for names in COLUMNS if {*names[:2]} <= {*words}), None):
-            places = [words.index(name) for name in names if name in words]
-        elif places and words and not line.lstrip().startswith("#"):
-            try:
-                rows.append([*(float(words[place]) for place in places), math.nan][:3])
-            except (ValueError, IndexError):
-                raise InputError(f"{path}, line {number}: is not a row of peak values") from None
-    if places is None:
+    check_spot_lines(path)
+    if (table := _peak_table(path, read_text(path))) is None:
         raise InputError(f"{path}: no header names the peaks' positions (peak_X, X or Xexp)")
-    values = np.array(rows).reshape(-1, 3)
-    return values[:, 1::-1] - 1, values[:, 2]
+    return table[:, 1::-1] - 1, table[:, 2]
 
 
-def _blocks(text: str, title: str, count: int) -> list[np.ndarray]:
-    """The `count` numbers after each line that starts with `title`."""
-    starts = re.finditer(rf"(?im)^#*\s*{title}.*$", text)
-    found = [re.findall(NUMBER, text[start.end() : start.end() + 600])[:count] for start in starts]
-    return [np.array(numbers, float) for numbers in found if len(numbers) == count]
+def _numbers(text: str) -> list[float]:
+    """Those of a list or a matrix as Python prints it. None at all, if it holds anything else."""
+    text = re.sub(r"np\.\w+|array", "", text)
+    if re.search(r"\d,\d", text) and re.search(r"\d,?[ \t;]+-?\d", text) and "." not in text:
+        return []  # decimal commas
+    try:
+        numbers = [float(word) for word in re.findall(r"[^\s,;#()\[\]]+", text)]
+    except ValueError:
+        return []
+    return numbers if all(map(math.isfinite, numbers)) else []
+
+
+def _blocks(path: Path, text: str, title: str, count: int) -> list[np.ndarray]:
+    """The `count` numbers below each line that starts with `title`."""
+    blocks = []
+    for start in re.finditer(rf"(?im)^[# \t]*{title}[^:\n]*$", text):
+        numbers: list[float] = []
+        for line in text[start.end() : start.end() + 2000].split("\n"):
+            values = line.lstrip("# \t").partition("#")[0]
+            if len(numbers) >= count or (values.strip() and not _numbers(values)):
+                break
+            numbers += _numbers(values)
+        if len(numbers) != count:
+            line_number = text.count("\n", 0, start.start()) + 1
+            raise InputError(
+                f"{path}, line {line_number}: {title} needs {count} numbers, with decimal points"
+            )
+        blocks.append(np.array(numbers))
+    return blocks
+
+
+def _stated_numbers(path: Path, text: str, keys: dict[str, str]) -> tuple[list[float], list[float]]:
+    """The five parameters with a pixel's height and width, and the frame's size if it is given."""
+    width = keys.get("xpixelsize") or keys.get("pixelsize") or keys.get("ypixelsize", "")
+    words = [*(keys.get(key, "") for key in PARAMETERS), keys.get("ypixelsize") or width, width]
+    values, size = [], _numbers(keys.get("framedim", ""))
+    if all(len(_numbers(word)) == 1 for word in words):
+        values = [_numbers(word)[0] for word in words]
+    if path.suffix.lower() == ".det":
+        first = next(filter(None, map(_numbers, text.split("\n", 50)[:50])), [])
+        if len(first) in (6, 8):
+            if values and not np.allclose(first[:5], values[:5], 0, SAME_CALIBRATION):
+                raise InputError(f"{path}: its first line and its keys give two calibrations")
+            values, size = [*first[:6], first[5]], first[6:]
+    elif stated := _blocks(path, text, "DetectorParameters", 5):
+        if pixel := _blocks(path, text, "pixelsize", 1):
+            values = np.r_[stated[0], pixel[0], pixel[0]].tolist()
+        size = next((each.tolist() for each in _blocks(path, text, "Frame dimensions", 2)), [])
+    if not values:
+        raise InputError(
+            f"{path}: holds no calibration ({', '.join(PARAMETERS)} and pixel size, with decimal "
+            "points)"
+        )
+    return values, size
+
+
+def _error_deg(detector: Detector, table: np.ndarray) -> float:
+    """How far a file's own angles usually are from this detector's. LaueTools may give χ less a
+    half turn."""
+    two_theta, chi = (two_theta_chi_deg(rays_of(detector, table[:, 1::-1] - 1)) - table[:, 3:]).T
+    across = np.nan_to_num((chi + 90) % 180 - 90) * np.sin(np.radians(table[:, 3]))
+    return float(np.median(np.hypot(two_theta, across)))
+
+
+def _as_the_angles_say(path: Path, text: str, cameras: dict[str, Detector]) -> Detector:
+    """Most files do not name their camera's position, but their 2θ and χ show it."""
+    table = _peak_table(path, text) if path.suffix.lower() != ".det" else None
+    if table is None or not len(table := table[table[:, 3] > 0]):
+        return next(iter(cameras.values()))
+    errors_deg = {position: _error_deg(each, table) for position, each in cameras.items()}
+    best = min(errors_deg, key=errors_deg.__getitem__)
+    if errors_deg[best] > WRONG_CAMERA_DEG:
+        raise InputError(
+            f"{path}: its 2theta and chi are {errors_deg[best]:.0f}° from those of its calibration "
+            f"with the camera at {best}: correct kf_direction, or give center_mm and the axes"
+        )
+    return cameras[best]
 
 
 def read_calibration(path: Path, name: str, shape: Sequence[int] | None) -> Detector:
     """The detector of a .det, .cor or .fit file. `shape` is needed where the file has none."""
+    check_spot_lines(path)
     text = read_text(path)
-    keys = {
-        key.casefold(): value.strip() for key, value in re.findall(r"(?m)^#\s*(\w+)\s*:(.*)$", text)
-    }
-    if keys.get("kf_direction", "Z>0") != "Z>0":
+    pairs = re.findall(r"(?m)^[ \t]*#[ \t]*(\w+)[ \t]*[:=](.*)$", text)
+    pairs += re.findall(r"(?im)^[# \t]*(CCDLabel)[ \t]*\n[# \t]*(.*)$", text)
+    keys = {key.casefold(): value.strip(" \t'\"") for key, value in pairs}
+    stated = keys.get("kf_direction", "").upper().replace(" ", "").removeprefix("NONE")
+    if stated and stated not in POSITIONS:
         raise InputError(
-            f"{path}: only the top camera (Z>0) is read, not {keys['kf_direction']}: give "
-            "center_mm, row_axis and col_axis instead"
+            f"{path}: kf_direction {keys['kf_direction']} is none of {listed(list(POSITIONS))}: "
+            "give center_mm, row_axis and col_axis instead"
         )
-    first_line = re.findall(NUMBER, text.lstrip().split("\n")[0])
-    sizes: list[Any] = [
-        *_blocks(text, "Frame dimensions", 2),
-        re.findall(NUMBER, keys.get("framedim", "")),
-    ]
-    try:
-        if path.suffix.lower() == ".det":
-            values, sizes = np.array(first_line[:6], float), [first_line[6:8]]
-        elif path.suffix.lower() == ".fit":
-            values = np.r_[
-                _blocks(text, "DetectorParameters", 5)[0], _blocks(text, "pixelsize", 1)[0]
-            ]
-        else:
-            values = np.array([keys[key] for key in (*PARAMETERS, "pixelsize")], float)
-        distance_mm, x_foot, y_foot, beta_deg, gamma_deg, pixel_mm = values.tolist()
-    except (KeyError, IndexError, ValueError):
-        raise InputError(
-            f"{path}: holds no calibration ({', '.join(PARAMETERS)} and pixel size)"
-        ) from None
-    stated = [[round(float(n)) for n in size] for size in sizes if len(size) == 2]
-    shape = (
-        shape or next(iter(stated), None) or FRAME_SHAPES.get(keys.get("ccdlabel", "").casefold())
-    )
-    if not shape:
+    values, size = _stated_numbers(path, text, keys)
+    shape = shape or [round(n) for n in size]
+    if len(shape) != 2 and not (shape := FRAME_SHAPES.get(keys.get("ccdlabel", "").casefold())):
         raise InputError(f"{path}: does not give the frame's size: add shape to the detector")
-    beta, gamma = math.radians(beta_deg), math.radians(gamma_deg)
-    normal = np.array([math.sin(beta), 0, math.cos(beta)])
-    side, along = np.array([0.0, -1, 0]), np.array([math.cos(beta), 0, -math.sin(beta)])
-    col_axis = math.cos(gamma) * side - math.sin(gamma) * along
-    row_axis = math.sin(gamma) * side + math.cos(gamma) * along
-    from_foot = ((shape[0] + 1) / 2 - y_foot) * row_axis + ((shape[1] + 1) / 2 - x_foot) * col_axis
-    center_mm = triple(distance_mm * normal + pixel_mm * from_foot)
-    return Detector(
-        name, (shape[0], shape[1]), pixel_mm, center_mm, triple(row_axis), triple(col_axis)
-    )
-
-
-def _calibration(detector: Detector) -> list[float] | None:
-    """The five parameters, or None for a pose that they cannot describe."""
-    row_axis, col_axis, normal = detector_axes(detector)
-    if abs(normal[1]) > 1e-6 or normal[2] < 0.5 or np.cross(col_axis, row_axis) @ normal < 0:
-        return None
-    if detector.bend_radius_mm or isinstance(detector.pixel_size_mm, tuple):
-        return None
-    center = np.array(detector.center_mm)
-    y_foot = (detector.shape[0] + 1) / 2 - center @ row_axis / detector.pixel_size_mm
-    x_foot = (detector.shape[1] + 1) / 2 - center @ col_axis / detector.pixel_size_mm
-    beta, gamma = math.atan2(normal[0], normal[2]), math.atan2(-row_axis[1], -col_axis[1])
-    return [
-        float(center @ normal),
-        float(x_foot),
-        float(y_foot),
-        math.degrees(beta),
-        math.degrees(gamma),
-    ]
+    check_limit("pixels in a frame", math.prod(max(abs(n), 1) for n in shape), MAX_PIXELS)
+    cameras = {
+        position: detector_of(name, position, values[:5], shape, (values[5], values[6]))
+        for position in ([stated] if stated else POSITIONS)
+    }
+    return _as_the_angles_say(path, text, cameras)
 
 
 def b0_matrix(phase: Phase) -> np.ndarray:
@@ -127,90 +207,33 @@ def b0_matrix(phase: Phase) -> np.ndarray:
     return np.linalg.cholesky(axes @ axes.T).T
 
 
+def _phase_of(path: Path, base: np.ndarray, element: str, phases: Sequence[Phase]) -> int:
+    """The one of that name if its cell will do, or else the one with the nearest cell."""
+    gaps = [np.abs(b0_matrix(each) - base).max() / b0_matrix(each).max() for each in phases]
+    if min(gaps) > MAX_DISTORTION:
+        raise InputError(f"{path}: the cell of its B0 matrix is that of none of the phases")
+    with suppress(ValueError):
+        if gaps[named := [each.name for each in phases].index(element)] <= MAX_DISTORTION:
+            return named
+    return int(np.argmin(gaps))
+
+
 def read_orientations(path: Path, phases: Sequence[Phase]) -> tuple[np.ndarray, np.ndarray]:
-    """Each grain's phase (N,), as the cell in the file tells, and its orientation (N, 3, 3)."""
+    """Each grain's phase (N,) and its orientation (N, 3, 3)."""
     text = read_text(path)
-    turns, bases = _blocks(text, "UB matrix", 9), _blocks(text, "B0 matrix", 9)
+    turns, bases = (_blocks(path, text, title, 9) for title in ("UB matrix", "B0 matrix"))
     if not turns or len(turns) != len(bases):
         raise InputError(f"{path}: holds no UB matrix with its B0 matrix")
+    elements = re.findall(r"(?im)^[# \t]*Element[ \t]*\n[# \t]*(.*)$", text)
+    elements = elements if len(elements) == len(turns) else [""] * len(turns)
     indices, orientations = [], []
-    for turn, base in zip(turns, bases, strict=True):
-        gaps = [
-            np.abs(b0_matrix(phase).ravel() - base).max() / np.abs(base).max() for phase in phases
-        ]
-        if min(gaps) > 0.1:
-            raise InputError(f"{path}: the cell of its B0 matrix is that of none of the phases")
-        indices.append(int(np.argmin(gaps)))
+    for number, (turn, base, element) in enumerate(zip(turns, bases, elements, strict=True), 1):
+        indices.append(_phase_of(path, base.reshape(3, 3), element.strip(), phases))
         reciprocal = turn.reshape(3, 3) @ base.reshape(3, 3)
-        left, _, right = np.linalg.svd(
+        left, stretch, right = np.linalg.svd(
             reciprocal @ np.linalg.inv(reciprocal_axes(phases[indices[-1]]).T)
         )
+        if np.linalg.det(reciprocal) <= 0 or stretch[0] > (1 + 2 * MAX_DISTORTION) * stretch[2]:
+            raise InputError(f"{path}: UB matrix {number} is left-handed, or far from a rotation")
         orientations.append(left @ right)
     return np.array(indices), np.array(orientations)
-
-
-@dataclass(frozen=True)
-class FitGrain:
-    """One grain on one frame, and its S matched spots."""
-
-    number: int
-    phase: Phase
-    normal_map: np.ndarray  # (3, 3) from the unstrained crystal frame to the lab frame
-    spot: np.ndarray  # (S,)
-    intensity: np.ndarray
-    hkl: np.ndarray  # (S, 3)
-    ray: np.ndarray  # (S, 3) measured, in the lab frame
-    pixel: np.ndarray  # (S, 2)
-    energy_keV: np.ndarray
-    residual_px: np.ndarray
-
-
-def format_fit(grains: Sequence[FitGrain], detector: Detector) -> str:
-    """The text of a .fit file, with one block for each grain."""
-    lines: list[str] = []
-
-    def matrix(title: str, values: np.ndarray) -> None:
-        rows = [" ".join(f"{value:.9f}" for value in row) for row in values + 0.0]
-        lines.extend([f"#{title}", f"#[[{rows[0]}]", f"# [{rows[1]}]", f"# [{rows[2]}]]"])
-
-    for grain in grains:
-        reciprocal = grain.normal_map @ reciprocal_axes(grain.phase).T
-        lines += [
-            "# Orientation refined by napari-laueot",
-            f"# Number of indexed spots: {len(grain.spot)}",
-            f"#Mean Deviation(pixel): {grain.residual_px.mean() if len(grain.spot) else 0:.3f}",
-            "#Element",
-            f"#{' '.join(grain.phase.name.split())}",
-            "#grainIndex",
-            f"#G_{grain.number}",
-            "#spot_index Intensity h k l 2theta Chi Xexp Yexp Energy GrainIndex PixDev",
-        ]
-        table = np.c_[
-            grain.spot,
-            np.nan_to_num(grain.intensity),
-            grain.hkl,
-            np.degrees(np.arccos(grain.ray[:, 0])),
-            np.degrees(np.arctan2(grain.ray[:, 1], grain.ray[:, 2])),
-            grain.pixel[:, ::-1] + 1,
-            grain.energy_keV,
-            np.full(len(grain.spot), grain.number),
-            grain.residual_px,
-        ]
-        lines += [" ".join(f"{value:.6f}" for value in row) for row in table]
-        matrix("UB matrix in q= (UB) B0 G* ", reciprocal @ np.linalg.inv(b0_matrix(grain.phase)))
-        matrix("B0 matrix in q= UB (B0) G* ", b0_matrix(grain.phase))
-        matrix("UBB0 matrix in q= (UB B0) G* ", reciprocal)
-        if calibration := _calibration(detector):
-            lines += [
-                "#CCDLabel",
-                "#unknown",
-                "#DetectorParameters",
-                f"#{[round(v, 6) for v in calibration]}",
-            ]
-        lines += [
-            "#pixelsize",
-            f"#{detector.pixel_size_mm}",
-            "#Frame dimensions",
-            f"#{[float(n) for n in detector.shape]}",
-        ]
-    return "\n".join(lines) + "\n"

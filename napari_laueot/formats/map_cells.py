@@ -54,7 +54,7 @@ def _frame(x: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 def _is_symmetry_axis(phase: Phase, direction: np.ndarray) -> bool:
     along = unit(direction)
-    return np.count_nonzero(symmetry(phase) @ along @ along > 0.999) > 1
+    return int(np.count_nonzero(symmetry(phase) @ along @ along > 0.999)) > 1
 
 
 def map_cell(phase: Phase, may_be_b_unique: bool) -> MapCell:

@@ -13,11 +13,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from laueot.model.geometry import offset_to_lab_mm, pixel_to_offset_mm, unit
 from laueot.model.stage import stage_rotations
-from laueot.model.tables import normal_maps
 from laueot.runtime.errors import InputError
-from napari_laueot.formats import atomic, lauetools, maps
+from napari_laueot.formats import atomic, maps
 from napari_laueot.formats.experiment import KEV_ANGSTROM
 from napari_laueot.formats.yaml_file import dump_yaml
 from napari_laueot.outputs.summary import outdated_note
@@ -58,29 +56,29 @@ def _map(write: Callable[[Path, maps.GrainMap], None]) -> Writer:
 
 
 def _fit_file(path: Path, snapshot: Snapshot) -> None:
+    from napari_laueot.formats.lauetools_fit import FitGrain, format_fit
+
     setup, spots, grains = snapshot.state.setup, snapshot.spots, snapshot.crystals
     if len(setup.omega_deg) > 1 or len(setup.detectors) > 1:
         raise InputError("a .fit file holds one frame of one detector")
-    detector, in_lab = setup.detectors[0], stage_rotations(setup)[0] @ normal_maps(grains)
-    blocks = []
+    in_lab, blocks = stage_rotations(setup)[0] @ grains.orientation, []
     for row, grain in enumerate(snapshot.ids):
         mine = spots.isel(spot=(spots.grain.values == grain) & (snapshot.labels.model >= 0))
-        pixel = np.c_[mine.row, mine.col]
         blocks.append(
-            lauetools.FitGrain(
+            FitGrain(
                 int(grain),
                 setup.phases[grains.phase[row]],
                 in_lab[row],
+                grains.strain[row],
                 mine.spot.values,
                 mine.intensity.values,
                 np.c_[mine.h, mine.k, mine.l],
-                unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixel))),
-                pixel,
+                np.c_[mine.row, mine.col],
+                np.c_[mine.model_row, mine.model_col],
                 KEV_ANGSTROM / mine.wavelength_A.values,
-                mine.residual_px.values,
             )
         )
-    path.write_text(lauetools.format_fit(blocks, detector), encoding="utf-8")
+    path.write_text(format_fit(blocks, setup.detectors[0]), encoding="utf-8")
 
 
 GRAIN_WRITERS: dict[str, Writer] = {
@@ -123,12 +121,6 @@ def export(snapshot: Snapshot, grains: Path | None, spots: Path | None) -> None:
     with ExitStack() as stack:
         for path, writers in jobs:
             writers[path.suffix.lower()](stack.enter_context(atomic.new_file(path)), snapshot)
-
-
-def write_model_spots(snapshot: Snapshot, path: Path) -> None:
-    check_output(snapshot.state, path)
-    with atomic.new_file(path) as staged:
-        _csv(lambda now: now.model_spots)(staged, snapshot)
 
 
 def with_sources(content: dict[str, Any], sources: dict[str, Any]) -> dict[str, Any]:

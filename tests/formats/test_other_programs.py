@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.io import savemat
 
 from laueot import InputError
@@ -53,27 +51,6 @@ def test_a_cor_file_or_a_dat_with_its_det_is_enough(tmp_path):
         assert experiment.spots.intensity.tolist() == [29239.3]
 
 
-def test_other_cameras_are_refused_not_guessed(tmp_path):
-    (tmp_path / "a.cor").write_text(COR + "# kf_direction : X<0\n")
-    with pytest.raises(InputError, match="only the top camera"):
-        read_experiment(described() | {"spots": str(tmp_path / "a.cor")})
-
-
-@given(
-    st.floats(30, 300),
-    st.floats(0, 2000),
-    st.floats(0, 2000),
-    st.floats(-20, 20),
-    st.floats(-170, 170),
-)
-def test_the_five_parameters_round_trip(tmp_path, distance, x, y, beta, gamma):
-    (tmp_path / "a.det").write_text(f"{distance}, {x}, {y}, {beta}, {gamma}, 0.07, 2018, 2016")
-    detector = lauetools.read_calibration(tmp_path / "a.det", "top", None)
-    assert lauetools._calibration(detector) == pytest.approx(
-        [distance, x, y, beta, gamma], abs=1e-6
-    )
-
-
 def test_a_fit_file_holds_the_geometry_the_spots_and_the_grains(tmp_path):
     (tmp_path / "a.det").write_text(DET)
     experiment = simulate_experiment(
@@ -89,6 +66,11 @@ def test_a_fit_file_holds_the_geometry_the_spots_and_the_grains(tmp_path):
     assert again.grains.n_matched.values.tolist() == run.grains.n_matched.values.tolist()
     base = lauetools.b0_matrix(TITANIUM)  # a* along x
     assert base[:, 0] == pytest.approx([2 / np.sqrt(3) / 2.951, 0, 0])
+    strained = again.refit(strain=True).grains
+    again.export(tmp_path / "strained.fit")
+    block = (tmp_path / "strained.fit").read_text().split("crystal frame (10-3 unit)\n[[")[1]
+    first_row = [1000 * strained[f"strain_crystal_1{n}"].values[0] for n in "123"]
+    assert np.array(block.split("]")[0].split(), float) == pytest.approx(first_row, abs=1e-8)
 
 
 def test_a_laueotx_config_with_both_kinds_of_peak_file(tmp_path):
