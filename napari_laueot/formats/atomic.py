@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+import errno
+import glob
 import os
 import shutil
+import time
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from laueot.runtime.errors import InputError
+
+# Windows and SMB refuse a rename while a reader or a virus scanner has a file open.
+IN_USE = (errno.EACCES, errno.EPERM, errno.EBUSY)
+PAUSES_S = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
+
+
+class InUse(OSError):
+    """A rename is refused, though the file could be written."""
 
 
 @contextmanager
@@ -25,6 +37,19 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+def _rename(source: Path, target: Path, is_patient: bool = True) -> None:
+    for pause_s in (0, *PAUSES_S) if is_patient else (0,):
+        time.sleep(pause_s)
+        try:
+            source.replace(target)
+            return
+        except OSError as error:
+            if error.errno not in IN_USE:
+                raise
+            refusal = InUse(error.errno, f"{error.strerror}. Has another program got it open?")
+    raise refusal
+
+
 @contextmanager
 def new_file(path: Path) -> Iterator[Path]:
     """A temporary name that becomes `path` if the block ends well."""
@@ -35,11 +60,14 @@ def new_file(path: Path) -> Iterator[Path]:
     staged = path.resolve().with_name(f".{path.name}.new")
     with writing(path):
         try:
+            if staged.exists():  # left by a killed writer, who may have been another user
+                staged.unlink()
             yield staged
             _flush(staged)
-            staged.replace(path.resolve())
+            _rename(staged, path.resolve())
         finally:
-            staged.unlink(missing_ok=True)
+            with suppress(OSError):
+                staged.unlink()
 
 
 def write_text(path: Path, text: str) -> None:
@@ -51,18 +79,55 @@ def _aside(folder: Path, tag: str) -> Path:
     return folder.with_name(f".{folder.name}.{tag}")
 
 
+def waiting_room(parent: Path) -> Path:
+    """Where to put a new version of a folder of `parent` that is `InUse`. Readers take that
+    version, and `tidy` moves it into place once it can."""
+    return parent / ".waiting"
+
+
 def last_whole(folder: Path) -> Path:
-    """`folder` or, between the two renames that replace it, its previous version."""
+    """`folder`, a newer version that waits for its place or, between the two renames that replace
+    it, its previous version."""
+    if not folder.name:
+        return folder
+    waiting = waiting_room(folder.parent) / folder.name
+    versions = waiting, _aside(waiting, "old"), folder, _aside(folder, "old")
+    return next((each for each in versions if os.path.exists(each)), folder)  # noqa: PTH110
+
+
+def _discard(folder: Path, tag: str) -> None:
+    """What cannot be removed yet, such as a file that is open over NFS, gives up its name."""
+    shutil.rmtree(leftover := _aside(folder, tag), ignore_errors=True)
+    if leftover.exists():
+        with suppress(OSError):
+            leftover.rename(_aside(folder, f"old-{uuid.uuid4().hex[:8]}"))
+
+
+def _swap(staged: Path, folder: Path, is_patient: bool) -> None:
     old = _aside(folder, "old")
-    return old if not folder.exists() and old.exists() else folder
+    if folder.exists():
+        if old.exists():
+            raise InUse(errno.EBUSY, f"{old.name} cannot be removed yet")
+        _rename(folder, old, is_patient)
+    _rename(staged, folder, is_patient)
 
 
 def tidy(folder: Path) -> None:
-    """Undo what a killed `new_folder` left. Only for the holder of the lock."""
-    if (whole := last_whole(folder)) != folder:
-        whole.rename(folder)
+    """Finish or undo what an earlier `new_folder` left. Only for the holder of the lock."""
+    if not folder.exists() and _aside(folder, "old").exists():
+        _rename(_aside(folder, "old"), folder)
+    for leftover in folder.parent.glob(f".{glob.escape(folder.name)}.old-{'[0-9a-f]' * 8}"):
+        shutil.rmtree(leftover, ignore_errors=True)
     for tag in ("old", "new"):
-        shutil.rmtree(_aside(folder, tag), ignore_errors=True)
+        _discard(folder, tag)
+    waiting = waiting_room(folder.parent) / folder.name
+    if waiting.parent.exists():
+        with suppress(OSError):
+            tidy(waiting)
+            if waiting.exists():
+                _swap(waiting, folder, is_patient=False)
+                _discard(folder, "old")
+            waiting.parent.rmdir()
 
 
 @contextmanager
@@ -70,14 +135,14 @@ def new_folder(folder: Path) -> Iterator[Path]:
     """A temporary folder that takes the place of `folder` if the block ends well."""
     tidy(folder)
     staged = _aside(folder, "new")
+    if staged.exists() or last_whole(folder) != folder:
+        raise InUse(errno.EBUSY, f"an earlier {folder.name} cannot be moved yet")
     try:
         staged.mkdir()
         yield staged
         for file in staged.rglob("*"):
             if file.is_file():
                 _flush(file)
-        if folder.exists():
-            folder.rename(_aside(folder, "old"))
-        staged.rename(folder)
+        _swap(staged, folder, is_patient=True)
     finally:
         tidy(folder)

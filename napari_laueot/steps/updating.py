@@ -8,6 +8,7 @@ from laueot.model.settings import Settings
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.detection.settings import Detection
+from napari_laueot.formats import atomic
 from napari_laueot.steps import fitting
 from napari_laueot.store import records
 from napari_laueot.store.outdated import outdated
@@ -36,5 +37,9 @@ def bring_up_to_date(
         state = reader.read()
     fit = fitting.run_job(state, job, settings, progress, workers)
     progress("Saving", 0)
-    records.write_fit(reader.path, fit)
+    try:
+        records.write_fit(reader.path, fit)
+    except atomic.InUse:  # which is no reason to lose a finished fit
+        (room := atomic.waiting_room(reader.path)).mkdir(exist_ok=True)
+        records.write_fit(room, fit)
     reader.remember("fit", fit.attrs["token"], fit)

@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-import filelock
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
@@ -18,13 +17,13 @@ from zarr.storage import LocalStore
 
 from laueot.runtime.errors import InputError
 from napari_laueot.formats import atomic
+from napari_laueot.store.sharing import only_writer, share_alike
 
 if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = "napari-laueot run"
 FORMAT_VERSION = 2
-LOCK_WAIT_S = 0.3
 # Without the checksum, Blosc turns a chunk that was cut short into arbitrary numbers.
 CODECS = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle"), Crc32cCodec()
 CHUNK_ROWS = 2**22
@@ -174,18 +173,11 @@ def root_attrs(path: Path) -> Attrs:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """The right to write, for one operation. The system frees it if the process dies."""
-    with atomic.writing(path):
-        lock = filelock.FileLock(path.with_name(f".{path.name}.lock"))
-        try:
-            lock.acquire(LOCK_WAIT_S)
-        except filelock.Timeout:
-            raise InputError(
-                f"{path}: another operation is writing to this run: wait for it"
-            ) from None
+    """The right to write, for one operation."""
+    with atomic.writing(path), only_writer(path):
         try:
             for folder in (path, path / "spots", path / "fit"):
                 atomic.tidy(folder)
             yield
         finally:
-            lock.release()
+            share_alike(path)

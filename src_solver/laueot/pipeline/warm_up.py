@@ -15,6 +15,7 @@ from functools import cache
 import numpy as np
 
 from laueot.runtime.compiled import kernel, when_compiling
+from laueot.runtime.kernel_cache import has_cache
 from laueot.runtime.workers import thread_count
 
 
@@ -34,7 +35,7 @@ def _refuse() -> None:
 @cache
 def begin() -> None:
     """Start the helper if a core is to spare, unless one has finished before."""
-    if thread_count() > 1 and not getattr(sys, "frozen", False):
+    if thread_count() > 1 and has_cache(_mark) and not getattr(sys, "frozen", False):
         try:
             with when_compiling(_refuse):
                 _mark()

@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba.core import cgutils, event
 from numba.extending import intrinsic, register_jitable
 
-from laueot.runtime.kernel_cache import KernelCache
+from laueot.runtime.kernel_cache import cache_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Triple = tuple[float, float, float]
@@ -35,7 +35,7 @@ def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk. Kernels are serial and release the GIL: we run them
     on our own threads, because numba's fallback thread pool aborts when two jobs share it."""
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
-    compiled._cache = KernelCache(function)  # as `cache=True` would, with numba's own cache
+    compiled._cache = cache_for(function)  # as `cache=True` would, with numba's own cache
     return cast(Function, compiled)
 
 

@@ -10,11 +10,12 @@ import hashlib
 import marshal
 import pickle
 from collections.abc import Iterator
+from contextlib import suppress
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 
 CONSTANTS = (int, float, str, tuple, np.generic, np.ndarray)
 # Later formats mark the objects that something else refers to, which differs from run to run.
@@ -54,3 +55,24 @@ class KernelCache(FunctionCache):
     def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
         content = b"".join(_ingredients(self._py_func, set()))
         return *super()._index_key(signature, codegen), hashlib.sha256(content).hexdigest()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(OSError):  # such as another user's file
+            return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):  # such as a full quota
+            super().save_overload(signature, data)
+
+
+def cache_for(function: Any) -> Any:
+    """One that keeps nothing, where there is no folder that numba may write to."""
+    try:
+        return KernelCache(function)
+    except RuntimeError:
+        return NullCache()
+
+
+def has_cache(kernel: Any) -> bool:
+    return isinstance(kernel._cache, KernelCache)
