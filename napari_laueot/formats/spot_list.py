@@ -11,7 +11,12 @@ import pandas as pd
 from laueot.model.geometry import Detector
 from laueot.model.tables import Spots
 from napari_laueot.formats.angles import Angles, for_each_frame
-from napari_laueot.formats.limits import MAX_FRAMES, MAX_SPOTS, check_limit
+from napari_laueot.formats.limits import (
+    MAX_FRAMES,
+    check_limit,
+    check_spot_counts,
+    check_spot_lines,
+)
 from napari_laueot.formats.text import Table, read_table
 
 SAME_ANGLE_DEG = 0.006  # an angle printed with two decimals still finds its frame
@@ -42,7 +47,7 @@ def off_detector(spots: Spots, detectors: Sequence[Detector]) -> np.ndarray:
 
 def without_repeats(spots: Spots) -> Spots:
     """A row that is there twice would make a second grain of every grain."""
-    check_limit("spots", len(spots), MAX_SPOTS)
+    check_spot_counts(spots)
     place = pd.Series(spots.pixel[:, 0] * 1e6 * np.pi + spots.pixel[:, 1])
     rows = np.flatnonzero(place.duplicated(keep=False))  # a quick sieve
     same = pd.DataFrame(
@@ -82,6 +87,18 @@ def _frames_by_angles(
     return frame, fixed | {key: tuple(table.numbers(key)[example].tolist()) for key in keys}
 
 
+def _check_thousands(table: Table, pixel: np.ndarray, size: int) -> None:
+    """Whole pixels saved as 1.250 for 1250 would all lie at the detector's very edge."""
+    is_broken = pixel % 1 != 0
+    thousands = pixel[is_broken] * 1000
+    if len(thousands) > 1 and ((thousands > 1000) & (thousands < size)).all():
+        raise table.error(
+            int(is_broken.any(1).argmax()),
+            f"{thousands[0] / 1000:.3f} may hold a thousands separator, as only such small "
+            "coordinates have decimals: save the file without these",
+        )
+
+
 def read_spot_csv(
     path: Path, detectors: Sequence[Detector], angles: Angles, by_frame: bool = False
 ) -> tuple[Spots, Angles]:
@@ -91,7 +108,9 @@ def read_spot_csv(
     keys = [key for key, each in angles.items() if len(set(each or ())) != 1 or len(angles) == 1]
     required = [*(["frame"] if by_frame else keys), "row", "col"]
     required += ["detector"] * (len(detectors) > 1)
-    table = read_table(path, required, ["detector", "intensity"], text=["detector"])
+    check_spot_lines(path)
+    table = read_table(path, required, ["detector", "intensity", *angles], text=["detector"])
+    keys = [key for key in angles if key in table.cells]  # a column that is there must agree
     if by_frame:
         frame = table.indices("frame", len(angles["omega_deg"] or ()))
     else:
@@ -103,6 +122,7 @@ def read_spot_csv(
         np.c_[table.numbers("row"), table.numbers("col")],
         table.numbers("intensity", optional=True) if given else np.full(len(frame), np.nan),
     )
+    _check_thousands(table, spots.pixel, max(max(each.shape) for each in detectors))
     if (off := off_detector(spots, detectors)).any():
         row = int(off.argmax())
         detector = detectors[spots.detector[row]]

@@ -17,14 +17,20 @@ from napari_laueot.formats.limits import (
 )
 from napari_laueot.formats.text import UNREADABLE, read_text
 
+LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # the one in C is ten times as quick
+
 
 def _check_size(text: str) -> None:
-    depth = 0
-    for event in yaml.parse(text, yaml.BaseLoader):
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(
-            event, yaml.CollectionEndEvent
-        )
-        check_limit("levels of nesting", depth, MAX_NESTING)
+    """Before any value is built. What aliases repeat is counted later."""
+    depth = values = 0
+    for event in yaml.parse(text, LOADER):
+        if isinstance(event, yaml.CollectionEndEvent):
+            depth -= 1
+        elif isinstance(event, yaml.NodeEvent):
+            values += 1
+            depth += isinstance(event, yaml.CollectionStartEvent)
+            check_limit("values", values, MAX_EXPERIMENT_VALUES)
+            check_limit("levels of nesting", depth, MAX_NESTING)
 
 
 class _Reader:
@@ -38,12 +44,12 @@ class _Reader:
         self.values += 1
         check_limit("values", self.values, MAX_EXPERIMENT_VALUES)
         check_limit("levels of nesting", depth, MAX_NESTING)
-        line = f"line {node.start_mark.line + 1}"
         if isinstance(node, yaml.SequenceNode):
             return [self.read(each, depth + 1) for each in node.value]
         if isinstance(node, yaml.ScalarNode):
             if UNREADABLE in node.value:
-                raise InputError(f"{line}: a letter is not in UTF-8: save the file as UTF-8")
+                line = node.start_mark.line + 1
+                raise InputError(f"line {line}: a letter is not in UTF-8: save the file as UTF-8")
             empty = not node.style and node.value.casefold() in ("", "~", "null")
             return None if empty else node.value.strip()
         merged: dict[str, Any] = {}
@@ -67,7 +73,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     text = re.sub(r"(?m)^[ \t]+", lambda found: found[0].expandtabs(2), text).replace("\t", " ")
     try:
         _check_size(text)
-        node = yaml.compose(text, yaml.BaseLoader)
+        node = yaml.compose(text, LOADER)
         content = None if node is None else _Reader().read(node)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import lru_cache, partial
+from itertools import filterfalse, islice
 
 import numpy as np
 
@@ -14,7 +15,13 @@ from laueot.model.tables import Spots, join_spots
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
-from napari_laueot.detection.frame import blind_cells, learn_habits, with_still
+from napari_laueot.detection.frame import (
+    BLIND_CELLS,
+    FIRST_WIDTHS_PX,
+    blind_cells,
+    learn_habits,
+    with_still,
+)
 from napari_laueot.detection.search import Found, Habits, search
 from napari_laueot.detection.settings import Detection
 from napari_laueot.detection.still import frames_apart
@@ -26,6 +33,11 @@ from napari_laueot.store.outdated import outdated, spot_inputs
 from napari_laueot.store.state import State, StateReader
 
 SAMPLE_FRAMES = 2  # that show a detector's habits, and its dead areas
+
+
+def _is_blank(image: np.ndarray) -> bool:
+    """One value throughout, as with a closed shutter. Its first row settles it for most others."""
+    return bool((image[0] == image[0, 0]).all() and image.min() == image.max())
 
 
 class FrameSearch:
@@ -44,7 +56,7 @@ class FrameSearch:
         missing = state.root["missing_frames"][detector]
         present = np.delete(np.arange(self.images.shape[0]), missing)
         spread = np.arange(1, SAMPLE_FRAMES + 1) * len(present) // (SAMPLE_FRAMES + 1)
-        self._samples = present[np.unique(spread)].tolist()
+        self._present, self._samples = present.tolist(), present[np.unique(spread)].tolist()
         omega_deg = max(stage_angles_deg(state.setup).values(), key=np.ptp)[present]
         self._apart = present[frames_apart(omega_deg, int(np.prod(geometry.shape)))].tolist()
         source = state.frames_group(detector), state.root["fingerprint"]
@@ -62,12 +74,20 @@ class FrameSearch:
     def learn(self, settings: Detection) -> tuple[Habits, np.ndarray]:
         """The detector's habits, and its blind cells."""
         frames = [self._read(frame) for frame in self._samples]
+        if all(map(_is_blank, frames)):
+            others = (self._read(frame) for frame in self._present if frame not in self._samples)
+            frames = list(islice(filterfalse(_is_blank, others), SAMPLE_FRAMES))
+        if not frames:
+            habits = Habits(self.corrections, settings.width_px or FIRST_WIDTHS_PX[0], False)
+            return habits, np.zeros((BLIND_CELLS, BLIND_CELLS), bool)
         habits = learn_habits(frames, settings, self.corrections)
         blind = blind_cells(frames, habits.corrections)
         return with_still(habits, map(self._read, self._apart)), blind
 
     def find(self, habits: Habits, threshold: float, frame: int) -> Found:
-        return search(self._read(frame), habits, threshold)
+        if _is_blank(image := self._read(frame)):
+            return Found(np.zeros((0, 2)), *np.zeros((3, 0)), *np.zeros((2, 0, 2, 2)))
+        return search(image, habits, threshold)
 
     def preview(self, settings: Detection, frame: int) -> Found:
         """Learns the habits only once while the user steps through frames and thresholds."""

@@ -27,8 +27,11 @@ def stage_angles_deg(setup: Setup) -> dict[str, np.ndarray]:
 
 def stage_settings(setup: Setup) -> np.ndarray:
     """(T,) from 0: the same number for the frames that have the same angles."""
-    angles_deg = np.array(list(stage_angles_deg(setup).values())).round(3) % 360
-    return np.unique(angles_deg.T, axis=0, return_inverse=True)[1].ravel()
+    setting = np.zeros(len(setup.omega_deg), int)
+    for angles_deg in stage_angles_deg(setup).values():  # far quicker than sorting rows
+        place = np.unique(angles_deg.round(3) % 360, return_inverse=True)[1]
+        setting = np.unique(setting * len(place) + place, return_inverse=True)[1]
+    return setting
 
 
 def first_frame(setup: Setup) -> Setup:
@@ -58,6 +61,8 @@ def stage_rotations(setup: Setup) -> np.ndarray:
 
 def lab_origins_mm(setup: Setup) -> np.ndarray:
     """(T, 3) the lab's origin in the sample frame. It is 0 until the sample slips."""
+    if not setup.slips:
+        return np.zeros((len(setup.omega_deg), 3))
     turn, shift_mm = slip_poses(setup)
     return -np.einsum("tba,tb->ta", turn, shift_mm)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from itertools import islice
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ STRETCH = 16  # neighbouring frames that one worker takes in turn
 
 @dataclass(frozen=True)
 class _Point:
+    frame: int
     spots: Spots
     excluded: np.ndarray
     start: Start
@@ -49,12 +50,18 @@ def _solve_stretch(
     return solutions
 
 
+def _rows_on(frame: np.ndarray, frames: np.ndarray) -> list[np.ndarray]:
+    """For each of `frames`, the rows of a table whose `frame` it is."""
+    order = np.argsort(frame, kind="stable")
+    first, end = (np.searchsorted(frame[order], frames, side) for side in ("left", "right"))
+    return [order[a:b] for a, b in zip(first, end, strict=True)]
+
+
 def _points(
-    spots: Spots, excluded: np.ndarray, start: Start, rows: Sequence[np.ndarray]
+    spots: Spots, excluded: np.ndarray, start: Start, frames: np.ndarray, rows: Sequence[np.ndarray]
 ) -> Iterator[_Point]:
     grain_frame = np.zeros(0, int) if start.frame is None else start.frame
-    for frame, mine in enumerate(rows):
-        grains = np.flatnonzero(grain_frame == frame)
+    for frame, mine, grains in zip(frames, rows, _rows_on(grain_frame, frames), strict=True):
         pins = {
             int(np.searchsorted(mine, spot)): int(np.searchsorted(grains, grain))
             for spot, grain in start.pins.items()
@@ -68,6 +75,7 @@ def _points(
         )
         here = replace(spots[mine], frame=np.zeros(len(mine), int))
         yield _Point(
+            int(frame),
             here,
             excluded[mine],
             Start(start.grains[grains], noise_deg, None, pins, start.search, banned),
@@ -82,11 +90,13 @@ def _stacked(tables: Sequence[Any]) -> Any:
     return type(tables[0])(*columns)
 
 
-def _joined(setup: Setup, solutions: Sequence[Solution], rows: Sequence[np.ndarray]) -> Solution:
-    """One solution from those of all frames, with the grains frame by frame."""
+def _joined(
+    setup: Setup, solutions: Sequence[Solution], frames: np.ndarray, rows: Sequence[np.ndarray]
+) -> Solution:
+    """One solution from those of these frames, with the grains frame by frame."""
     size = max(each.quality.covariance.shape[1] for each in solutions)
     models, matches, qualities, twins, grains_before, models_before = [], [], [], [], 0, 0
-    for frame, each in enumerate(solutions):
+    for frame, each in zip(frames.tolist(), solutions, strict=True):
         model, match = each.model_spots, each.matches
         models.append(replace(model, grain=model.grain + grains_before, frame=model.frame + frame))
         matched = match.grain >= 0
@@ -107,8 +117,8 @@ def _joined(setup: Setup, solutions: Sequence[Solution], rows: Sequence[np.ndarr
     in_order, stacked = np.argsort(np.concatenate(rows)), _stacked(matches)
     counts = [len(each.grains) for each in solutions]
     notes = []
-    if 0 in counts:
-        words = f"{counts.count(0)} of the scan's {len(counts)} frames gave no grain."
+    if barren := len(setup.omega_deg) - np.count_nonzero(counts):
+        words = f"{barren} of the scan's {len(setup.omega_deg)} frames gave no grain."
         hint = " Index one frame by itself, without scan, for a hint at the cause."
         notes.append(Note("no grain", words + hint * (not any(counts))))
     return Solution(
@@ -121,7 +131,7 @@ def _joined(setup: Setup, solutions: Sequence[Solution], rows: Sequence[np.ndarr
         all(each.converged for each in solutions),
         tries=sum(each.tries for each in solutions),
         twins=tuple(twins),
-        frame=np.repeat(np.arange(len(counts)), counts),
+        frame=np.repeat(frames, counts),
         notes=tuple(note.text for note in notes),
         findings=tuple(notes),
     )
@@ -143,14 +153,15 @@ def solve_scan(
             "a scan cannot be calibrated: calibrate on one frame, and save that geometry"
         )
     settings = replace(settings, calibrate=False)
-    frames, by_frame = len(setup.omega_deg), np.argsort(spots.frame, kind="stable")
-    rows = np.split(by_frame, np.searchsorted(spots.frame[by_frame], np.arange(1, frames)))
-    points = _points(spots, excluded, start, rows)
-    stretches = (list(islice(points, STRETCH)) for _ in range(0, frames, STRETCH))
+    # Only the frames that have spots cost any time. With none at all, the first stands in.
+    frames = np.unique(spots.frame) if len(spots) else np.zeros(1, int)
+    rows = _rows_on(spots.frame, frames)
+    points = _points(spots, excluded, start, frames, rows)
+    stretches = (list(each) for _, each in groupby(points, lambda point: point.frame // STRETCH))
     work = partial(_solve_stretch, first_frame(setup), settings, blind)
     solutions: list[Solution] = []
     progress("Indexing the scan", 0)
     for stretch in workers(work, stretches):
         solutions += stretch
-        progress("Indexing the scan", len(solutions) / frames)
-    return _joined(setup, solutions, rows)
+        progress("Indexing the scan", len(solutions) / len(frames))
+    return _joined(setup, solutions, frames, rows)

@@ -6,12 +6,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from laueot.model.crystal import Phase, Poles, symmetry
 from laueot.model.forward import triple
 from laueot.runtime.compiled import Triple, cross, normalised
 
 SEED_POLES = 32  # a seed is taken to be one of a crystal's strongest poles, at least this many
+SAME_RAD = 4.5e-4
 
 
 def frame_about(pole: Triple) -> np.ndarray:
@@ -43,14 +45,15 @@ def list_families(phase: Phase, poles: Poles, seed_poles: int = SEED_POLES) -> F
     # Both ends count: only symmetry can turn a pole into its opposite without mirroring the
     # crystal.
     ends = np.stack([strongest, -strongest], 1).reshape(-1, 3)
-    same = np.einsum("sab,ib,ja->sij", rotations, ends, ends) > 1 - 1e-7
-    leaders = np.unique(same.any(0).argmax(1))
+    # (S, E) the end that each rotation turns each end into, or E for none.
+    image = KDTree(ends).query(ends @ rotations.swapaxes(1, 2), distance_upper_bound=SAME_RAD)[1]
+    leaders = np.unique(image.min(0))
     frame = np.array([frame_about(triple(end)) for end in ends[leaders]])
     local = poles.normal @ frame
     local *= np.where(local[..., 2:] < 0, -1, 1)
     return Families(
         frame=frame,
-        fold=same[:, leaders, leaders].sum(0),
+        fold=(image[:, leaders] == leaders).sum(0),
         polar_rad=np.arccos(np.minimum(local[..., 2], 1)),
         azimuth_rad=np.arctan2(local[..., 1], local[..., 0]) % (2 * np.pi),
     )
