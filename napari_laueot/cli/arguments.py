@@ -171,7 +171,7 @@ def report(
 def view(
     run: RunPath,
     picture: Annotated[
-        Path | None, _option("Where there is no display, save a picture here instead.")
+        Path | None, _option("Where no window can open, save a picture here instead.")
     ] = None,
 ) -> None:
     """Open napari with the panel docked and the run loaded."""

@@ -14,7 +14,7 @@ from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
 from napari_laueot.formats import atomic
-from napari_laueot.outputs.screen import has_display
+from napari_laueot.outputs.screen import why_no_window
 from napari_laueot.outputs.summary import outdated_note
 from napari_laueot.run import Run
 from napari_laueot.store.outdated import outdated
@@ -69,7 +69,7 @@ def say_if_outdated(run: Run) -> None:
 
 def view_run(path: Path, picture: Path | None) -> None:
     run = Run.open(path)
-    if has_display():
+    if not (cause := why_no_window()):
         import napari
 
         run.view()
@@ -77,8 +77,6 @@ def view_run(path: Path, picture: Path | None) -> None:
     elif picture:
         with atomic.new_file(picture) as staged:
             run.plot("overlay").savefig(staged, format="png", dpi=130)
-        print(f"There is no display, so here is a picture instead: {picture.absolute()}")
+        print(f"No window opens, since {cause}.\nHere is a picture instead: {picture.absolute()}")
     else:
-        raise InputError(
-            "there is no display to open napari on: try --picture FILE.png, or laueot report"
-        )
+        raise InputError(f"{cause}. Or try --picture FILE.png, or laueot report")
