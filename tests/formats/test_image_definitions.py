@@ -136,6 +136,18 @@ def test_a_virtual_dataset_needs_all_its_sources(tmp_path, check, refused):
         refused(where, r"2\.h5, which is absent")
 
 
+def test_a_virtual_dataset_needs_its_source_whole(check, refused):
+    whole = h5py.VirtualSource("raw.h5", "d", STACK.shape, maxshape=(None, *FRAME.shape))
+    for name, end in (("fixed.h5", 5), ("growing.h5", h5py.h5s.UNLIMITED)):
+        layout = h5py.VirtualLayout(STACK.shape, STACK.dtype, maxshape=(None, *FRAME.shape))
+        layout[0:end] = whole[0:end]
+        with h5py.File(name, "w") as file:
+            file.create_virtual_dataset("d", layout)
+    write_hdf5("raw.h5", {"d": STACK[:3]})
+    check("growing.h5", STACK[:3])
+    refused("fixed.h5", r"raw\.h5, which is cut short")
+
+
 @pytest.mark.parametrize(
     "mark",
     [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -37,17 +38,26 @@ def _source_file(name: str, beside: Path) -> Path | None:
     return next(filter(Path.is_file, [path] * path.is_absolute() + tries), None)
 
 
+def _sources(dataset: h5py.Dataset) -> dict[tuple[str, str], list[tuple[int, ...]]]:
+    """By file and dataset, the far corner of each piece that is taken from it."""
+    mapping = dataset.id.get_create_plist()
+    sources: dict[tuple[str, str], list[tuple[int, ...]]] = {}
+    for i in range(mapping.get_virtual_count()):
+        names = mapping.get_virtual_filename(i), mapping.get_virtual_dsetname(i)
+        corners, space = sources.setdefault(names, []), mapping.get_virtual_srcspace(i)
+        if space.get_select_type() == h5py.h5s.SEL_HYPERSLABS:
+            with suppress(RuntimeError):  # a piece that grows with its source has no bounds
+                corners.append(space.get_select_bounds()[1])
+    return sources
+
+
 def _check_sources(dataset: h5py.Dataset, depth: int = 0) -> None:
-    """HDF5 fills in for the sources of a virtual dataset that it cannot open, without a word."""
+    """HDF5 fills in for the sources of a virtual dataset that it cannot read, without a word."""
     if not dataset.is_virtual:
         return
     check_limit("levels of virtual datasets", depth, MAX_NESTING)
-    own, mapping = Path(dataset.file.filename), dataset.id.get_create_plist()
-    sources = (
-        (mapping.get_virtual_filename(i), mapping.get_virtual_dsetname(i))
-        for i in range(mapping.get_virtual_count())
-    )
-    for names in dict.fromkeys(sources):
+    own = Path(dataset.file.filename)
+    for names, corners in _sources(dataset).items():
         if "%b" in "".join(names):  # a pattern: the dataset ends where its sources do
             continue
         file_name, name = (each.replace("%%", "%") for each in names)
@@ -58,6 +68,9 @@ def _check_sources(dataset: h5py.Dataset, depth: int = 0) -> None:
             with h5py.File(path, "r") as file:
                 if not isinstance(source := file.get(name), h5py.Dataset):
                     raise InputError(f"{lacks} has no such dataset")
+                for corner in corners:
+                    if any(n <= i for i, n in zip(corner, source.shape, strict=False)):
+                        raise InputError(f"{lacks} is cut short")
                 _check_sources(source, depth + 1)
         except OSError as error:
             raise InputError(f"{lacks} cannot be read: {error}") from None
