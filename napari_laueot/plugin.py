@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -47,20 +48,34 @@ def _layers(path: Path) -> list[LayerData]:
 
 
 def read(path: str | Sequence[str]) -> list[Any]:
-    import napari
+    """The layer data. A viewer that is given them docks the workbench."""
+    from napari_laueot.outputs.layers import ARRIVED, TAG, stack_layers
 
-    layers = _layers(Path(path if isinstance(path, str | Path) else path[0]).absolute())
-    if (viewer := napari.current_viewer()) is None:
-        return layers
-    from napari_laueot.widgets.reading import receive
+    paths = _paths(path)
+    if len(paths) > 1:
+        return stack_layers(paths)
+    layers = _layers(paths[0])
+    for _, options, _ in layers:
+        options["metadata"][TAG][ARRIVED] = True
+    viewers = sys.modules.get("napari.viewer")
+    if viewers and (viewer := viewers.current_viewer()):
+        from napari_laueot.widgets.reading import dock_on_arrival
 
-    return receive(viewer, layers)
+        dock_on_arrival(viewer)
+    return layers
+
+
+def _paths(path: str | Sequence[str]) -> list[Path]:
+    return [Path(each).absolute() for each in ([path] if isinstance(path, str | Path) else path)]
 
 
 def get_reader(path: str | Sequence[str]) -> Callable[[str | Sequence[str]], list[Any]] | None:
-    """For a run store, an experiment file, or a folder or stack of images."""
-    paths = [path] if isinstance(path, str | Path) else list(path)
-    return read if len(paths) == 1 and _kind(Path(paths[0])) else None
+    """For a run, an experiment file, a folder or stack of images, or a list of image files."""
+    paths = _paths(path)
+    if len(paths) == 1:
+        return read if _kind(paths[0]) else None
+    are_files = paths and all(each.is_file() and _kind(each) == "images" for each in paths)
+    return read if are_files else None
 
 
 def sample_layers() -> list[Any]:
@@ -70,8 +85,11 @@ def sample_layers() -> list[Any]:
 
 
 def write_spots(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
-    """Save the spots layer as the table of `laueot export`, and the model spots layer as theirs."""
-    from napari_laueot.outputs.export import warn_if_outdated, write_model_spots
+    """Save the points given, with the columns of `laueot export` or those of the model spots."""
+    import numpy as np
+
+    from napari_laueot.outputs.export import warn_if_outdated
+    from napari_laueot.outputs.layer_table import write_points
     from napari_laueot.outputs.layers import TAG
     from napari_laueot.run import Run
 
@@ -80,10 +98,7 @@ def write_spots(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
         raise InputError(
             "only the spots and model spots of a LaueOT run can be saved as Laue spots"
         )
-    run = Run.open(tag["run"])
-    if tag["role"] == "model spots":
-        write_model_spots(run.snapshot(), Path(path))
-        warn_if_outdated(run.snapshot().state)
-    else:
-        run.export(spots=path)
+    snapshot = Run.open(tag["run"]).snapshot()
+    write_points(snapshot, np.asarray(data, float), tag["role"] == "model spots", Path(path))
+    warn_if_outdated(snapshot.state)
     return [path]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -386,6 +387,12 @@ class Run:
         from napari_laueot.outputs.report import write_report
 
         write_report(self.snapshot(), Path(file))
+
+    def widget(self) -> Any:
+        """The workbench for a notebook. It needs no display, and loads no Qt."""
+        self._state.require_import()
+        # By name, because the front ends import this module.
+        return import_module("napari_laueot.notebook.widget").Workbench(self)
 
     def view(self, viewer: Any = None) -> Any:
         """Show the run in napari with the panel docked, and return the viewer."""

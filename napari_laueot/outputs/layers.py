@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from laueot.model.geometry import Detector
+from laueot.model.geometry import Setup
 from laueot.model.notes import FIT_REASONS
 from laueot.model.tables import principal_axes
 from napari_laueot.formats.angles import angle_words
@@ -23,6 +23,7 @@ from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
 
 TAG = "napari-laueot"  # the key of our layers' metadata
+ARRIVED = "arrived"  # in that, from our reader until a workbench has taken the layer up
 GAP = 0.04  # between detectors, as a share of the widest
 SPOT_SIZE = 0.008  # of the widest detector
 MIN_SPOT_PX = 6.0
@@ -33,11 +34,17 @@ LayerData = tuple[Any, dict[str, Any], str]
 
 
 class Layout:
-    def __init__(self, detectors: Sequence[Detector]) -> None:
-        self.shape = np.array([detector.shape for detector in detectors])
+    """Of detectors with these shapes (rows, columns)."""
+
+    def __init__(self, shapes: Sequence[Sequence[int]]) -> None:
+        self.shape = np.array(shapes)
         pitch = self.shape[:, 1] + round(GAP * self.shape.max())
         self.left = np.cumsum(pitch) - pitch
         self.spot_px = max(SPOT_SIZE * float(self.shape.max()), MIN_SPOT_PX)
+
+    @classmethod
+    def of(cls, setup: Setup) -> Layout:
+        return cls([detector.shape for detector in setup.detectors])
 
     def place(self, detector: np.ndarray, frame: np.ndarray, pixel: np.ndarray) -> np.ndarray:
         """(S, 3) on the canvas."""
@@ -50,14 +57,16 @@ class Layout:
         )
         return detector, row, col - int(self.left[detector])
 
-    def outlines(self, frames: int) -> np.ndarray:
-        """Vectors (n, 2, 3) around each detector on each frame."""
-        corners = np.array([[0, 0], [0, 1], [1, 1], [1, 0]]) * self.shape[:, None] - 0.5
+    def outlines(self) -> np.ndarray:
+        """Vectors (n, 2, 2) around each detector."""
+        corners = np.array([[0, 0], [0, 1], [1, 1], [1, 0], [0, 0]]) * self.shape[:, None] - 0.5
         corners[..., 1] += self.left[:, None]
-        lines = np.stack([corners, np.roll(corners, -1, 1) - corners], 2).reshape(-1, 2, 2)
-        vectors = np.zeros((frames, len(lines), 2, 3))
-        vectors[..., 1:], vectors[:, :, 0, 0] = lines, np.arange(frames)[:, None]
-        return vectors.reshape(-1, 2, 3)
+        return sides(corners)
+
+
+def sides(corners: np.ndarray) -> np.ndarray:
+    """Vectors (n, 2, 2), each a start and a step, along paths (..., corner, 2)."""
+    return np.stack([corners[..., :-1, :], np.diff(corners, axis=-2)], -2).reshape(-1, 2, 2)
 
 
 @dataclass(frozen=True)
@@ -66,18 +75,28 @@ class Marks:
 
     kind: np.ndarray  # (S,) of `Kind`
     grain: np.ndarray  # (S,) ids, or -1
+    group: np.ndarray  # (S,) into `style.GROUP_WORDS`
+
+    @classmethod
+    def alike(cls, count: int, kind: Kind = Kind.DETECTED) -> Marks:
+        return cls(np.full(count, kind), np.full(count, -1), np.full(count, kind))
+
+    def __getitem__(self, rows: np.ndarray) -> Marks:
+        return Marks(self.kind[rows], self.grain[rows], self.group[rows])
 
 
 def spot_marks(snapshot: Snapshot) -> Marks:
     if snapshot.state.detected is None:
-        return Marks(np.zeros(0, int), np.zeros(0, int))
-    return Marks(style.spot_kinds(snapshot), snapshot.labels.grain)
+        return Marks.alike(0)
+    kind = style.spot_kinds(snapshot)
+    return Marks(kind, snapshot.labels.grain, style.spot_groups(snapshot, kind))
 
 
 def model_marks(snapshot: Snapshot) -> Marks:
     if snapshot.state.fit is None:
-        return Marks(np.zeros(0, int), np.zeros(0, int))
-    return Marks(style.model_kinds(snapshot), snapshot.state.fit.model_spots.grain)
+        return Marks.alike(0)
+    kind = style.model_kinds(snapshot)
+    return Marks(kind, snapshot.state.fit.model_spots.grain, kind)
 
 
 def places(layout: Layout, table: Any) -> np.ndarray:
@@ -92,15 +111,15 @@ def places(layout: Layout, table: Any) -> np.ndarray:
 def residual_vectors(
     snapshot: Snapshot, layout: Layout, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(n, 2, 3) from the model spot to each matched spot among `rows`, and their colours (n, 4)."""
+    """(n, 2, 2) from the model spot to each matched spot among `rows`, and their colours (n, 4)."""
     rows = rows[snapshot.labels.model[rows] >= 0]
     spots, model = (
         snapshot.state.curated.spots,
         snapshot.state.fitted.model_spots.pixel[snapshot.labels.model[rows]],
     )
     start = layout.place(spots.detector[rows], spots.frame[rows], model)
-    shift = np.c_[np.zeros(len(rows)), spots.pixel[rows] - model]
-    return np.stack([start, shift], 1), style.grain_colours(snapshot.labels.grain[rows])
+    shift = spots.pixel[rows] - model
+    return np.stack([start[:, 1:], shift], 1), style.grain_colours(snapshot.labels.grain[rows])
 
 
 def shape_vectors(snapshot: Snapshot, layout: Layout, rows: np.ndarray) -> np.ndarray:
@@ -111,7 +130,7 @@ def shape_vectors(snapshot: Snapshot, layout: Layout, rows: np.ndarray) -> np.nd
     turn = np.linspace(0, 2 * np.pi, ELLIPSE_SIDES + 1)
     rim = (length_px * np.cos(turn) + 1j * breadth_px * np.sin(turn)) * np.exp(1j * angle_rad)
     corners = places(layout, spots)[:, None, 1:] + ELLIPSE_SIGMAS * np.dstack([rim.real, rim.imag])
-    return np.stack([corners[:, :-1], np.diff(corners, axis=1)], 2).reshape(-1, 2, 2)
+    return sides(corners)
 
 
 def frame_label(state: State, frame: int) -> str:
@@ -140,9 +159,11 @@ def describe_spot(snapshot: Snapshot, row: int) -> str:
 
 def describe_model_spot(snapshot: Snapshot, row: int) -> str:
     model = snapshot.state.fitted.model_spots
-    return "model spot of grain {}, hkl ({} {} {}), λ {:.3f} Å".format(
+    words = "model spot of grain {}, hkl ({} {} {}), λ {:.3f} Å".format(
         model.grain[row], *model.hkl[row], model.wavelength_A[row]
     )
+    chance = model.chance[row]
+    return words + (f", chance of being seen {chance:.0%}" if np.isfinite(chance) else "")
 
 
 def contrast_limits(frame: np.ndarray) -> list[float]:
@@ -186,7 +207,7 @@ def points_layer(
     return data, options, "points"
 
 
-def _lazy(series: Series) -> Any:
+def lazy_frames(series: Series) -> Any:
     import dask.array
 
     def read(block_id: tuple[int, ...]) -> np.ndarray:
@@ -200,26 +221,34 @@ def _lazy(series: Series) -> Any:
 
 
 def folder_layers(path: Path) -> list[LayerData]:
-    return [image_layer(path.name, _lazy(open_series(path.name, path.parent)), images=str(path))]
+    frames = lazy_frames(open_series(path.name, path.parent))
+    return [image_layer(path.name, frames, images=str(path))]
+
+
+def stack_layers(paths: Sequence[Path]) -> list[LayerData]:
+    """Files that the user has picked, as a plain layer, which the form offers like any other."""
+    data, options, kind = image_layer(paths[0].stem, lazy_frames(open_series(paths, Path.cwd())))
+    return [(data, options | {"metadata": {}}, kind)]
 
 
 def experiment_layers(path: Path) -> list[LayerData]:
     """The frames or the spots of an experiment that has not been imported."""
     experiment, where = read_experiment(path), {"experiment": str(path)}
-    layout, spots = Layout(experiment.setup.detectors), experiment.spots
+    layout, spots = Layout.of(experiment.setup), experiment.spots
     if spots is not None:
-        marks = Marks(np.full(len(spots), Kind.DETECTED), np.full(len(spots), -1))
+        marks = Marks.alike(len(spots))
         return [points_layer("spots", places(layout, spots), marks, layout.spot_px, **where)]
-    images = zip(experiment.setup.detectors, experiment.images, layout.left.tolist(), strict=True)
+    sources = experiment.sources["detectors"]
+    images = zip(sources, experiment.images, layout.left.tolist(), strict=True)
     return [
-        image_layer(detector.name, _lazy(series), left_px, **where)
-        for detector, series, left_px in images
+        image_layer(name, lazy_frames(series), left_px, images=sources[name]["images"], **where)
+        for name, series, left_px in images
     ]
 
 
 def frame_layers(snapshot: Snapshot) -> list[LayerData]:
     state = snapshot.state
-    images = zip(snapshot.frames.items(), Layout(state.setup.detectors).left.tolist(), strict=False)
+    images = zip(snapshot.frames.items(), Layout.of(state.setup).left.tolist(), strict=False)
     return [
         image_layer(name, stack.data, left_px, run=str(state.path))
         for (name, stack), left_px in images
@@ -228,20 +257,12 @@ def frame_layers(snapshot: Snapshot) -> list[LayerData]:
 
 def run_layers(snapshot: Snapshot) -> list[LayerData]:
     """The frames, the model spots and the spots of a run."""
-    state = snapshot.state
-    layout, where = Layout(state.setup.detectors), {"run": str(state.path)}
-    model = places(layout, state.fit.model_spots if state.fit else None)
-    shown = snapshot.model_rows
-    marks = model_marks(snapshot)
+    state, rows = snapshot.state, snapshot.model_rows
+    layout, where = Layout.of(state.setup), {"run": str(state.path)}
+    model = places(layout, state.fit.model_spots if state.fit else None)[rows]
     spots = places(layout, None if state.detected is None else state.curated.spots)
-    return [
-        *frame_layers(snapshot),
-        points_layer(
-            "model spots",
-            model[shown],
-            Marks(marks.kind[shown], marks.grain[shown]),
-            MODEL_SIZE * layout.spot_px,
-            **where,
-        ),
-        points_layer("spots", spots, spot_marks(snapshot), layout.spot_px, **where),
-    ]
+    marks, model_px = model_marks(snapshot)[rows], MODEL_SIZE * layout.spot_px
+    model_layer = points_layer("model spots", model, marks, model_px, **where)
+    model_layer[1]["shown"] = ~np.isin(marks.group, list(style.HIDDEN_AT_FIRST))
+    spot_layer = points_layer("spots", spots, spot_marks(snapshot), layout.spot_px, **where)
+    return [*frame_layers(snapshot), model_layer, spot_layer]

@@ -203,6 +203,7 @@ def overlay(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
         for table, marks, size in tables:
             here = (table.frame == 0) & (table.detector == index)
             here &= np.isin(marks.grain, [-1, *snapshot.ids] if grains is None else grains)
+            here &= ~np.isin(marks.group, list(style.HIDDEN_AT_FIRST))
             for kind in np.unique(marks.kind[here]):
                 rows_here = here & (marks.kind == kind)
                 colour = style.colours(marks.kind[rows_here], marks.grain[rows_here])

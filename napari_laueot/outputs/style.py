@@ -6,6 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from laueot.model.notes import Reason
 from napari_laueot.store.snapshot import Snapshot
 
 
@@ -17,11 +18,14 @@ class Kind(IntEnum):
     DETECTED = 4
     MODEL = 5
     UNMATCHED_MODEL = 6
-    PREVIEW = 7
+    UNLIKELY_MODEL = 7
+    PREVIEW = 8
 
 
-SYMBOLS = ("disc", "triangle_up", "x", "star", "diamond", "disc", "square", "disc")  # in napari
-MARKERS = ("o", "^", "x", "*", "D", "o", "s", "o")  # in matplotlib
+# In napari and in the notebook, in matplotlib, and in text.
+SYMBOLS = ("disc", "triangle_up", "x", "star", "diamond", "disc", "square", "square", "disc")
+MARKERS = ("o", "^", "x", "*", "D", "o", "s", "s", "o")
+SIGNS = "○△✕☆◇◯□□◯"
 WORDS = (
     "matched spot",
     "outlier of the fit",
@@ -29,7 +33,8 @@ WORDS = (
     "pinned spot",
     "detected spot",
     "model spot",
-    "unmatched model spot",
+    "missing model spot",
+    "model spot, unlikely to be seen",
     "spot of the preview",
 )
 OWN_COLOURS = {
@@ -38,6 +43,16 @@ OWN_COLOURS = {
     Kind.DETECTED: (1, 1, 0.4, 1),
     Kind.PREVIEW: (1, 1, 0.4, 1),
 }
+# A group is what can be hidden or selected: a kind or, for outliers, one of the reasons.
+GROUP_KINDS = (*Kind, *[Kind.OUTLIER] * len(Reason))
+GROUP_WORDS = (*WORDS, *(f"outlier: {reason.words}" for reason in Reason))
+SPOT_GROUPS = [n for n, kind in enumerate(GROUP_KINDS) if kind < Kind.MODEL]
+HIDDEN_AT_FIRST = frozenset({Kind.UNLIKELY_MODEL})
+LIKELY = 0.5  # the chance from which a model spot should have been seen
+
+
+def group_label(group: int, count: int) -> str:
+    return f"{SIGNS[GROUP_KINDS[group]]} {GROUP_WORDS[group]} ({count:,})"
 
 
 def grain_colours(ids: np.ndarray) -> np.ndarray:
@@ -54,7 +69,7 @@ def colours(kind: np.ndarray, grain: np.ndarray) -> np.ndarray:
     rgba = grain_colours(grain)
     for each, colour in OWN_COLOURS.items():
         rgba[kind == each] = colour
-    rgba[kind == Kind.UNMATCHED_MODEL, :3] *= 0.7
+    rgba[kind == Kind.UNLIKELY_MODEL, :3] *= 0.6
     return rgba
 
 
@@ -70,8 +85,14 @@ def spot_kinds(snapshot: Snapshot) -> np.ndarray:
     return kind
 
 
+def spot_groups(snapshot: Snapshot, kind: np.ndarray) -> np.ndarray:
+    has_reason = (kind == Kind.OUTLIER) & (snapshot.reasons != Reason.NONE)
+    return np.where(has_reason, len(Kind) + snapshot.reasons, kind)
+
+
 def model_kinds(snapshot: Snapshot) -> np.ndarray:
     """For all stored model spots, those of deleted grains too."""
-    kind = np.full(len(snapshot.state.fitted.model_spots.grain) + 1, Kind.UNMATCHED_MODEL)
-    kind[snapshot.labels.model] = Kind.MODEL
-    return kind[:-1]
+    is_unlikely = snapshot.state.fitted.model_spots.chance < LIKELY
+    kind = np.where(is_unlikely, Kind.UNLIKELY_MODEL, Kind.UNMATCHED_MODEL)
+    kind[snapshot.labels.model[snapshot.labels.model >= 0]] = Kind.MODEL
+    return kind

@@ -182,9 +182,9 @@ def read_fit(group: Path, attrs: Attrs) -> FitRecord:
     grains, matches, model_spots, candidates = (
         _read(group / name) for name in ("grains", "matches", "model_spots", "candidates")
     )
-    matches.setdefault(
-        "reason", np.where(matches["grain"] < 0, Reason.UNEXPLAINED, Reason.NONE)
-    )  # version 1
+    # Version 1 had neither.
+    matches.setdefault("reason", np.where(matches["grain"] < 0, Reason.UNEXPLAINED, Reason.NONE))
+    model_spots.setdefault("chance", np.full(len(model_spots["grain"]), np.nan))
     quality = _table(Quality, grains)
     roster = Roster(grains["grain"], _table(Grains, grains), quality.noise_deg, grains["frame"])
     curve = GainCurve(_table(Grains, candidates), candidates["gain"])

@@ -223,6 +223,7 @@ class Snapshot:
                 "spacing_A": model.spacing_A[rows],
                 "frame": model.frame[rows],
                 "spot": self.model_partner,
+                "chance": model.chance[rows],
             },
         )
 

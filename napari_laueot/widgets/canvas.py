@@ -6,59 +6,94 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from napari.layers import Layer, Points
+from napari.layers import Layer, Points, Vectors
 
 from napari_laueot.outputs import layers
-from napari_laueot.outputs.layers import MODEL_SIZE, TAG, LayerData, Layout, Marks
+from napari_laueot.outputs.layers import MODEL_SIZE, TAG, LayerData, Marks
 from napari_laueot.outputs.style import Kind
-from napari_laueot.store.snapshot import Snapshot, rows_of
+from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.widgets.maps import scan_map_layer
 from napari_laueot.widgets.points import PointSet, tag_of
 from napari_laueot.workbench.preview import Preview
 from napari_laueot.workbench.session import Session
 
 ELLIPSE_LINE_PX = 0.4
+FOCUS_SCREEN_PX = 30  # the least size of a spot's mark, once the view has been taken to it
 
 
 class Canvas:
+    """`snapshot` is what the layers hold."""
+
     def __init__(self, viewer: Any, session: Session, preview: Preview) -> None:
         self.viewer, self._session, self._preview = viewer, session, preview
         self._selection = selection = session.selection
         self.spots, self.model_spots = PointSet(viewer, "spots"), PointSet(viewer, "model spots")
         self._rings = PointSet(viewer, "preview")
-        self.snapshot: Snapshot | None = None  # what the layers hold
-        self.layout: Layout | None = None
+        self.snapshot: Snapshot | None = None
+        self.is_removing = False
         self._frames_source: Any = None
         self._map_source: Any = None
         viewer.dims.events.point.connect(self._on_step)
-        session.changed.connect(self._on_changed)
+        session.changed.connect(self.renew)
         selection.view_changed.connect(self._show_view)
         selection.spots_changed.connect(self._show_selection)
+        selection.focused.connect(self._on_focused)
         preview.changed.connect(self._show_preview)
         self.spots.picked.connect(self._on_picked)
 
+    def to_canvas(self, position: Sequence[float]) -> np.ndarray:
+        """The (frame, row, column) of a position in napari's world, however the user has scaled or
+        moved the layers."""
+        position = [0.0] * (3 - len(position)) + list(position)
+        shown = self.find("spots") or self.find("detectors")
+        place = shown[0].world_to_data(position) if shown else position[-3:]
+        return np.r_[position[-3 : -len(place)], place]
+
+    def to_world(self, place: Sequence[float]) -> np.ndarray:
+        return np.array(self.spots.layer.data_to_world(place) if self.find("spots") else place)
+
     @property
-    def seen_frame(self) -> int | None:
-        return None if self._selection.stacked else self._selection.frame
+    def zoom(self) -> float:
+        """Pixels of the screen for each of a detector."""
+        scale = self.spots.layer.scale[-1] if self.find("spots") else 1
+        return float(self.viewer.scene.camera.zoom * abs(scale))
 
     def go_to(self, frame: int) -> None:
-        self.viewer.dims.set_point(self.viewer.dims.ndim - 3, frame)
+        self.viewer.dims.set_point(self.viewer.dims.ndim - 3, self.to_world((frame, 0, 0))[0])
+
+    def _on_focused(self, row: float, col: float) -> None:
+        camera, frame = self.viewer.scene.camera, self._selection.frame
+        self.go_to(frame)
+        camera.center = (0, *self.to_world((frame, row, col))[1:])
+        camera.zoom = max(camera.zoom, FOCUS_SCREEN_PX / self._selection.overlay.layout.spot_px)
 
     def find(self, role: str) -> list[Any]:
         return [layer for layer in self.viewer.layers if tag_of(layer).get("role") == role]
 
+    def drop(self, unwanted: Sequence[Layer]) -> None:
+        self.is_removing = True
+        try:
+            for layer in unwanted:
+                layer.locked = False
+                self.viewer.layers.remove(layer)
+        finally:
+            self.is_removing = False
+
     def remove(self, *roles: str) -> None:
-        for layer in (layer for role in roles for layer in self.find(role)):
-            layer.locked = False
-            self.viewer.layers.remove(layer)
+        self.drop([layer for role in roles for layer in self.find(role)])
 
     def add_below(self, added: Sequence[LayerData]) -> None:
-        """Under our Points layers, and over whatever else is open."""
+        """Images go under our marks, lines under our points, and both over the user's layers."""
         stack = self.viewer.layers
         active = stack.selection.active
         for data, options, kind in added:
-            ours = (i for i, each in enumerate(stack) if isinstance(each, Points) and tag_of(each))
-            stack.insert(next(ours, len(stack)), Layer.create(data, options, kind))
+            above = Points if kind == "vectors" else Points | Vectors
+            ours = [
+                index
+                for index, each in enumerate(stack)
+                if tag_of(each) and (isinstance(each, above) or tag_of(each)["role"] == "blind")
+            ]
+            stack.insert(min(ours, default=len(stack)), Layer.create(data, options, kind))
         stack.selection.active = active or stack.selection.active
 
     def vectors(self, role: str, data: np.ndarray, **options: Any) -> None:
@@ -73,26 +108,27 @@ class Canvas:
             options |= {"name": role, "vector_style": "line", "projection_mode": "none"}
             self.add_below([(data, options | {"metadata": {TAG: {"role": role}}}, "vectors")])
 
-    def clear(self) -> None:
+    def _clear(self) -> None:
+        self.drop([layer for layer in self.find("frames") if "run" in tag_of(layer)])
+        self.remove("residuals", "spot shapes", "scan map", "lasso", "hkl")
+        for points in (self.spots, self.model_spots) if self.snapshot else ():
+            points.empty()
         self.snapshot, self._frames_source = None, None
-        self.remove("frames", "detectors", "residuals", "spot shapes", "scan map", "lasso")
-        for points in (self.spots, self.model_spots):
-            if self.find(points.role):
-                points.empty()
 
-    def _on_changed(self) -> None:
+    def renew(self) -> None:
+        """Also brings back any layer that is gone."""
         snapshot = self._session.snapshot
         if snapshot is None:
-            self.clear()
+            self._clear()
             return
         source = snapshot.state.path, snapshot.state.root["fingerprint"]
-        is_new, layout = source != self._frames_source, Layout(snapshot.state.setup.detectors)
-        self.snapshot, self.layout = None, layout  # napari's events find nothing half done
-        if is_new:
-            self._show_frames(snapshot, layout)
+        is_new = source != self._frames_source
+        self.snapshot = None  # napari's events find nothing half done
+        if is_new or len(self.find("frames")) != len(snapshot.frames):
+            self._show_frames(snapshot)
             self._frames_source = source
-        self._show_points(snapshot, layout)
-        self._show_scan_map(snapshot, layout)
+        self._show_points(snapshot)
+        self._show_scan_map(snapshot)
         self.snapshot = snapshot
         if is_new:
             self.viewer.layers.selection.active = self.spots.layer
@@ -102,36 +138,36 @@ class Canvas:
         self._show_view()
         self._show_selection()
 
-    def _show_frames(self, snapshot: Snapshot, layout: Layout) -> None:
-        state = snapshot.state
+    def _show_frames(self, snapshot: Snapshot) -> None:
         runs = {tag_of(layer).get("run") for layer in self.find("frames")}
-        self.remove("detectors", "residuals", "scan map")
-        if self._frames_source or runs != {str(state.path)}:  # or our reader has just added them
+        self.remove("residuals", "scan map")
+        if self._frames_source or runs != {str(snapshot.state.path)}:  # or our reader added them
             self.remove("frames")
             self.add_below(layers.frame_layers(snapshot))
-        outlines = layout.outlines(len(state.setup.omega_deg))
-        self.vectors("detectors", outlines, edge_color="gray", edge_width=layout.spot_px / 8)
+        if not snapshot.frames:  # or the slider would end at the last frame that has a spot
+            ends = np.zeros((2, 2, 3))
+            ends[1, 0, 0] = len(snapshot.state.setup.omega_deg) - 1
+            self.vectors("frame range", ends, opacity=0)
+        else:
+            self.remove("frame range")
 
-    def _show_points(self, snapshot: Snapshot, layout: Layout) -> None:
-        state, fit = snapshot.state, snapshot.state.fit
+    def _show_points(self, snapshot: Snapshot) -> None:
+        state, overlay = snapshot.state, self._selection.overlay
 
-        def show(points: PointSet, version: Any, table: Any, marks: Marks, size_px: float) -> None:
+        def show(points: PointSet, version: Any, places: str, marks: Marks, size: float) -> None:
             if points.has(source := (state.path, version)):
                 points.restyle(marks)
             else:
-                points.fill(source, layers.places(layout, table), marks, size_px)
+                points.fill(source, getattr(overlay, places), marks, size * overlay.layout.spot_px)
             points.layer.metadata[TAG]["run"] = str(state.path)
 
-        token, model = (fit.attrs["token"], fit.model_spots) if fit else (None, None)
-        model_px = MODEL_SIZE * layout.spot_px
-        show(self.model_spots, token, model, layers.model_marks(snapshot), model_px)
-        version, spots = None, None
-        if state.spots_attrs and state.detected is not None:
-            added = state.curated.ids[len(state.detected) :].tolist()
-            version, spots = (state.spots_attrs["token"], added), state.curated.spots
-        show(self.spots, version, spots, layers.spot_marks(snapshot), layout.spot_px)
+        token = state.fit and state.fit.attrs["token"]
+        show(self.model_spots, token, "model_places", overlay.model_spots, MODEL_SIZE)
+        added = overlay.ids[len(state.detected or ()) :].tolist()
+        version = state.spots_attrs and (state.spots_attrs["token"], added)
+        show(self.spots, version, "spot_places", overlay.spots, 1)
 
-    def _show_scan_map(self, snapshot: Snapshot, layout: Layout) -> None:
+    def _show_scan_map(self, snapshot: Snapshot) -> None:
         state = snapshot.state
         if not (state.experiment.scan and state.fit):
             self.remove("scan map")
@@ -140,7 +176,7 @@ class Canvas:
         if source != self._map_source or not self.find("scan map"):
             is_first = not self.find("scan map")
             self.remove("scan map")
-            self.add_below([scan_map_layer(snapshot, layout)])
+            self.add_below([scan_map_layer(snapshot, self._selection.overlay.layout)])
             self._map_source = source
             if is_first:
                 self.viewer.reset_view()
@@ -149,38 +185,47 @@ class Canvas:
         dims = self.viewer.dims
         if self.snapshot and dims.ndim >= 3:
             last = len(self.snapshot.state.setup.omega_deg) - 1
-            self._selection.go_to(int(np.clip(round(dims.point[-3]), 0, last)))
+            self._selection.go_to(int(np.clip(round(self.to_canvas(dims.point)[0]), 0, last)))
 
     def _show_view(self) -> None:
         snapshot, selection, dims = self.snapshot, self._selection, self.viewer.dims
-        if snapshot is None or self.layout is None or not self.find("spots"):
+        if snapshot is None or not self.find("spots"):
             return
-        state, solo = snapshot.state, np.array(selection.solo, int)
-        wanted = solo if len(solo) else snapshot.ids
-        self.model_spots.show_only(rows_of(wanted, self.model_spots.marks.grain) >= 0)
-        self.spots.show_only((rows_of(wanted, self.spots.marks.grain) >= 0) | (not len(solo)))
-        reach = len(state.setup.omega_deg) * selection.stacked
+        state, layout, rows = snapshot.state, selection.overlay.layout, selection.spots_in_view()
+        self.model_spots.show_only(selection.shown_model_spots())
+        self.spots.show_only(selection.shown_spots())
+        reach = self.to_world((len(state.setup.omega_deg), 0, 0))[0] * selection.stacked
         margins = (*dims.margin_left[:-3], reach, *dims.margin_left[-2:])
         if margins != dims.margin_left:
             dims.margin_left = dims.margin_right = margins
         label = "all ω" if selection.stacked else layers.frame_label(state, selection.frame)
         dims.axis_labels = (*dims.axis_labels[:-3], label, "row", "col")
         if selection.magnification and state.fit_has_these_spots:
-            rows = self.spots.on_frame(self.seen_frame)
-            data, colours = layers.residual_vectors(snapshot, self.layout, rows)
-            look = {"length": selection.magnification, "edge_width": self.layout.spot_px / 6}
-            self.vectors("residuals", data[..., 1:], edge_color=colours, **look)
+            data, colours = layers.residual_vectors(snapshot, layout, rows)
+            look = {"length": selection.magnification, "edge_width": layout.spot_px / 6}
+            self.vectors("residuals", data, edge_color=colours, **look)
         else:
             self.remove("residuals")
-        self._show_shapes(snapshot, self.layout)
-
-    def _show_shapes(self, snapshot: Snapshot, layout: Layout) -> None:
-        """On the frame that is shown: those of all frames would hide each other."""
-        if snapshot.state.detected is None or self.seen_frame is None:
+        if state.detected is None or selection.stacked:  # those of all frames would hide each other
             self.remove("spot shapes")
-            return
-        sides = layers.shape_vectors(snapshot, layout, self.spots.on_frame(self.seen_frame))
-        self.vectors("spot shapes", sides, edge_color="yellow", edge_width=ELLIPSE_LINE_PX)
+        else:
+            sides = layers.shape_vectors(snapshot, layout, rows)
+            self.vectors("spot shapes", sides, edge_color="yellow", edge_width=ELLIPSE_LINE_PX)
+        self._show_hkl()
+
+    def _show_hkl(self) -> None:
+        selection, overlay = self._selection, self._selection.overlay
+        is_wanted = len(selection.grains) == 1 and not selection.stacked
+        rows = selection.model_spots_in_view() if is_wanted else np.zeros(0, int)
+        places, labels = overlay.hkl_labels(rows, selection.grains)
+        if labels and not self.find("hkl"):
+            options = {"name": "hkl", "size": 0, "metadata": {TAG: {"role": "hkl"}}}
+            self.add_below([(places, options, "points")])
+        for layer in self.find("hkl"):
+            layer.editable, layer.data = False, places
+            above = [-MODEL_SIZE * overlay.layout.spot_px / 2, 0]
+            look = {"size": 8, "color": "white", "anchor": "upper_left", "translation": above}
+            layer.text = {"string": labels or {"constant": ""}, **look}
 
     def _show_selection(self) -> None:
         if self._selection.region is None:
@@ -195,12 +240,12 @@ class Canvas:
 
     def _show_preview(self) -> None:
         places = self._preview.places
-        if places is None or self.layout is None:
+        if places is None or self.snapshot is None:
             for layer in self.find("preview"):
                 layer.visible = False
             return
         active = self.viewer.layers.selection.active
-        marks = Marks(np.full(len(places), Kind.PREVIEW), np.full(len(places), -1))
-        self._rings.fill(None, places, marks, MODEL_SIZE * self.layout.spot_px)
+        size_px = MODEL_SIZE * self._selection.overlay.layout.spot_px
+        self._rings.fill(None, places, Marks.alike(len(places), Kind.PREVIEW), size_px)
         self._rings.layer.visible = True
         self.viewer.layers.selection.active = active

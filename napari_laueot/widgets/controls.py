@@ -24,6 +24,7 @@ from qtpy.QtWidgets import (
     QComboBox,
     QFileDialog,
     QLabel,
+    QLineEdit,
     QSizePolicy,
 )
 from superqt import QCollapsible
@@ -33,11 +34,19 @@ SIGN_BUTTON_PX = 26
 LABEL_CHARACTERS = 17
 
 
-class _WheelGuard(QObject):
+class _MouseGuard(QObject):
+    """The wheel changes no value in passing, and typing replaces the word in a blank box."""
+
     def eventFilter(self, watched: Any, event: Any) -> bool:
         if event.type() == QEvent.Type.Wheel and not watched.hasFocus():
             event.ignore()
             return True
+        if event.type() == QEvent.Type.MouseButtonPress:  # on a spin box's own line
+            box = watched.parent()
+            if isinstance(box, QAbstractSpinBox) and box.text() == box.specialValueText():
+                box.setFocus()
+                box.selectAll()
+                return True
         return False
 
 
@@ -63,10 +72,11 @@ def _narrow(widget: Any) -> Any:
     native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
     if isinstance(native, QAbstractSpinBox | QComboBox):
         native.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
-        widget.native.installEventFilter(_WheelGuard(widget.native))
+        widget.native.installEventFilter(_MouseGuard(widget.native))
     if isinstance(native, QAbstractSpinBox):
         native.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)
         native.setKeyboardTracking(False)
+        widget.native.findChild(QLineEdit).installEventFilter(_MouseGuard(widget.native))
     return widget
 
 

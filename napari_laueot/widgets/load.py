@@ -7,7 +7,6 @@ from pathlib import Path
 
 from magicgui.widgets import Container
 
-from napari_laueot.outputs.layers import experiment_layers
 from napari_laueot.widgets import controls
 from napari_laueot.widgets.controls import (
     Fold,
@@ -31,16 +30,21 @@ class LoadStep(Container):
     def __init__(self, window: Window) -> None:
         self._window = window
         self.session = session = window.session
-        self.form = ExperimentForm(session.draft)
+        self.mask_button = button(
+            "Draw a mask",
+            "Draw around what is to be ignored, with napari's shapes",
+            lambda: session.attempt(window.geometry.toggle_drawing),
+        )
+        self.form = ExperimentForm(session.draft, self.mask_button)
         self.store = text(
-            "run store", "The folder that will hold the frames, spots, grains and edits", "run.zarr"
+            "save work in", "A new folder for the frames, spots, grains and edits", "run.zarr"
         )
         self.grains = whole("grains", "How many grains to simulate", 20)
         self.noise = number("ray noise (°)", "The scatter of the simulated rays", 0.05, decimals=3)
         self.images = tick("write images", "Simulate frames, not only a spot list")
         self.import_button = button(
             "Import",
-            "Copy the data into the run store, or apply a changed set-up to it",
+            "Copy the data to where the work is saved, or apply a changed set-up to them",
             partial(running.import_data, session),
         )
         simulate = button(
@@ -63,7 +67,7 @@ class LoadStep(Container):
                         "Take the detectors and the band of FALCON at PSI",
                         partial(loading.take_falcon, session.draft),
                     ),
-                    button("Open run…", "Open a run store", self._ask_run),
+                    button("Open work…", "Open the folder of earlier work", self._ask_run),
                 ),
                 self.form.widget,
                 Fold(
@@ -73,14 +77,15 @@ class LoadStep(Container):
             ],
         )
         self.footer = column(
-            column(path_row(self.store, "save", "Run store (*.zarr)")),
+            column(path_row(self.store, "save", "Saved work (*.zarr)")),
             self.import_button,
             labels=False,
         )
         self._show_store()
         self.store.changed.connect(self._on_store)
         session.draft.changed.connect(self._show_store)
-        window.images_taken.connect(self._on_images_taken)
+        window.pointer.forms.append(self.native)
+        window.geometry.drawing_changed.connect(self._show_drawing)
         self.form.detectors.files["images"].native.editingFinished.connect(self._on_source)
         self.form.detectors.files["images"].changed.connect(self._on_typed)
         self.form.detectors.layer.changed.connect(self._on_source)
@@ -95,21 +100,23 @@ class LoadStep(Container):
             draft.entries.store = name
             draft.changed.emit(self.form)
 
-    def _on_images_taken(self, detector: int) -> None:
-        self.form.detectors.which.value = detector
+    def _show_drawing(self, is_drawing: bool) -> None:
+        self.mask_button.text = "Finish the mask" if is_drawing else "Draw a mask"
 
     def _on_typed(self) -> None:
         if not self.form.detectors.files["images"].native.hasFocus():  # browsed to, not half typed
             self._on_source()
 
     def _on_source(self) -> None:
-        draft, detector = self.session.draft, self.form.detectors.which.value
-        if not (self.form.filling or draft.is_of_the_run):
-            self.session.guarded(lambda: loading.take_shape(draft, detector))
+        def take() -> str | None:
+            loading.take_frames(self.session)
+            return "" if self.session.is_error else None
+
+        if not self.form.filling:
+            self.session.guarded(take)
 
     def open_experiment(self, path: Path) -> None:
-        tag = {"experiment": str(path)}
-        self.session.attempt(lambda: self._window.take_up(tag, experiment_layers(path)))
+        self._window.take_up("experiment", str(path))
 
     def simulate(self, folder: Path) -> None:
         running.simulate(
@@ -129,8 +136,8 @@ class LoadStep(Container):
             self.session.attempt(lambda: loading.save(self.session.draft, path))
 
     def _ask_run(self) -> None:
-        if path := controls.ask_path("folder", "Open a run store"):
-            self._window.take_up({"run": str(path)})
+        if path := controls.ask_path("folder", "Open saved work"):
+            self._window.take_up("run", str(path))
 
     def _ask_simulate(self) -> None:
         if path := controls.ask_path(

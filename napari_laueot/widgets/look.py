@@ -15,13 +15,13 @@ from napari_laueot.outputs.report import GRAIN_COLUMNS
 from napari_laueot.outputs.style import grain_colours
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.widgets import controls
-from napari_laueot.widgets.controls import button, column, number, row, tick, words
+from napari_laueot.widgets.controls import Fold, button, column, number, row, tick
+from napari_laueot.widgets.legend import Legend
 from napari_laueot.widgets.maps import show_grain_map
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench import curating
 
 NAMES = list(GRAIN_COLUMNS)
-KEY = "○ matched   △ outlier   ✕ marked   ☆ pinned\n◯ model spot   □ unmatched model spot"
 
 
 class GrainModel(QAbstractTableModel):
@@ -83,11 +83,12 @@ class LookStep(Container):
         self.magnification = number(
             "residuals ×", "Draw each residual this many times longer", decimals=0, blank="off"
         )
+        self.legend = Legend(session)
+        style = row(self.stacked, column(self.magnification))
         super().__init__(
             labels=False,
             widgets=[
-                row(self.stacked, column(self.magnification)),
-                words(KEY),
+                Fold("Marks on the image", column(style, self.legend, labels=False)),
                 row(
                     button(
                         "Show all",
@@ -112,14 +113,19 @@ class LookStep(Container):
                 ),
             ],
         )
-        self.native.layout().insertWidget(2, table, 1)
+        self.native.layout().insertWidget(1, table, 1)
+        window.keyboard.listen_to(table)
         table.setModel(self.model)
         table.setToolTip("Choose rows to see those grains alone. Click a heading to sort")
         table.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         table.setSortingEnabled(True)
         table.sortByColumn(0, Qt.SortOrder.AscendingOrder)
         table.verticalHeader().hide()
-        table.setStyleSheet("QHeaderView::section { padding: 1px 3px; }")
+        table.setStyleSheet(
+            "QHeaderView::section { padding: 1px 2px; } QTableView::item { padding: 0; }"
+        )
+        table.horizontalHeader().setMinimumSectionSize(20)
+        table.setMinimumHeight(120)
         table.verticalHeader().setDefaultSectionSize(20)
         table.horizontalHeader().setResizeContentsPrecision(20)
         self._following = False  # while the controls are set from the session

@@ -7,21 +7,22 @@ from typing import Any
 import napari
 from magicgui.widgets import Container
 from qtpy.QtCore import QSize, Qt
-from qtpy.QtWidgets import QLabel, QScrollArea, QTabWidget, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QScrollArea, QTabWidget, QVBoxLayout, QWidget
 
-from napari_laueot.widgets.controls import plain
 from napari_laueot.widgets.curate import CurateStep
 from napari_laueot.widgets.detect import DetectStep
 from napari_laueot.widgets.export import ExportStep
 from napari_laueot.widgets.index import IndexStep
 from napari_laueot.widgets.load import LoadStep
 from napari_laueot.widgets.look import LookStep
+from napari_laueot.widgets.notes import Notes
 from napari_laueot.widgets.plots import PlotsStep
+from napari_laueot.widgets.review import ReviewStep
 from napari_laueot.widgets.status import Status
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench.guidance import next_step
 
-WIDTH_PX = 420
+WIDTH_PX = 480
 
 
 def _page(step: Container, fills: bool = False) -> QWidget:
@@ -54,25 +55,24 @@ class Panel(QWidget):
         self.load, self.detect, self.index = LoadStep(window), DetectStep(window), IndexStep(window)
         self.look, self.plots = LookStep(window), PlotsStep(window)
         self.curate, self.export = CurateStep(window), ExportStep(window)
-        self.next, self.tabs, self.status = plain(QLabel()), QTabWidget(), Status(window)
-        self._titles = ["Load", "Detect", "Index", "Look", "Plots", "Curate", "Export"]
+        self.review, self.notes = ReviewStep(window), Notes(session)
+        self.tabs, self.status = QTabWidget(), Status(window)
+        self._titles = ["Load", "Detect", "Index", "Look", "Plots", "Review", "Curate", "Export"]
         for title in self._titles:
             self.tabs.addTab(
                 _page(getattr(self, title.lower()), fills=title in ("Look", "Plots")), title
             )
         self.tabs.setUsesScrollButtons(False)
-        self.tabs.setStyleSheet("QTabBar::tab { min-width: 0; padding: 4px 7px; }")
-        self.next.setStyleSheet("font-weight: bold;")
+        self.tabs.setStyleSheet("QTabBar::tab { min-width: 0; padding: 4px 5px; }")
         layout = QVBoxLayout(self)
         layout.setContentsMargins(4, 2, 4, 2)
-        layout.addWidget(self.next)
+        layout.addWidget(self.notes)
         layout.addWidget(self.tabs, 1)
         layout.addWidget(self.status)
-        self.setMinimumWidth(WIDTH_PX - 30)
+        self.setMinimumWidth(WIDTH_PX)
         self._stage: Any = ()
         self._on_changed()
         session.changed.connect(self._on_changed)
-        session.draft.changed.connect(self._show_next)
 
     def sizeHint(self) -> QSize:
         return QSize(WIDTH_PX, 600)
@@ -80,12 +80,8 @@ class Panel(QWidget):
     def go_to(self, title: str) -> None:
         self.tabs.setCurrentIndex(self._titles.index(title))
 
-    def _show_next(self) -> None:
-        self.next.setText(next_step(self.session).words)
-
     def _on_changed(self) -> None:
         """Lead on when a step is done, and leave the user alone otherwise."""
-        self._show_next()
         state = self.session.snapshot.state if self.session.snapshot else None
         reached = state and (state.path, state.stage, state.lineage)
         if reached != self._stage and self._titles[self.tabs.currentIndex()] != "Plots":
@@ -102,7 +98,7 @@ class _Alone(Container):
         self.step, self.status = self.step_kind(window), Status(window)
         self.native.layout().addWidget(_page(self.step), 1)
         self.native.layout().addWidget(self.status)
-        self.native.setMinimumWidth(WIDTH_PX - 30)
+        self.native.setMinimumWidth(WIDTH_PX)
 
 
 class LoadWidget(_Alone):

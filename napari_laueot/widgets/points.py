@@ -21,7 +21,7 @@ from napari_laueot.outputs.layers import TAG, Marks
 
 SYMBOLS = np.array([Symbol(name) for name in style.SYMBOLS], object)
 SELECTED = (0.2, 0.7, 1.0, 0.8)
-NO_MARKS = Marks(np.zeros(0, int), np.zeros(0, int))
+NO_MARKS = Marks.alike(0)
 NO_PLACES = np.zeros((0, 3))
 
 
@@ -118,6 +118,11 @@ class PointSet:
                 layer.border_color = style.colours(marks.kind, marks.grain)
         self.places, self.marks = places, marks
 
+    def twins(self) -> list[Points]:
+        """Any other layers in this role, as our reader adds them."""
+        found = [each for each in self._viewer.layers if tag_of(each).get("role") == self.role]
+        return [each for each in found if each is not self.layer]
+
     def has(self, source: Any) -> bool:
         return self.layer is not None and source == self._source
 
@@ -144,18 +149,3 @@ class PointSet:
     def show_only(self, shown: np.ndarray) -> None:
         if not np.array_equal(shown, self.layer.shown):
             self.layer.shown = shown
-
-    def on_frame(self, frame: int | None) -> np.ndarray:
-        """The rows that are shown on this frame or, for None, on any."""
-        shown = self.layer.shown
-        return np.flatnonzero(shown if frame is None else shown & (self.places[:, 0] == frame))
-
-    def in_view(self, frame: int | None) -> np.ndarray:
-        """The same, but none while the layer is hidden."""
-        return self.on_frame(frame) if self.layer.visible else np.zeros(0, int)
-
-    def at(self, frame: int | None, row: float, col: float, reach_px: float) -> int | None:
-        rows = self.in_view(frame)
-        distance = np.hypot(self.places[rows, 1] - row, self.places[rows, 2] - col)
-        near = len(rows) and distance.min() <= max(self._size_px / 2, reach_px)
-        return int(rows[distance.argmin()]) if near else None

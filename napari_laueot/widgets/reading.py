@@ -1,4 +1,4 @@
-"""Where what our reader has read meets the window."""
+"""Where what our reader has read meets a window that has no workbench yet."""
 
 from __future__ import annotations
 
@@ -6,36 +6,21 @@ from typing import Any
 
 from qtpy.QtCore import QTimer
 
-from napari_laueot.outputs.layers import GAP, TAG, LayerData
+from napari_laueot.outputs.layers import ARRIVED
 from napari_laueot.widgets.panel import dock
 from napari_laueot.widgets.points import tag_of
 from napari_laueot.widgets.window import Window
 
 
-def receive(viewer: Any, layers: list[LayerData]) -> list[Any]:
-    """What our reader should hand to napari, given that it has read `layers` for this viewer."""
-    window, last = Window.existing(viewer), layers[-1][1]
-    tag = last["metadata"][TAG]
-    if window and window.canvas.find("spots"):  # those layers must be updated in place
-        window.take_up(tag, layers)
-        return [(None,)]
+def dock_on_arrival(viewer: Any) -> None:
+    """Only if the layers do go to this viewer: a reader is not told whom it reads for."""
 
-    if "images" in tag:  # beside the folders that were dropped before
-        edges = [each.extent.world[1][-1] for each in viewer.layers if "images" in tag_of(each)]
-        layers[0][1]["translate"] = (0, 0, round((1 + GAP) * max(edges, default=0)))
+    def look() -> None:
+        if not Window.existing(viewer) and any(ARRIVED in tag_of(each) for each in viewer.layers):
+            dock(viewer)
 
-    def when_added(event: Any) -> None:
-        if tag_of(event.value) == tag and event.value.name.startswith(last["name"]):
-            viewer.layers.events.inserted.disconnect(when_added)
-            QTimer.singleShot(0, take_up)
+    def on_inserted(event: Any) -> None:
+        viewer.layers.events.inserted.disconnect(on_inserted)
+        QTimer.singleShot(0, look)
 
-    def take_up() -> None:
-        if not any(tag_of(layer) == tag for layer in viewer.layers):  # closed meanwhile
-            return
-        if window:
-            window.take_up(tag)
-        elif not Window.existing(viewer):
-            dock(viewer)  # a new workbench takes up the layers itself
-
-    viewer.layers.events.inserted.connect(when_added)
-    return layers
+    viewer.layers.events.inserted.connect(on_inserted)

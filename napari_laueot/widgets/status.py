@@ -40,13 +40,13 @@ class Status(QWidget):
         self.bar, self.cancel = QProgressBar(), QPushButton("Cancel")
         self.cancel.setToolTip("Stop the work. Nothing half-done is kept")
         self.cancel.clicked.connect(session.jobs.cancel)
-        self.yes = button("Yes", "Go ahead, and lose that", lambda: session.answer(True))
+        self.yes = button("Yes", "Go ahead", lambda: session.answer(True))
         self.no = button("Keep my work", "Change nothing", lambda: session.answer(False))
         self.message = QPlainTextEdit()
         self.message.setReadOnly(True)
         self.message.setToolTip("The last result, warning or error")
         line_px = self.fontMetrics().lineSpacing()
-        self.message.setFixedHeight(6 * line_px + 14)
+        self.message.setFixedHeight(4 * line_px + 14)
         self.hover.setFixedHeight(2 * line_px + 2)
         self.question.setStyleSheet("border: 1px solid #ea3; padding: 4px;")
         self.fault.setStyleSheet(f"{ALARM} padding: 4px;")
@@ -91,6 +91,7 @@ class Status(QWidget):
         self.fault.setText(session.fault and f"{session.fault[:300]}\n{AFTER_A_FAULT}")
         self.fault.setVisible(bool(session.fault))
         self.question.setText(question.words if question else "")
-        self.yes.text = question.yes if question else "Yes"
+        if question:
+            self.yes.text, self.no.text = question.yes, question.no
         for widget in (self.question, self._answers):
             widget.setVisible(question is not None)

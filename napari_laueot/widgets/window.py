@@ -7,22 +7,25 @@ from pathlib import Path
 from typing import Any
 
 from napari.layers import Image
-from psygnal import Signal
 from qtpy.QtCore import QCoreApplication, QObject, Qt, QTimer
 from qtpy.QtCore import Signal as QtSignal
 from qtpy.QtWidgets import QWidget
 
-from napari_laueot.outputs.layers import LayerData
+from napari_laueot.outputs.layers import ARRIVED
 from napari_laueot.run import Run
 from napari_laueot.widgets import faults
 from napari_laueot.widgets.canvas import Canvas
+from napari_laueot.widgets.geometry_layers import GeometryLayers
+from napari_laueot.widgets.keyboard import Keyboard
 from napari_laueot.widgets.pointer import Pointer
 from napari_laueot.widgets.points import tag_of
 from napari_laueot.workbench import loading
 from napari_laueot.workbench.preview import Preview
+from napari_laueot.workbench.review import Review
 from napari_laueot.workbench.session import Session
 
 POLL_MS = 1000
+RESTORE_MS = 100  # napari empties the layer list just before it closes
 PREVIEW_DELAY_MS = 250
 
 
@@ -48,15 +51,15 @@ class Window:
         For each Detect step, whether it wants the preview now.
     """
 
-    images_taken = Signal(int)  # by this detector
-
     def __init__(self, viewer: Any) -> None:
         self.viewer, self._is_open = viewer, True
         self._relay = _Relay(self._run)
         self.session = session = Session(self._relay.call.emit)
         self.preview = Preview(session)
         self.canvas = Canvas(viewer, session, self.preview)
-        self.pointer = Pointer(session, self.canvas)
+        self.geometry, self.review = GeometryLayers(session, self.canvas), Review(session)
+        self.pointer = Pointer(session, self.canvas, self.geometry)
+        self.keyboard = Keyboard(viewer, session, self.review)
         self.previewers: list[Callable[[], bool]] = []
         self._docked: list[QWidget] = []
         self._poll_timer, self._preview_timer = QTimer(), QTimer()
@@ -64,11 +67,16 @@ class Window:
         self._poll_timer.start(POLL_MS)
         self._preview_timer.setSingleShot(True)
         self._preview_timer.timeout.connect(self._renew_preview)
+        self._restore_timer = QTimer()
+        self._restore_timer.setSingleShot(True)
+        self._restore_timer.timeout.connect(lambda: self._run(self._restore))
         session.draft.arrays = self._arrays
         for signal in (session.changed, session.draft.changed, session.selection.view_changed):
             signal.connect(self.request_preview)
         viewer.layers.events.inserted.connect(self._on_layers)
         viewer.layers.events.removed.connect(self._on_layers)
+        viewer.layers.events.inserted.connect(self._on_inserted)
+        viewer.layers.events.removed.connect(self._on_removed)
         viewer.mouse_move_callbacks.append(self._on_move)  # so it lives as long as the viewer
         faults.watch(session)
         application: Any = QCoreApplication.instance()
@@ -86,15 +94,15 @@ class Window:
         window = cls.existing(viewer)
         if window is None:
             window = cls(getattr(viewer, "__wrapped__", viewer))
-            if tags := [tag for layer in window.viewer.layers if (tag := tag_of(layer))]:
-                window.take_up(tags[-1])
+            window.take_up_arrivals()
         # Kept, even if its dock is closed: a worker's garbage collection must not delete it.
         window._docked.append(docked)
+        window.keyboard.listen_to(docked)
         docked.destroyed.connect(window.close)  # so only napari's closing does
         return window
 
     def _run(self, function: Callable[[], None]) -> None:
-        if self._is_open:
+        if self._is_open and hasattr(self.viewer.window, "_qt_window"):  # or napari has closed
             self.session.guarded(function)
 
     def _on_move(self, viewer: Any, event: Any) -> None:
@@ -116,30 +124,52 @@ class Window:
         is_blank = not (draft.has_run or draft.file or any(map(loading.has_frames, detectors)))
         if is_blank and layer in self.viewer.layers:
             detectors[0]["layer"] = layer.name
-            self.session.guarded(lambda: loading.take_shape(draft, 0))
+            draft.detector = 0
+            self.session.guarded(lambda: loading.take_frames(self.session))
         draft.changed.emit(None)
 
-    def take_up(self, tag: dict[str, str], layers: list[LayerData] | None = None) -> None:
-        """Go on from what the reader opened. `layers` are given if napari has not added them."""
+    def _on_inserted(self, event: Any) -> None:
+        if ARRIVED in tag_of(event.value):  # later, when napari has added the others too
+            self.session.hand_over(self.take_up_arrivals)
+
+    def _on_removed(self, event: Any) -> None:
+        if tag_of(event.value) and not self.canvas.is_removing:
+            self._restore_timer.start(RESTORE_MS)
+
+    def _restore(self) -> None:
+        """The layers show the session, so one that is deleted comes back."""
+        self.canvas.renew()
+        self.geometry.renew()
+
+    def take_up_arrivals(self) -> None:
+        """Go on from what our reader has opened. Its layers stay where we have none like them."""
+        tags = [tag for layer in self.viewer.layers if (tag := tag_of(layer)).pop(ARRIVED, False)]
+        for points in (self.canvas.model_spots, self.canvas.spots) if tags else ():
+            self.canvas.drop(points.twins())
+        kinds = ("run", "experiment", "images")
+        opened = (next((kind, tag[kind]) for kind in kinds if kind in tag) for tag in tags)
+        for kind, where in dict.fromkeys(opened):
+            self.take_up(kind, where)
+
+    def take_up(self, kind: str, where: str) -> None:
+        """Open a "run", an "experiment" or "images"."""
         session = self.session
 
-        def take() -> None:
+        def take() -> str | None:
             session.jobs.require_idle()
-            if "run" in tag:
-                session.open(Run.open(tag["run"]))
-                return
-            if "experiment" in tag:
-                loading.take_file(session.draft, Path(tag["experiment"]))
-            elif "images" in tag:
-                self.images_taken.emit(loading.take_images(session.draft, tag["images"]))
-            session.show(None)
-            session.say("")
-            if layers is not None:
-                self.canvas.clear()
-                self.canvas.add_below([layer for layer in layers if layer[2] == "image"])
-            self.viewer.reset_view()
+            if kind == "run":
+                session.open(Run.open(where))
+                return None
+            if kind == "images":
+                loading.take_images(session, where)
+            else:
+                loading.take_file(session.draft, Path(where))
+                session.show(None)
+            return ""
 
         session.attempt(take)
+        self._restore()
+        self.viewer.reset_view()
 
     def request_preview(self) -> None:
         if self._is_open and any(wants() for wants in self.previewers):

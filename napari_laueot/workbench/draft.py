@@ -12,11 +12,10 @@ from psygnal import Signal
 
 from laueot.model.settings import Settings
 from napari_laueot.detection.settings import Detection
-from napari_laueot.formats.presets import falcon
 from napari_laueot.outputs.export import with_sources
 from napari_laueot.store.state import State
+from napari_laueot.workbench.blanks import Keys, blank_experiment
 
-Keys = dict[str, Any]
 DATA_KEYS = ("name", "shape", "images", "layer")  # of a detector: a run cannot take new ones
 
 
@@ -26,14 +25,15 @@ class Entries:
     Attributes
     ----------
     experiment
-        The keys of an experiment file. A detector may name a `layer` in place of its `images`.
+        The keys of an experiment file, with any blanks. A detector may name a `layer` in place of
+        its `images`.
     store
         The path of the run.
     detection, settings
         The keywords of `Detection` and of `Settings`.
     """
 
-    experiment: Keys = field(default_factory=falcon)
+    experiment: Keys = field(default_factory=blank_experiment)
     store: str = ""
     detection: Keys = field(default_factory=lambda: asdict(Detection()))
     settings: Keys = field(default_factory=lambda: asdict(Settings()))
@@ -72,6 +72,10 @@ class Draft:
     ----------
     file
         The experiment file that was opened into the form, until it is imported.
+    detector
+        The one that the form shows.
+    read
+        The `images` that have been looked at, and so are not half typed.
     arrays
         Set by the front end: the image stacks that are open, by the name of their layer.
     """
@@ -81,6 +85,8 @@ class Draft:
     def __init__(self) -> None:
         self.entries = Entries()
         self.file: Path | None = None
+        self.detector = 0
+        self.read: set[str] = set()
         self.arrays: Callable[[], Mapping[str, Any]] = dict
         self._base = Entries()  # the entries as the run has them
         self._source: tuple[Path, str] | None = None
@@ -88,6 +94,11 @@ class Draft:
     def frozen(self) -> Entries:
         """A copy, for work that goes on while the user types."""
         return copy.deepcopy(self.entries)
+
+    @property
+    def detector_entry(self) -> Keys:
+        detectors = self.entries.experiment["detectors"]
+        return detectors[min(self.detector, len(detectors) - 1)]
 
     @property
     def has_run(self) -> bool:

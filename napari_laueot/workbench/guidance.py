@@ -12,7 +12,9 @@ from napari_laueot.detection.settings import Detection
 from napari_laueot.formats.text import counted, listed
 from napari_laueot.store.outdated import Outdated, outdated
 from napari_laueot.store.state import State
+from napari_laueot.workbench.blanks import list_blanks
 from napari_laueot.workbench.draft import Draft
+from napari_laueot.workbench.loading import has_frames
 from napari_laueot.workbench.session import Session
 
 
@@ -33,13 +35,22 @@ def outdated_on_screen(state: State, draft: Draft) -> Outdated:
     return Outdated(changes.spots, (*changes.fit, *typed) if state.fit else ())
 
 
+def _before_import(draft: Draft) -> str:
+    experiment = draft.entries.experiment
+    if not (any(map(has_frames, experiment["detectors"])) or "spots" in experiment or draft.file):
+        return "drop a folder of images on the window, or open an experiment"
+    blanks = list_blanks(experiment)
+    return f"fill in {listed(blanks)}" if blanks else "check the form, and Import"
+
+
 def next_step(session: Session) -> NextStep:
     if session.snapshot is None:
-        words = "drop images on the window or open an experiment, check the form, and Import"
-        return NextStep("Load", f"Next: {words}.")
+        return NextStep("Load", f"Next: {_before_import(session.draft)}.")
     state = session.snapshot.state
     if not session.draft.is_of_the_run:
-        return NextStep("Load", "The form names other data, or another run store. Next: Import.")
+        return NextStep(
+            "Load", "The form names other data, or another place to save. Next: Import."
+        )
     if state.detected is None:
         return NextStep("Detect", "Next: check the rings on this frame, and Detect.")
     changes = outdated_on_screen(state, session.draft)
@@ -51,7 +62,7 @@ def next_step(session: Session) -> NextStep:
         return NextStep("Load", "Next: Index again." if changes.fit else words)
     if changes.fit:
         return NextStep("Curate", f"Out of date: {listed(changes.fit)} changed. Next: Refit (R).")
-    return NextStep("Look", "Next: look at the grains, curate if need be, and export.")
+    return NextStep("Look", "")
 
 
 def lapsing(state: State) -> str:

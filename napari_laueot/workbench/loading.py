@@ -13,13 +13,15 @@ from typing import Any
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.formats.experiment import CORRECTIONS, read_experiment
-from napari_laueot.formats.images import array_series, open_series
-from napari_laueot.formats.pose import pose_keys, pose_of
+from napari_laueot.formats.headers import stated_pixel_size_mm
+from napari_laueot.formats.images import Series, array_series, open_series
 from napari_laueot.formats.presets import falcon
 from napari_laueot.outputs.export import with_sources, write_description
 from napari_laueot.outputs.simulating import sample_experiment
 from napari_laueot.run import Run
-from napari_laueot.workbench.draft import Draft, Keys
+from napari_laueot.workbench.blanks import Keys, completed, pose_in, set_pose
+from napari_laueot.workbench.draft import Draft
+from napari_laueot.workbench.session import Question, Session
 
 
 def _free_name(beside: Path) -> Path:
@@ -40,44 +42,72 @@ def take_file(draft: Draft, path: Path) -> None:
     experiment = read_experiment(path)
     draft.entries.experiment = with_sources(experiment.describe(), dict(experiment.sources))
     draft.entries.store, draft.file = str(_free_name(path)), path
+    draft.read |= {entry.get("images", "") for entry in draft.entries.experiment["detectors"]}
     draft.changed.emit(None)
 
 
-def take_shape(draft: Draft, detector: int) -> None:
-    """Take the shape and the number of the frames that a detector names. Frames of another shape
-    keep the pose, with the beam centre in their middle."""
-    experiment = draft.entries.experiment
-    entry = experiment["detectors"][detector]
+def frames_of(draft: Draft, entry: Keys) -> Series | None:
     if entry.get("layer") in draft.arrays():
-        series, beside = array_series(draft.arrays()[entry["layer"]]), Path.home() / "laueot"
-    elif "images" in entry:
-        series, beside = open_series(entry["images"], Path.cwd()), Path(entry["images"]).absolute()
-    else:
+        return array_series(draft.arrays()[entry["layer"]])
+    return open_series(entry["images"], Path.cwd()) if "images" in entry else None
+
+
+def take_frames(session: Session) -> None:
+    """Read all that the frames of the form's detector tell. Frames of another shape keep the pose,
+    with the beam centre in their middle."""
+    draft = session.draft
+    experiment, entry = draft.entries.experiment, draft.detector_entry
+    if draft.is_of_the_run or (series := frames_of(draft, entry)) is None:
         return
-    if entry["shape"] != (shape := list(series.shape)):
-        pose = replace(pose_of(entry), centre_px=((shape[0] - 1) / 2, (shape[1] - 1) / 2))
-        entry.update(shape=shape, **pose_keys(pose, shape, entry["pixel_size_mm"]))
+    draft.read.add(entry.get("images", ""))
+    pose, shape = pose_in(entry), list(series.shape)
+    if entry.get("shape") != shape:
+        pose = replace(pose, centre_px=((shape[0] - 1) / 2, (shape[1] - 1) / 2))
+    size_mm = entry.get("pixel_size_mm") or stated_pixel_size_mm(series)
+    if (shape, size_mm) != (entry.get("shape"), entry.get("pixel_size_mm")):
+        entry.update(shape=shape, pixel_size_mm=size_mm)
+        set_pose(entry, pose)
     experiment.pop("spots", None)
     if isinstance(experiment["omega_deg"], dict) and "count" in experiment["omega_deg"]:
         experiment["omega_deg"]["count"] = len(series.frames)
-    if not draft.entries.store:
+    if draft.has_run or not draft.entries.store:
+        beside = Path(entry.get("images", Path.home() / "laueot")).absolute()
         draft.entries.store = str(_free_name(beside.parent if "*" in beside.name else beside))
+    session.show(None)
     draft.changed.emit(None)
 
 
-def take_images(draft: Draft, where: str) -> int:
-    """For the first detector that has none, whose index is returned. After an import, or if all
-    have some, they begin a new experiment."""
+def add_detector(draft: Draft) -> None:
+    """Like the present one, without its files."""
+    detectors, files = draft.entries.experiment["detectors"], ("images", "layer", *CORRECTIONS)
+    like = {key: value for key, value in draft.detector_entry.items() if key not in files}
+    detectors.append(copy.deepcopy(like) | {"name": f"detector {len(detectors) + 1}"})
+    draft.detector = len(detectors) - 1
+
+
+def take_images(session: Session, where: str) -> None:
+    """For the first detector that has none, or else in place of those of the form's detector."""
+    draft = session.draft
     detectors = draft.entries.experiment["detectors"]
     lacking = [index for index, entry in enumerate(detectors) if not has_frames(entry)]
-    if draft.has_run or not lacking:
-        for entry in detectors:
-            entry.pop("images", None)
-            entry.pop("layer", None)
-        lacking, draft.entries.store, draft.file = [0], "", None
-    detectors[lacking[0]]["images"] = where
-    take_shape(draft, lacking[0])
-    return lacking[0]
+    draft.detector = lacking[0] if lacking else draft.detector
+    before, index, store = draft.frozen(), draft.detector, draft.entries.store
+    replaced = draft.detector_entry.pop("layer", None) or draft.detector_entry.get("images")
+    draft.detector_entry["images"] = where
+    if replaced and not draft.has_run and store == str(_free_name(Path(replaced).absolute())):
+        draft.entries.store = ""  # it was named after the wrong folder
+    take_frames(session)
+
+    def add_instead() -> str:
+        draft.entries.experiment, draft.detector = before.experiment, index
+        add_detector(draft)
+        draft.detector_entry["images"] = where
+        take_frames(session)
+        return ""
+
+    if replaced and replaced != where:
+        words = f"{Path(where).name} has replaced {Path(replaced).name}. Is it another detector?"
+        session.ask(Question(words, "Yes, keep both", add_instead, "No"))
 
 
 def take_falcon(draft: Draft) -> None:
@@ -97,7 +127,7 @@ def take_falcon(draft: Draft) -> None:
 
 def description(draft: Draft) -> tuple[Keys, dict[str, Any]]:
     """The keys of the experiment file, and the arrays of the detectors that name a layer."""
-    keys, arrays, layers = copy.deepcopy(draft.entries.experiment), {}, draft.arrays()
+    keys, arrays, layers = completed(draft.entries.experiment), {}, draft.arrays()
     for entry in keys["detectors"]:
         if (layer := entry.pop("layer", None)) in layers:
             arrays[entry.get("name")] = layers[layer]
@@ -113,17 +143,18 @@ def save(draft: Draft, path: Path) -> str:
 
 def importer(draft: Draft, overwrite: bool) -> Callable[[Progress], Run]:
     """The import of the data that the form names now."""
-    (keys, arrays), file, store = description(draft), draft.file, draft.entries.store.strip()
-    used = [each for each in keys["detectors"] if "images" in each or each.get("name") in arrays]
-    keys["detectors"] = used or keys["detectors"]  # a preset's second detector may be unused
-    names_data = bool(used) or "spots" in keys
+    typed, file, store = draft.entries.experiment, draft.file, draft.entries.store.strip()
+    names_data = any(map(has_frames, typed["detectors"])) or "spots" in typed
     if not (names_data or file):
         raise InputError(
             "there is nothing to import: drop a folder of images on the window, or "
             "open an experiment"
         )
+    keys, arrays = description(draft)
+    used = [each for each in keys["detectors"] if "images" in each or each.get("name") in arrays]
+    keys["detectors"] = used or keys["detectors"]  # a preset's second detector may be unused
     if not store:
-        raise InputError("give the run store a name")
+        raise InputError("say where to save the work")
 
     def create(progress: Progress) -> Run:
         if names_data or not file:

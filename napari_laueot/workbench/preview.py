@@ -10,8 +10,9 @@ from psygnal import Signal
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.text import counted
 from napari_laueot.outputs.layers import Layout
-from napari_laueot.workbench import loading
+from napari_laueot.workbench.blanks import completed
 from napari_laueot.workbench.session import Session
+from napari_laueot.workbench.wording import in_form_words
 
 
 class Preview:
@@ -44,14 +45,13 @@ class Preview:
             self.hide()
             return
         self._latest = request = self._latest + 1
-        keys, settings = loading.description(session.draft)[0], session.draft.frozen().detection
-        layout = Layout(snapshot.state.setup.detectors)
+        entries, layout = session.draft.frozen(), Layout.of(snapshot.state.setup)
 
         def find() -> np.ndarray:
-            found = [np.zeros((0, 3))]
+            found, keys = [np.zeros((0, 3))], completed(entries.experiment)
             for detector in range(len(layout.left)):
                 if request == self._latest:
-                    spots = run.preview(detector, frame, experiment=keys, **settings)
+                    spots = run.preview(detector, frame, experiment=keys, **entries.detection)
                     on = np.tile([detector, frame], (spots.sizes["spot"], 1))
                     found.append(layout.place(on[:, 0], on[:, 1], np.c_[spots.row, spots.col]))
             return np.concatenate(found)
@@ -61,7 +61,7 @@ class Preview:
                 places = outcome.result()
                 answer = places, f"{counted(len(places), 'spot')} on this frame"
             except InputError as error:
-                answer = np.zeros((0, 3)), f"No preview: {error}"
+                answer = np.zeros((0, 3)), in_form_words(f"No preview: {error}")
             if request == self._latest:
                 self._set(*answer)
 

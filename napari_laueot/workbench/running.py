@@ -18,7 +18,8 @@ from napari_laueot.run import Run
 from napari_laueot.store.errors import Occupied
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.workbench import loading
-from napari_laueot.workbench.draft import Entries, Keys
+from napari_laueot.workbench.blanks import Keys
+from napari_laueot.workbench.draft import Entries
 from napari_laueot.workbench.guidance import lapsing, outdated_on_screen
 from napari_laueot.workbench.session import Question, Session
 
@@ -84,7 +85,7 @@ def _begin(session: Session, request: Request) -> None:
             session.poll()  # the steps before the one that failed are done
         run = outcome.result()
         session.show(run, **{name: getattr(entries, name) for name in request.takes})
-        return run.summary()
+        return session.facts()
 
     same_run = session.snapshot if session.draft.is_of_the_run else None
     if request.renumbers and same_run and (lost := lapsing(same_run.state)):
@@ -159,13 +160,17 @@ def import_grains(session: Session, file: Path) -> None:
 
 def simulate(session: Session, folder: Path, **options: Any) -> None:
     """Write a simulated measurement of the form's experiment, and open it."""
-    keys = loading.description(session.draft)[0]
 
-    def work(progress: Progress) -> Run:
-        experiment = simulate_experiment(folder, keys, progress=progress, **options)
-        return Run.create(experiment, folder / "run.zarr", progress=progress)
+    def begin() -> None:
+        keys = loading.description(session.draft)[0]
 
-    session.attempt(lambda: session.start(work, lambda outcome: session.open(outcome.result())))
+        def work(progress: Progress) -> Run:
+            experiment = simulate_experiment(folder, keys, progress=progress, **options)
+            return Run.create(experiment, folder / "run.zarr", progress=progress)
+
+        session.start(work, lambda outcome: session.open(outcome.result()))
+
+    session.attempt(begin)
 
 
 def export(session: Session, write: Callable[[Snapshot, Path], None], path: Path) -> None:

@@ -7,7 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 from psygnal import Signal
 
-from napari_laueot.store.snapshot import Snapshot
+from napari_laueot.outputs.layers import Marks
+from napari_laueot.outputs.overlay import Overlay
+from napari_laueot.outputs.style import HIDDEN_AT_FIRST
+from napari_laueot.store.snapshot import Snapshot, rows_of
 
 
 def _meanings(snapshot: Snapshot | None) -> tuple[object, object]:
@@ -26,6 +29,10 @@ class Selection:
     """
     Attributes
     ----------
+    overlay
+        The marks of the run, on all its frames.
+    hidden
+        The groups of marks that are not shown.
     frame, stacked
         The frame that is shown, and whether the spots of all frames are shown on it.
     magnification
@@ -43,9 +50,12 @@ class Selection:
     view_changed = Signal()  # which spots are shown, and how
     spots_changed = Signal()
     grains_changed = Signal()
+    focused = Signal(float, float)  # the row and the column of the canvas to bring into view
 
     def __init__(self) -> None:
         self._snapshot: Snapshot | None = None
+        self.overlay = Overlay(None)
+        self.hidden: frozenset[int] = HIDDEN_AT_FIRST
         self.frame, self.stacked, self.magnification = 0, False, 0.0
         self.spots = np.zeros(0, int)
         self.grains: list[int] = []
@@ -54,18 +64,36 @@ class Selection:
         self.region: tuple[int, np.ndarray] | None = None
         self.place: tuple[int, float, float] | None = None
 
+    def _shown(self, marks: Marks, grains: np.ndarray | None) -> np.ndarray:
+        shown = ~np.isin(marks.group, list(self.hidden))
+        grains = np.array(self.solo) if self.solo else grains
+        return shown if grains is None else shown & (rows_of(grains, marks.grain) >= 0)
+
+    def shown_spots(self) -> np.ndarray:
+        """(I,) on whichever frame they are."""
+        return self._shown(self.overlay.spots, None)
+
+    def shown_model_spots(self) -> np.ndarray:
+        """(J,) on whichever frame they are."""
+        return self._shown(self.overlay.model_spots, self.overlay.grains)
+
+    def _on_frame(self, places: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(self.stacked | (places[:, 0] == self.frame))
+
+    def spots_in_view(self) -> np.ndarray:
+        """The rows of those that are on the screen."""
+        rows = self._on_frame(self.overlay.spot_places)
+        return rows[self._shown(self.overlay.spots[rows], None)]
+
+    def model_spots_in_view(self) -> np.ndarray:
+        rows = self._on_frame(self.overlay.model_places)
+        return rows[self._shown(self.overlay.model_spots[rows], self.overlay.grains)]
+
     def _seen(self, spots: np.ndarray) -> np.ndarray:
         """Those of these ids that are on the screen."""
-        snapshot = self._snapshot
-        if not len(spots) or snapshot is None or snapshot.state.detected is None:
-            return spots[:0]
-        curated = snapshot.state.curated
-        rows = np.flatnonzero(np.isin(curated.ids, spots))
-        if not self.stacked:
-            rows = rows[curated.spots.frame[rows] == self.frame]
-        if self.solo:
-            rows = rows[np.isin(snapshot.labels.grain[rows], self.solo)]
-        return curated.ids[rows]
+        return (
+            np.intersect1d(self.overlay.ids[self.spots_in_view()], spots) if len(spots) else spots
+        )
 
     def choose_spots(self, spots: Iterable[int]) -> None:
         self.spots = self._seen(np.fromiter(spots, int))
@@ -95,6 +123,23 @@ class Selection:
         self.stacked, self.magnification = stacked, magnification
         self._on_view()
 
+    def show_group(self, group: int, shown: bool) -> None:
+        self.hidden = self.hidden - {group} if shown else self.hidden | {group}
+        self._on_view()
+
+    def choose_group(self, group: int) -> None:
+        """Its spots on the frame that is shown, or on all if they are stacked."""
+        self.show_group(group, True)
+        self.choose_spots(self.overlay.ids[self.overlay.spots.group == group])
+
+    def focus_on(self, spot: int) -> None:
+        """Show this spot on its frame, and choose it."""
+        frame, row, col = self.overlay.spot_places[np.searchsorted(self.overlay.ids, spot)]
+        self.go_to(int(frame))
+        self.region = None
+        self.choose_spots([spot])
+        self.focused.emit(row, col)
+
     def _on_view(self) -> None:
         self.view_changed.emit()
         if len(self._seen(self.spots)) < len(self.spots):
@@ -103,7 +148,8 @@ class Selection:
     def follow(self, snapshot: Snapshot | None) -> None:
         """Drop what is gone, or means something else now. The session tells the front end."""
         (old_spots, old_grains), (spots, grains) = _meanings(self._snapshot), _meanings(snapshot)
-        self._snapshot = snapshot
+        self._snapshot, self.overlay = snapshot, Overlay(snapshot)
+        self.frame = min(self.frame, len(snapshot.state.setup.omega_deg) - 1 if snapshot else 0)
         still = snapshot.ids.tolist() if snapshot and grains == old_grains else []
         self.grains = [grain for grain in self.grains if grain in still]
         self.solo = [grain for grain in self.solo if grain in still]

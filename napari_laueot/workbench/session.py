@@ -12,23 +12,25 @@ from psygnal import Signal
 
 from laueot.runtime.errors import Cancelled, InputError
 from laueot.runtime.progress import Progress
-from napari_laueot.outputs.summary import summary
+from napari_laueot.outputs.summary import facts
 from napari_laueot.run import Run
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.workbench.draft import Draft
 from napari_laueot.workbench.jobs import HandOver, Jobs
 from napari_laueot.workbench.selection import Selection, same_ids
+from napari_laueot.workbench.wording import in_form_words
 
 log = logging.getLogger("napari_laueot")
 
 
 @dataclass(frozen=True)
 class Question:
-    """Asked before work is discarded. Any other action answers no."""
+    """Any other action answers no."""
 
     words: str
     yes: str  # the label of the button that goes ahead
-    go_ahead: Callable[[], None]
+    go_ahead: Callable[[], Any]
+    no: str = "Keep my work"
 
 
 class Session:
@@ -55,10 +57,16 @@ class Session:
         self.question: Question | None = None
 
     def say(self, words: str, is_error: bool = False) -> None:
-        lines = words.split("\n")  # news first, where they cannot scroll out of sight
+        lines = in_form_words(words).split(
+            "\n"
+        )  # news first, where they cannot scroll out of sight
         lines.sort(key=lambda line: not line.startswith(("Note:", "The refit:")))
         self.message, self.is_error = "\n".join(lines), is_error
         self.said.emit()
+
+    def facts(self) -> str:
+        """The summary without its notes, which have a place of their own."""
+        return "\n".join(facts(self.snapshot)) if self.snapshot else ""
 
     def ask(self, question: Question) -> None:
         self.question = question
@@ -66,7 +74,7 @@ class Session:
 
     def answer(self, yes: bool) -> None:
         if question := self.question:
-            self.attempt(question.go_ahead if yes else lambda: "Nothing was changed.")
+            self.attempt(question.go_ahead if yes else lambda: "")
 
     def fail(self, error: BaseException) -> None:
         """Report an exception that no input should cause. It may be called from any thread."""
@@ -119,7 +127,7 @@ class Session:
             self.jobs.require_idle()
             run.snapshot().state.require_import()
             self.show(run)
-            return run.summary()
+            return self.facts()
 
         self.attempt(show)
 
@@ -136,7 +144,7 @@ class Session:
             if self.snapshot is None or self.snapshot is before:
                 return None
             self.question = None
-            return summary(self.snapshot)
+            return self.facts()
 
         if not self.jobs.busy:
             self.guarded(follow)

@@ -55,9 +55,24 @@ class Bench:
         control.native.selectAll()
         QTest.keyClicks(control.native, text)
 
-    def key(self, key, modifier=PLAIN):
-        self.surface.setFocus()
-        QTest.keyClick(self.surface, key, modifier)
+    def fill(self, *entries):
+        """Controls and their text, in turn."""
+        self.panel.go_to("Load")
+        for control, text in zip(entries[::2], entries[1::2], strict=True):
+            assert control.native.isVisible(), control.tooltip
+            self.type(control, text + "\r")
+
+    def describe_the_sample(self):
+        """As the fixtures simulate it."""
+        self.press("Load", "FALCON")
+        crystal, beam = self.panel.load.form.phases, self.panel.load.form.beam
+        self.fill(crystal.group, "Im-3m", crystal.cell[0], "2.917")
+        self.fill(beam.step, "50", beam.size[0], "3")
+
+    def key(self, key, modifier=PLAIN, focus=None):
+        focus = focus or self.surface
+        focus.setFocus()
+        QTest.keyClick(focus, key, modifier)
         self.settle()
 
     def look_at(self, place, zoom=8):

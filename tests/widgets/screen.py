@@ -43,20 +43,25 @@ def assert_shows_the_store(bench):
         bench.session.selection,
         bench.viewer.layers,
     )
-    snapshot, layout = run.snapshot(), layers.Layout(run.setup.detectors)
+    snapshot, layout = run.snapshot(), layers.Layout.of(run.setup)
     step = bench.viewer.dims.current_step[0]
     frame, solo = None if selection.stacked else step, selection.solo
     spots, fitted = run.spots, snapshot.state.fitted.model_spots
     left = np.where(spots.detector == "back", 0, layout.left[-1])
     places, grain = np.c_[spots.frame, spots.row, spots.col + left], spots.grain.values
-    seen = np.isin(grain, solo) | (not solo)
+    hidden = [style.GROUP_WORDS[group] for group in selection.hidden]
+    words = np.array(style.WORDS, object)[style.spot_kinds(snapshot)]
+    has_reason = (words == "outlier of the fit") & (spots.reason.values != "")
+    words[has_reason] = "outlier: " + spots.reason.values[has_reason]
+    seen = (np.isin(grain, solo) | (not solo)) & ~np.isin(words, hidden)
     _points(shown["spots"], places, style.spot_kinds(snapshot), grain, seen, frame)
     _points(
         shown["model spots"],
         layers.places(layout, fitted),
         style.model_kinds(snapshot),
         fitted.grain,
-        np.isin(fitted.grain, solo or run.grains.grain),
+        np.isin(fitted.grain, solo or run.grains.grain)
+        & ~np.isin(style.model_kinds(snapshot), list(selection.hidden)),
         frame,
     )
     in_view = seen & ((spots.frame.values == step) | selection.stacked)

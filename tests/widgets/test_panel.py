@@ -24,6 +24,7 @@ from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.widgets import controls
 from napari_laueot.widgets.window import Window
 from scans import make_scan
+from screen import assert_shows_the_store
 from support import edited
 
 pytestmark = pytest.mark.xdist_group("windows")
@@ -44,13 +45,12 @@ def test_from_two_folders_of_tiffs_to_an_export(bench, image_folder, monkeypatch
     for name in ("detector_0", "detector_1"):
         bench.viewer.open(image_folder / name, plugin="napari-laueot")
         bench.settle()
-    assert "Import" in bench.panel.next.text()
-    bench.press("Load", "FALCON")
-    step = bench.panel.load.form.beam.step.native
-    step.selectAll()
-    QTest.keyClicks(step, "50\r")
+    bench.answer(True)  # the second is another detector
+    assert "fill in the pixel size" in bench.panel.notes.verdict.text()
+    bench.describe_the_sample()
+    assert "Import" in bench.panel.notes.verdict.text()
     bench.press("Load", "Import")
-    assert "Detect" in bench.panel.next.text(), bench.message
+    assert "Detect" in bench.panel.notes.verdict.text(), bench.message
 
     counts = []
     for threshold in (5, 40):
@@ -63,14 +63,9 @@ def test_from_two_folders_of_tiffs_to_an_export(bench, image_folder, monkeypatch
     bench.press("Detect", "Detect")
     bench.press("Index", "Index")
     assert "5 grains" in bench.message and bench.panel.look.model.rowCount() == 5
-    assert [layer.name for layer in bench.viewer.layers if layer.visible] == [
-        "back",
-        "forward",
-        "detectors",
-        "spot shapes",
-        "model spots",
-        "spots",
-    ]
+    shown = [layer.name for layer in bench.viewer.layers if layer.visible]
+    assert shown[:2] == ["back", "forward"] and shown[-2:] == ["model spots", "spots"]
+    assert bench.panel.notes.verdict.text().startswith("No fault found: 5 grains")
     answer(monkeypatch, image_folder / "out.csv")
     bench.press("Export", "Grains")
     assert len(pd.read_csv(image_folder / "out.csv")) == 5
@@ -105,7 +100,7 @@ def test_click_mark_refit_undo_and_redo(shown, image_run):
     shown.click_spot(spot)
     assert shown.panel.look.chosen() == [2]
     shown.key(KEY.Key_M)
-    assert Run.open(image_run.path).spots.marked[spot] and "Refit" in shown.panel.next.text()
+    assert Run.open(image_run.path).spots.marked[spot] and "Refit" in shown.panel.notes.verdict.text()
     assert str(layer.symbol[spot]) == "x" and "square" in map(
         str, shown.canvas.model_spots.layer.symbol
     )
@@ -178,7 +173,7 @@ def test_measured_places_cannot_be_changed(shown, image_run):
 
 def test_the_table_sorts_singles_out_deletes_and_the_layers_follow(shown, image_run):
     look, model_spots = shown.panel.look, shown.canvas.model_spots.layer
-    look.table.sortByColumn(2, Qt.SortOrder.AscendingOrder)
+    look.table.sortByColumn(1, Qt.SortOrder.AscendingOrder)
     shown.click_row(0)
     fewest = int(image_run.grains.n_matched.idxmin())
     assert np.array_equal(shown.canvas.spots.layer.shown, image_run.spots.grain == fewest)
@@ -193,7 +188,8 @@ def test_the_table_sorts_singles_out_deletes_and_the_layers_follow(shown, image_
     assert len(model_spots.data) == 0
     shown.key(KEY.Key_Z, CONTROL)
     shown.key(KEY.Key_R)
-    assert look.model.rowCount() == 1 and model_spots.shown.all()
+    assert look.model.rowCount() == 1
+    assert_shows_the_store(shown)
 
 
 def test_select_refit_and_open_another_run_over_and_over(shown, image_run, run):
@@ -202,6 +198,7 @@ def test_select_refit_and_open_another_run_over_and_over(shown, image_run, run):
         shown.click_spot(spot_of(shown.session.run, 0))
         shown.key(KEY.Key_R)
         shown.viewer.open(each.path, plugin="napari-laueot")
+        shown.settle()
         shown.viewer.screenshot(flash=False)
         assert shown.viewer.layers["spots"] is layer and len(layer.data) == each.spots.sizes["spot"]
         assert len(shown.canvas.find("frames")) == len(each.frames)
@@ -303,16 +300,14 @@ def test_an_open_image_layer_and_one_press_of_index(bench, image_folder):
     bench.viewer.add_image(
         tifffile.imread(sorted((image_folder / "detector_0").iterdir())), name="mine"
     )
-    bench.press("Load", "FALCON")
-    bench.panel.load.form.beam.step.value, bench.panel.load.store.value = (
-        50,
-        str(image_folder / "layer.zarr"),
-    )
+    bench.describe_the_sample()
+    bench.panel.load.store.value = str(image_folder / "layer.zarr")
     bench.press("Index", "Index")
     assert "5 grains" in bench.message and "mine" in bench.viewer.layers
 
 
 def test_simulating_from_the_form(bench, tmp_path):
+    bench.describe_the_sample()
     bench.panel.load.form.beam.count.value, bench.panel.load.grains.value = 8, 3
     bench.panel.load.simulate(tmp_path / "plan")
     bench.settle()

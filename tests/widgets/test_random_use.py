@@ -28,7 +28,7 @@ class User:
         return values[self._rng.integers(len(values))]
 
     def _click_a_spot(self):
-        if len(rows := self._bench.canvas.spots.on_frame(self._bench.canvas.seen_frame)):
+        if len(rows := self._bench.session.selection.spots_in_view()):
             self._bench.click_spot(self._one(*rows))
 
     def _click_a_row(self, modifier=Qt.KeyboardModifier.NoModifier):
@@ -45,7 +45,7 @@ class User:
         assert not self._bench.session.is_error, self._bench.message
         run, form = Run.open(self._bench.session.run.path), self._panel.load.form.detectors
         back, spots = run.setup.detectors[0], run.spots.to_dataframe().query("not added")
-        assert not run.needs_refit and "Out of date" not in self._panel.next.text()
+        assert not run.needs_refit and "Out of date" not in self._panel.notes.verdict.text()
         assert run.detection.threshold == self._panel.detect.threshold.value
         assert round(pose_of(asdict(back)).distance_mm, 3) == form.distance.value  # as calibrated
         assert back.hole_radius_mm == form.hole.value
@@ -98,6 +98,19 @@ class User:
             *(each for each in self._bench.viewer.layers if each._type_string != "image")
         )
         layer.visible = not layer.visible
+
+    def hide_or_show_a_group(self):
+        group = self._one(*self._bench.session.selection.overlay.counts)
+        self._panel.look.legend.ticks[group].native.click()
+
+    def delete_a_layer(self):
+        layer = self._one(*(each for each in self._bench.viewer.layers if not each.locked))
+        self._bench.viewer.layers.remove(layer)
+        self._bench.qtbot.wait(150)
+
+    def review_a_spot(self):
+        self._panel.go_to("Review")
+        self._bench.key(self._one(Qt.Key.Key_M, Qt.Key.Key_K, Qt.Key.Key_P))
 
     def change_the_threshold(self):
         self._panel.detect.threshold.value = self._one(4, 5, 12, 25)

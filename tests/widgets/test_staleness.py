@@ -38,12 +38,12 @@ def test_a_new_mask_costs_no_mark_and_no_undo(shown, image_run, image_folder):
     tifffile.imwrite(image_folder / "mask.tif", LEFT_HALF)
     mark_a_hundred(shown)
     shown.panel.load.form.detectors.files["mask"].value = str(image_folder / "mask.tif")
-    assert "Out of date" in shown.panel.next.text()
+    assert "Out of date" in shown.panel.notes.verdict.text()
     for _ in range(2):
         shown.press("Index", "Index")
         spots = image_run.spots
         assert spots.marked.sum() == 100 and spots.col[spots.detector == "back"].min() > 199
-        assert "Out of date" not in shown.panel.next.text()
+        assert "Out of date" not in shown.panel.notes.verdict.text()
         assert_shows_the_store(shown)
     shown.press("Curate", "Undo")
     assert not image_run.spots.marked.any()
@@ -110,7 +110,7 @@ def test_the_forms_show_the_settings_of_the_run_that_is_opened(bench, image_run)
         "alternating",
         3,
     )
-    assert "Out of date" not in bench.panel.next.text()
+    assert "Out of date" not in bench.panel.notes.verdict.text()
 
 
 def test_the_menu_after_the_sample_gives_one_panel_with_what_was_typed(viewer, qtbot, tmp_path):

@@ -16,11 +16,12 @@ from napari_laueot.workbench.draft import Draft
 
 
 class ExperimentForm:
-    def __init__(self, draft: Draft) -> None:
+    def __init__(self, draft: Draft, mask_button: Any) -> None:
         self.draft, self.filling = draft, False
         self.detectors, self.phases, self.beam = Detectors(self), Phases(self), Beam(self)
+        detectors = column(self.detectors.widget, mask_button, labels=False)
         self.widget: Container = column(
-            Fold("Detectors and images", self.detectors.widget, unfolded=True),
+            Fold("Detectors and images", detectors, unfolded=True),
             Fold("Crystal", self.phases.widget, unfolded=True),
             Fold("Beam, angles and sample", self.beam.widget, unfolded=True),
             Fold("Expert", column(self.beam.expert, self.detectors.corrections, labels=False)),

@@ -17,18 +17,22 @@ from napari_laueot.widgets.controls import (
     text,
     whole,
 )
-from napari_laueot.widgets.form.section import Section, put, show
+from napari_laueot.widgets.form.section import Section, put, reveal, show
 from napari_laueot.widgets.form.stage import Stage, typed_angles
+from napari_laueot.workbench.blanks import is_series
+from napari_laueot.workbench.loading import has_frames
 
 if TYPE_CHECKING:
     from napari_laueot.widgets.form import ExperimentForm
+
+NO_SIZE = -0.01  # the lowest value of a box, which shows as blank
 
 
 class Beam(Section):
     def __init__(self, form: ExperimentForm) -> None:
         super().__init__(form)
         self.band = [
-            number(end, f"The {end} end of the beam's spectrum", 1, decimals=3, low=0.001)
+            number(end, f"The {end} end of the beam's spectrum", decimals=3, blank=end)
             for end in ("low", "high")
         ]
         self.unit = choice("unit", "Wavelength or photon energy", ["Å", "keV"])
@@ -44,7 +48,10 @@ class Beam(Section):
         )
         self.size = [
             number(
-                axis, f"The edge along {axis} of the box that holds the grains, in mm; 0 fixes them"
+                axis,
+                f"The edge along {axis} of the box that holds the grains, in mm; 0 fixes them",
+                low=NO_SIZE,
+                blank=axis,
             )
             for axis in "xyz"
         ]
@@ -72,19 +79,17 @@ class Beam(Section):
         self.unit.changed.connect(form.refill)
         self.on(self._write_band, *self.band)
         self.on(self._write_angles, self.start, self.step, self.count, self.angles)
-        self.on(
-            lambda: put(form.content, "sample_size_mm", [box.value for box in self.size]),
-            *self.size,
-        )
+        self.on(self._write_size, *self.size)
         self.on(
             lambda: put(form.content, "rotation_axis", [box.value for box in self.axis]), *self.axis
         )
         self.on(lambda: put(form.content, "noise_deg", self.noise.value), self.noise)
         self.on(lambda: put(form.content, "spots", self.spots.value.strip()), self.spots)
         self.on(self._write_scan, *self.scan)
+        self.steps = row(self.start, self.step, self.count, label="ω₀, Δω (°), frames")
         self.widget = column(
-            row(*self.band, self.unit, label="band"),
-            row(self.start, self.step, self.count, label="ω₀, Δω (°), frames"),
+            row(self.unit, *self.band, label="band"),
+            self.steps,
             self.angles,
             row(*self.size, label="sample box (mm)"),
         )
@@ -98,8 +103,18 @@ class Beam(Section):
         )
 
     def _in_unit(self, values: list[float]) -> list[float]:
-        return sorted(
-            values if self.unit.value == "Å" else (KEV_ANGSTROM / value for value in values)
+        """From Å, or back. An end that is blank stays so."""
+        if self.unit.value == "keV":
+            values = [value and KEV_ANGSTROM / value for value in values[::-1]]
+        return sorted(values) if all(values) else values
+
+    def _write_size(self) -> None:
+        """One number gives a cube."""
+        size_mm = [box.value for box in self.size]
+        put(
+            self.form.content,
+            "sample_size_mm",
+            max(size_mm) >= 0 and [each if each >= 0 else max(size_mm) for each in size_mm],
         )
 
     def _write_band(self) -> None:
@@ -144,8 +159,8 @@ class Beam(Section):
     def fill(self) -> None:
         content = self.form.content
         values = (
-            *self._in_unit(content["wavelength_A"]),
-            *content["sample_size_mm"],
+            *self._in_unit(content.get("wavelength_A", [0, 0])),
+            *content.get("sample_size_mm", [NO_SIZE] * 3),
             *content.get("rotation_axis", (0, 0, 1)),
             *content.get("scan", {}).get("shape", (0, 0)),
             content.get("noise_deg", 0),
@@ -154,3 +169,7 @@ class Beam(Section):
         show((*self.band, *self.size, *self.axis, *self.scan, self.noise, self.spots), values)
         self._fill_angles(content["omega_deg"])
         self.stage.fill()
+        has_data = any(map(has_frames, content["detectors"]))
+        self.count.enabled = not has_data
+        for control in (self.steps, self.angles):
+            reveal(control, not has_data or is_series(content) or "scan" in content)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
-from napari_laueot.formats.pose import PLACES, Pose, pose_keys, pose_of
+from napari_laueot.formats.pose import PLACES, Pose
 from napari_laueot.widgets.controls import (
     LARGEST,
     choice,
@@ -17,7 +17,9 @@ from napari_laueot.widgets.controls import (
     tick,
     whole,
 )
-from napari_laueot.widgets.form.section import ListSection, put, show
+from napari_laueot.widgets.form.section import ListSection, put, reveal, show
+from napari_laueot.workbench.blanks import pose_in, set_pose
+from napari_laueot.workbench.loading import add_detector, has_frames
 
 if TYPE_CHECKING:
     from napari_laueot.widgets.form import ExperimentForm
@@ -44,11 +46,10 @@ class Detectors(ListSection):
             "or layer", "An Image layer that is open, in place of image files", [("none", None)]
         )
         self.shape = [
-            whole(name, f"The frame's {name}, in pixels", 2, low=2) for name in ("rows", "columns")
+            whole(name, f"The frame's {name}, in pixels", blank=name)
+            for name in ("rows", "columns")
         ]
-        self.pixel = number(
-            "pixel size (mm)", "From one row to the next", decimals=6, low=1e-6, value=0.1
-        )
+        self.pixel = number("pixel size (mm)", "From one row to the next", decimals=6, blank="?")
         self.pixel_width = number(
             "pixel width (mm)", "From one column to the next", decimals=6, blank="square"
         )
@@ -56,15 +57,21 @@ class Detectors(ListSection):
             "bend radius (mm)", "Of the cylinder that the columns wrap round", blank="flat"
         )
         self.place = choice(
-            "place", "Where it stands: back is upstream, and left is +y", list(PLACES)
+            "place",
+            "Where it stands: back is upstream, and left is +y",
+            [("place?", ""), *((place, place) for place in PLACES)],
         )
         self.distance = number(
-            "distance", "From the sample to the detector, towards its place, in mm", decimals=3
+            "distance",
+            "From the sample to the detector, towards its place, in mm",
+            decimals=3,
+            blank="?",
         )
         self.centre = [
             number(
                 name,
-                f"The {name} that the beam meets, or the line from the sample towards the place",
+                f"The {name} that the beam meets, or the line from the sample towards the place. "
+                "Or drag the cross on the image",
                 low=-LARGEST,
             )
             for name in ("row", "column")
@@ -102,11 +109,12 @@ class Detectors(ListSection):
             *self.tilt,
             *self.flips,
         )
+        self.shape_row = row(*self.shape, label="shape (px)")
         self.widget = column(
             self.chooser,
             path_row(self.files["images"], "folder"),
             self.layer,
-            row(*self.shape, label="shape (px)"),
+            self.shape_row,
             self.pixel,
             row(self.place, self.distance, label="distance (mm)"),
             row(*self.centre, label="beam centre (px)"),
@@ -119,6 +127,17 @@ class Detectors(ListSection):
             self.pixel_width,
             self.bend,
         )
+
+    @property
+    def index(self) -> int:
+        return self.form.draft.detector
+
+    @index.setter
+    def index(self, index: int) -> None:
+        self.form.draft.detector = index
+
+    def append(self) -> None:
+        add_detector(self.form.draft)
 
     def _write_file(self, key: str) -> None:
         put(self.entry, key, self.files[key].value.strip())
@@ -138,16 +157,20 @@ class Detectors(ListSection):
         shape = [box.value for box in self.shape]
         height_mm, width_mm = self.pixel.value, self.pixel_width.value
         size_mm = [height_mm, width_mm] if width_mm else height_mm
-        self.entry.update(shape=shape, pixel_size_mm=size_mm, **pose_keys(pose, shape, size_mm))
+        put(self.entry, "shape", all(shape) and shape)
+        put(self.entry, "pixel_size_mm", height_mm and size_mm)
+        set_pose(self.entry, pose)
 
     def fill(self) -> None:
         super().fill()
-        entry, pose = self.entry, pose_of(self.entry)
+        entry, pose = self.entry, pose_in(self.entry)
         for key, line in self.files.items():
             line.value = entry.get(key, "")
         self.layer.choices = [("none", None), *((name, name) for name in self.form.draft.arrays())]
         self.layer.value = entry.get("layer") if entry.get("layer") in self.layer.choices else None
-        size_mm = entry["pixel_size_mm"]
+        reveal(self.layer, len(self.layer.choices) > 1)
+        reveal(self.shape_row, not has_frames(entry))
+        size_mm = entry.get("pixel_size_mm") or 0
         controls = (
             *self.shape,
             self.pixel,
@@ -161,7 +184,7 @@ class Detectors(ListSection):
             *self.flips,
         )
         values = (
-            *entry["shape"],
+            *entry.get("shape", (0, 0)),
             *(size_mm if isinstance(size_mm, list) else (size_mm, 0)),
             entry.get("bend_radius_mm", 0),
             entry.get("hole_radius_mm", 0),

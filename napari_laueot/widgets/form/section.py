@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +25,12 @@ def show(controls: Sequence[Any], values: Sequence[Any]) -> None:
         control.value = value
 
 
+def reveal(control: Any, is_needed: bool) -> None:
+    """With its label."""
+    if control.native.isHidden() == is_needed:
+        control.visible = is_needed
+
+
 class Section:
     """Controls that write to the experiment when the user, not `fill`, changes them."""
 
@@ -45,12 +50,12 @@ class Section:
 class ListSection(Section):
     """One of several phases or detectors at a time."""
 
-    key, noun = "", ""
+    key, noun, index = "", "", 0  # `index` is of the one that is shown
 
     def __init__(self, form: ExperimentForm) -> None:
         super().__init__(form)
         self.which = choice(self.noun, f"The {self.noun} to edit", [0])
-        self.which.changed.connect(form.refill)
+        self.which.changed.connect(self._on_which)
         self.name = text("name", f"Any name for this {self.noun}")
         self.on(lambda: put(self.entry, "name", self.name.value.strip()), self.name)
         self.chooser = row(
@@ -67,17 +72,20 @@ class ListSection(Section):
 
     @property
     def entry(self) -> Entry:
-        return self.entries[min(self.which.value, len(self.entries) - 1)]
+        return self.entries[min(self.index, len(self.entries) - 1)]
+
+    def _on_which(self, index: int) -> None:
+        if not self.form.filling:
+            self.index = index
+            self.form.fill()
+
+    def append(self) -> None:
+        self.entries.append({})
+        self.index = len(self.entries) - 1
 
     def _add(self) -> None:
-        fresh = {
-            key: value
-            for key, value in self.entry.items()
-            if key not in ("images", "dark", "flat", "mask")
-        }
-        self.entries.append(copy.deepcopy(fresh) | {"name": f"{self.noun} {len(self.entries) + 1}"})
+        self.append()
         self.form.fill()
-        self.which.value = len(self.entries) - 1
         self.form.edited()
 
     def _remove(self) -> None:
@@ -87,7 +95,7 @@ class ListSection(Section):
             self.form.edited()
 
     def fill(self) -> None:
-        index = min(self.which.value, len(self.entries) - 1)
+        index = min(self.index, len(self.entries) - 1)
         self.which.choices = [
             (f"{i + 1} of {len(self.entries)}", i) for i in range(len(self.entries))
         ]

@@ -60,6 +60,7 @@ def solution_of(fit: Fit, quality: Quality, has_repeats: bool) -> Solution:
         graph.wavelength_A.ravel()[real],
     )
     model_spots = describe(scene.setup, graph.poles, graph.grains, real // graph.shape[1], lit)
+    model_spots.chance[:] = fit.rates.seen_log_odds.sigmoid().cpu().numpy()[real]
 
     matches, rows = _all_outliers(len(scene.spots)), scene.source[spot]
     matches.probability[scene.source] = (1 - edges.per_spot(probability)).clamp_(0, 1).cpu().numpy()

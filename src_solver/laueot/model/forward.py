@@ -117,7 +117,7 @@ def visible(
     spacing_A, next_order, extent_mm = poles.spacing_A, poles.next_order, views.extent_mm
     shortest_A, longest_A = poles.band_A
     detectors, last_order = len(extent_mm), next_order.shape[1] - 1
-    room = len(views.live) * len(normals)
+    room = views.live.sum() * len(normals)
     view_of, pole_of = np.empty(room, np.int32), np.empty(room, np.int32)
     order_of, offset_mm = np.empty(room, np.int32), np.empty((room, 2))
     count = 0
@@ -198,6 +198,7 @@ class ModelSpots:
     hkl: np.ndarray  # (J, 3), of the lowest order within the band
     spacing_A: np.ndarray  # (J,)
     wavelength_A: np.ndarray  # (J,)
+    chance: np.ndarray  # (J,) of being seen, as a fit has learnt it; otherwise NaN
 
 
 def describe(
@@ -212,7 +213,8 @@ def describe(
     first = np.cumsum([0, *(len(table.hkl) for table in poles)])
     hkl = np.concatenate([table.hkl for table in poles])[lit.pole + first[grains.phase[grain]]]
     hkl *= lit.order[:, None]
-    return ModelSpots(grain, detector, frame, pixel, hkl, lit.spacing_A, lit.wavelength_A)
+    chance = np.full(len(grain), np.nan, np.float32)
+    return ModelSpots(grain, detector, frame, pixel, hkl, lit.spacing_A, lit.wavelength_A, chance)
 
 
 def predict(setup: Setup, poles: Sequence[Poles], grains: Grains) -> ModelSpots:

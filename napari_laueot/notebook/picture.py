@@ -1,0 +1,129 @@
+"""What is in view, at the resolution of the screen. The browser is sent no more than that."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_laueot.outputs import layers, style
+from napari_laueot.outputs.layers import MODEL_SIZE, Marks
+from napari_laueot.store.snapshot import Snapshot
+from napari_laueot.workbench import geometry
+from napari_laueot.workbench.selection import Selection
+
+Parcel = tuple[dict[str, Any], list[bytes]]  # a message, and its binary parts
+MIN_ELLIPSE_SCREEN_PX = 12  # of a spot's mark: below that, an ellipse is a blot within it
+YELLOW, BLUE, MAGENTA = (1, 1, 0, 0.7), (0.4, 0.8, 1, 0.7), (1, 0.3, 1, 0.8)
+
+
+@dataclass(frozen=True)
+class View:
+    """The edges of a part of the canvas, and the pixels of the screen for each of its own."""
+
+    top: float
+    left: float
+    bottom: float
+    right: float
+    zoom: float
+
+    def holds(self, places: np.ndarray, margin_px: float) -> np.ndarray:
+        """For places (n, 3)."""
+        low, high = np.array([[self.top, self.left], [self.bottom, self.right]])
+        return ((places[:, 1:] > low - margin_px) & (places[:, 1:] < high + margin_px)).all(1)
+
+
+def binned(image: np.ndarray, step: int) -> np.ndarray:
+    """The means of squares of pixels. To skip pixels instead would lose the sharp spots."""
+    rows, cols = (size // step for size in image.shape)
+    strips = image[: rows * step, : cols * step].reshape(rows, step, -1).sum(1, dtype=np.float32)
+    return strips.reshape(rows, cols, step).sum(2) / step**2
+
+
+def _span(low: float, high: float, size: int, step: int) -> slice:
+    """The pixels between two edges, in whole bins that stay put while the view pans."""
+    first = max(math.floor((low + 0.5) / step), 0)
+    return slice(first * step, min(max(math.ceil((high + 0.5) / step), 0) * step, size))
+
+
+class Frames:
+    """The frames of one run, of which those last read are kept."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._stacks = [stack.data for stack in snapshot.frames.values()]
+        self._layout = layers.Layout.of(snapshot.state.setup)
+        self._read: dict[int, tuple[int, np.ndarray]] = {}
+        self._limits: dict[int, list[float]] = {}
+
+    def _frame(self, detector: int, frame: int) -> np.ndarray:
+        if detector not in self._read or self._read[detector][0] != frame:
+            self._read[detector] = frame, np.asarray(self._stacks[detector][frame])
+        return self._read[detector][1]
+
+    def tiles(self, frame: int, view: View, gain: float) -> Parcel:
+        """A grey picture of the part of each detector that is in view."""
+        tiles, parts, step = [], [], max(int(1 / view.zoom), 1)
+        for detector in range(len(self._stacks)):
+            (height, width), left_px = self._layout.shape[detector], self._layout.left[detector]
+            rows = _span(view.top, view.bottom, height, step)
+            cols = _span(view.left - left_px, view.right - left_px, width, step)
+            if min(rows.stop - rows.start, cols.stop - cols.start) < step:
+                continue
+            image = self._frame(detector, frame)
+            if detector not in self._limits:
+                self._limits[detector] = layers.contrast_limits(image)
+            low, high = self._limits[detector]
+            share = (binned(image[rows, cols], step) - low) * (gain / (high - low))
+            parts.append((255 * np.nan_to_num(share).clip(0, 1)).astype(np.uint8).tobytes())
+            corner = {"top": rows.start - 0.5, "left": float(cols.start + left_px - 0.5)}
+            tiles.append(corner | {"step": step, "shape": share.shape})
+        return {"kind": "tiles", "tiles": tiles}, parts
+
+
+def _table(*columns: np.ndarray) -> bytes:
+    return np.column_stack(columns).astype("<f4").tobytes()
+
+
+def _points(places: np.ndarray, marks: Marks, size_px: float, is_chosen: Any = False) -> bytes:
+    """For each: row, column, size, kind, whether it is chosen, and red, green, blue and alpha."""
+    size, chosen = np.full(len(places), size_px), np.broadcast_to(is_chosen, len(places))
+    return _table(places[:, 1:], size, marks.kind, chosen, style.colours(marks.kind, marks.grain))
+
+
+def _lines(vectors: np.ndarray, rgba: Any) -> bytes:
+    """For each: row, column, the step in each, and red, green, blue and alpha."""
+    return _table(vectors.reshape(-1, 4), np.broadcast_to(rgba, (len(vectors), 4)))
+
+
+def marks(selection: Selection, view: View, preview: np.ndarray | None) -> Parcel:
+    overlay, snapshot = selection.overlay, selection.overlay.snapshot
+    assert snapshot
+    layout, spot_px = overlay.layout, overlay.layout.spot_px
+    spots, model = selection.spots_in_view(), selection.model_spots_in_view()
+    spots = spots[view.holds(overlay.spot_places[spots], spot_px)]
+    model = model[view.holds(overlay.model_places[model], spot_px)]
+    is_chosen = np.isin(overlay.ids[spots], selection.spots)
+    points = _points(overlay.model_places[model], overlay.model_spots[model], MODEL_SIZE * spot_px)
+    points += _points(overlay.spot_places[spots], overlay.spots[spots], spot_px, is_chosen)
+    if preview is not None:
+        points += _points(
+            preview, Marks.alike(len(preview), style.Kind.PREVIEW), MODEL_SIZE * spot_px
+        )
+
+    detectors = snapshot.state.experiment.describe()["detectors"]
+    lines = _lines(layout.outlines(), BLUE) + _lines(geometry.hole_vectors(detectors), BLUE)
+    lines += _lines(geometry.centre_vectors(detectors), MAGENTA)
+    if len(spots) and not selection.stacked and spot_px * view.zoom > MIN_ELLIPSE_SCREEN_PX:
+        lines += _lines(layers.shape_vectors(snapshot, layout, spots), YELLOW)
+    if selection.magnification and snapshot.state.fit_has_these_spots:
+        residuals, colours = layers.residual_vectors(snapshot, layout, spots)
+        lines += _lines(residuals * [[1], [selection.magnification]], colours)
+
+    places, labels = overlay.hkl_labels(model, [] if selection.stacked else selection.grains)
+    label = "all ω" if selection.stacked else layers.frame_label(snapshot.state, selection.frame)
+    about = {"kind": "marks", "frame": selection.frame, "label": label, "symbols": style.SYMBOLS}
+    about["hkl"] = [[*place, words] for place, words in zip(places.tolist(), labels, strict=True)]
+    about["has_region"] = selection.region is not None
+    return about, [points, lines]

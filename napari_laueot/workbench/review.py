@@ -1,0 +1,218 @@
+"""Going through a list of spots one by one, with a cut-out of each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+
+import numpy as np
+from psygnal import Signal
+
+from laueot.runtime.errors import InputError
+from napari_laueot.outputs import layers, style
+from napari_laueot.outputs.cutouts import cutouts
+from napari_laueot.run import Run
+from napari_laueot.store.snapshot import Snapshot
+from napari_laueot.workbench import suspects
+from napari_laueot.workbench.session import Session
+
+PAGE = 8
+PIN_REACH = 3  # in sizes of a spot's mark: how far from a spot its model spot is looked for
+SUSPECTS = {
+    "doubtful labels": suspects.doubtful,
+    "spots that pull their grain": suspects.pulling,
+    "bright outliers": suspects.bright_outliers,
+}
+EVERY_SUSPECT, OF_GRAIN = "all that deserve a look", "the chosen grain's spots"
+LISTS = (EVERY_SUSPECT, *SUSPECTS, OF_GRAIN)
+
+
+@dataclass(frozen=True)
+class Card:
+    spot: int
+    picture: np.ndarray  # (side, side, 3)
+    caption: str  # two short lines
+    words: str
+
+
+def _caption(snapshot: Snapshot, row: int, is_kept: bool) -> str:
+    spot = snapshot.spots.isel(spot=row)
+    if spot.marked or spot.pinned or is_kept:
+        return (
+            "marked\n"
+            if spot.marked
+            else f"pinned to\ngrain {int(spot.grain)}"
+            if spot.pinned
+            else "kept\n"
+        )
+    what = f"grain {int(spot.grain)}" if spot.grain >= 0 else spot.reason.item() or "new"
+    if spot.probability < suspects.SURE:
+        return f"{what}\n{float(spot.probability):.0%} sure"
+    if np.isfinite(spot.residual_px):
+        return f"{what}\n{float(spot.residual_px):.2f} px off"
+    return f"{what}\n" + (f"{float(spot.intensity):.3g}" if np.isfinite(spot.intensity) else "")
+
+
+class Review:
+    """
+    Attributes
+    ----------
+    name
+        One of `LISTS`, or empty while the review is closed.
+    spots, at
+        The ids of the list, and the place in it. It is drawn up anew after each fit, and not
+        after each edit, so that nothing moves under the user's hand.
+    cards
+        Those of the page that holds `at`, once they have been read.
+    """
+
+    changed = Signal()
+
+    def __init__(self, session: Session) -> None:
+        self._session, self.name = session, ""
+        self.spots, self.at = np.zeros(0, int), 0
+        self.cards: list[Card] = []
+        self._kept: set[int] = set()
+        self._spots_token = ""  # of the detection that the kept ids are of
+        self._source: object = None
+        self._wanted: object = None
+        session.changed.connect(self._follow)
+        session.selection.grains_changed.connect(self._follow)
+
+    @property
+    def spot(self) -> int | None:
+        return int(self.spots[self.at]) if self.at < len(self.spots) else None
+
+    @property
+    def words(self) -> str:
+        if len(self.spots):
+            return f"{self.at + 1:,} of {len(self.spots):,}"
+        if not (self._session.snapshot and self._session.snapshot.state.fit_has_these_spots):
+            return "Index first."
+        return "Choose a grain first." if self.name == OF_GRAIN else "There are none."
+
+    def open(self, name: str) -> None:
+        """With no name, close."""
+        self.name = name
+        self._follow()
+
+    def _rows(self, snapshot: Snapshot) -> np.ndarray:
+        if self.name == OF_GRAIN:
+            return np.flatnonzero(np.isin(snapshot.labels.grain, self._session.selection.grains))
+        finders = SUSPECTS.values() if self.name == EVERY_SUSPECT else [SUSPECTS[self.name]]
+        rows = np.concatenate([find(snapshot) for find in finders])
+        rows = rows[np.sort(np.unique(rows, return_index=True)[1])]
+        return rows[~np.isin(snapshot.state.curated.ids[rows], list(self._kept))]
+
+    def _follow(self) -> None:
+        snapshot, source = self._session.snapshot, None
+        if self.name and snapshot and snapshot.state.fit_has_these_spots:
+            fit, grains = snapshot.state.fitted.attrs, self._session.selection.grains
+            source = fit["spots"], fit["token"], self.name, self.name == OF_GRAIN and list(grains)
+        if snapshot and source and source != self._source:
+            self._kept = self._kept if source[0] == self._spots_token else set()
+            self._spots_token = source[0]
+            self.spots, self.at = snapshot.state.curated.ids[self._rows(snapshot)], 0
+        ids = self._session.selection.overlay.ids if source else self.spots[:0]
+        self._source, self.spots = source, self.spots[np.isin(self.spots, ids)]
+        self.at = min(self.at, max(len(self.spots) - 1, 0))
+        self._renew_cards()
+
+    def _renew_cards(self) -> None:
+        snapshot, first = self._session.snapshot, self.at - self.at % PAGE
+        spots = self.spots[first : first + PAGE].tolist()
+        kept = [spot in self._kept for spot in spots]
+        if [card.spot for card in self.cards] != spots:
+            self.cards = []
+        self.changed.emit()
+        if (wanted := (snapshot, spots, kept)) == self._wanted:
+            return
+        self._wanted = wanted
+
+        def read() -> list[Card]:
+            if not (snapshot and spots) or wanted is not self._wanted:
+                return []
+            rows = np.searchsorted(snapshot.state.curated.ids, spots)
+            pictures = cutouts(snapshot, rows)
+            return [
+                Card(spot, picture, _caption(snapshot, row, is_kept), self._about(snapshot, row))
+                for spot, row, picture, is_kept in zip(spots, rows, pictures, kept, strict=True)
+            ]
+
+        def show(outcome: Future[list[Card]]) -> None:
+            if wanted is self._wanted:
+                self.cards = outcome.result()
+                self.changed.emit()
+
+        if spots:
+            self._session.jobs.glance(read, show)
+
+    @staticmethod
+    def _about(snapshot: Snapshot, row: int) -> str:
+        frame = snapshot.state.curated.spots.frame[row]
+        return (
+            f"{layers.describe_spot(snapshot, row)}, at {layers.frame_label(snapshot.state, frame)}"
+        )
+
+    def go_to(self, at: int) -> None:
+        if len(self.spots):
+            self.at = min(max(at, 0), len(self.spots) - 1)
+            self._session.selection.focus_on(int(self.spots[self.at]))
+            self._renew_cards()
+
+    def choose(self, spot: int) -> None:
+        self.go_to(int(np.argmax(self.spots == spot)))
+
+    def _decide(self, edit: Callable[[Run, int], str]) -> None:
+        def edit_and_move_on(run: Run) -> str:
+            if (spot := self.spot) is None:
+                raise InputError("there is no spot to review")
+            words = edit(run, spot)
+            self._session.show(run)
+            is_last = self.at + 1 == len(self.spots)
+            self.go_to(self.at + 1)
+            return f"Spot {spot} {words}." + " That was the last." * is_last
+
+        self._session.edit(edit_and_move_on)
+
+    def mark(self) -> None:
+        def edit(run: Run, spot: int) -> str:
+            run.mark_outliers(spot)
+            return "marked"
+
+        self._decide(edit)
+
+    def keep(self) -> None:
+        """Leave it to the fit, also after a mark or a pin."""
+
+        def edit(run: Run, spot: int) -> str:
+            curated = run.snapshot().state.curated
+            row = np.searchsorted(curated.ids, spot)
+            if curated.marked[row] or curated.pinned[row] >= 0:
+                run.unmark_outliers(spot)
+            self._kept.add(spot)
+            return "kept"
+
+        self._decide(edit)
+
+    def _likeliest_grain(self, spot: int) -> int:
+        """Its own or, for an outlier, that of the nearest model spot without a spot."""
+        overlay = self._session.selection.overlay
+        row = np.searchsorted(overlay.ids, spot)
+        if overlay.spots.grain[row] >= 0:
+            return int(overlay.spots.grain[row])
+        apart, marks = overlay.model_places - overlay.spot_places[row], overlay.model_spots
+        is_free = (apart[:, 0] == 0) & (marks.kind != style.Kind.MODEL)
+        is_free &= np.isin(marks.grain, overlay.grains)
+        distance_px = np.where(is_free, np.hypot(*apart[:, 1:].T), np.inf)
+        if distance_px.min(initial=np.inf) > PIN_REACH * overlay.layout.spot_px:
+            raise InputError(f"no grain lacks a spot near spot {spot}, so there is none to pin to")
+        return int(marks.grain[distance_px.argmin()])
+
+    def pin(self) -> None:
+        def edit(run: Run, spot: int) -> str:
+            run.pin(spot, grain := self._likeliest_grain(spot))
+            return f"pinned to grain {grain}"
+
+        self._decide(edit)

@@ -1,0 +1,77 @@
+"""`Run.widget` in JupyterLab."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from lab import CHROMIUM, opened
+
+from napari_laueot import Run
+
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
+
+CELL = """import sys
+from napari_laueot import Run
+widget = Run.create("experiment.yaml", "new.zarr").widget()
+assert not {"qtpy", "napari"} & set(sys.modules)
+widget"""
+GREY_AT_THE_MIDDLE = """canvas => canvas.getContext("2d")
+    .getImageData(canvas.width / 2, canvas.height / 2, 1, 1).data[0]"""
+
+
+def test_from_frames_to_a_curated_export(image_folder):
+    with opened(image_folder, CELL) as lab:
+        page, run = lab.page, Run.open(image_folder / "new.zarr")
+        lab.sees(".verdict", "Detect")
+        lab.root.locator(".tabs").get_by_text("Detect").click()
+        lab.root.get_by_label("preview on this frame").check()
+        lab.sees(".found", "spots on this frame")
+        lab.root.get_by_label("preview on this frame").uncheck()
+        lab.press("Index")
+        lab.press("Cancel")
+        lab.sees(".message", "Cancelled")
+        lab.press("Index")
+        lab.sees(".verdict", "No fault found: 5 grains")
+
+        lab.canvas.focus()
+        page.keyboard.press("ArrowRight")
+        lab.sees(".angle", "ω = 50°")
+        spots = run.spots.to_dataframe().query("frame == 1 and detector == 'back'")
+        spot = spots.query("grain >= 0").intensity.idxmax()
+        point = lab.point(run, spots.row[spot], spots.col[spot])
+        page.mouse.move(*point)
+        lab.sees(".hover", f"spot {spot}: matched spot, grain {spots.grain[spot]}")
+        page.mouse.click(*point)
+        page.keyboard.press("p")  # to grain 0, by mistake
+        lab.sees(".message", "1 spot pinned")
+        page.keyboard.press("Control+z")
+        lab.sees(".message", "undone")
+        assert not run.spots.pinned.any() and page.locator(".jp-CodeCell").count() == 1
+
+        lab.lasso([lab.point(run, *each) for each in ((0, 0), (0, 200), (399, 200), (399, 0))])
+        lab.press("Mark outliers (M)", "Curate")
+        lab.sees(".verdict", "Out of date")
+        clear = spots[(spots.col - 200).abs().gt(3) & spots.row.between(3, 396) & spots.col.gt(3)]
+        assert np.array_equal(run.spots.marked[clear.index], clear.col < 200)
+        lab.press("Undo")
+        lab.sees(".verdict", "No fault found")
+
+        lab.press("Grains")
+        lab.root.locator(f"tr[data-grain='{spots.grain[spot]}']").click()
+        lab.press("Review")
+        lab.root.locator("select").select_option("the chosen grain's spots")
+        lab.sees("figcaption", f"grain {spots.grain[spot]}")
+        lab.root.locator("figure").nth(2).click()
+        page.wait_for_function(
+            f"canvas => ({GREY_AT_THE_MIDDLE})(canvas) > 40", arg=lab.canvas.element_handle()
+        )
+        page.keyboard.press("m")
+        lab.sees(".message", "marked")
+        assert run.spots.marked.sum() == 1
+
+        run.delete_grains(4)  # as a cell or a napari window would
+        lab.sees(".message", "4 grains")
+        lab.press("Refit (R)")
+        lab.sees(".message", "The refit")
+        lab.press("Save grains", "Export")
+        lab.sees(".message", "Saved")
+        assert pd.read_csv(image_folder / "grains.csv").grain.tolist() == [0, 1, 2, 3]

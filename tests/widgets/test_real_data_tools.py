@@ -1,0 +1,138 @@
+"""What real data need of the window: a blank form, visible geometry, a verdict, and a review."""
+
+import napari
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from qtpy.QtCore import Qt
+from qtpy.QtTest import QTest
+
+from napari_laueot import plugin
+from napari_laueot.outputs.style import GROUP_WORDS
+from support import edited
+
+pytestmark = pytest.mark.xdist_group("windows")
+
+KEY = Qt.Key
+
+
+def test_a_wrong_folder_is_replaced_and_the_geometry_follows_the_form(bench, image_folder):
+    layers, form = bench.viewer.layers, bench.panel.load.form
+    (image_folder / "wrong").mkdir()
+    tifffile.imwrite(image_folder / "wrong" / "a.tif", np.ones((50, 60), "u2"))
+    bench.fill(form.detectors.files["images"], str(image_folder / "wrong"))
+    assert layers["wrong"].data.shape == (1, 50, 60)
+    bench.viewer.open(image_folder / "detector_0", plugin="napari-laueot")
+    bench.settle()
+    assert len(form.content["detectors"]) == 1 and "wrong" not in layers
+    assert bench.panel.load.store.value.endswith("detector_0.zarr")
+    bench.press("Load", "Import")
+    assert "fill in the pixel size, the place, the distance, the space group" in bench.message
+
+    bench.fill(form.detectors.pixel, "1.03", form.detectors.hole, "20.6")
+    rim = layers["detectors"].data[4:, 0]
+    assert np.hypot(*(rim - 199.5).T) == pytest.approx(20)
+    bench.look_at((0, 200, 200), zoom=2)
+    bench.drag((199.5, 199.5), (190, 210), (180, 230))
+    assert [box.value for box in form.detectors.centre] == pytest.approx([180, 230], abs=0.6)
+    assert layers["beam centre"].data[1, 0, 0] == form.detectors.centre[0].value
+    assert bench.viewer.scene.camera.center[1:] == (200, 200)
+
+    bench.fill(form.phases.group, "P63/mmc")
+    assert [box.native.isVisible() for box in form.phases.cell] == [1, 0, 1, 0, 0, 0]
+
+
+def test_a_drawn_mask_shows_and_is_used(shown, image_run):
+    shown.press("Load", "Draw a mask")
+    shown.look_at((0, 100, 100), zoom=2)
+    shown.drag((20, 30), (100, 100), (170, 180))
+
+    def red():
+        return [np.argwhere(each.data[..., 0] == 255) for each in shown.canvas.find("blind")]
+
+    shown.qtbot.waitUntil(lambda: any(map(len, red())), timeout=60_000)
+    assert red()[0][[0, -1]].ravel() == pytest.approx([20, 30, 170, 180], abs=1.5)
+    shown.press("Load", "Finish the mask")
+
+    def inside():
+        query = "detector == 'back' and 22 < row < 168 and 32 < col < 178"
+        return len(image_run.spots.to_dataframe().query(query))
+
+    assert inside() > 10
+    shown.press("Curate", "Refit")
+    assert inside() == 0 and "mask" not in shown.viewer.layers
+
+
+def test_a_note_speaks_of_the_form_and_its_button_mends_the_mistake(bench, spot_folder):
+    def mirror(content):
+        content["detectors"][1]["col_axis"] = [0, 1, 0]
+
+    bench.panel.load.open_experiment(edited(spot_folder / "experiment.yaml", mirror))
+    bench.press("Index", "Index")
+    notes = bench.panel.notes
+    assert notes.verdict.text().startswith("Do not trust") and "mirrored" in notes.labels[0].text()
+    assert "_axis" not in notes.labels[0].text()
+    assert notes.buttons[0].text == "Set the flips to: none"
+    QTest.mouseClick(notes.buttons[0].native, Qt.MouseButton.LeftButton)
+    bench.qtbot.wait(30)
+    bench.settle()
+    assert notes.verdict.text().startswith("No fault found: 5 grains"), notes.verdict.text()
+
+
+def test_review_legend_and_keys_from_anywhere(shown, image_run):
+    review, gallery = shown.panel.workbench.review, shown.panel.review
+    shown.click_row(1)
+    shown.panel.go_to("Review")
+    gallery.which.value = "the chosen grain's spots"
+    shown.qtbot.waitUntil(lambda: bool(review.cards))
+    first, second, third = review.spots[:3]
+    shown.viewer.layers.selection.active = shown.viewer.layers["back"]
+    layer_list = shown.viewer.window._qt_viewer.layers
+    for key, focus in ((KEY.Key_M, layer_list), (KEY.Key_K, gallery.cards[0]), (KEY.Key_P, None)):
+        shown.key(key, focus=focus)
+    spots = image_run.spots
+    assert np.flatnonzero(spots.marked).tolist() == [first] and spots.grain[second] == 1
+    assert np.flatnonzero(spots.pinned).tolist() == [third]
+    assert shown.viewer.scene.camera.center[1] == pytest.approx(spots.row[review.spot].item())
+
+    here = image_run.model_spots.to_dataframe().query(f"grain == 1 and frame == {spots.frame[review.spot].item()}")
+    here = here[(here.spot >= 0) | (here.chance >= 0.5)]
+    labels = [f"{each.h} {each.k} {each.l}" for each in here.itertuples()]
+    assert shown.viewer.layers["hkl"].text.values.tolist() == labels
+    shown.press("Look", "Show all")
+    shown.key(KEY.Key_Z, Qt.KeyboardModifier.ControlModifier, focus=shown.panel.look.table)
+    assert not image_run.spots.pinned.any()
+
+    unexplained = GROUP_WORDS.index("outlier: unexplained")
+    shown.canvas.go_to(2)
+    shown.panel.look.legend.lines[unexplained][1].native.click()
+    shown.key(KEY.Key_M, focus=shown.panel.look.table)
+    expected = (spots.reason == "unexplained") & (spots.frame == 2)
+    assert expected.any() and np.array_equal(image_run.spots.marked, expected | spots.marked)
+
+
+def test_scaled_layers_are_clicked_where_they_are_and_a_deleted_one_comes_back(shown, image_run):
+    layers, before = shown.viewer.layers, {layer.name for layer in shown.viewer.layers}
+    for layer in layers:
+        layer.scale = (1, 1.03, 1.03)[-layer.ndim :]
+    for spot in np.flatnonzero(image_run.spots.frame == 0)[-3:]:
+        place = layers["spots"].data_to_world(layers["spots"].data[spot])
+        shown.look_at(place)
+        shown.drag(place)
+        assert shown.session.selection.spots.tolist() == [spot]
+    for name in ("back", "beam centre", "spot shapes"):
+        layers.remove(name)
+    shown.qtbot.waitUntil(lambda: {layer.name for layer in layers} >= before)
+
+
+def test_the_reader_and_the_writer_keep_to_their_data(shown, image_run, run, tmp_path):
+    layers = plugin.read(str(run.path))  # for some other viewer
+    shown.settle()
+    assert shown.session.run.path == image_run.path
+    data, options, _ = layers[-1]
+    few = napari.layers.Points(np.r_[data[[7, 3]], [[2, 11, 12]]], metadata=options["metadata"])
+    napari.save_layers(str(tmp_path / "few.csv"), [few], plugin="napari-laueot")
+    table = pd.read_csv(tmp_path / "few.csv")
+    assert table.spot[:2].tolist() == [7, 3] and table.h[:2].tolist() == run.spots.h[[7, 3]].values.tolist()
+    assert table.loc[2, ["frame", "row", "col", "grain"]].tolist() == [2, 11, 12, -1]
