@@ -6,9 +6,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from laueot import index
-from laueot.model.crystal import misorientation_deg
+from laueot.model.crystal import misorientation_deg, symmetry
 from napari_laueot import Run
 from samples import table
 
@@ -31,9 +32,17 @@ for name, half in halves.items():
     variance = (one.quality.covariance[a] + two.quality.covariance[b]).diagonal(0, 1, 2)
     stated_deg = np.degrees(np.sqrt(variance[:, :3].sum(1)))
     stated_mm = np.sqrt(variance[:, 3:6].sum(1))
+    # What all grains share is an error of the stage's zero, which no half can see.
+    settings = one.grains.orientation[a, None] @ symmetry(setup.phases[0])
+    turns = settings @ two.grains.orientation[b, None].swapaxes(2, 3)
+    turns = Rotation.from_matrix(turns[np.arange(len(a)), turns.trace(0, 2, 3).argmax(1)])
+    common = turns.mean()
+    own_deg = np.degrees((turns * common.inv()).magnitude())
     figures = [
         f"{np.median(each):.4f} ({np.sqrt(np.mean((each / stated) ** 2)):.2f}×)"
         for each, stated in ((turn_deg[a, b], stated_deg), (apart_mm[a, b], stated_mm))
     ]
     rows.append((name, f"{len(one.grains)} and {len(two.grains)}", len(a), *figures))
-print(table(["frames", "grains", "in both", "orientation (°)", "position (mm)"], rows))
+    rows[-1] += (f"{np.degrees(common.magnitude()):.4f}", f"{np.median(own_deg):.4f}")
+headings = ["frames", "grains", "in both", "orientation (°)", "position (mm)"]
+print(table([*headings, "common turn (°)", "the rest (°)"], rows))

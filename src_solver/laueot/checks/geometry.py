@@ -89,15 +89,15 @@ def _distortion(rows: Sensitivity, free: Sequence[Part]) -> tuple[np.ndarray | f
 
 
 def _wobble(rows: Sensitivity) -> tuple[np.ndarray | float, list[Note]]:
-    """All spots of a frame share its turn, so the grains' errors take in the mean of those."""
+    """The grains' errors take in the usual turn of a frame. It need not average out: a stage's
+    errors drift, or repeat with its gears."""
     matrix, vector = turns_by_frame(rows)
     turn_rad = np.linalg.solve(matrix, vector[..., None])[..., 0]
     total, by_chance = np.square(rows.residual).sum(), 3 * len(np.unique(rows.frame))
     explained = float((turn_rad * vector).sum())
     variance = (total - explained) / max(2 * rows.weight.sum() - by_chance, 1)
     excess = explained - by_chance * variance
-    is_sure = excess > variance * (by_chance + 2 * MIN_LOG_ODDS)
-    if not is_sure or excess < MAX_PATTERN_SIGMAS**2 * total:
+    if excess <= variance * (by_chance + 2 * MIN_LOG_ODDS):
         return 0.0, []
     turn_rad = turn_rad[np.unique(rows.frame)]
     turn_deg = math.degrees(np.median(np.linalg.norm(turn_rad, axis=1)))
@@ -106,8 +106,8 @@ def _wobble(rows: Sensitivity) -> tuple[np.ndarray | float, list[Note]]:
         f"which makes {excess / total:.0%} of the residuals' variance. Check the stage."
     )
     covariance = np.zeros((rows.of_grain.shape[2],) * 2)
-    covariance[:3, :3] = turn_rad.T @ turn_rad * excess / explained / len(turn_rad) ** 2
-    return covariance, [Note("pattern", words)]
+    covariance[:3, :3] = turn_rad.T @ turn_rad * excess / explained / len(turn_rad)
+    return covariance, [Note("pattern", words)] * (excess > MAX_PATTERN_SIGMAS**2 * total)
 
 
 def _about_held_setup(rows: Sensitivity, with_strain: bool) -> Iterator[Note]:

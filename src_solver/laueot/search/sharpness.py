@@ -101,7 +101,7 @@ def sharpest_pose(scene: Scene, index: int) -> Detector | None:
     """Of one detector, climbing from coarse maps to fine ones. None if the spots make no piles."""
     stated = scene.setup.detectors[index]
     rows = brightest(scene, scene.view % len(scene.setup.detectors) == index)[:MOST_SPOTS]
-    climbs = []
+    climbs: list[_Climb] = []
     for detector in (stated, *turned_by_quarters(stated)):
         series = _Series(scene, detector, rows)
         climbs += thread_map(partial(series.at, size=MAP_SIZES[0]), spread_errors(STARTS))
