@@ -16,7 +16,7 @@ from playwright.sync_api import expect, sync_playwright
 from napari_laueot.outputs.layers import Layout
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
-PATIENCE_MS = 180_000
+PATIENCE_MS = int(os.environ.get("PATIENCE_MS", 180_000))
 OFFLINE = [
     "--LabApp.news_url=None",
     "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
@@ -72,6 +72,9 @@ def opened(folder, code):
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)], metadata=kernel)
     nbformat.write(notebook, folder / "work.ipynb")
     home, token = folder / ".jupyter", secrets.token_hex(16)
+    settings = home / "lab" / "user-settings" / "@jupyterlab" / "apputils-extension"
+    settings.mkdir(parents=True, exist_ok=True)
+    (settings / "notification.jupyterlab-settings").write_text('{"fetchNews": "false"}')
     places = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR")
     env = os.environ | dict.fromkeys(places, str(home)) | {"JUPYTER_TOKEN": token, "DISPLAY": ""}
     command = [sys.executable, "-m", "jupyterlab", "--no-browser", "--allow-root", *OFFLINE]
@@ -85,7 +88,7 @@ def opened(folder, code):
             page.on("pageerror", lambda error: troubles.append(error.stack))
             page.on("request", lambda asked: troubles.extend(_foreign(asked.url, address)))
             page.goto(f"{address}doc/tree/work.ipynb?token={token}")
-            page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]").wait_for()
+            page.get_by_text("(ipykernel) | Idle").wait_for()
             page.locator(".jp-CodeCell .cm-content").first.click()
             page.keyboard.press("Control+Enter")
             page.locator(".laueot .verdict:not(:empty)").wait_for()
