@@ -15,7 +15,6 @@ from laueot.model.atoms import Atoms, copies
 from laueot.model.crystal import Phase
 from laueot.model.symbols import absences, settings_of
 from laueot.runtime.errors import InputError
-from napari_laueot.formats.hkl_list import read_hkl as read_hkl
 from napari_laueot.formats.text import listed, read_text
 
 # Each by its present name, and then by its older ones.

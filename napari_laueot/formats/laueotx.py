@@ -14,7 +14,7 @@ from laueot.model.forward import triple
 from laueot.model.geometry import Detector, Setup, offset_to_pixel, pixel_mm, rotation_matrix
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
-from napari_laueot.formats.cif import read_hkl
+from napari_laueot.formats.hkl_list import read_hkl
 from napari_laueot.formats.limits import MAX_FRAMES, MAX_SPOTS, check_limit
 from napari_laueot.formats.spot_list import frames_of, off_detector
 from napari_laueot.formats.text import suggestion

@@ -125,6 +125,7 @@ class LookStep(Container):
             "QHeaderView::section { padding: 1px 2px; } QTableView::item { padding: 0; }"
         )
         table.horizontalHeader().setMinimumSectionSize(20)
+        table.horizontalHeader().setSortIndicatorShown(False)
         table.setMinimumHeight(120)
         table.verticalHeader().setDefaultSectionSize(20)
         table.horizontalHeader().setResizeContentsPrecision(20)
@@ -150,7 +151,14 @@ class LookStep(Container):
         if self.native.isVisible() and self._shown is not self.session.snapshot:
             self.model.show(self.session.snapshot)
             self._shown = self.session.snapshot
-            self.table.resizeColumnsToContents()
+            self._fit_columns()
+
+    def _fit_columns(self) -> None:
+        """Qt would leave room for a sorting arrow in each, and push the position out of sight."""
+        metrics = self.table.fontMetrics()
+        for column, (heading, _) in enumerate(GRAIN_COLUMNS.values()):
+            text_px = max(metrics.horizontalAdvance(heading), self.table.sizeHintForColumn(column))
+            self.table.setColumnWidth(column, text_px + 6)
 
     def _highlight(self) -> None:
         if self.chosen() == (grains := self.session.selection.grains):

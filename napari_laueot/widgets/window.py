@@ -162,10 +162,10 @@ class Window:
                 return None
             if kind == "images":
                 loading.take_images(session, where)
-            else:
-                loading.take_file(session.draft, Path(where))
-                session.show(None)
-            return ""
+                return ""
+            remarks = loading.take_file(session.draft, Path(where))
+            session.show(None)
+            return remarks
 
         session.attempt(take)
         self._restore()

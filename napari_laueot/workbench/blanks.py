@@ -11,6 +11,7 @@ from typing import Any
 
 import gemmi
 
+from laueot.model.symbols import settings_of
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.pose import Pose, pose_keys, pose_of
 from napari_laueot.formats.text import listed
@@ -30,7 +31,7 @@ CELLS: dict[str, tuple[str | int, ...]] = {
 
 def blank_experiment() -> Keys:
     angles = {"start": 0.0, "step": 0.0, "count": 1}
-    return {"phases": [{}], "detectors": [{"name": "detector"}], "omega_deg": angles}
+    return {"phases": [{}], "detectors": [{"name": "A"}], "omega_deg": angles}
 
 
 def pose_in(detector: Keys) -> Pose:
@@ -47,11 +48,18 @@ def set_pose(detector: Keys, pose: Pose) -> None:
         detector["pose"] = pose
 
 
+def _settings(space_group: str) -> list[gemmi.SpaceGroup]:
+    try:
+        return settings_of(space_group)
+    except InputError:
+        return []
+
+
 def cell_pattern(space_group: str) -> tuple[str | int, ...]:
-    """All six are free for a group that is not known, or that has several settings of its cell."""
-    group = gemmi.find_spacegroup_by_name(space_group) if space_group.strip() else None
-    system = group.crystal_system_str() if group else ""
-    if group and system == "trigonal" and group.centring_type() == "P" and group.ext != "R":
+    """All six are free for a group that is not known, or whose cell may be rhombohedral."""
+    settings = _settings(space_group)
+    system = settings[0].crystal_system_str() if settings else ""
+    if system == "trigonal" and all(each.ext != "R" for each in settings):
         system = "hexagonal"
     return CELLS.get(system, tuple(CELL_PARTS))
 
@@ -72,14 +80,17 @@ def _blanks(experiment: Keys) -> Iterator[tuple[str, Any]]:
     """What must be given, each with its value."""
     detectors, angles = experiment["detectors"], experiment["omega_deg"]
     for entry in detectors:
-        of = f" of {entry.get('name')}" * (len(detectors) > 1)
+        of = f" of detector {entry.get('name')}" * (len(detectors) > 1)
         yield f"the shape{of}", entry.get("shape")
         yield f"the pixel size{of}", entry.get("pixel_size_mm")
         yield f"the place{of}", "center_mm" in entry or pose_in(entry).place
         yield f"the distance{of}", "center_mm" in entry or pose_in(entry).distance_mm
     for entry in experiment["phases"]:
-        yield "the space group", "cif" in entry or entry.get("space_group")
-        yield "the cell", "cif" in entry or all(entry.get("cell", [0]))
+        if "cif" not in entry:
+            group, cell = entry.get("space_group", ""), entry.get("cell", [0])
+            name = f"a space group that exists (not {group})" if group else "the space group"
+            yield name, _settings(group)
+            yield "the cell", all(cell) if _settings(group) else any(cell)
     yield "the band", all(experiment.get("wavelength_A", [0]))
     if is_series(experiment):
         is_stepped = isinstance(angles, dict) and "step" in angles

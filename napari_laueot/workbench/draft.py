@@ -74,6 +74,8 @@ class Draft:
         The experiment file that was opened into the form, until it is imported.
     detector
         The one that the form shows.
+    suggested_store
+        The name that we gave the run. It follows the images until the user types another.
     read
         The `images` that have been looked at, and so are not half typed.
     arrays
@@ -85,7 +87,7 @@ class Draft:
     def __init__(self) -> None:
         self.entries = Entries()
         self.file: Path | None = None
-        self.detector = 0
+        self.detector, self.suggested_store = 0, ""
         self.read: set[str] = set()
         self.arrays: Callable[[], Mapping[str, Any]] = dict
         self._base = Entries()  # the entries as the run has them

@@ -6,8 +6,9 @@ import copy
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
+from string import ascii_uppercase
 from typing import Any
 
 from laueot.runtime.errors import InputError
@@ -19,7 +20,7 @@ from napari_laueot.formats.presets import falcon
 from napari_laueot.outputs.export import with_sources, write_description
 from napari_laueot.outputs.simulating import sample_experiment
 from napari_laueot.run import Run
-from napari_laueot.workbench.blanks import Keys, completed, pose_in, set_pose
+from napari_laueot.workbench.blanks import Keys, blank_experiment, completed, pose_in, set_pose
 from napari_laueot.workbench.draft import Draft
 from napari_laueot.workbench.session import Question, Session
 
@@ -37,13 +38,15 @@ def has_frames(detector: Keys) -> bool:
     return bool(detector.get("images") or detector.get("layer"))
 
 
-def take_file(draft: Draft, path: Path) -> None:
-    """Fill the form from an experiment file."""
+def take_file(draft: Draft, path: Path) -> str:
+    """Fill the form from an experiment file. Returns what is to be said of its CIFs."""
     experiment = read_experiment(path)
     draft.entries.experiment = with_sources(experiment.describe(), dict(experiment.sources))
     draft.entries.store, draft.file = str(_free_name(path)), path
     draft.read |= {entry.get("images", "") for entry in draft.entries.experiment["detectors"]}
     draft.changed.emit(None)
+    remarks = experiment.remarks.items()
+    return "\n".join(f"Note: Phase {name}: {each}" for name, listed in remarks for each in listed)
 
 
 def frames_of(draft: Draft, entry: Keys) -> Series | None:
@@ -68,11 +71,18 @@ def take_frames(session: Session) -> None:
         entry.update(shape=shape, pixel_size_mm=size_mm)
         set_pose(entry, pose)
     experiment.pop("spots", None)
+    for key in ("omega_scale", "slips") if draft.has_run else ():  # fitted to the other frames
+        experiment.pop(key, None)
+    angles = experiment["omega_deg"]
+    if isinstance(angles, list) and len(angles) != len(series.frames) and "scan" not in experiment:
+        experiment["omega_deg"] = blank_experiment()["omega_deg"]
     if isinstance(experiment["omega_deg"], dict) and "count" in experiment["omega_deg"]:
         experiment["omega_deg"]["count"] = len(series.frames)
-    if draft.has_run or not draft.entries.store:
-        beside = Path(entry.get("images", Path.home() / "laueot")).absolute()
-        draft.entries.store = str(_free_name(beside.parent if "*" in beside.name else beside))
+    if draft.has_run or draft.entries.store in ("", draft.suggested_store):
+        first = next(filter(has_frames, experiment["detectors"]))
+        beside = Path(first.get("images", Path.home() / "laueot")).absolute()
+        draft.suggested_store = str(_free_name(beside.parent if "*" in beside.name else beside))
+        draft.entries.store = draft.suggested_store
     session.show(None)
     draft.changed.emit(None)
 
@@ -81,7 +91,9 @@ def add_detector(draft: Draft) -> None:
     """Like the present one, without its files."""
     detectors, files = draft.entries.experiment["detectors"], ("images", "layer", *CORRECTIONS)
     like = {key: value for key, value in draft.detector_entry.items() if key not in files}
-    detectors.append(copy.deepcopy(like) | {"name": f"detector {len(detectors) + 1}"})
+    names = chain(ascii_uppercase, map(str, count(len(detectors))))
+    name = next(name for name in names if all(name != each.get("name") for each in detectors))
+    detectors.append(copy.deepcopy(like) | {"name": name})
     draft.detector = len(detectors) - 1
 
 
@@ -91,11 +103,9 @@ def take_images(session: Session, where: str) -> None:
     detectors = draft.entries.experiment["detectors"]
     lacking = [index for index, entry in enumerate(detectors) if not has_frames(entry)]
     draft.detector = lacking[0] if lacking else draft.detector
-    before, index, store = draft.frozen(), draft.detector, draft.entries.store
+    before, index = draft.frozen(), draft.detector
     replaced = draft.detector_entry.pop("layer", None) or draft.detector_entry.get("images")
     draft.detector_entry["images"] = where
-    if replaced and not draft.has_run and store == str(_free_name(Path(replaced).absolute())):
-        draft.entries.store = ""  # it was named after the wrong folder
     take_frames(session)
 
     def add_instead() -> str:

@@ -100,7 +100,9 @@ def test_click_mark_refit_undo_and_redo(shown, image_run):
     shown.click_spot(spot)
     assert shown.panel.look.chosen() == [2]
     shown.key(KEY.Key_M)
-    assert Run.open(image_run.path).spots.marked[spot] and "Refit" in shown.panel.notes.verdict.text()
+    assert (
+        Run.open(image_run.path).spots.marked[spot] and "Refit" in shown.panel.notes.verdict.text()
+    )
     assert str(layer.symbol[spot]) == "x" and "square" in map(
         str, shown.canvas.model_spots.layer.symbol
     )

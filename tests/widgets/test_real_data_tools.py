@@ -96,7 +96,9 @@ def test_review_legend_and_keys_from_anywhere(shown, image_run):
     assert np.flatnonzero(spots.pinned).tolist() == [third]
     assert shown.viewer.scene.camera.center[1] == pytest.approx(spots.row[review.spot].item())
 
-    here = image_run.model_spots.to_dataframe().query(f"grain == 1 and frame == {spots.frame[review.spot].item()}")
+    here = image_run.model_spots.to_dataframe().query(
+        f"grain == 1 and frame == {spots.frame[review.spot].item()}"
+    )
     here = here[(here.spot >= 0) | (here.chance >= 0.5)]
     labels = [f"{each.h} {each.k} {each.l}" for each in here.itertuples()]
     assert shown.viewer.layers["hkl"].text.values.tolist() == labels
@@ -134,5 +136,8 @@ def test_the_reader_and_the_writer_keep_to_their_data(shown, image_run, run, tmp
     few = napari.layers.Points(np.r_[data[[7, 3]], [[2, 11, 12]]], metadata=options["metadata"])
     napari.save_layers(str(tmp_path / "few.csv"), [few], plugin="napari-laueot")
     table = pd.read_csv(tmp_path / "few.csv")
-    assert table.spot[:2].tolist() == [7, 3] and table.h[:2].tolist() == run.spots.h[[7, 3]].values.tolist()
+    assert (
+        table.spot[:2].tolist() == [7, 3]
+        and table.h[:2].tolist() == run.spots.h[[7, 3]].values.tolist()
+    )
     assert table.loc[2, ["frame", "row", "col", "grain"]].tolist() == [2, 11, 12, -1]

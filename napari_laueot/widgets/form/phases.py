@@ -49,6 +49,8 @@ class Phases(ListSection):
         if cif or entry.get("space_group") != self.group.value:  # these belong to the old structure
             entry.pop("atoms", None)
             entry.pop("hkl", None)
+            if entry.get("name", "") == entry.get("space_group"):  # it was named after that
+                self.name.value = ""
         put(entry, "cif", cif)
         put(entry, "space_group", not cif and self.group.value)
         put(entry, "cell", not cif and full_cell(self.group.value, [b.value for b in self.cell]))

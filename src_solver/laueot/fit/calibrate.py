@@ -13,8 +13,9 @@ from scipy import sparse
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.sensitivity import Sensitivity
 from laueot.matching.evidence import MIN_LOG_ODDS
-from laueot.model.adjustments import Part, adjusted, list_parts
+from laueot.model.adjustments import Part, adjusted, list_parts, roll_of_lab
 from laueot.model.geometry import Setup
+from laueot.model.stage import stage_settings
 from laueot.model.tables import Grains
 from laueot.transport.belief import Belief
 
@@ -101,13 +102,19 @@ class Equations:
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
         """The covariance (P, P) of the motions, and the directions (H, P) that are held.
 
-        A held one is as uncertain as a stated set-up is. One that changes no spot at all, as a
-        turn of everything about the beam, is a choice of frame, and has no error.
+        A held one is as uncertain as a stated set-up is. But a turn of everything about the beam
+        is a choice of frame, which the stated detectors make, and has no error.
         """
         values, directions = np.linalg.eigh(self.matrix)
         is_seen = values > ROUNDING * values.max(initial=0)
         variance = is_seen / (values.clip(0) + STATED_ERROR**-2)
-        return directions * variance @ directions.T, directions.T[values <= MAX_ERROR**-2]
+        covariance, roll = directions * variance @ directions.T, roll_of_lab(self.rows.setup)
+        if roll.keys() <= self.columns.keys() and not stage_settings(self.rows.setup).any():
+            along = np.zeros(len(values))
+            along[self.of(list(roll))] = np.concatenate(list(roll.values()))
+            across = np.eye(len(values)) - np.outer(along, along) / (along @ along)
+            covariance = across @ covariance @ across
+        return covariance, directions.T[values <= MAX_ERROR**-2]
 
 
 def turns_by_frame(rows: Sensitivity) -> tuple[np.ndarray, np.ndarray]:

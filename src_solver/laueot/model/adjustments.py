@@ -86,6 +86,17 @@ def motion_names(setup: Setup, part: Part) -> list[str]:
     return [{"step": "the stage's step", "source": "the source's distance"}[part.kind]]
 
 
+def roll_of_lab(setup: Setup) -> dict[Part, np.ndarray]:
+    """The motions that turn every detector about the beam. Unless the stage turns, the grains can
+    follow, and no spot moves."""
+    return {
+        Part("detector", index): np.r_[
+            np.cross(BEAM, unit(np.array(each.center_mm))) / SHIFT, BEAM / TILT_RAD
+        ]
+        for index, each in enumerate(setup.detectors)
+    }
+
+
 def moved_detector(detector: Detector, motion: np.ndarray) -> Detector:
     """Shifted by `motion[:3]`, and tilted about its centre by `motion[3:]`."""
     center_mm = detector.center_mm + motion[:3] * SHIFT * math.hypot(*detector.center_mm)
