@@ -14,7 +14,7 @@ contributions:
   readers:
     - command: napari-laueot.read
       accepts_directories: true
-      filename_patterns: ["*.yaml", "*.yml", "*.zarr", "*.h5", "*.hdf5", "*.nxs", "*.fits", "*.edf", "*.cbf", "*.mccd", "*.jp2"]
+      filename_patterns: ["*.yaml", "*.yml", "*.zarr", "*.h5", "*.hdf5", "*.nxs", "*.fits", "*.fits.gz", "*.fz", "*.edf", "*.cbf", "*.mccd", "*.jp2"]
   writers:
     - command: napari-laueot.write
       display_name: Laue spots

@@ -156,9 +156,9 @@ class LookStep(Container):
     def _fit_columns(self) -> None:
         """Qt would leave room for a sorting arrow in each, and push the position out of sight."""
         metrics = self.table.fontMetrics()
-        for column, (heading, _) in enumerate(GRAIN_COLUMNS.values()):
-            text_px = max(metrics.horizontalAdvance(heading), self.table.sizeHintForColumn(column))
-            self.table.setColumnWidth(column, text_px + 6)
+        for place, (heading, _) in enumerate(GRAIN_COLUMNS.values()):
+            text_px = max(metrics.horizontalAdvance(heading), self.table.sizeHintForColumn(place))
+            self.table.setColumnWidth(place, text_px + 6)
 
     def _highlight(self) -> None:
         if self.chosen() == (grains := self.session.selection.grains):

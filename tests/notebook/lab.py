@@ -16,7 +16,7 @@ from playwright.sync_api import expect, sync_playwright
 from napari_laueot.outputs.layers import Layout
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
-PATIENCE_MS = int(os.environ.get("PATIENCE_MS", 180_000))
+PATIENCE_MS = 180_000
 OFFLINE = [
     "--LabApp.news_url=None",
     "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",

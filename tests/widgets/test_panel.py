@@ -18,13 +18,13 @@ from qtpy.QtWidgets import (
     QScrollArea,
     QTabBar,
 )
+from screen import assert_shows_the_store
 
 from napari_laueot import Run
 from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.widgets import controls
 from napari_laueot.widgets.window import Window
 from scans import make_scan
-from screen import assert_shows_the_store
 from support import edited
 
 pytestmark = pytest.mark.xdist_group("windows")

@@ -69,7 +69,11 @@ def test_a_slip_in_the_form_is_named_and_stays_to_be_mended(session, run):
     back(session)["hole_radius_mm"] = 9000
     running.refit(session)
     session.settle()
-    assert session.is_error and "detector 1: the hole radius" in session.message and not run.needs_refit
+    assert (
+        session.is_error
+        and "detector 1: the hole radius" in session.message
+        and not run.needs_refit
+    )
     assert back(session)["hole_radius_mm"] == 9000
 
 

@@ -117,6 +117,13 @@ def test_stated_errors_take_in_the_geometry():
     assert np.sqrt(np.mean(squares)) == pytest.approx(1, abs=0.4)
 
 
+def test_a_turn_about_the_beam_is_no_error_of_one_frame():
+    stated = replace(xray(), detectors=(by_ruler(TOP, 1.03, 0, 0),))
+    solution = found(stated, xray(), grains=1, within_deg=0.3, noise_deg=0.02)
+    sigma_deg = np.degrees(np.sqrt(solution.quality.covariance[0].diagonal()[:3]))
+    assert said(solution) and sigma_deg.max() < 0.3
+
+
 def test_a_lens_is_reported_and_widens_the_errors():
     sim = simulate(STATED, 6, noise_deg=0.05)
     offset = sim.spots.pixel - 499.5
