@@ -5,7 +5,7 @@ SCREEN = $(shell command -v xvfb-run >/dev/null && echo 'xvfb-run -a -s "-screen
 # The independent simulator, scorer and yardstick that docs/performance.md describes.
 JUDGE ?= ../shared/judge
 
-.PHONY: demo test lint system headline paper paper-quick bench accuracy false-grains lauetools screenshots sample
+.PHONY: demo test lint system headline paper paper-quick bench accuracy false-grains halves lauetools screenshots sample
 
 demo: .venv/ready
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
@@ -38,6 +38,9 @@ accuracy: .venv/ready
 
 false-grains: .venv/ready
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/false_grains.py $(LISTS)
+
+halves: .venv/ready
+	$(BIN)/python benchmarks/halves.py $(EXPERIMENT)
 
 lauetools: .venv/ready
 	$(PYTHON) -m venv out/lauetools

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 LAUEOT = Path(sys.executable).with_name("laueot")
@@ -15,6 +16,16 @@ status = subprocess.call(sys.argv[1:])
 print("", time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 sys.exit(status)
 """
+
+
+def seconds(work, repeats=3):
+    """The best of a few, because other jobs only ever add time."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
 
 
 def call(*arguments, **environment):

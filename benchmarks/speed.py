@@ -12,17 +12,7 @@ from scipy.spatial import KDTree
 
 from judge import WORK, case, index, judge, scored
 from napari_laueot import Run
-from programs import LAUEOT, call
-
-
-def seconds(work, repeats=3):
-    """The best of a few, because other jobs only ever add time."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+from programs import LAUEOT, call, seconds
 
 
 @cache
@@ -165,72 +155,19 @@ def refit():
 
 
 def viewer():
-    """Against the same layers in a viewer without the plugin, where marking is a new colour and
-    symbol."""
-    import napari
-    import pandas as pd
-    import yaml
-    from qtpy.QtWidgets import QApplication
+    from front_ends import beside_bare_layers
 
-    from napari_laueot.outputs.layers import run_layers
-    from napari_laueot.widgets.panel import dock
-    from napari_laueot.workbench import curating
+    beside_bare_layers()
 
-    folder = case("as-measured grains=251 projections=86 too_faint=0.15")
-    content, spots = (
-        yaml.safe_load((folder / "experiment.yaml").read_text()),
-        pd.read_csv(folder / "spots.csv"),
-    )
-    if not (WORK / "viewer.zarr" / "fit").exists():
-        from napari_laueot.formats.experiment import read_experiment
-        from napari_laueot.store import records
-        from napari_laueot.store.edits import Curation
 
-        noise = np.broadcast_to(
-            np.random.default_rng(0).poisson(20, (4000, 4000)).astype("u2"), (86, 4000, 4000)
-        )
-        content.pop("spots")
-        described = content | {"omega_deg": np.unique(spots.omega_deg).tolist()}
-        run = Run.create(described, WORK / "viewer.zarr", frames={"back": noise, "forward": noise})
-        listed = read_experiment(folder / "experiment.yaml").spots
-        records.write_spots(run.path, listed, Curation([], 0, len(listed)))
-        run.index()
-    run, bare, ours = Run.open(WORK / "viewer.zarr"), napari.Viewer(), napari.Viewer()
-    for layer in run_layers(run.snapshot()):
-        bare.add_layer(napari.layers.Layer.create(*layer))
-    bench, steps = dock(run.view(ours)).workbench, iter(range(1, 86))
+def browser():
+    from front_ends import browser_beside_napari
 
-    def painted(window, action):
-        def work():
-            action()
-            QApplication.processEvents()
-            window.window._qt_viewer.canvas.native.repaint()
-
-        return seconds(work, 6)
-
-    def mark_bare():
-        for layer in bare.layers[-2:]:
-            layer.symbol, layer.border_color = layer.symbol.copy(), layer.border_color.copy()
-
-    def mark_ours():
-        selection = bench.session.selection
-        selection.choose_spots(bench.canvas.spots.in_view(selection.frame)[next(steps) :: 90])
-        curating.mark(bench.session)
-
-    step_bare, step_ours = (
-        painted(each, lambda each=each: each.dims.set_current_step(0, next(steps)))
-        for each in (bare, ours)
-    )
-    marks = painted(bare, mark_bare), painted(ours, mark_ours)
-    print(
-        f"viewer, {len(spots):,} spots: a step {step_ours:.2f} s, "
-        f"{step_ours / step_bare:.2f} × bare; a mark {marks[1]:.2f} s, "
-        f"{marks[1] / marks[0]:.2f} × bare"
-    )
+    browser_beside_napari()
 
 
 BENCHMARKS = {
-    each.__name__: each for each in (whole, refit, scaling, detection, cold, viewer, large)
+    each.__name__: each for each in (whole, refit, scaling, detection, cold, viewer, browser, large)
 }
 for chosen in sys.argv[2:] or BENCHMARKS:
     BENCHMARKS[chosen]()

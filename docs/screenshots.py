@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -14,7 +15,11 @@ from napari_laueot.outputs.simulating import sample_experiment
 from napari_laueot.widgets.panel import dock
 from napari_laueot.workbench import curating, loading, running
 
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "notebook"))
+from lab import opened
+
 FIGURES = Path(__file__).resolve().parent / "figures"
+NOTEBOOK = 'from napari_laueot import Run\nRun.open("sample.zarr").widget()'
 
 
 def wait(until=lambda: True):
@@ -36,16 +41,17 @@ with tempfile.TemporaryDirectory() as folder:
     viewer = napari.Viewer()
     viewer.window.resize(1366, 740)
     panel = dock(viewer)
-    for name in ("detector_0", "detector_1"):
-        viewer.open(Path("frames", name), plugin="napari-laueot")
-        wait()
+    viewer.open(Path("frames", "detector_0"), plugin="napari-laueot")
+    wait()
     loading.take_falcon(panel.session.draft)
-    panel.load.form.beam.step.value = 30
-    for entry, name in zip(
-        panel.load.form.content["detectors"], ("detector_0", "detector_1"), strict=True
-    ):
+    viewer.open(Path("frames", "detector_1"), plugin="napari-laueot")
+    wait()
+    form = panel.load.form
+    form.phases.group.value, form.phases.cell[0].value = "Im-3m", 2.917
+    form.beam.step.value, form.beam.size[0].value = 30, 3
+    for entry, name in zip(form.content["detectors"], ("detector_0", "detector_1"), strict=True):
         entry["images"] = f"frames/{name}"
-    panel.load.form.fill()
+    form.fill()
     panel.load.store.value = "sample.zarr"
     shoot("load")
     running.import_data(panel.session)
@@ -55,13 +61,18 @@ with tempfile.TemporaryDirectory() as folder:
     wait()
     viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 150, 200), 2.3
     shoot("look")
-    canvas = panel.workbench.canvas
-    canvas.spots.layer.selected_data = set(canvas.spots.in_view(0)[20:32].tolist())
+    panel.go_to("Review")
+    wait(lambda: panel.workbench.review.cards)
+    panel.workbench.review.go_to(1)
+    shoot("review")
+    selection = panel.session.selection
+    selection.go_to(0)
+    selection.choose_spots(selection.spots_in_view()[20:32])
     curating.mark(panel.session)
-    canvas.spots.layer.selected_data = set(canvas.spots.in_view(0)[40:130:6].tolist())
+    selection.choose_spots(selection.spots_in_view()[40:130:6])
     panel.look.magnification.value = 30
     panel.go_to("Curate")
-    viewer.scene.camera.zoom = 3.5
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 150, 200), 3.5
     shoot("curate")
     panel.look.magnification.value, panel.look.stacked.value = 0, True
     panel.go_to("Look")
@@ -72,4 +83,9 @@ with tempfile.TemporaryDirectory() as folder:
     panel.look.show_map()
     panel.look.map_viewer.window.resize(1366, 740)
     shoot("map", panel.look.map_viewer)
+    curating.undo(panel.session)
+    with opened(Path(folder), NOTEBOOK) as lab:
+        lab.root.locator("tr[data-grain='2']").click()
+        lab.page.wait_for_timeout(2000)
+        lab.page.screenshot(path=FIGURES / "notebook.jpg", quality=82)
     os.chdir(FIGURES)

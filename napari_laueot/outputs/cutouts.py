@@ -62,9 +62,9 @@ def cutouts(snapshot: Snapshot, rows: np.ndarray) -> Iterator[np.ndarray]:
     Those of a spot list have no image."""
     spots, stacks = snapshot.state.curated.spots, list(snapshot.frames.values())
     colours = style.colours(style.spot_kinds(snapshot)[rows], snapshot.labels.grain[rows])
-    view, frame = None, None
+    read, frame = (-1, -1), None
     for row, rgba in zip(rows.tolist(), colours, strict=True):
-        before, view = view, (spots.detector[row], spots.frame[row])
-        if stacks and view != before:
-            frame = np.asarray(stacks[view[0]].data[view[1]])
+        view = int(spots.detector[row]), int(spots.frame[row])
+        if stacks and view != read:
+            read, frame = view, np.asarray(stacks[view[0]].data[view[1]])
         yield _picture(snapshot, row, frame, rgba)

@@ -144,4 +144,5 @@ def test_the_tutorial_runs(tmp_path):
         for output in cell.get("outputs", ())
         for kind in output.get("data", ())
     }
-    assert {"text/html", "image/png"} <= kinds and list(tmp_path.rglob("grains.csv"))
+    assert {"text/html", "image/png", "application/vnd.jupyter.widget-view+json"} <= kinds
+    assert list(tmp_path.rglob("grains.csv"))
