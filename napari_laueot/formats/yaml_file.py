@@ -77,6 +77,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
         content = None if node is None else _Reader().read(node)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
+        if "nesting depth" in str(error):  # libyaml looks ahead, and meets a limit of its own
+            raise InputError(f"{path}: more than {MAX_NESTING} levels of nesting") from None
         hint = " (put a pattern that starts with * in quotes)" if "alias" in str(error) else ""
         raise InputError(f"{path}, line {line}: not valid YAML: {error.problem}{hint}") from None
     except (yaml.YAMLError, InputError) as error:

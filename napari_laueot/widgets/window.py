@@ -118,7 +118,7 @@ class Window:
     def _on_layers(self, event: Any) -> None:
         """A stack that the user opens is offered in the form, and chosen if nothing else is."""
         layer, draft = event.value, self.session.draft
-        if not isinstance(layer, Image) or tag_of(layer):
+        if not (self._is_open and isinstance(layer, Image)) or tag_of(layer):
             return
         detectors = draft.entries.experiment["detectors"]
         is_blank = not (draft.has_run or draft.file or any(map(loading.has_frames, detectors)))

@@ -13,7 +13,7 @@ FRAME = np.ones((20, 30), "i4")
 
 
 def stated(path):
-    return stated_pixel_size_mm(open_series(str(path)))
+    return stated_pixel_size_mm(open_series(path.name, path.parent))
 
 
 def test_edf_counts_its_axes_from_the_columns(tmp_path):

@@ -52,7 +52,8 @@ def test_a_drawn_mask_shows_and_is_used(shown, image_run):
         return [np.argwhere(each.data[..., 0] == 255) for each in shown.canvas.find("blind")]
 
     shown.qtbot.waitUntil(lambda: any(map(len, red())), timeout=60_000)
-    assert red()[0][[0, -1]].ravel() == pytest.approx([20, 30, 170, 180], abs=1.5)
+    (drawn,) = filter(len, red())
+    assert drawn[[0, -1]].ravel() == pytest.approx([20, 30, 170, 180], abs=1.5)
     shown.press("Load", "Finish the mask")
 
     def inside():

@@ -44,7 +44,7 @@ def test_planted_faults_head_their_lists_until_they_are_decided(run, spot_folder
     noise_px = float(np.nanmedian(run.spots.residual_px)) / np.sqrt(2 * np.log(2))
     moved = int(matched[run.spots.residual_px[matched].values.argmin()])
     table = pd.read_csv(spot_folder / "spots.csv")
-    table.loc[moved, "row"] += 4 * noise_px
+    table.loc[moved, "row"] += 3.5 * noise_px
     table.loc[stray, "intensity"] = 100 * table.intensity.max()
     table.to_csv(spot_folder / "spots.csv", index=False)
     planted = Run.create(spot_folder / "experiment.yaml", spot_folder / "planted.zarr").index()

@@ -107,7 +107,8 @@ def _wobble(rows: Sensitivity) -> tuple[np.ndarray | float, list[Note]]:
     )
     covariance = np.zeros((rows.of_grain.shape[2],) * 2)
     covariance[:3, :3] = turn_rad.T @ turn_rad * excess / explained / len(turn_rad)
-    return covariance, [Note("pattern", words)] * (excess > MAX_PATTERN_SIGMAS**2 * total)
+    is_notable = excess > MAX_PATTERN_SIGMAS**2 * total
+    return covariance, [Note("pattern", words)] if is_notable else []
 
 
 def _about_held_setup(rows: Sensitivity, with_strain: bool) -> Iterator[Note]:
