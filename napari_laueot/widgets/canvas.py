@@ -82,19 +82,30 @@ class Canvas:
     def remove(self, *roles: str) -> None:
         self.drop([layer for role in roles for layer in self.find(role)])
 
+    def _lowest_mark(self, kinds: Any) -> int:
+        """The place in the stack of our lowest layer of these kinds, or of blind areas."""
+        ours = (
+            index
+            for index, each in enumerate(self.viewer.layers)
+            if tag_of(each) and (isinstance(each, kinds) or tag_of(each)["role"] == "blind")
+        )
+        return next(ours, len(self.viewer.layers))
+
     def add_below(self, added: Sequence[LayerData]) -> None:
         """Images go under our marks, lines under our points, and both over the user's layers."""
         stack = self.viewer.layers
         active = stack.selection.active
         for data, options, kind in added:
             above = Points if kind == "vectors" else Points | Vectors
-            ours = [
-                index
-                for index, each in enumerate(stack)
-                if tag_of(each) and (isinstance(each, above) or tag_of(each)["role"] == "blind")
-            ]
-            stack.insert(min(ours, default=len(stack)), Layer.create(data, options, kind))
+            stack.insert(self._lowest_mark(above), Layer.create(data, options, kind))
         stack.selection.active = active or stack.selection.active
+
+    def lower_frames(self) -> None:
+        """napari puts what it opens on top."""
+        stack = self.viewer.layers
+        for layer in self.find("frames"):
+            if stack.index(layer) > (lowest := self._lowest_mark(Points | Vectors)):
+                stack.move(stack.index(layer), lowest)
 
     def vectors(self, role: str, data: np.ndarray, **options: Any) -> None:
         if not len(data):

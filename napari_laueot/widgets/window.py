@@ -169,6 +169,7 @@ class Window:
 
         session.attempt(take)
         self._restore()
+        self.canvas.lower_frames()
         self.viewer.reset_view()
 
     def request_preview(self) -> None:

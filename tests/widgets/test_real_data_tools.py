@@ -26,6 +26,7 @@ def test_a_wrong_folder_is_replaced_and_the_geometry_follows_the_form(bench, ima
     bench.viewer.open(image_folder / "detector_0", plugin="napari-laueot")
     bench.settle()
     assert len(form.content["detectors"]) == 1 and "wrong" not in layers
+    assert layers.index("detector_0") < layers.index("beam centre")
     assert bench.panel.load.store.value.endswith("detector_0.zarr")
     bench.press("Load", "Import")
     assert "fill in the pixel size, the place, the distance, the space group" in bench.message
