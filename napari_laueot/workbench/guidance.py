@@ -52,7 +52,7 @@ def next_step(session: Session) -> NextStep:
             "Load", "The form names other data, or another place to save. Next: Import."
         )
     if state.detected is None:
-        return NextStep("Detect", "Next: check the rings on this frame, and Detect.")
+        return NextStep("Detect", "Next: Detect. Its preview rings what it will find.")
     changes = outdated_on_screen(state, session.draft)
     if state.fit is None:
         again = f" It detects again, as {listed(changes.spots)} changed." if changes.spots else ""

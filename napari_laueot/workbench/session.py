@@ -173,3 +173,5 @@ class Session:
     def start(self, work: Callable[[Progress], Any], then: Callable[[Future[Any]], Any]) -> None:
         """Do `work` as the job. `then` gets its outcome, and may return words to say."""
         self.jobs.start(work, lambda outcome: self.guarded(lambda: then(outcome)))
+        if self.is_error:  # it was about an earlier try
+            self.say("")

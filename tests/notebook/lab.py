@@ -91,7 +91,9 @@ def opened(folder, code):
             page.get_by_text("(ipykernel) | Idle").wait_for()
             page.locator(".jp-CodeCell .cm-content").first.click()
             page.keyboard.press("Control+Enter")
-            page.locator(".laueot .verdict:not(:empty)").wait_for()
+            failure = page.locator(".jp-OutputArea-output", has_text="Traceback")
+            page.locator(".laueot .verdict:not(:empty)").or_(failure).wait_for()
+            assert not failure.count(), failure.inner_text()
             yield Lab(page)
             ours = [each for each in troubles if "blob:" in each or each.startswith("http")]
             assert not ours, ours

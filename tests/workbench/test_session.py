@@ -75,6 +75,10 @@ def test_a_slip_in_the_form_is_named_and_stays_to_be_mended(session, run):
         and not run.needs_refit
     )
     assert back(session)["hole_radius_mm"] == 9000
+    back(session)["hole_radius_mm"] = 20
+    running.refit(session)
+    assert session.jobs.busy and not session.is_error
+    session.settle()
 
 
 def test_refit_never_imports_other_data(session, run, tmp_path):
