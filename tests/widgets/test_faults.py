@@ -6,7 +6,8 @@ import threading
 
 import pytest
 from napari.utils.notifications import notification_manager
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtTest import QTest
 from vispy.util.event import EventEmitter
 
 from napari_laueot import Run
@@ -35,7 +36,8 @@ def in_a_slot(bench, monkeypatch):
 
 def in_a_mouse_callback(bench, monkeypatch):
     bench.viewer.mouse_drag_callbacks.append(broken)
-    bench.drag((100, 100))
+    # From the event loop: PySide would hand the exception to a Python caller.
+    QTimer.singleShot(0, lambda: QTest.mouseClick(bench.surface, Qt.MouseButton.LeftButton))
 
 
 def under_naparis_own_hook(bench, monkeypatch):

@@ -333,9 +333,8 @@ def test_it_fits_a_small_screen_and_every_control_has_a_tooltip(shown):
             )
     size = shown.viewer.window._qt_window.size()
     assert size.width() <= 1366 and size.height() <= 768
-    for control in shown.panel.findChildren(
-        (QAbstractButton, QAbstractSpinBox, QComboBox, QLineEdit)
-    ):
+    kinds = QAbstractButton, QAbstractSpinBox, QComboBox, QLineEdit
+    for control in (each for kind in kinds for each in shown.panel.findChildren(kind)):
         inner = isinstance(
             control.parent(), QAbstractSpinBox | QTabBar | type(shown.panel.look.table)
         )
