@@ -7,6 +7,7 @@ so the panel says so too.
 from __future__ import annotations
 
 import logging
+import re
 import sys
 import threading
 from collections.abc import Callable
@@ -18,10 +19,14 @@ from napari.utils.notifications import notification_manager
 from napari_laueot.workbench.session import Session
 
 _sessions: WeakSet[Session] = WeakSet()
+# PySide puts this before the message, for each event handler on the way.
+PYSIDE_PREFIX = re.compile(r"Error calling Python override of \S+: ")
 
 
 def _report(error: BaseException | None) -> None:
     if isinstance(error, Exception):
+        if PYSIDE_PREFIX.match(str(error)):
+            error.args = (PYSIDE_PREFIX.sub("", str(error)),)
         for session in list(_sessions):
             session.fail(error)
 
