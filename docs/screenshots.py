@@ -51,7 +51,8 @@ with tempfile.TemporaryDirectory() as folder:
     form.beam.step.value, form.beam.size[0].value = 30, 3
     for entry, name in zip(form.content["detectors"], ("detector_0", "detector_1"), strict=True):
         entry["images"] = f"frames/{name}"
-    form.fill()
+        panel.session.draft.read.add(entry["images"])
+    panel.session.draft.changed.emit(None)
     panel.load.store.value = "sample.zarr"
     shoot("load")
     running.import_data(panel.session)
@@ -66,7 +67,7 @@ with tempfile.TemporaryDirectory() as folder:
     panel.workbench.review.go_to(1)
     shoot("review")
     selection = panel.session.selection
-    selection.go_to(0)
+    panel.workbench.canvas.go_to(0)
     selection.choose_spots(selection.spots_in_view()[20:32])
     curating.mark(panel.session)
     selection.choose_spots(selection.spots_in_view()[40:130:6])

@@ -31,6 +31,14 @@ def falcon(pixels: int = 4000) -> dict[str, Any]:
     }
 
 
+def is_falcon(detector: dict[str, Any]) -> bool:
+    """Whether its keys are those of `falcon`, at any binning."""
+    pixels = detector.get("shape", [0])[0]
+    keys = "name", "shape", "pixel_size_mm"
+    presets = falcon(pixels)["detectors"] if pixels else []
+    return any(all(detector.get(key) == each[key] for key in keys) for each in presets)
+
+
 def small_falcon() -> dict[str, Any]:
     """Few, coarse frames, for a simulation that is small on disk."""
     return falcon(400) | {"omega_deg": {"start": 0.0, "step": 30.0, "count": 12}}

@@ -16,7 +16,7 @@ from laueot.runtime.progress import Progress
 from napari_laueot.formats.experiment import CORRECTIONS, read_experiment
 from napari_laueot.formats.headers import stated_pixel_size_mm
 from napari_laueot.formats.images import Series, array_series, open_series
-from napari_laueot.formats.presets import falcon
+from napari_laueot.formats.presets import FALCON_SIDE_MM, falcon, is_falcon
 from napari_laueot.outputs.export import with_sources, write_description
 from napari_laueot.outputs.simulating import sample_experiment
 from napari_laueot.run import Run
@@ -67,6 +67,8 @@ def take_frames(session: Session) -> None:
     if entry.get("shape") != shape:
         pose = replace(pose, centre_px=((shape[0] - 1) / 2, (shape[1] - 1) / 2))
     size_mm = entry.get("pixel_size_mm") or stated_pixel_size_mm(series)
+    if is_falcon(entry) and shape[0] == shape[1]:  # binned frames have larger pixels
+        size_mm = FALCON_SIDE_MM / shape[0]
     if (shape, size_mm) != (entry.get("shape"), entry.get("pixel_size_mm")):
         entry.update(shape=shape, pixel_size_mm=size_mm)
         set_pose(entry, pose)
@@ -124,7 +126,7 @@ def take_falcon(draft: Draft) -> None:
     """FALCON's detectors and band. The data that the form names stay."""
     preset, experiment = falcon(), draft.entries.experiment
     for index, entry in enumerate(experiment["detectors"][:2]):
-        if has_frames(entry):  # binned frames have larger pixels
+        if has_frames(entry):
             data = {
                 key: entry[key]
                 for key in ("images", "layer", "shape", *CORRECTIONS)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import threading
+import traceback
 
 import pytest
 from napari.utils.notifications import notification_manager
@@ -68,7 +69,7 @@ def on_a_thread(bench, monkeypatch):
         on_a_thread,
     ],
 )
-def test_it_shows_until_the_next_action(shown, unexpected, monkeypatch, plant):
+def test_it_shows_until_the_next_action(shown, unexpected, monkeypatch, caplog, plant):
     monkeypatch.setattr(notification_manager, "catch_error", True)
     monkeypatch.setattr(notification_manager, "exit_on_error", False)
     plant(shown, monkeypatch)
@@ -77,6 +78,8 @@ def test_it_shows_until_the_next_action(shown, unexpected, monkeypatch, plant):
     assert "IndexError: planted" in fault.text() and not shown.session.jobs.busy
     assert "planted" in unexpected[0]
     unexpected.clear()
+    for record in filter(lambda each: each.exc_info, caplog.records):
+        traceback.clear_frames(record.exc_info[2])  # they would keep the window alive
     shown.press("Curate", "Undo")
     assert not fault.isVisible()
 

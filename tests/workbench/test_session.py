@@ -53,6 +53,19 @@ def test_from_a_file_to_a_curated_fit(session, spot_folder):
     assert next_step(session).tab == "Look"
 
 
+@pytest.mark.parametrize("folders_first", [0, 1])
+def test_falcon_follows_binned_frames_that_come_later(session, image_folder, folders_first):
+    folders = [str(image_folder / f"detector_{number}") for number in (0, 1)]
+    for folder in folders[:folders_first]:
+        loading.take_images(session, folder)
+    loading.take_falcon(session.draft)
+    for folder in folders[folders_first:]:
+        loading.take_images(session, folder)
+    detectors = session.draft.entries.experiment["detectors"]
+    assert [each["pixel_size_mm"] for each in detectors] == [1.03, 1.03]
+    assert [each["center_mm"] for each in detectors] == [[-165, 0, 0], [125, 0, 0]]
+
+
 def test_what_is_typed_during_a_job_stays_and_the_rest_follows_the_run(session, run):
     session.open(run)
     running.calibrate(session)
