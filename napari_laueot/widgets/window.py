@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import atexit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 from napari.layers import Image
 from qtpy.QtCore import QCoreApplication, QObject, Qt, QTimer
@@ -27,6 +29,15 @@ from napari_laueot.workbench.session import Session
 POLL_MS = 1000
 RESTORE_MS = 100  # napari empties the layer list just before it closes
 PREVIEW_DELAY_MS = 250
+
+_windows: WeakSet[Window] = WeakSet()
+
+
+@atexit.register
+def _close_all() -> None:
+    """A script may end with its viewer open. Qt then deletes our timers before our panel."""
+    for window in list(_windows):
+        window.close()
 
 
 class _Relay(QObject):
@@ -79,6 +90,7 @@ class Window:
         viewer.layers.events.removed.connect(self._on_removed)
         viewer.mouse_move_callbacks.append(self._on_move)  # so it lives as long as the viewer
         faults.watch(session)
+        _windows.add(self)
         application: Any = QCoreApplication.instance()
         application.aboutToQuit.connect(self.close)
 
