@@ -15,7 +15,6 @@ from napari_laueot.workbench import geometry
 from napari_laueot.workbench.selection import Selection
 
 Parcel = tuple[dict[str, Any], list[bytes]]  # a message, and its binary parts
-MIN_ELLIPSE_SCREEN_PX = 12  # of a spot's mark: below that, an ellipse is a blot within it
 YELLOW, BLUE, MAGENTA = (1, 1, 0, 0.7), (0.4, 0.8, 1, 0.7), (1, 0.3, 1, 0.8)
 
 
@@ -115,7 +114,7 @@ def marks(selection: Selection, view: View, preview: np.ndarray | None) -> Parce
     detectors = snapshot.state.experiment.describe()["detectors"]
     lines = _lines(layout.outlines(), BLUE) + _lines(geometry.hole_vectors(detectors), BLUE)
     lines += _lines(geometry.centre_vectors(detectors), MAGENTA)
-    if len(spots) and not selection.stacked and spot_px * view.zoom > MIN_ELLIPSE_SCREEN_PX:
+    if len(spots) and not selection.stacked and spot_px * view.zoom > style.MIN_ELLIPSE_SCREEN_PX:
         lines += _lines(layers.shape_vectors(snapshot, layout, spots), YELLOW)
     if selection.magnification and snapshot.state.fit_has_these_spots:
         residuals, colours = layers.residual_vectors(snapshot, layout, spots)

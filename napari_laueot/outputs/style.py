@@ -48,6 +48,7 @@ GROUP_KINDS = (*Kind, *[Kind.OUTLIER] * len(Reason))
 GROUP_WORDS = (*WORDS, *(f"outlier: {reason.words}" for reason in Reason))
 SPOT_GROUPS = [n for n, kind in enumerate(GROUP_KINDS) if kind < Kind.MODEL]
 HIDDEN_AT_FIRST = frozenset({Kind.UNLIKELY_MODEL})
+MIN_ELLIPSE_SCREEN_PX = 12  # of a spot's mark: below that, an ellipse is a blot within it
 LIKELY = 0.5  # the chance from which a model spot should have been seen
 
 

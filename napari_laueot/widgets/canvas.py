@@ -10,7 +10,7 @@ from napari.layers import Layer, Points, Vectors
 
 from napari_laueot.outputs import layers
 from napari_laueot.outputs.layers import MODEL_SIZE, TAG, LayerData, Marks
-from napari_laueot.outputs.style import Kind
+from napari_laueot.outputs.style import MIN_ELLIPSE_SCREEN_PX, Kind
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.widgets.maps import scan_map_layer
 from napari_laueot.widgets.points import PointSet, tag_of
@@ -18,6 +18,8 @@ from napari_laueot.workbench.preview import Preview
 from napari_laueot.workbench.session import Session
 
 ELLIPSE_LINE_PX = 0.4
+HALF_SCREEN_PX = 1000
+NO_LINE = np.zeros((1, 2, 2))  # keeps a layer in the list
 FOCUS_SCREEN_PX = 30  # the least size of a spot's mark, once the view has been taken to it
 
 
@@ -111,6 +113,8 @@ class Canvas:
         if not len(data):
             self.remove(role)
         elif found := self.find(role):
+            if role != "residuals" and np.array_equal(found[0].data, data):  # those change colour
+                return
             found[0].data = data
             found[0].set_view_slice()  # a hidden layer would keep the rows of the old vectors
             for name, value in options.items():
@@ -217,12 +221,24 @@ class Canvas:
             self.vectors("residuals", data, edge_color=colours, **look)
         else:
             self.remove("residuals")
-        if state.detected is None or selection.stacked:  # those of all frames would hide each other
-            self.remove("spot shapes")
-        else:
-            sides = layers.shape_vectors(snapshot, layout, rows)
-            self.vectors("spot shapes", sides, edge_color="yellow", edge_width=ELLIPSE_LINE_PX)
+        self.show_shapes()
         self._show_hkl()
+
+    def show_shapes(self) -> None:
+        """Only those that can be made out: napari takes long over thousands."""
+        snapshot, selection, overlay = self.snapshot, self._selection, self._selection.overlay
+        if snapshot is None or not self.find("spots"):
+            return
+        if snapshot.state.detected is None or selection.stacked:  # they would hide each other
+            self.remove("spot shapes")
+            return
+        rows, middle = selection.spots_in_view(), self.to_canvas(self.viewer.scene.camera.center)
+        apart_px = np.abs(overlay.spot_places[rows, 1:] - middle[1:]).max(1)
+        is_legible = overlay.layout.spot_px * self.zoom > MIN_ELLIPSE_SCREEN_PX
+        rows = rows[is_legible & (apart_px * self.zoom < HALF_SCREEN_PX)]
+        sides = layers.shape_vectors(snapshot, overlay.layout, rows)
+        sides = sides if len(sides) or not snapshot.frames else NO_LINE
+        self.vectors("spot shapes", sides, edge_color="yellow", edge_width=ELLIPSE_LINE_PX)
 
     def _show_hkl(self) -> None:
         selection, overlay = self._selection, self._selection.overlay

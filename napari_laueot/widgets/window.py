@@ -29,6 +29,7 @@ from napari_laueot.workbench.session import Session
 POLL_MS = 1000
 RESTORE_MS = 100  # napari empties the layer list just before it closes
 PREVIEW_DELAY_MS = 250
+SHAPES_DELAY_MS = 150  # after the view has last moved
 
 _windows: WeakSet[Window] = WeakSet()
 
@@ -81,6 +82,11 @@ class Window:
         self._restore_timer = QTimer()
         self._restore_timer.setSingleShot(True)
         self._restore_timer.timeout.connect(lambda: self._run(self._restore))
+        self._shapes_timer = QTimer()
+        self._shapes_timer.setSingleShot(True)
+        self._shapes_timer.timeout.connect(lambda: self._run(self.canvas.show_shapes))
+        viewer.scene.camera.events.zoom.connect(self._on_camera)
+        viewer.scene.camera.events.center.connect(self._on_camera)
         session.draft.arrays = self._arrays
         for signal in (session.changed, session.draft.changed, session.selection.view_changed):
             signal.connect(self.request_preview)
@@ -119,6 +125,10 @@ class Window:
 
     def _on_move(self, viewer: Any, event: Any) -> None:
         self.pointer.hover(event.position)
+
+    def _on_camera(self, event: Any) -> None:
+        if self._is_open:
+            self._shapes_timer.start(SHAPES_DELAY_MS)
 
     def _arrays(self) -> dict[str, Any]:
         return {

@@ -130,6 +130,19 @@ def test_scaled_layers_are_clicked_where_they_are_and_a_deleted_one_comes_back(s
     shown.qtbot.waitUntil(lambda: {layer.name for layer in layers} >= before)
 
 
+def test_ellipses_are_drawn_where_they_can_be_made_out(shown, image_run):
+    def ends():
+        return shown.viewer.layers["spot shapes"].data[:, 0]
+
+    place = shown.canvas.spots.places[0]
+    shown.look_at(place, zoom=0.5)
+    shown.qtbot.waitUntil(lambda: len(ends()) == 1)
+    shown.look_at(place, zoom=30)
+    shown.qtbot.waitUntil(lambda: len(ends()) > 1)
+    apart_px = np.hypot(*(ends() - place[1:]).T)
+    assert apart_px.min() < 3 * image_run.spots.length_px[0] and apart_px.max() < 60
+
+
 def test_the_reader_and_the_writer_keep_to_their_data(shown, image_run, run, tmp_path):
     layers = plugin.read(str(run.path))  # for some other viewer
     shown.settle()
