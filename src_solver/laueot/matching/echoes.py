@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from laueot.model.crystal import Phase, Poles, list_poles, spacing_for_count
 from laueot.model.forward import Reflections, triple, visible
 from laueot.model.notes import Reason
 from laueot.model.tables import Grains, normal_maps
+from laueot.runtime.workers import thread_map
 
 WIDTHS = (1.0, 3.0)  # of an echo's scatter, in the grain's noise
 REACH = 3.0  # in widths
@@ -131,7 +132,8 @@ def _near(scene: Scene, known: Holders, n: int, wanted: np.ndarray) -> _Near:
     squares, is_open = np.square(pairs.offset).sum(1), np.ones(len(kind), bool)
     is_near = squares < (HIDDEN * known.noise_rad[n]) ** 2
     is_open[ray[is_near & (holder >= 0) & (holder != n)]] = False
-    rows = np.flatnonzero((holder < 0) | (known.rank[holder] > known.rank[n]))
+    is_weaker = (holder < 0) | (known.rank[holder] > known.rank[n])
+    rows = np.flatnonzero(is_weaker & wanted[kind[ray]])
     density = np.exp(-0.5 * squares[rows] / widths_rad**2) / (2 * math.pi * widths_rad**2)
     teaches, open_poles = (holder < 0) & is_open[ray], np.bincount(kind[is_open], minlength=CLASSES)
     return _Near(pairs.spot[rows], kind[ray[rows]], density, teaches[rows], open_poles)
@@ -167,7 +169,7 @@ def find_echoes(scene: Scene, known: Holders) -> Echoes:
     rates = _rates(near, scene.density(1.0 * (known.holder < 0)))
     wanted = rates.sum(0) > 0
     if wanted.any():
-        near += [_near(scene, known, n, wanted) for n in by_rank[len(near) :]]
+        near += thread_map(partial(_near, scene, known, wanted=wanted), by_rank[len(near) :])
     grain = by_rank[: len(near)].repeat([len(each.spot) for each in near])
     spot, kind = (np.concatenate([each[column] for each in near]) for column in (0, 1))
     density = np.concatenate([(each.density * rates[:, each.kind]).sum(0) for each in near])
