@@ -1,5 +1,6 @@
 import logging
 import shutil
+from importlib import import_module
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -16,6 +17,19 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """orix compiles as it is imported. Two workers that do so at once corrupt its cache."""
+    import_module("orix.quaternion.symmetry")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(error):
+    """If all workers crash while they collect, xdist runs no test and reports success."""
+    if error:
+        pytest.exit(f"a worker crashed: {error}", returncode=1)
 
 
 class Reports(logging.Handler):
