@@ -5,15 +5,20 @@ SCREEN = $(shell command -v xvfb-run >/dev/null && echo 'xvfb-run -a -s "-screen
 # The independent simulator, scorer and yardstick that docs/performance.md describes.
 JUDGE ?= ../shared/judge
 
-.PHONY: demo test lint system headline paper paper-quick bench accuracy false-grains halves lauetools screenshots sample
+.PHONY: demo test test-all lint system headline paper paper-quick bench accuracy false-grains halves lauetools screenshots sample
 
 demo: .venv/ready
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
 	$(BIN)/laueot view out/demo.zarr --picture out/demo.png
 
 # By group, so that only one process has windows on the screen.
+PYTEST = OMP_NUM_THREADS=1 $(SCREEN) $(BIN)/pytest --numprocesses 2 --dist loadgroup
+
 test: .venv/ready system
-	OMP_NUM_THREADS=1 $(SCREEN) $(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/ready system
+	$(PYTEST)
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -130,7 +130,7 @@ def test_bcc_described_as_fcc_invents_nothing_and_says_so_first():
     assert kinds(solution)[0] == "lattice" and "space group" in solution.notes[0]
 
 
-@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("seed", [0, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_lattice_that_only_shares_directions_gives_no_grain(seed):
     stretched = Phase("bct", "I4/mmm", (5.4, 5.4, 6.48, 90, 90, 90))
     solution = index(xray(stretched), simulate(xray(), 2, noise_deg=0.02, seed=seed).spots)
@@ -210,7 +210,7 @@ def test_a_pseudo_hexagonal_crystal_gets_its_true_setting():
     assert angles_deg(phase, found.orientation, sim.grains.orientation) < 0.05
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 def test_spots_with_their_columns_shuffled_give_no_grain(seed):
     spots, rng = simulate(xray(), 2, noise_deg=0.02, seed=seed).spots, np.random.default_rng(seed)
     shuffled = Spots(
