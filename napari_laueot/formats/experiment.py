@@ -351,6 +351,7 @@ def parse_experiment(
         source_distance_mm=entry.source_distance_mm,
         goniometer=tuple((name, triple(np.array(axis))) for name, axis in entry.goniometer.items()),
         omega_scale=entry.omega_scale,
+        radiation=entry.radiation,
         **for_each_frame(angles),
     )
     spots = None

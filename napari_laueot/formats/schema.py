@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from laueot.model.geometry import RADIATIONS
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.limits import MAX_DETECTORS, MAX_FRAMES, MAX_PHASES
 from napari_laueot.formats.text import suggestion
@@ -19,6 +20,12 @@ Name = Annotated[str, Field(min_length=1)]
 
 def _lower(value: Any) -> str:
     return str(value).casefold()
+
+
+def _radiation(value: Any) -> str:
+    """Also "X-rays" and "Neutrons"."""
+    plain = _lower(value).replace("-", "").replace(" ", "").removesuffix("s")
+    return plain if plain in RADIATIONS else str(value)
 
 
 def _two(value: Any) -> Any:
@@ -111,6 +118,7 @@ class ExperimentEntry(_Strict):
     energy_keV: (
         Annotated[list[Annotated[float, Field(gt=0)]], Field(min_length=2, max_length=2)] | None
     ) = None
+    radiation: Annotated[str, BeforeValidator(_radiation)] | None = None
     sample_size_mm: Annotated[Vector, BeforeValidator(_three)]
     noise_deg: float | None = None
     detectors: list[DetectorEntry] = Field(min_length=1, max_length=MAX_DETECTORS)

@@ -190,6 +190,7 @@ def run_job(
         "versions": versions(),
         "calibration": calibration_record(stated, describe_setup(solution.setup)),
         "d_min_A": list(solution.d_min_A),
+        "spectrum": solution.spectrum.astype(np.float32).tolist(),
         "converged": bool(solution.converged),
         "tries": solution.tries + earlier.get("tries", 0),
         "twins": [[int(ids[a]), int(ids[b]), law] for a, b, law in solution.twins],

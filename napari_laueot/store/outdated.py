@@ -29,6 +29,7 @@ FIT_SETTINGS = ("transport", "transport_parameter", "m_step", "calibrate", "stra
 EXPERIMENT_WORDS = {
     "phases": "the phases",
     "wavelength_A": "the band",
+    "radiation": "the radiation",
     "detectors": "the detectors",
     "omega_deg": "the angles",
     "chi_deg": "the angles chi",

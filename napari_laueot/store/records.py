@@ -182,9 +182,12 @@ def read_fit(group: Path, attrs: Attrs) -> FitRecord:
     grains, matches, model_spots, candidates = (
         _read(group / name) for name in ("grains", "matches", "model_spots", "candidates")
     )
-    # Version 1 had neither.
+    # Version 1 had none of these.
     matches.setdefault("reason", np.where(matches["grain"] < 0, Reason.UNEXPLAINED, Reason.NONE))
-    model_spots.setdefault("chance", np.full(len(model_spots["grain"]), np.nan))
+    for name in ("chance", "intensity"):
+        model_spots.setdefault(name, np.full(len(model_spots["grain"]), np.nan))
+    for name in ("volume_share", "sigma_volume_share", "setting_log_odds"):
+        grains.setdefault(name, np.full(len(grains["grain"]), np.nan))
     quality = _table(Quality, grains)
     roster = Roster(grains["grain"], _table(Grains, grains), quality.noise_deg, grains["frame"])
     curve = GainCurve(_table(Grains, candidates), candidates["gain"])

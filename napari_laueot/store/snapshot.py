@@ -224,6 +224,7 @@ class Snapshot:
                 "frame": model.frame[rows],
                 "spot": self.model_partner,
                 "chance": model.chance[rows],
+                "intensity": model.intensity[rows],
             },
         )
 
@@ -271,6 +272,11 @@ class Snapshot:
             zip(("qw", "qx", "qy", "qz"), quaternion(grains.orientation).T, strict=True)
         )
         columns["twins"] = self._twins()
+        total = fit.quality.volume_share[rows].sum()  # of the grains that have not been deleted
+        columns["volume_share"] = fit.quality.volume_share[rows] / total
+        columns["sigma_volume_share"] = fit.quality.sigma_volume_share[rows] / total
+        if np.isfinite(fit.quality.setting_log_odds).any():
+            columns["setting_log_odds"] = fit.quality.setting_log_odds[rows]
         if self.state.experiment.scan:
             columns["frame"] = fit.roster.frame[rows]
             columns |= dict(

@@ -15,6 +15,7 @@ from laueot.checks.mistakes import EVERY_DETECTOR, MIN_SPOTS_TO_ASK, Mistake
 from laueot.checks.verdict import Verdict
 from laueot.fit.em import Fit
 from laueot.fit.gauss_newton import STRAIN_SPREAD, JointStep
+from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.scene import Scene, count_per_view, weak_frames
 from laueot.model.crystal import ambiguous_settings
 from laueot.model.notes import Note, Reason, some_of
@@ -174,14 +175,49 @@ def _about_rivals(case: Case, fit: Fit, verdict: Verdict) -> Iterator[Note]:
     if case.undecided:
         words = "A related orientation explains the spots of these grains about as well: {grains}."
         yield Note("ambiguous", words, grains=tuple(case.undecided))
-    for index in np.unique(case.solution.grains.phase):
-        phase = case.scene.setup.phases[index]
-        if (count := ambiguous_settings(phase, fit.graph.poles[index])) > 1:
+
+
+def _about_settings(case: Case, fit: Fit) -> Iterator[Note]:
+    solution, setup = case.solution, case.scene.setup
+    log_odds = solution.quality.setting_log_odds
+    for index in np.unique(solution.grains.phase):
+        phase, mine = setup.phases[index], solution.grains.phase == index
+        count = ambiguous_settings(phase, fit.graph.poles[index])
+        if (is_open := mine & (log_odds < MIN_LOG_ODDS)).any():
+            words = (
+                f"{phase.name}: for these grains, the intensities do not rule out another "
+                "orientation with the same spot positions, or a twin of both: {grains}. See "
+                "setting_log_odds."
+            )
+            yield Note("ambiguous", words, grains=_rows(is_open))
+        elif count > 1 and np.isfinite(log_odds[mine]).all():
+            yield Note(
+                "setting",
+                f"{phase.name}: of the {count} orientations that give the same spot positions, the "
+                f"intensities chose one, by log odds of {log_odds[mine].min():.0f} or more.",
+            )
+        elif count > 1:
+            hint = " With its atoms and the radiation stated, the intensities can choose."
             yield Note(
                 "ambiguous",
                 f"{phase.name}: its lattice is more symmetric than its Laue class, so each "
-                f"orientation is one of {count} that give the same spot positions.",
+                f"orientation is one of {count} that give the same spot positions."
+                + hint * (not (phase.atoms and setup.radiation)),
             )
+
+
+def _about_volumes(case: Case, fit: Fit) -> Iterator[Note]:
+    setup, phases = case.scene.setup, np.unique(case.solution.grains.phase)
+    if not (fit.intensities and fit.intensities.are_telling):
+        if len(case.solution.grains) > 1:
+            words = "No intensities tell the grains' volumes, so their shares are set equal."
+            yield Note("volumes", words)
+    elif len(phases) > 1 and not (setup.radiation and all(setup.phases[n].atoms for n in phases)):
+        yield Note(
+            "volumes",
+            "Volume shares compare only within a phase, unless each phase's atoms and the "
+            "radiation are stated.",
+        )
 
 
 def _about_subgrains(case: Case, verdict: Verdict) -> Iterator[Note]:
@@ -251,7 +287,9 @@ def advise(case: Case) -> tuple[Note, ...]:
         parts += [_about_pins(case, fit)] if case.pins else []
         parts += [
             _about_rivals(case, fit, case.verdict),
+            _about_settings(case, fit),
             _about_subgrains(case, case.verdict),
             _about_residuals(case, fit),
+            _about_volumes(case, fit),
         ]
     return tuple(chain(*parts, _about_frames(case), _about_requests(case)))

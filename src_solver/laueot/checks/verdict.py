@@ -128,6 +128,9 @@ def judge(fit: Fit) -> Verdict:
         noise_deg=np.degrees(known.noise_rad),
         covariance=covariance(step, precision),
         strained=np.zeros(count, bool) if fit.strained is None else fit.strained,
+        volume_share=np.full(count, np.nan),  # these are left to the last fit
+        sigma_volume_share=np.full(count, np.nan),
+        setting_log_odds=np.full(count, np.nan),
     )
     return Verdict(
         quality, rival, np.array([trial.is_whole for trial in trials]), copies, echoes, clutter

@@ -16,12 +16,14 @@ from laueot.fit.blends import blend_probability
 from laueot.fit.calibrate import calibration_step
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.graph import Graph, link
+from laueot.fit.intensities import Intensities
 from laueot.fit.rates import Rates
 from laueot.fit.sensitivity import Sensitivity
 from laueot.fit.shapes import EVEN, learn_mix, weighed
 from laueot.fit.trust import determines_strain
 from laueot.matching.echoes import Holders
 from laueot.matching.scene import Scene
+from laueot.matching.visibility import classify
 from laueot.model.adjustments import Part
 from laueot.model.crystal import Poles, list_poles
 from laueot.model.geometry import Setup
@@ -58,6 +60,7 @@ class Fit:
     strained: np.ndarray | None  # (N,) whose strain was refined
     converged: bool
     free: tuple[Part, ...] = ()  # the parts of the set-up that were refined
+    intensities: Intensities | None = None
 
 
 def choose_transport(settings: Settings, rates: Rates, belief: Belief) -> Transport:
@@ -160,6 +163,7 @@ def fit_grains(
     pins: Mapping[int, int] | None = None,
     learn_noise: bool = True,
     free: tuple[Part, ...] = (),
+    with_intensities: bool = False,
 ) -> Fit:
     """Fit at least one grain, starting from each one's noise (N,). `pins` maps spots to grains.
 
@@ -168,11 +172,15 @@ def fit_grains(
     """
     reach = _reach_sigmas(scene, noise_rad)
     graph = link(scene, poles, grains, reach * noise_rad, settings.device, pins, margin=True)
-    rates = Rates(graph, noise_rad, learn_noise)
+    intensities = Intensities(graph) if with_intensities else None
+    is_as_printed = settings.transport != "outlier"  # then intensities only give the volumes
+    rates = Rates(graph, noise_rad, learn_noise, None if is_as_printed else intensities)
     strained, settled, mix = None, False, EVEN
     for links in range(MAX_LINKS * (2 if free else 1)):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
         belief = _learn(rates, graph.squares, 1 if links else 2)
+        rates.learn_intensities(belief)
+        belief = _learn(rates, graph.squares, 1, belief) if with_intensities else belief
         if settings.strain:
             strained = determines_strain(graph, belief, rates.noise_rad)
             rates.parameters = rates.rigid_parameters + 5 * graph.tensor(strained)
@@ -196,7 +204,10 @@ def fit_grains(
             break
     belief = propagate(graph.edges, rates.odds(graph.squares), LAST_SWEEPS)
     transport = choose_transport(settings, rates, belief)
-    return Fit(graph, rates, belief, transport, strained, settled, free)
+    if intensities and is_as_printed:
+        intensities.attach(graph, classify(scene, graph, grains.phase, grains.position_mm))
+        intensities.learn(belief.probability)
+    return Fit(graph, rates, belief, transport, strained, settled, free, intensities)
 
 
 def sensitivity(fit: Fit, most_rows: int, with_strain: bool = False) -> Sensitivity:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from laueot.fit.blends import blend_probability
 from laueot.fit.em import Fit, assign
+from laueot.fit.volumes import volume_shares
 from laueot.matching.scene import Scene
 from laueot.model.crystal import Poles
 from laueot.model.forward import Reflections, describe, predict
@@ -34,7 +36,7 @@ def empty_solution(scene: Scene, poles: Sequence[Poles]) -> Solution:
     return Solution(
         scene.setup,
         grains,
-        Quality(none, none, none, np.zeros((0, 6, 6)), np.zeros(0, bool)),
+        Quality(none, none, none, np.zeros((0, 6, 6)), np.zeros(0, bool), none, none, none),
         _all_outliers(len(scene.spots)),
         predict(scene.setup, poles, grains),
         tuple(table.d_min_A for table in poles),
@@ -61,6 +63,12 @@ def solution_of(fit: Fit, quality: Quality, has_repeats: bool) -> Solution:
     )
     model_spots = describe(scene.setup, graph.poles, graph.grains, real // graph.shape[1], lit)
     model_spots.chance[:] = fit.rates.seen_log_odds.sigmoid().cpu().numpy()[real]
+    spectrum = np.zeros((2, 0))
+    if (intensities := fit.intensities) and intensities.are_telling:
+        model_spots.intensity[:] = intensities.scale * np.exp(intensities.expected[real])
+        spectrum = intensities.spectrum(slot)
+    share, error = volume_shares(intensities, fit.belief.probability, graph.shape[0])
+    quality = replace(quality, volume_share=share, sigma_volume_share=error)
 
     matches, rows = _all_outliers(len(scene.spots)), scene.source[spot]
     matches.probability[scene.source] = (1 - edges.per_spot(probability)).clamp_(0, 1).cpu().numpy()
@@ -82,4 +90,5 @@ def solution_of(fit: Fit, quality: Quality, has_repeats: bool) -> Solution:
         model_spots,
         d_min_A,
         fit.converged and converged,
+        spectrum=spectrum,
     )

@@ -1,5 +1,5 @@
-"""What the fit learns besides the grains: the noise, the clutter, and the chance of seeing a
-spot."""
+"""What the fit learns besides the grains: the noise, the clutter, the intensities, and the chance
+of seeing a spot."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from laueot.fit.graph import Graph
+from laueot.fit.intensities import Intensities
+from laueot.matching.brightness import shades
 from laueot.matching.evidence import FINEST_NOISE_RAD
 from laueot.matching.visibility import Visibility, broad_log_odds, class_counts, classify
 from laueot.transport.belief import Belief
@@ -19,6 +21,7 @@ MAX_LOG_ODDS = 10.0
 WIDEST_SPREAD, NARROWEST_SPREAD = 3.0, 0.2  # of one term of the log odds, among its classes
 FIRST_RATE = 0.85
 MARGIN_RATE = 0.15  # for a model spot just off the detector
+SMALL_GRAIN = 0.1  # the quantile of the volumes, that a search expects of a missing grain
 NOISE_PRIOR_SPOTS = 10  # a grain's noise leans on that of all grains with this weight
 
 
@@ -38,16 +41,25 @@ class Rates:
         (N, K) the log odds of seeing each model spot, before the terms.
     parameters
         How many are fitted to each grain: its residuals understate the noise by that much.
+    intensities
+        None in a trial fit, which goes by positions alone.
     """
 
-    def __init__(self, graph: Graph, noise_rad: np.ndarray, learn_noise: bool) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        noise_rad: np.ndarray,
+        learn_noise: bool,
+        intensities: Intensities | None = None,
+    ) -> None:
+        self.intensities = intensities
         self.noise_rad, self._learn_noise = graph.tensor(noise_rad, torch.float64), learn_noise
         # To begin with, a spot is spurious as far as there are too few model spots to go round.
         wanted = FIRST_RATE * int(graph.edges.real.sum()) / len(graph.scene)
         self.spurious = np.full(len(graph.scene), max(1 - wanted, 0.1))
         self.rigid_parameters = 3 + int(np.count_nonzero(graph.scene.spread_mm))
         self.parameters: Tensor | int = self.rigid_parameters
-        counts = [graph.shape[0], *class_counts(graph.scene)]
+        counts = [graph.shape[0], *class_counts(graph.scene).values()]
         self._effects = [graph.tensor(np.zeros(count)) for count in counts]
         self._curvatures = [torch.zeros_like(effect) for effect in self._effects]
         self._spreads = [WIDEST_SPREAD] * len(counts)
@@ -57,8 +69,9 @@ class Rates:
         """Carry on with a new graph of the same grains."""
         self.graph, grains, scene = graph, graph.grains, graph.scene
         grain = np.arange(graph.shape[0]).repeat(graph.shape[1])
-        classes = [grain, *classify(scene, graph, grains.phase, grains.position_mm)]
-        self._classes = [graph.tensor(index.ravel(), torch.int64) for index in classes]
+        classes = classify(scene, graph, grains.phase, grains.position_mm)
+        columns = grain, *classes.values(), np.zeros_like(grain)  # the shades come last
+        self._classes = [graph.tensor(index.ravel(), torch.int64) for index in columns]
         d_min_A = np.array([each.d_min_A for each in graph.poles], np.float32)[grains.phase, None]
         self.broad = broad_log_odds(scene, graph, d_min_A)
         self.seen_log_odds = (
@@ -68,6 +81,29 @@ class Rates:
             self.seen_log_odds += effect.index_select(0, index)
         self._counted = graph.tensor(graph.on_detector.ravel())
         self._map_clutter()
+        if self.intensities:
+            self.intensities.attach(graph, classes)
+        self._take_intensities()
+
+    @property
+    def _telling(self) -> Intensities | None:
+        return self.intensities if self.intensities and self.intensities.are_telling else None
+
+    def _take_intensities(self) -> None:
+        """Into the odds of the matches, and into the chance of seeing each model spot."""
+        effect, before = self._effects[-1], self._classes[-1]
+        self._of_intensity: Tensor | float = 0.0
+        self._classes[-1] = torch.zeros_like(before)
+        if telling := self._telling:
+            self._of_intensity = telling.log_ratios()
+            self._classes[-1] = self.graph.tensor(shades(telling.expected), torch.int64)
+        self.seen_log_odds += effect.index_select(0, self._classes[-1])
+        self.seen_log_odds -= effect.index_select(0, before)
+
+    def learn_intensities(self, belief: Belief) -> None:
+        if self.intensities:
+            self.intensities.learn(belief.probability)
+            self._take_intensities()
 
     def _map_clutter(self) -> None:
         self._log_clutter = self.graph.tensor(self.graph.scene.density(self.spurious)).log_()
@@ -82,6 +118,10 @@ class Rates:
         """(E,) of each match, given its squared residual, against both ends being unmatched."""
         return self.log_odds().addcmul_(squares, self.precision()).exp_()
 
+    def odds_by_position(self) -> Tensor:
+        """(E,) as `odds` at the graph's grains, whatever each spot's intensity."""
+        return self.odds(self.graph.squares).div_(math.e**self._of_intensity)
+
     def log_odds(self) -> Tensor:
         """(E,) for a perfect match, against a spurious spot and a missed model spot."""
         graph = self.graph
@@ -89,7 +129,7 @@ class Rates:
         seen = self.seen_log_odds.where(self._counted > 0, math.log(MARGIN_RATE))
         of_model = (seen.view(graph.shape) + peak[:, None] - graph.log_area).view(-1)
         odds = graph.edges.from_model(of_model).sub_(graph.edges.from_spot(self._log_clutter))
-        odds.clamp_(max=MAX_LOG_ODDS)[graph.pinned] = MAX_LOG_ODDS + 5
+        odds.clamp_(max=MAX_LOG_ODDS).add_(self._of_intensity)[graph.pinned] = MAX_LOG_ODDS + 5
         return odds
 
     def learn(self, belief: Belief, squares: Tensor) -> None:
@@ -97,6 +137,8 @@ class Rates:
         edges = self.graph.edges
         seen = edges.per_model(belief.probability).clamp_(max=1)
         for term, (effect, index) in enumerate(zip(self._effects, self._classes, strict=True)):
+            if term == len(self._effects) - 1 and not self._telling:
+                break
             rate, stiffness = self.seen_log_odds.sigmoid(), self._spreads[term] ** -2
             slope = torch.zeros_like(effect).scatter_add_(
                 0, index, (seen - rate).mul_(self._counted)
@@ -117,7 +159,12 @@ class Rates:
             self.noise_rad = self.measured_noise_rad(belief, squares)
 
     def visibility(self) -> Visibility:
-        return Visibility(tuple(effect.cpu().numpy() for effect in self._effects[1:]))
+        effects = (effect.cpu().numpy() for effect in self._effects[1:])
+        terms = dict(zip(class_counts(self.graph.scene), effects, strict=True))
+        if not ((telling := self._telling) and telling.factors):
+            return Visibility(terms)
+        small = float(np.quantile(telling.log_volume, SMALL_GRAIN))
+        return Visibility(terms, telling.factors.brightness, small)
 
     def taught_by_others(self, n: int) -> np.ndarray:
         """(K,) the sum of the terms for the model spots of grain n, less what it has taught them

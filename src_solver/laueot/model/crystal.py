@@ -17,6 +17,7 @@ from laueot.runtime.errors import InputError
 MAX_REFLECTIONS = 2_000_000
 # A lattice this close to a higher symmetry gives patterns that a coarse search can confuse.
 PSEUDO_SYMMETRY_DEG = 5.0
+TESTED_POLES, SAME_DIRECTION_RAD = 200, math.radians(0.02)
 EXTINCT_AMPLITUDE = 0.05  # in atoms; above what rounding a site to 0.3333 leaves
 
 
@@ -36,7 +37,7 @@ def _settings(symbol: str, cell: tuple[float, ...], atoms: Atoms) -> tuple[gemmi
 
 @dataclass(frozen=True)
 class Phase:
-    """A crystal structure, as far as the positions of its spots depend on it.
+    """A crystal structure.
 
     Parameters
     ----------
@@ -50,7 +51,8 @@ class Phase:
     d_min_A
         Smallest spacing that gives a visible spot. Estimated from the data when None.
     atoms
-        Element and fractional x, y, z of each site. Reflections that they extinguish are left out.
+        Element and fractional x, y, z of each site. They give the structure factors, and
+        reflections that they extinguish are left out.
     hkl
         If given, only these reflections and their equivalents can give a spot.
     """
@@ -111,6 +113,12 @@ def laue_class(phase: Phase) -> str:
 
 def space_group_number(phase: Phase) -> int:
     return int(phase._group.number)
+
+
+def atoms_in_cell(phase: Phase) -> list[tuple[str, np.ndarray]]:
+    """The kind and the fractional place (3,) of every atom."""
+    operations = phase._group.operations()
+    return [(kind, place) for kind, *site in phase.atoms for place in copies(operations, site)]
 
 
 def open_settings(phase: Phase) -> list[str]:
@@ -211,10 +219,9 @@ def _can_reflect(phase: Phase, hkl: np.ndarray) -> np.ndarray:
     if phase.atoms:
         # Scattering lengths depend on the radiation, so only what each element cancels is absent.
         waves: dict[str, np.ndarray] = {}
-        for element, *site in phase.atoms:
+        for element, place in atoms_in_cell(phase):
             wave = waves.setdefault(element, np.zeros(len(hkl), complex))
-            for xyz in copies(operations, site):
-                wave += np.exp(2j * np.pi * (hkl @ xyz))
+            wave += np.exp(2j * np.pi * (hkl @ place))
         allowed &= np.abs(list(waves.values())).max(0) > EXTINCT_AMPLITUDE
     return allowed
 
@@ -259,12 +266,19 @@ def list_poles(phase: Phase, band_A: tuple[float, float], d_min_A: float) -> Pol
     )
 
 
+def lattice_turns(phase: Phase, poles: Poles) -> np.ndarray:
+    """Those of `pseudo_symmetry` (T, 3, 3) that leave the lattice as good as unchanged."""
+    turns, normals = pseudo_symmetry(phase), poles.strongest(TESTED_POLES).normal
+    cosines = [np.median(np.abs(normals @ turn @ poles.normal.T).max(1)) for turn in turns]
+    return turns[np.array(cosines) > math.cos(SAME_DIRECTION_RAD)]
+
+
 def ambiguous_settings(phase: Phase, poles: Poles) -> int:
     """How many orientations, unrelated by the Laue class, put every spot in the same place."""
-    head, settings = poles.strongest(200), 1
+    head, settings = poles.strongest(TESTED_POLES), 1
     for turn in pseudo_symmetry(phase):
         cosine = np.abs(head.normal @ turn.T @ poles.normal.T)
         partner = cosine.argmax(1)
         same_orders = np.array_equal(head.next_order, poles.next_order[partner])
-        settings += bool(same_orders and cosine.max(1).min() > math.cos(math.radians(0.02)))
+        settings += bool(same_orders and cosine.max(1).min() > math.cos(SAME_DIRECTION_RAD))
     return settings

@@ -199,6 +199,7 @@ class ModelSpots:
     spacing_A: np.ndarray  # (J,)
     wavelength_A: np.ndarray  # (J,)
     chance: np.ndarray  # (J,) of being seen, as a fit has learnt it; otherwise NaN
+    intensity: np.ndarray  # (J,) that is expected; likewise
 
 
 def describe(
@@ -213,8 +214,8 @@ def describe(
     first = np.cumsum([0, *(len(table.hkl) for table in poles)])
     hkl = np.concatenate([table.hkl for table in poles])[lit.pole + first[grains.phase[grain]]]
     hkl *= lit.order[:, None]
-    chance = np.full(len(grain), np.nan, np.float32)
-    return ModelSpots(grain, detector, frame, pixel, hkl, lit.spacing_A, lit.wavelength_A, chance)
+    unknown = np.full((2, len(grain)), np.nan, np.float32)
+    return ModelSpots(grain, detector, frame, pixel, hkl, lit.spacing_A, lit.wavelength_A, *unknown)
 
 
 def predict(setup: Setup, poles: Sequence[Poles], grains: Grains) -> ModelSpots:

@@ -16,6 +16,7 @@ AXIS_TOLERANCE = 2e-3
 
 AXIS_NAMES = ("omega", "chi", "kappa", "phi")
 MOST_AXES = 3
+RADIATIONS = ("neutron", "xray")
 
 Vector = tuple[float, float, float]
 
@@ -210,6 +211,8 @@ class Setup:
         How far the stage really turns for each degree of `omega_deg`, from the first frame.
     slips
         In the order of their frames. Each holds until the next.
+    radiation
+        "neutron" or "xray", for the structure factors of phases with atoms.
     """
 
     phases: tuple[Phase, ...]
@@ -226,6 +229,7 @@ class Setup:
     phi_deg: tuple[float, ...] = ()
     omega_scale: float | None = None
     slips: tuple[Slip, ...] = ()
+    radiation: str | None = None
 
     def __post_init__(self) -> None:
         for key, entries in (("phases", self.phases), ("detectors", self.detectors)):
@@ -239,6 +243,8 @@ class Setup:
         if not self.omega_deg or not np.isfinite(self.omega_deg).all():
             raise InputError("omega_deg must hold a finite angle for each frame")
         self._check_stage()
+        if self.radiation not in (None, *RADIATIONS):
+            raise InputError(f"radiation must be {' or '.join(RADIATIONS)}, not {self.radiation!r}")
         source_mm = self.source_distance_mm
         if source_mm is not None and not max(self.sample_size_mm) < source_mm < math.inf:
             raise InputError(f"source_distance_mm must be above the sample's size, not {source_mm}")

@@ -30,6 +30,10 @@ class Quality:
     # (N, 6 or 11, same): turn in the sample frame (radians), position (mm), then the five strains
     covariance: np.ndarray
     strained: np.ndarray  # (N,) whether the strain was refined
+    volume_share: np.ndarray  # (N,) summing to 1
+    sigma_volume_share: np.ndarray  # (N,)
+    # (N,) by the intensities, over the next orientation with the same spot positions; else NaN
+    setting_log_odds: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,8 @@ class Solution:
         Pairs of grains in a twin relation, and its name.
     frame
         (N,) in a raster scan, the one frame that each grain is on.
+    spectrum
+        (2, S) wavelengths in Å, and the beam's relative intensity there as the spots show it.
     notes, findings
         Warnings and hints, the gravest first: in words for the user, and as data.
     """
@@ -76,3 +82,4 @@ class Solution:
     frame: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     findings: tuple[Note, ...] = ()
+    spectrum: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))

@@ -11,6 +11,7 @@ import numpy as np
 from laueot.checks.advice import Case, advise
 from laueot.checks.geometry import OR_STRAIN, RIVAL_GEOMETRY, review_geometry
 from laueot.checks.lattice import Contender, contenders
+from laueot.checks.merohedry import choose_settings
 from laueot.checks.mistakes import Mistake, find_mistakes, rest_on
 from laueot.checks.related import contests
 from laueot.fit.em import holders
@@ -37,6 +38,7 @@ from laueot.search.candidates import as_candidates
 from laueot.search.estimate import likeliest_noise_rad, useful_poles
 from laueot.search.prototypes import elbow
 
+MOST_CHOICES = 3
 NEIGHBOUR_WIDTH_RAD = math.radians(0.3)  # how far a grain may turn between two points of a scan
 
 
@@ -125,6 +127,22 @@ def _with_best_settings(known: Known, task: Task) -> tuple[Known, list[int]]:
     return known, [each.row for each in held if each.lead < MIN_LOG_ODDS]
 
 
+def _with_settings_by_intensity(known: Known, task: Task) -> Known:
+    """With each grain in the setting that its intensities favour. The more grains are right, the
+    better the intensities are known, so this is repeated."""
+    for _ in range(MOST_CHOICES):
+        if not known.fit:
+            break
+        choice = choose_settings(known.fit)
+        if not len(rows := np.flatnonzero(choice.is_turned[task.protected :]) + task.protected):
+            break
+        grains = list(known.grains)
+        for n in rows:
+            grains[n] = replace(grains[n], orientation=grains[n].orientation @ choice.turn[n])
+        known = fit_jointly(known, task, grains, final=True)
+    return known
+
+
 def _with_given(known: Known, task: Task, start: Start) -> Known:
     scene, setup, poles = known.scene, known.scene.setup, known.poles
     if start.d_min_A is not None:
@@ -151,15 +169,19 @@ def _last_fit(known: Known, task: Task) -> Known:
     count = task.settings.grain_count
     if count != "auto" and not task.protected:
         chosen = known.curve.candidates[: elbow(known.curve.gain) if count == "elbow" else count]
-        return fit_jointly(known, task, as_candidates(chosen, known.noise_rad or 0), final=True)
-    return fit_jointly(known, task, known.grains, final=True) if task.settings.strain else known
+        known = fit_jointly(known, task, as_candidates(chosen, known.noise_rad or 0), final=True)
+    elif task.settings.strain:
+        known = fit_jointly(known, task, known.grains, final=True)
+    return _with_settings_by_intensity(known, task)
 
 
 def _solution(known: Known, left_out: np.ndarray) -> Solution:
     """`left_out` (I,) is the `Reason` of each spot that is not in the scene."""
     scene = known.scene
     if known.fit and known.verdict:
-        solution = solution_of(known.fit, known.verdict.quality, known.verdict.echoes.has_repeats)
+        log_odds = choose_settings(known.fit).log_odds
+        quality = replace(known.verdict.quality, setting_log_odds=log_odds)
+        solution = solution_of(known.fit, quality, known.verdict.echoes.has_repeats)
         likeliest = known.verdict.echoes.reasons(known.verdict.clutter)
         is_outlier = solution.matches.grain[scene.source] < 0
         solution.matches.reason[scene.source[is_outlier]] = likeliest[is_outlier]

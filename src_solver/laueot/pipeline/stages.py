@@ -183,9 +183,8 @@ def fit_jointly(
     settings = task.settings if final else replace(task.settings, strain=False)
 
     def fitted(scene: Scene, poles: Sequence[Poles], start: Grains, noise_rad: np.ndarray) -> Fit:
-        return fit_grains(
-            scene, poles, start, noise_rad, settings, task.progress, task.pins, not held, known.free
-        )
+        choices = settings, task.progress, task.pins, not held, known.free
+        return fit_grains(scene, poles, start, noise_rad, *choices, with_intensities=True)
 
     fit = fitted(known.scene, known.poles, as_grains(grains), noise_rad)
     if (better := untangled(fit)) is not None:

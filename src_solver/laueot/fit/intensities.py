@@ -1,0 +1,215 @@
+"""What the spots' intensities say of the matches, and of the grains' volumes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from laueot.fit.factors import Factors
+from laueot.fit.graph import Graph
+from laueot.fit.tails import Tails, density_of_all, steps
+from laueot.matching.brightness import OF_PLACE, Sample
+from laueot.matching.evidence import MIN_LOG_ODDS
+from laueot.matching.visibility import class_counts
+from laueot.model.reflectivity import reflectivity
+
+LIKELY = 0.1  # a match with a smaller probability teaches nothing
+MIN_MATCHES = 20
+ROWS, ROWS_PER_CLASS, MOST_ROWS = 10_000, 20, 60_000  # matches that the factors are learnt from
+MOST_TEACHERS = 300  # grains, likewise
+FIRST_ROUNDS, ROUNDS = 5, 2
+VOLUME_ROUNDS = 2
+MOST_LEVERAGE = 0.9
+MOST_COUNTED = 200_000  # model spots, for the limit of detection
+
+
+class Matched(NamedTuple):
+    """E likely matches whose spots have an intensity."""
+
+    slot: np.ndarray  # (E,) the model spot
+    mass: np.ndarray  # (E,) the match's probability
+    measured: np.ndarray  # (E,) log intensity
+    usual: np.ndarray  # (E,) the density of all spots' log intensities there
+
+    def at(self, rows: np.ndarray) -> Matched:
+        return Matched(*(column[rows] for column in self))
+
+
+class Intensities:
+    """Log intensities are over that of the median spot, which is `scale`.
+
+    Attributes
+    ----------
+    log_volume
+        (N,) in any unit.
+    expected
+        (N * K,) the log intensity of each model spot, once something has been learnt.
+    gain
+        The log odds that the intensities say anything, allowing for what was fitted to them.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        intensity = graph.scene.spots.intensity[graph.scene.source]
+        self._has_one = (intensity > 0) & (intensity < math.inf)
+        known = intensity[self._has_one].astype(float)
+        self.scale = float(np.median(known)) if len(known) else 1.0
+        self._measured, self._usual = np.zeros(len(intensity)), np.full(len(intensity), np.inf)
+        if len(known) and known.min() < known.max():
+            self._measured[self._has_one] = logs = np.log(known / self.scale)
+            self._usual[self._has_one] = density_of_all(logs)
+        else:
+            self._has_one[:] = False
+        self.factors: Factors | None = None
+        self.tails = Tails.of_width(1.0)
+        self.log_volume, self.gain = np.zeros(graph.shape[0]), 0.0
+        self.graph, self._poles = graph, graph.poles
+
+    @property
+    def are_telling(self) -> bool:
+        return self.gain > MIN_LOG_ODDS
+
+    def attach(self, graph: Graph, classes: Mapping[str, np.ndarray]) -> None:
+        """Carry on with a new graph of the same grains, given its classes of visibility."""
+        self.graph, self._places = graph, {name: classes[name].ravel() for name in OF_PLACE}
+        if not all(
+            np.array_equal(old.hkl, new.hkl) and np.array_equal(old.next_order, new.next_order)
+            for old, new in zip(self._poles, graph.poles, strict=True)
+        ):
+            self._poles = graph.poles
+            self._renumber()
+        if self.factors:
+            self._expect()
+
+    def _renumber(self) -> None:
+        """A refined cell can reorder the poles. Then all is learnt again."""
+        self.factors, self.gain, self.log_volume = None, 0.0, np.zeros(self.graph.shape[0])
+
+    def sample(self, slots: np.ndarray) -> Sample:
+        assert self.factors
+        graph = self.graph
+        first_pole = self.factors.brightness.reflectivity.first_pole[graph.grains.phase]
+        return Sample(
+            graph.pole.take(slots) + first_pole.take(slots // graph.shape[1]),
+            np.abs(graph.order.take(slots)),
+            graph.spacing_A.take(slots),
+            graph.wavelength_A.take(slots),
+            {name: each.take(slots) for name, each in self._places.items()},
+        )
+
+    def _expect(self) -> None:
+        assert self.factors
+        graph, real = self.graph, np.flatnonzero(self.graph.order)
+        self.expected = self.log_volume.astype(np.float32).repeat(graph.shape[1])
+        self.expected[real] += self.factors.brightness.log_intensity(self.sample(real))
+
+    def matched(self, probability: Tensor) -> Matched:
+        edges = self.graph.edges
+        rows = torch.nonzero(probability > LIKELY)[:, 0]
+        slot, spot, mass = (
+            each.index_select(0, rows).cpu().numpy()
+            for each in (edges.model, edges.spot, probability)
+        )
+        found = Matched(slot, mass, self._measured.take(spot), self._usual.take(spot))
+        return found if self._has_one.all() else found.at(self._has_one[spot])
+
+    def misfits(self, matched: Matched, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(E,) each, given the log intensity to expect of each: the misfits and their weights."""
+        step = steps(expected)
+        misfit = matched.measured - expected - self.tails.lift.take(step)
+        return misfit, matched.mass * self.tails.weigh(misfit, step, matched.usual)[1]
+
+    def _teachers(self, matched: Matched) -> Matched:
+        """Enough of the matches, and of few enough grains that each has many."""
+        assert self.factors
+        grains, slots = self.graph.shape
+        rows = np.flatnonzero(matched.slot // slots % (grains // MOST_TEACHERS + 1) == 0)
+        classes = max(map(len, self.factors.brightness.factors.values()))
+        wanted = min(max(ROWS, ROWS_PER_CLASS * classes), MOST_ROWS)
+        if len(rows) > wanted:
+            rows = np.sort(np.random.default_rng(0).choice(rows, wanted, replace=False))
+        return matched.at(rows) if len(rows) >= MIN_MATCHES else matched
+
+    def _learn_factors(self, matched: Matched, is_first: bool) -> None:
+        assert self.factors
+        factors, count = self.factors, float(matched.mass.sum())
+        spot, classes = factors.brightness.classify(self.sample(matched.slot))
+        classes["grain"] = matched.slot // self.graph.shape[1]
+        factors.set_log_volumes(self.log_volume)
+        expected, share = factors.brightness.evaluate(spot, classes)
+        for done in range(FIRST_ROUNDS if is_first else ROUNDS):
+            misfit, weight = self.misfits(matched, expected)
+            if is_first and done < 2:  # far from the optimum, every spot would count as a stray
+                weight = matched.mass / self.tails.width.mean() ** 2
+            factors.step(factors.design(spot, classes, share), misfit, weight)
+            expected, share = factors.brightness.evaluate(spot, classes)
+            # As they would be if each spot had been left out of the fit.
+            leverage = min(factors.parameters / count, MOST_LEVERAGE)
+            misfit = self.misfits(matched, expected)[0] / (1 - leverage)
+            if is_first and done < 2:
+                self.tails = Tails.of_width(float(np.abs(misfit).mean()) + 1e-3)
+            columns = misfit, steps(expected), matched.usual, matched.mass
+            self.tails = self.tails.learnt(*columns)
+        self.gain = self.tails.gain(*columns)
+
+    def _learn_volumes(self, matched: Matched, is_first: bool) -> None:
+        grains, slots = self.graph.shape
+        grain, expected = matched.slot // slots, self.expected.take(matched.slot)
+        change = np.zeros(grains)
+        for done in range(VOLUME_ROUNDS + 2 * is_first):
+            misfit, weight = self.misfits(matched, expected + change.take(grain))
+            # A grain that is far off would have nothing but strays, and never move.
+            weight = weight + matched.mass * (1e3 if is_first and not done else 1e-2)
+            total = np.bincount(grain, weight, grains) + 1e-9
+            change += np.bincount(grain, weight * misfit, grains) / total
+        self.log_volume += change
+        self.expected += change.astype(np.float32).repeat(slots)
+
+    def learn(self, probability: Tensor) -> None:
+        """From the matches' probabilities (E,)."""
+        graph, matched = self.graph, self.matched(probability)
+        if len(matched.slot) < MIN_MATCHES:
+            return
+        if is_first := self.factors is None:
+            setup, counts = graph.scene.setup, class_counts(graph.scene)
+            self.factors = Factors(
+                reflectivity(setup.phases, graph.poles, setup.radiation),
+                setup.wavelength_A,
+                {name: counts[name] for name in OF_PLACE} | {"grain": graph.shape[0]},
+            )
+            self.tails = Tails.of_width(1.0)
+        self._learn_factors(self._teachers(matched), is_first)
+        self._expect()
+        self._learn_volumes(matched, is_first)
+        counted = np.flatnonzero(graph.on_detector)
+        counted = counted[:: len(counted) // MOST_COUNTED + 1]
+        seen = graph.edges.per_model(probability).cpu().numpy()[counted]
+        self.tails = self.tails.lifted(steps(self.expected[counted]), seen)
+
+    def spectrum(self, slots: np.ndarray) -> np.ndarray:
+        """(2, S) wavelengths in Å, over the range of these model spots, and the beam's intensity
+        there over its highest."""
+        assert self.factors
+        wavelength_A, seen_A = self.factors.wavelengths_A, self.graph.wavelength_A.take(slots)
+        inside = (wavelength_A >= seen_A.min(initial=np.inf)) & (
+            wavelength_A <= seen_A.max(initial=0)
+        )
+        logs = self.factors.learnt("wavelength")[inside]
+        return np.array([wavelength_A[inside], np.exp(logs - logs.max(initial=-np.inf))])
+
+    def log_ratios(self) -> Tensor:
+        """(E,) how much likelier each spot's intensity is for its model spot than for any."""
+        graph, tails, step = self.graph, self.tails, steps(self.expected)
+        edges, width = graph.edges, graph.tensor(tails.width.take(step))
+        misfit = edges.from_spot(graph.tensor(self._measured))
+        misfit -= edges.from_model(graph.tensor(self.expected + tails.lift.take(step)))
+        width = edges.from_model(width)
+        own = misfit.div_(width).square_().div_(tails.freedom).log1p_()
+        own = own.mul_(-(tails.freedom + 1) / 2).exp_().div_(width)
+        own *= edges.from_spot(graph.tensor(tails.peak / self._usual), width)
+        strays = np.where(self._has_one, tails.strays, 1.0)
+        return own.add_(edges.from_spot(graph.tensor(strays), width)).log_()

@@ -1,0 +1,119 @@
+"""How measured log intensities scatter about the expected ones.
+
+Most follow Student's t, with a width that depends on the brightness. A share are *strays* that say
+nothing of their reflection, as blends and overloads do: they are spread like all spots.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from laueot.matching.brightness import bins
+
+STEPS, STEP = 256, 0.1  # of log intensity, about that of the median spot
+FREEDOMS = (3.0, 5.0, 10.0, 30.0)
+NARROWEST = 0.02
+FEWEST_STRAYS = 0.002
+WIDTH_BLUR = 0.5  # in log intensity, of the curve of the widths
+PRIOR_SPOTS = 20  # a local estimate leans on the overall one with this weight
+ROUNDS = 4
+
+
+def steps(log_intensity: np.ndarray) -> np.ndarray:
+    return bins(log_intensity / (STEPS * STEP) + 0.5, STEPS)
+
+
+def _smooth_sums(step: np.ndarray, weight: np.ndarray | None, blur: float) -> np.ndarray:
+    """(STEPS,) each value counts in full at its own step."""
+    apart = np.arange(1 - STEPS // 2, STEPS // 2) * STEP
+    return np.convolve(np.bincount(step, weight, STEPS), np.exp(-0.5 * (apart / blur) ** 2), "same")
+
+
+def density_of_all(log_intensity: np.ndarray) -> np.ndarray:
+    """(I,) the density of these values, at each of them. The blur is Silverman's."""
+    step = steps(log_intensity)
+    sums = _smooth_sums(step, None, max(log_intensity.std() * len(step) ** -0.2, STEP / 2))
+    return (sums / (sums.sum() * STEP))[step]
+
+
+@dataclass(frozen=True)
+class Tails:
+    """The arrays are (STEPS,), by the expected log intensity.
+
+    Attributes
+    ----------
+    lift
+        By how much a spot that is seen exceeds what is expected. Near the limit of detection, only
+        those are seen that happen to be bright.
+    """
+
+    width: np.ndarray
+    lift: np.ndarray
+    freedom: float = 5.0
+    strays: float = 0.1
+
+    @staticmethod
+    def of_width(width: float) -> Tails:
+        return Tails(np.full(STEPS, width), np.zeros(STEPS))
+
+    @property
+    def peak(self) -> float:
+        """The density at 0 of those that are no strays, for a width of 1."""
+        half = self.freedom / 2
+        height = math.exp(math.lgamma(half + 0.5) - math.lgamma(half))
+        return (1 - self.strays) * height / math.sqrt(math.pi * self.freedom)
+
+    def weigh(
+        self, misfit: np.ndarray, step: np.ndarray, usual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each misfit, how much likelier it is than for any spot, whose density there is
+        `usual`, and the precision with which it pulls in least squares."""
+        width = self.width.take(step)
+        base = 1 + (misfit / width) ** 2 / self.freedom
+        own = self.peak * base ** (-(self.freedom + 1) / 2) / (width * usual)
+        ratio = own + self.strays
+        return ratio, own / ratio * (1 + 1 / self.freedom) / (base * width**2)
+
+    def learnt(
+        self, misfit: np.ndarray, step: np.ndarray, usual: np.ndarray, mass: np.ndarray
+    ) -> Tails:
+        """By EM, from matches with the probabilities `mass`."""
+        tails = self
+        for _ in range(ROUNDS):
+            ratio, precision = tails.weigh(misfit, step, usual)
+            strays = float(np.average(tails.strays / ratio, weights=mass))
+            weight = mass * precision * tails.width.take(step) ** 2
+            squares = weight * misfit**2
+            pooled = squares.sum() / (weight.sum() + 1e-30)
+            above, below = (_smooth_sums(step, each, WIDTH_BLUR) for each in (squares, weight))
+            width = np.sqrt((above + PRIOR_SPOTS * pooled) / (below + PRIOR_SPOTS))
+            tails = replace(
+                tails,
+                width=width.clip(NARROWEST),
+                strays=min(max(strays, FEWEST_STRAYS), 1 - FEWEST_STRAYS),
+            )
+        # Each with the same interquartile range, near enough.
+        trials = (
+            replace(tails, freedom=each, width=tails.width * (1 + 0.4 / tails.freedom - 0.4 / each))
+            for each in FREEDOMS
+        )
+        return max(trials, key=lambda each: each.gain(misfit, step, usual, mass))
+
+    def gain(
+        self, misfit: np.ndarray, step: np.ndarray, usual: np.ndarray, mass: np.ndarray
+    ) -> float:
+        """The log odds that the intensities of these matches say something of them."""
+        return float(np.einsum("e,e", mass, np.log(self.weigh(misfit, step, usual)[0])))
+
+    def lifted(self, step: np.ndarray, seen: np.ndarray) -> Tails:
+        """Given the probability that each of some model spots is `seen`. The lift is the variance
+        times the slope of the log of that (Tweedie's formula), however soft the limit is."""
+        blur = max(float(self.width[STEPS // 2]) / 2, STEP)
+        hits, tries = (_smooth_sums(step, each, blur) for each in (seen, None))
+        # Across a wider blur, so that a gap between the counts makes no slope.
+        around = (_smooth_sums(step, seen, 4 * blur) + 1) / (_smooth_sums(step, None, 4 * blur) + 2)
+        slope = np.gradient(np.log((hits + PRIOR_SPOTS * around) / (tries + PRIOR_SPOTS)), STEP)
+        return replace(self, lift=self.width * (self.width * slope).clip(0, 2))

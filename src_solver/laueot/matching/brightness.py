@@ -1,0 +1,83 @@
+"""The intensity to expect of a model spot, for a grain of unit volume:
+
+    Σ over its orders of  family · wavelength,   times   angle · blend · view · patch · beam
+
+Each factor is a table over classes. `laueot.fit.intensities` learns them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from laueot.model.reflectivity import Reflectivity, list_orders
+
+WAVELENGTHS, ANGLES = 512, 128
+BLENDS = 12  # of wavelength and of angle, for what absorption does to both at once
+OF_ORDER = ("family", "wavelength")  # the other factors are the same for all orders on a spot
+OF_PLACE = ("view", "patch", "beam")  # with the classes of `laueot.matching.visibility`
+SHADES, SHADE_STEP = 64, 0.3  # classes of log intensity, about that of the median spot
+
+
+class Sample(NamedTuple):
+    """K model spots."""
+
+    pole: np.ndarray  # (K,) numbered through all phases
+    order: np.ndarray  # (K,) the lowest within the band, above 0
+    spacing_A: np.ndarray  # (K,) of that order
+    wavelength_A: np.ndarray  # (K,)
+    places: Mapping[str, np.ndarray]  # (K,) the class in each of `OF_PLACE`
+
+
+def bins(share: np.ndarray, count: int) -> np.ndarray:
+    """Which of `count` equal parts of 0 to 1 each share is in, or is nearest to."""
+    return np.minimum(np.maximum((share * count).astype(np.int32), 0), count - 1)
+
+
+def shades(log_intensity: np.ndarray) -> np.ndarray:
+    return bins(log_intensity / (SHADES * SHADE_STEP) + 0.5, SHADES)
+
+
+@dataclass(frozen=True)
+class Brightness:
+    """`factors` has the log of each factor, by class. Intensities are over the median spot's."""
+
+    reflectivity: Reflectivity
+    band_A: tuple[float, float]
+    factors: Mapping[str, np.ndarray]
+
+    def classify(self, sample: Sample) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The model spot (R,) of each order, and the classes: (R,) for `OF_ORDER`, else (K,)."""
+        shortest_A, longest_A = self.band_A
+        orders = list_orders(
+            self.reflectivity, sample.pole, sample.order, sample.wavelength_A, shortest_A
+        )
+        in_band = np.log(orders.wavelength_A / shortest_A) / math.log(longest_A / shortest_A)
+        angle = np.sqrt(sample.wavelength_A / (2 * sample.spacing_A))  # the root of sin θ
+        return orders.spot, {
+            "family": orders.family,
+            "wavelength": bins(in_band, WAVELENGTHS),
+            "angle": bins(angle, ANGLES),
+            "blend": bins(in_band[: len(angle)], BLENDS) * BLENDS + bins(angle, BLENDS),
+            **sample.places,
+        }
+
+    def evaluate(
+        self, spot: np.ndarray, classes: Mapping[str, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log intensity (K,), and each order's share of it (R,), given `classify`'s output."""
+        family, wavelength = (np.exp(self.factors[name]).take(classes[name]) for name in OF_ORDER)
+        power = family * wavelength
+        total = np.bincount(spot, power)
+        log_intensity = np.log(total)
+        for name in list(classes)[len(OF_ORDER) :]:
+            log_intensity += self.factors[name].take(classes[name])
+        return log_intensity, power / total[spot]
+
+    def log_intensity(self, sample: Sample) -> np.ndarray:
+        """(K,)"""
+        return self.evaluate(*self.classify(sample))[0]
