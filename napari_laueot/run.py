@@ -373,8 +373,8 @@ class Run:
         return grain_map(self.snapshot(), cells)
 
     def plot(self, name: str = "residuals", *, grains: Iterable[int] | None = None) -> Figure:
-        """A figure: "gain", "residuals", "frames", "pole_figure", "inverse_pole_figure" or
-        "overlay".
+        """A figure: "gain", "residuals", "frames", "pole_figure", "inverse_pole_figure", "sizes",
+        "spectrum", "intensities" or "overlay".
 
         `grains` are the ids of those to single out.
         """

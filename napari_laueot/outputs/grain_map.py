@@ -1,5 +1,4 @@
-"""An estimate of the grains' shapes. The spots give centres and, roughly, volumes: no
-boundaries."""
+"""An estimate of the grains' shapes. The spots give centres and volumes, but no boundaries."""
 
 from __future__ import annotations
 
@@ -7,45 +6,41 @@ import math
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
+from scipy.stats import qmc
 
 from laueot.runtime.errors import InputError
+from laueot.transport.laguerre import cells_of, head_starts
 from napari_laueot.formats.maps import GrainMap
 from napari_laueot.formats.orientation import ipf_colours
-from napari_laueot.store.snapshot import Snapshot, rows_of
+from napari_laueot.outputs.sample_shape import SampleShape
+from napari_laueot.store.snapshot import Snapshot
 
 MAX_CELLS = 512
-WAVELENGTH_BINS_PER_OCTAVE = 8
+PLACES_PER_GRAIN, FEWEST_PLACES, MOST_PLACES = 100, 2**15, 2**19  # that measure the cells' volumes
 
 
-def volume_shares(snapshot: Snapshot) -> np.ndarray:
-    """(N,) summing to 1. A spot's intensity is taken as its grain's volume times a factor that all
-    spots of one reflection family, wavelength and detector share. Equal without intensities."""
-    model, spots, labels = (
-        snapshot.state.fitted.model_spots,
-        snapshot.state.curated.spots,
-        snapshot.labels,
+def _tessellation(
+    centres_mm: np.ndarray, share: np.ndarray, size_mm: np.ndarray, points_mm: np.ndarray
+) -> np.ndarray:
+    """(P,) the row of each point's grain, or -1 outside the sample. In D dimensions."""
+    centres_mm = centres_mm.clip(-size_mm / 2, size_mm / 2)
+    shape = SampleShape(centres_mm, share, size_mm)
+    span_mm, dimensions = shape.high_mm - shape.low_mm, len(size_mm)
+    wanted = np.clip(PLACES_PER_GRAIN * len(share), FEWEST_PLACES, MOST_PLACES)
+    even = qmc.Sobol(dimensions, scramble=False).random_base2(math.ceil(math.log2(wanted)))
+    places_mm = shape.low_mm + even * span_mm
+    places_mm = places_mm[shape.holds(places_mm)]
+    volume = span_mm.prod() * len(places_mm) / len(even)
+    head_start = head_starts(
+        places_mm, centres_mm, share, (volume / len(share)) ** (1 / dimensions)
     )
-    used = np.flatnonzero((labels.model >= 0) & (spots.intensity > 0))
-    grain, partner = rows_of(snapshot.ids, labels.grain[used]), labels.model[used]
-    band = (np.log2(model.wavelength_A[partner]) * WAVELENGTH_BINS_PER_OCTAVE).round()
-    key = (
-        model.spacing_A[partner].round(4)
-        + 1e3 * band
-        + 1e6 * spots.detector[used]
-        + 1e8 * snapshot.crystals.phase[grain]
-    )
-    kind = np.unique(key, return_inverse=True)[1]
-    brightness, log_volume = np.log(spots.intensity[used]), np.zeros(len(snapshot.ids))
-    for _ in range(10):
-        factor = np.bincount(kind, brightness - log_volume[grain]) / np.bincount(kind)
-        total = np.bincount(grain, brightness - factor[kind], len(log_volume))
-        log_volume = total / np.maximum(np.bincount(grain, minlength=len(log_volume)), 1)
-    return np.exp(log_volume) / np.exp(log_volume).sum()
+    row, inside = np.full(len(points_mm), -1), shape.holds(points_mm)
+    row[inside] = cells_of(points_mm[inside], centres_mm, head_start)
+    return row
 
 
 def _cells(snapshot: Snapshot, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A Laguerre tessellation of the sample's box: nearest centre, with a head start by volume."""
+    """A Laguerre tessellation of the sample, in which each grain has its share of the volume."""
     size_mm = np.array(snapshot.state.setup.sample_size_mm)
     if not size_mm.any():
         raise InputError("a grain map needs positions, and sample_size_mm is 0")
@@ -54,12 +49,12 @@ def _cells(snapshot: Snapshot, cells: int) -> tuple[np.ndarray, np.ndarray, np.n
     origin_mm = -(count - 1) / 2 * step_mm
     if not len(snapshot.ids):
         return np.full(count[::-1], -1), origin_mm, step_mm
-    dimensions = np.count_nonzero(size_mm)
-    ball = math.pi ** (dimensions / 2) / math.gamma(dimensions / 2 + 1)
-    square_mm = (volume_shares(snapshot) * size_mm[size_mm > 0].prod() / ball) ** (2 / dimensions)
-    lifted = np.c_[snapshot.crystals.position_mm, np.sqrt(square_mm.max() - square_mm)]
+    # A fit from before there were volumes has none.
+    share = np.nan_to_num(snapshot.grain_columns["volume_share"], nan=1 / len(snapshot.ids))
     points_mm = np.indices(count[::-1]).reshape(3, -1)[::-1].T * step_mm + origin_mm
-    row = KDTree(lifted).query(np.c_[points_mm, np.zeros(len(points_mm))])[1]
+    axes = size_mm > 0
+    centres_mm = snapshot.crystals.position_mm[:, axes]
+    row = _tessellation(centres_mm, share, size_mm[axes], points_mm[:, axes])
     return row.reshape(count[::-1]), origin_mm, step_mm
 
 

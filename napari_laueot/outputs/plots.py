@@ -17,6 +17,7 @@ from laueot.runtime.errors import InputError
 from napari_laueot.formats.orientation import Sector, stereographic
 from napari_laueot.formats.text import suggestion
 from napari_laueot.outputs import style
+from napari_laueot.outputs.intensity_plots import intensities, sizes, spectrum
 from napari_laueot.outputs.layers import Marks, contrast_limits, model_marks, spot_marks
 from napari_laueot.store import groups
 from napari_laueot.store.snapshot import Snapshot
@@ -225,7 +226,17 @@ def overlay(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
 
 PLOTS: dict[str, Callable[[Figure, Snapshot, Chosen], None]] = {
     draw.__name__: draw
-    for draw in (gain, residuals, frames, pole_figure, inverse_pole_figure, overlay)
+    for draw in (
+        gain,
+        residuals,
+        frames,
+        pole_figure,
+        inverse_pole_figure,
+        sizes,
+        spectrum,
+        intensities,
+        overlay,
+    )
 }
 
 

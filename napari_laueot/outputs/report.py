@@ -25,6 +25,8 @@ GRAIN_COLUMNS = {
     "z_mm": ("z (mm)", ".3f"),
     "sigma_orientation_deg": ("± (°)", ".4f"),
     "sigma_position_mm": ("± (mm)", ".3f"),
+    "volume_share": ("volume", ".2%"),
+    "sigma_volume_share": ("± (volume)", ".2%"),
     "phase": ("phase", ""),
     "completeness": ("complete", ".2f"),
     "rms_deg": ("rms (°)", ".3f"),

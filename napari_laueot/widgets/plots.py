@@ -17,6 +17,9 @@ NAMES = {
     "spots per frame": "frames",
     "pole figure": "pole_figure",
     "inverse pole figure": "inverse_pole_figure",
+    "grain sizes": "sizes",
+    "spectrum": "spectrum",
+    "intensities": "intensities",
 }
 
 

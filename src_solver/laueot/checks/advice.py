@@ -202,7 +202,8 @@ def _about_settings(case: Case, fit: Fit) -> Iterator[Note]:
                 "ambiguous",
                 f"{phase.name}: its lattice is more symmetric than its Laue class, so each "
                 f"orientation is one of {count} that give the same spot positions."
-                + hint * (not (phase.atoms and setup.radiation)),
+                + hint
+                * (not (phase.atoms and setup.radiation)),
             )
 
 

@@ -11,11 +11,13 @@ from scipy.spatial import KDTree
 
 from laueot.fit.em import Fit
 from laueot.fit.intensities import Intensities, Matched
+from laueot.fit.tails import steps
 from laueot.model.crystal import Poles, lattice_turns
 from laueot.transport.belief import match_probability
 
 SAME_POLE_RAD = math.radians(0.05)
-MOST_MISFIT = 3.0  # in the log: one overload must not decide
+MOST_MISFIT = 3.0  # in widths
+MIN_CORRELATION = 0.1  # so that no family counts as more than ten observations
 
 
 class Choice(NamedTuple):
@@ -36,23 +38,39 @@ def _partners(poles: Poles, turn: np.ndarray) -> np.ndarray:
 
 
 def _log_likelihoods(
-    intensities: Intensities, matched: Matched, family: np.ndarray, expected: np.ndarray
+    intensities: Intensities, matched: Matched, share: np.ndarray, expected: np.ndarray
 ) -> np.ndarray:
-    """(N,) of the `expected` log intensities (E,). A structure factor is wrong for all of its spots
-    at once, so each `family` (E,) of a grain is one observation, of unknown variance."""
+    """(N,) of the `expected` log intensities (E,), with each grain's volume free. A match counts
+    for its `share` (E,) of an observation."""
     grains, slots = intensities.graph.shape
     grain = matched.slot // slots
-    misfit = intensities.misfits(matched, expected)[0].clip(-MOST_MISFIT, MOST_MISFIT)
-    _, first, group = np.unique(family * grains + grain, return_index=True, return_inverse=True)
-    mean, owner = np.bincount(group, misfit) / np.bincount(group), grain[first]
-    count = np.bincount(owner, minlength=grains)
-    mean -= (np.bincount(owner, mean, grains) / count.clip(1))[owner]  # the volume is free
-    return -(count - 1).clip(0) / 2 * np.log(np.bincount(owner, mean**2, grains) + 1e-12)
+    expected = expected + intensities.volume_changes(matched, expected, from_afar=True)[grain]
+    misfit = intensities.misfits(matched, expected)[0]
+    ratio = intensities.tails.weigh(misfit, steps(expected), matched.usual)[0]
+    return np.bincount(grain, share * np.log(ratio), grains)
+
+
+def _shares(intensities: Intensities, matched: Matched, family: np.ndarray) -> np.ndarray:
+    """(E,) how much of an observation each match is. A structure factor is wrong for all of its
+    spots at once, so those of one grain and `family` (M,) of poles repeat each other."""
+    graph, expected = intensities.graph, intensities.expected.take(matched.slot)
+    key = family.take(graph.pole, mode="clip") * graph.shape[0] + np.arange(graph.shape[0])[:, None]
+    group = np.unique(key.ravel(), return_inverse=True)[1]
+    listed, group = np.bincount(group, graph.on_detector.ravel()), group[matched.slot]
+    seen = np.bincount(group)[group]
+    misfit = intensities.misfits(matched, expected)[0] / intensities.tails.width[steps(expected)]
+    misfit = misfit.clip(-MOST_MISFIT, MOST_MISFIT)
+    products = np.sum(misfit * (np.bincount(group, misfit)[group] - misfit))
+    correlation = np.clip(products / (np.sum(misfit**2 * (seen - 1)) + 1e-9), MIN_CORRELATION, 1)
+    # The few matches of a family that is mostly unseen may be chance.
+    return seen / np.maximum(listed[group], seen) / (1 + (seen - 1) * correlation)
 
 
 def choose_settings(fit: Fit) -> Choice:
     graph, intensities, count = fit.graph, fit.intensities, fit.graph.shape[0]
-    choice = Choice(np.tile(np.eye(3), (count, 1, 1)), np.zeros(count, bool), np.full(count, np.nan))
+    choice = Choice(
+        np.tile(np.eye(3), (count, 1, 1)), np.zeros(count, bool), np.full(count, np.nan)
+    )
     if not (intensities and intensities.are_telling and intensities.factors):
         return choice
     brightness = intensities.factors.brightness
@@ -73,9 +91,9 @@ def choose_settings(fit: Fit) -> Choice:
         expected = np.array([brightness.log_intensity(sample._replace(pole=row)) for row in others])
         expected += intensities.log_volume[grain]
         twins = np.logaddexp(expected[0], expected[1:]) - math.log(2)
-        family = table.first_family[sample.pole]
+        share = _shares(intensities, matched, table.first_family[first_pole:])
         fits = np.array(
-            [_log_likelihoods(intensities, matched, family, each) for each in (*expected, *twins)]
+            [_log_likelihoods(intensities, matched, share, each) for each in (*expected, *twins)]
         )[:, mine]
         best = fits[: len(turns)].argmax(0)
         choice.turn[mine], choice.is_turned[mine] = turns[best], best > 0

@@ -43,6 +43,7 @@ MAX_ITERATIONS = 25  # at ε = 1, for one graph
 MAX_LINKS = 12
 LAST_SWEEPS = 8  # of belief propagation, on the last graph
 MIN_GAIN = 0.02  # log likelihood per grain and iteration: a step of a fifth of a standard error
+MOST_LESSONS, MIN_CLEARED = 4, 0.05  # of the intensities on one graph; the doubt that earns one
 MAX_OVERSHOOT = 1.9
 BLEND_WEIGHT = 0.1  # of a blended spot in the M-step
 
@@ -115,6 +116,24 @@ def _learn(rates: Rates, squares: Tensor, rounds: int, belief: Belief | None = N
     return belief
 
 
+def _learn_intensities(rates: Rates, belief: Belief) -> Belief:
+    """In a crowd, the intensities put matches right, which then teach them better."""
+    doubt = _doubt(belief)
+    for _ in range(MOST_LESSONS):
+        if not rates.learn_intensities(belief):
+            break
+        belief = _learn(rates, rates.graph.squares, 1, belief)
+        doubt, before = _doubt(belief), doubt
+        if doubt > before - MIN_CLEARED:
+            break
+    return belief
+
+
+def _doubt(belief: Belief) -> float:
+    """The mean probability that a match is wrong."""
+    return 1 - float(belief.probability.square().sum() + 1) / float(belief.probability.sum() + 1)
+
+
 def _fit_on_graph(
     step: MStep, rates: Rates, belief: Belief, settings: Settings, cooling: Sequence[float]
 ) -> tuple[Belief, bool]:
@@ -125,7 +144,7 @@ def _fit_on_graph(
     temperatures = chain(cooling, repeat(1.0, MAX_ITERATIONS))
     transport, converged = choose_transport(settings, rates, belief), False
     # EM covers only the share of the way that doubt about the matches leaves.
-    sure = float(belief.probability.square().sum() + 1) / float(belief.probability.sum() + 1)
+    sure = 1 - _doubt(belief)
     iterations = sinkhorn_em(
         step, transport, rates, temperatures, weight, overshoot=min(1 / sure, MAX_OVERSHOOT)
     )
@@ -179,8 +198,7 @@ def fit_grains(
     for links in range(MAX_LINKS * (2 if free else 1)):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
         belief = _learn(rates, graph.squares, 1 if links else 2)
-        rates.learn_intensities(belief)
-        belief = _learn(rates, graph.squares, 1, belief) if with_intensities else belief
+        belief = _learn_intensities(rates, belief)
         if settings.strain:
             strained = determines_strain(graph, belief, rates.noise_rad)
             rates.parameters = rates.rigid_parameters + 5 * graph.tensor(strained)

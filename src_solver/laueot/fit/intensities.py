@@ -23,8 +23,9 @@ MIN_MATCHES = 20
 ROWS, ROWS_PER_CLASS, MOST_ROWS = 10_000, 20, 60_000  # matches that the factors are learnt from
 MOST_TEACHERS = 300  # grains, likewise
 FIRST_ROUNDS, ROUNDS = 5, 2
-VOLUME_ROUNDS = 2
+VOLUME_ROUNDS, STRAY_PULL = 2, 0.01
 MOST_LEVERAGE = 0.9
+MOST_LIFTS, SETTLED_LIFT = 3, 0.1  # the lift has settled once it moves by so much of a width
 MOST_COUNTED = 200_000  # model spots, for the limit of detection
 
 
@@ -156,18 +157,17 @@ class Intensities:
             self.tails = self.tails.learnt(*columns)
         self.gain = self.tails.gain(*columns)
 
-    def _learn_volumes(self, matched: Matched, is_first: bool) -> None:
+    def volume_changes(self, matched: Matched, expected: np.ndarray, from_afar: bool) -> np.ndarray:
+        """(N,) of the log volumes, that best fit these matches to the `expected` (E,)."""
         grains, slots = self.graph.shape
-        grain, expected = matched.slot // slots, self.expected.take(matched.slot)
-        change = np.zeros(grains)
-        for done in range(VOLUME_ROUNDS + 2 * is_first):
+        grain, change = matched.slot // slots, np.zeros(grains)
+        for done in range(VOLUME_ROUNDS + 2 * from_afar):
             misfit, weight = self.misfits(matched, expected + change.take(grain))
             # A grain that is far off would have nothing but strays, and never move.
-            weight = weight + matched.mass * (1e3 if is_first and not done else 1e-2)
+            weight = matched.mass if from_afar and not done else weight + STRAY_PULL * matched.mass
             total = np.bincount(grain, weight, grains) + 1e-9
             change += np.bincount(grain, weight * misfit, grains) / total
-        self.log_volume += change
-        self.expected += change.astype(np.float32).repeat(slots)
+        return change
 
     def learn(self, probability: Tensor) -> None:
         """From the matches' probabilities (E,)."""
@@ -182,13 +182,20 @@ class Intensities:
                 {name: counts[name] for name in OF_PLACE} | {"grain": graph.shape[0]},
             )
             self.tails = Tails.of_width(1.0)
-        self._learn_factors(self._teachers(matched), is_first)
-        self._expect()
-        self._learn_volumes(matched, is_first)
-        counted = np.flatnonzero(graph.on_detector)
+        teachers, counted = self._teachers(matched), np.flatnonzero(graph.on_detector)
         counted = counted[:: len(counted) // MOST_COUNTED + 1]
         seen = graph.edges.per_model(probability).cpu().numpy()[counted]
-        self.tails = self.tails.lifted(steps(self.expected[counted]), seen)
+        for _ in range(MOST_LIFTS):
+            self._learn_factors(teachers, is_first)
+            self._expect()
+            change = self.volume_changes(matched, self.expected.take(matched.slot), is_first)
+            self.log_volume += change
+            self.expected += change.astype(np.float32).repeat(graph.shape[1])
+            step, before = steps(self.expected[counted]), self.tails.lift
+            self.tails, is_first = self.tails.lifted(step, seen), False
+            moved = np.average(np.abs(self.tails.lift - before)[step], weights=seen + 1e-9)
+            if moved < SETTLED_LIFT * self.tails.usual_width or not self.are_telling:
+                break
 
     def spectrum(self, slots: np.ndarray) -> np.ndarray:
         """(2, S) wavelengths in Å, over the range of these model spots, and the beam's intensity

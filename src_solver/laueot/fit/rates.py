@@ -100,10 +100,12 @@ class Rates:
         self.seen_log_odds += effect.index_select(0, self._classes[-1])
         self.seen_log_odds -= effect.index_select(0, before)
 
-    def learn_intensities(self, belief: Belief) -> None:
+    def learn_intensities(self, belief: Belief) -> bool:
+        """Returns whether they tell anything."""
         if self.intensities:
             self.intensities.learn(belief.probability)
             self._take_intensities()
+        return self._telling is not None
 
     def _map_clutter(self) -> None:
         self._log_clutter = self.graph.tensor(self.graph.scene.density(self.spurious)).log_()

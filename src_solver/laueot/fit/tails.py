@@ -16,9 +16,11 @@ from laueot.matching.brightness import bins
 STEPS, STEP = 256, 0.1  # of log intensity, about that of the median spot
 FREEDOMS = (3.0, 5.0, 10.0, 30.0)
 NARROWEST = 0.02
+WIDEST = 3.0  # times the overall width: or model spots that are far too faint would take any spot
 FEWEST_STRAYS = 0.002
 WIDTH_BLUR = 0.5  # in log intensity, of the curve of the widths
 PRIOR_SPOTS = 20  # a local estimate leans on the overall one with this weight
+MOST_LIFT = 3.0  # in widths
 ROUNDS = 4
 
 
@@ -60,6 +62,10 @@ class Tails:
         return Tails(np.full(STEPS, width), np.zeros(STEPS))
 
     @property
+    def usual_width(self) -> float:
+        return float(self.width[STEPS // 2])
+
+    @property
     def peak(self) -> float:
         """The density at 0 of those that are no strays, for a width of 1."""
         half = self.freedom / 2
@@ -92,7 +98,7 @@ class Tails:
             width = np.sqrt((above + PRIOR_SPOTS * pooled) / (below + PRIOR_SPOTS))
             tails = replace(
                 tails,
-                width=width.clip(NARROWEST),
+                width=width.clip(NARROWEST, max(WIDEST * math.sqrt(pooled), NARROWEST)),
                 strays=min(max(strays, FEWEST_STRAYS), 1 - FEWEST_STRAYS),
             )
         # Each with the same interquartile range, near enough.
@@ -111,9 +117,10 @@ class Tails:
     def lifted(self, step: np.ndarray, seen: np.ndarray) -> Tails:
         """Given the probability that each of some model spots is `seen`. The lift is the variance
         times the slope of the log of that (Tweedie's formula), however soft the limit is."""
-        blur = max(float(self.width[STEPS // 2]) / 2, STEP)
+        blur = max(self.usual_width / 2, STEP)
         hits, tries = (_smooth_sums(step, each, blur) for each in (seen, None))
         # Across a wider blur, so that a gap between the counts makes no slope.
         around = (_smooth_sums(step, seen, 4 * blur) + 1) / (_smooth_sums(step, None, 4 * blur) + 2)
         slope = np.gradient(np.log((hits + PRIOR_SPOTS * around) / (tries + PRIOR_SPOTS)), STEP)
-        return replace(self, lift=self.width * (self.width * slope).clip(0, 2))
+        width = self.width.clip(self.usual_width)  # the limit itself narrows those near it
+        return replace(self, lift=width * (width * slope).clip(0, MOST_LIFT))

@@ -6,9 +6,12 @@ import numpy as np
 from torch import Tensor
 
 from laueot.fit.intensities import Intensities
+from laueot.fit.tails import steps
 
 UNKNOWN_ERROR = 1.5  # of a log volume that nothing shows: about the spread among a metal's grains
 STRETCHES = 4  # of a series' frames
+MOST_MISFIT = 6.0  # in widths
+PRIOR_SPOTS = 5  # a grain's scatter leans on the usual one with this weight
 
 
 def _correlation(
@@ -32,13 +35,23 @@ def _correlation(
     return max(above / (below + 1e-9), 0) * np.bincount(owner, share**2, grains)
 
 
+def _unruliness(grain: np.ndarray, misfit: np.ndarray, count: int) -> np.ndarray:
+    """(N,) how many times the usual variance each grain's misfits have, if more. Those of a grain
+    with split spots scatter widely."""
+    squares = np.minimum(misfit**2, MOST_MISFIT**2)
+    sums, spots = np.bincount(grain, squares, count), np.bincount(grain, minlength=count)
+    usual = np.median(sums[spots > 0] / spots[spots > 0]) + 1e-30
+    return np.maximum((sums / usual + PRIOR_SPOTS) / (spots + PRIOR_SPOTS), 1)
+
+
 def volume_shares(intensities: Intensities | None, probability: Tensor, count: int) -> np.ndarray:
     """(2, N) the shares, and their standard errors. Without telling intensities, the shares are
     equal and their errors wide."""
     log_volume, variance = np.zeros(count), np.full(count, UNKNOWN_ERROR**2)
     if intensities and intensities.are_telling:
         graph, matched = intensities.graph, intensities.matched(probability)
-        misfit, weight = intensities.misfits(matched, intensities.expected.take(matched.slot))
+        expected = intensities.expected.take(matched.slot)
+        misfit, weight = intensities.misfits(matched, expected)
         grain, pull = matched.slot // graph.shape[1], weight * misfit
         total = np.bincount(grain, weight, count) + UNKNOWN_ERROR**-2
         is_seen = np.bincount(grain, minlength=count) > 0
@@ -50,6 +63,7 @@ def volume_shares(intensities: Intensities | None, probability: Tensor, count: i
         frame = graph.view.take(matched.slot) * STRETCHES // len(graph.scene.views.live)
         for group in (graph.pole.take(matched.slot), frame):
             variance[: grain.max() + 1] += _correlation(grain, group, pull, weight)
+        variance *= _unruliness(grain, misfit / intensities.tails.width[steps(expected)], count)
     share = np.exp(log_volume - log_volume.max())
     share /= share.sum()
     of_log = variance * (1 - 2 * share) + np.sum(share**2 * variance)
