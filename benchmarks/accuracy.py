@@ -29,6 +29,9 @@ CASES = [
             "cylinder",
             "rough",
             "miscalibrated",
+            "unequal",
+            "quartz",
+            "paper-a grains=200 shuffled",
         )
     ),
     ("paper-a grains=10", {"search": "sobol", "starts": 5000}),
@@ -39,6 +42,7 @@ CASES = [
     *((name, {}) for name in ("ge-image", "fega-grain", "gan-on-si", "uo2", "sic-strained")),
 ]
 ERRORS = ("orientation_deg", "position_mm", "misassigned")
+UNEQUAL = ("as-measured", "images", "unequal", "quartz")
 
 rows = []
 for name, settings in CASES:
@@ -53,6 +57,7 @@ for name, settings in CASES:
         for key in ERRORS
     ]
     more = [f"{key} {value}" for key, value in settings.items()]
+    more += [f"volume error {result['volume_error']:.3f}"] if name in UNEQUAL else []
     if run.frames:
         more += [
             f"{key[5:]} {result[key]:.3f}"

@@ -38,11 +38,18 @@ for name, half in halves.items():
     turns = Rotation.from_matrix(turns[np.arange(len(a)), turns.trace(0, 2, 3).argmax(1)])
     common = turns.mean()
     own_deg = np.degrees((turns * common.inv()).magnitude())
+    shares = np.array([one.quality.volume_share[a], two.quality.volume_share[b]])
+    errors = np.array([one.quality.sigma_volume_share[a], two.quality.sigma_volume_share[b]])
+    pairs = (
+        (turn_deg[a, b], stated_deg),
+        (apart_mm[a, b], stated_mm),
+        (np.abs(np.log(shares[0] / shares[1])), np.hypot(*(errors / shares))),
+    )
     figures = [
         f"{np.median(each):.4f} ({np.sqrt(np.mean((each / stated) ** 2)):.2f}×)"
-        for each, stated in ((turn_deg[a, b], stated_deg), (apart_mm[a, b], stated_mm))
+        for each, stated in pairs
     ]
     rows.append((name, f"{len(one.grains)} and {len(two.grains)}", len(a), *figures))
     rows[-1] += (f"{np.degrees(common.magnitude()):.4f}", f"{np.median(own_deg):.4f}")
-headings = ["frames", "grains", "in both", "orientation (°)", "position (mm)"]
+headings = ["frames", "grains", "in both", "orientation (°)", "position (mm)", "log volume"]
 print(table([*headings, "common turn (°)", "the rest (°)"], rows))

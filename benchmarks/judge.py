@@ -5,6 +5,8 @@ import os
 import sys
 from pathlib import Path
 
+import pandas as pd
+
 from programs import LAUEOT, call
 
 JUDGE = Path(sys.argv[1]).resolve()
@@ -18,13 +20,19 @@ def judge(script, *arguments):
 
 
 def case(words, seed=1):
-    """The folder of a measured case, or of one such as "paper-a grains=2", made on first use."""
+    """The folder of a measured case, or of one such as "paper-a grains=2", made on first use.
+    The word "shuffled" deals the intensities out at random."""
     if (measured := JUDGE.parent / "cases" / words).exists():
         return measured
     name, *changes = words.split()
     folder = WORK / "-".join([name, *changes, *([f"seed={seed}"] * (seed != 1))])
     if not (folder / "truth.json").exists():
-        judge("make_case.py", name, folder, "--seed", seed, *changes)
+        keys = [each for each in changes if each != "shuffled"]
+        judge("make_case.py", name, folder, "--seed", seed, *keys)
+        if keys != changes:
+            spots = pd.read_csv(folder / "spots.csv")
+            spots["intensity"] = spots.intensity.sample(frac=1, random_state=seed).to_numpy()
+            spots.to_csv(folder / "spots.csv", index=False)
     return folder
 
 

@@ -30,9 +30,15 @@ MEASURES = {
 }
 
 
+def without_intensities(truth):
+    """The paper goes by positions alone."""
+    return replace(truth, spots=replace(truth.spots, intensity=np.full(len(truth.spots), np.nan)))
+
+
 def sample(count, phase=SAMPLE_A, outliers=0.1, **changes):
     setup = instrument(phase, **changes)
-    return setup, simulate(setup, count, noise_deg=setup.noise_deg, outliers=outliers, seed=count)
+    truth = simulate(setup, count, noise_deg=setup.noise_deg, outliers=outliers, seed=count)
+    return setup, without_intensities(truth)
 
 
 def timed_index(setup, truth):
@@ -301,6 +307,7 @@ def stand_ins():
             phase, frames, None, (165, forward_mm), (shortest_A, 5.0), size_mm, step_deg
         )
         truth = simulate(setup, count, noise_deg=noise, outliers=spots / matched - 1, missing=0.25)
+        truth = without_intensities(truth)
         solution, seconds, each = timed_index(setup, truth)
         ours = f"{len(truth.spots):,} ({(solution.matches.grain >= 0).mean():.0%})"
         rows.append(

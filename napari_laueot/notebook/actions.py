@@ -58,7 +58,7 @@ class Actions:
         self._session, self._selection, self._review = session, session.selection, review
         self._preview, self._is_previewing = preview, False
         self.view: View | None = None
-        self.gain, self.hovered = 1.0, ""
+        self.gain, self.hovered, self.plot = 1.0, "", ""
         self.sorting = 0, False
         self.notes: list[Advice] = []
         for signal in (session.changed, session.draft.changed, self._selection.view_changed):
@@ -131,6 +131,9 @@ class Actions:
 
     def on_sort(self, column: int) -> None:
         self.sorting = column, self.sorting == (column, False)
+
+    def on_plot(self, label: str) -> None:
+        self.plot = label
 
     def on_review(self, name: str) -> None:
         self._review.open(name)

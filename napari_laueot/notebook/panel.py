@@ -11,6 +11,7 @@ import numpy as np
 from napari_laueot.outputs.report import GRAIN_COLUMNS
 from napari_laueot.outputs.style import SPOT_GROUPS, grain_colours, group_label
 from napari_laueot.store.snapshot import Snapshot
+from napari_laueot.workbench.plotting import PLOT_NAMES, has_plot
 from napari_laueot.workbench.review import LISTS, Review
 from napari_laueot.workbench.selection import Selection
 from napari_laueot.workbench.session import Session
@@ -86,6 +87,16 @@ def table(snapshot: Snapshot | None, column: int, is_falling: bool) -> dict[str,
     colours = (255 * grain_colours(snapshot.ids[order])[:, :3]).astype(int).tolist()
     rows = [{"rgb": rgb, "cells": cells} for rgb, *cells in zip(colours, *columns, strict=True)]
     return {"headings": headings, "rows": rows, "more": len(snapshot.ids) - len(rows)}
+
+
+def figure(session: Session, label: str) -> dict[str, Any]:
+    """The plot with this label. None is drawn while its tab is closed, and the label empty."""
+    snapshot, name, picture = session.snapshot, PLOT_NAMES.get(label), b""
+    if snapshot and name and has_plot(snapshot, name):
+        from napari_laueot.outputs.plots import plot, png  # slow to load
+
+        picture = png(plot(snapshot, name, session.selection.solo or None))
+    return {"labels": list(PLOT_NAMES), "png": base64.b64encode(picture).decode()}
 
 
 def gallery(review: Review) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from napari_laueot.workbench.verdict import advice
 
 HERE = Path(__file__).parent
 POLL_S = 0.5
-PARTS = ("tiles", "marks", "head", "status", "controls", "table", "gallery")
+PARTS = ("tiles", "marks", "head", "status", "controls", "table", "gallery", "figure")
 
 
 def _text(*names: str) -> str:
@@ -51,7 +51,7 @@ class Workbench(anywidget.AnyWidget):
             (session.draft.changed, ("head", "controls")),
             (selection.view_changed, ("marks", "controls")),
             (selection.spots_changed, ("marks",)),
-            (selection.grains_changed, ("controls",)),
+            (selection.grains_changed, ("controls", "figure")),
             (self._preview.changed, ("marks",)),
             (self._review.changed, ("gallery",)),
         ):
@@ -81,7 +81,7 @@ class Workbench(anywidget.AnyWidget):
             self._stale.update(PARTS)
             return
         getattr(self._actions, f"on_{do}")(**arguments)
-        self._stale.update({"view": ["marks"], "sort": ["table"]}.get(do, []))
+        self._stale.update({"view": ["marks"], "sort": ["table"], "plot": ["figure"]}.get(do, []))
 
     def _on_focused(self, row: float, col: float) -> None:
         self.send({"kind": "focus", "place": [row, col]})
@@ -143,6 +143,8 @@ class Workbench(anywidget.AnyWidget):
             parts["controls"] = panel.controls(session)
         if self._is_stale("gallery"):
             parts["gallery"] = panel.gallery(self._review)
+        if self._is_stale("figure"):
+            parts["figure"] = panel.figure(session, actions.plot)
         for kind, content in parts.items():
             if self._is_news(kind, content):
                 self.send({"kind": kind, **content})

@@ -207,6 +207,18 @@ function detectTab(tell, press) {
   return { element, on };
 }
 
+function plotsTab(tell) {
+  const [which, picture] = [make("select", { title: "What to plot" }), make("img", { className: "plot" })];
+  const [nothing, open] = [div("", "Nothing to plot yet"), () => tell("plot", { label: which.value })];
+  which.onchange = open;
+  const figure = ({ labels, png }) => {
+    if (!which.length) which.append(...labels.map((label) => make("option", {}, label)));
+    [picture.hidden, nothing.hidden] = [!png, Boolean(png)];
+    if (png) Object.assign(picture, { src: `data:image/png;base64,${png}`, alt: which.value });
+  };
+  return { element: div("page", which, picture, nothing), on: { figure }, open };
+}
+
 function exportTab(tell) {
   const lines = Object.entries(EXPORTS).map(([what, value]) => {
     const path = input("text", `The file for the ${what}, on the kernel's machine`, { value });
@@ -248,6 +260,8 @@ function tabbed(tabs, tell) {
     });
     if (chosen === "Review") tabs.Review.open();
     else tell("review", { name: "" });
+    if (chosen === "Plots") tabs.Plots.open();
+    else tell("plot", { label: "" });
   };
   const titles = Object.keys(tabs).map((title) => button(title, title, () => choose(title)));
   choose("Grains");
@@ -269,6 +283,7 @@ function render({ model, el }) {
     Review: reviewTab(tell),
     Marks: marksTab(tell),
     Curate: curateTab(tell, press),
+    Plots: plotsTab(tell),
     Export: exportTab(tell),
   };
   const jobs = div(

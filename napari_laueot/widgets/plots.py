@@ -10,24 +10,14 @@ from napari_laueot.widgets import controls
 from napari_laueot.widgets.controls import button, choice, column, row, whole
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench import running
-
-NAMES = {
-    "gain curve": "gain",
-    "residuals": "residuals",
-    "spots per frame": "frames",
-    "pole figure": "pole_figure",
-    "inverse pole figure": "inverse_pole_figure",
-    "grain sizes": "sizes",
-    "spectrum": "spectrum",
-    "intensities": "intensities",
-}
+from napari_laueot.workbench.plotting import PLOT_NAMES, has_plot
 
 
 class PlotsStep(Container):
     def __init__(self, window: Window) -> None:
         self.session = session = window.session
         self.which = choice(
-            "plot", "What to plot. Grains chosen in the table stand out", list(NAMES.items())
+            "plot", "What to plot. Grains chosen in the table stand out", list(PLOT_NAMES.items())
         )
         self.grain_count = whole(
             "grain count", "Click the curve, or type how many of its candidates to keep"
@@ -64,9 +54,7 @@ class PlotsStep(Container):
         snapshot, figure, name = self.session.snapshot, self.canvas.figure, self.which.value
         figure.clear()
         self._line, self.counting.visible = None, name == "gain"
-        if snapshot and (
-            snapshot.state.fit or (name == "frames" and snapshot.state.detected is not None)
-        ):
+        if snapshot and has_plot(snapshot, name):
             PLOTS[name](figure, snapshot, self.session.selection.solo or None)
             if name == "gain":
                 self._line = figure.axes[0].axvline(

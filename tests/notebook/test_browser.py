@@ -58,7 +58,7 @@ def test_from_frames_to_a_curated_export(image_folder):
         lab.press("Grains")
         lab.root.locator(f"tr[data-grain='{spots.grain[spot]}']").click()
         lab.press("Review")
-        lab.root.locator("select").select_option("the chosen grain's spots")
+        lab.root.get_by_title("Which spots").select_option("the chosen grain's spots")
         lab.sees("figcaption", f"grain {spots.grain[spot]}")
         lab.root.locator("figure").nth(2).click()
         page.wait_for_function(
@@ -72,6 +72,9 @@ def test_from_frames_to_a_curated_export(image_folder):
         lab.sees(".message", "4 grains")
         lab.press("Refit (R)")
         lab.sees(".message", "The refit")
+        lab.press("Plots")
+        lab.root.get_by_title("What to plot").select_option("grain sizes")
+        lab.root.get_by_alt_text("grain sizes").wait_for()
         lab.press("Save grains", "Export")
         lab.sees(".message", "Saved")
         assert pd.read_csv(image_folder / "grains.csv").grain.tolist() == [0, 1, 2, 3]

@@ -131,7 +131,7 @@ def test_a_users_text_stays_text(spot_folder, tmp_path):
     assert set(pd.read_csv(tmp_path / "g.csv").phase) == {f"'{name}"}
     for page in ((tmp_path / "r.html").read_text(), run._repr_html_()):
         assert "&lt;b&gt;" in page and "<b>" not in page
-    assert (tmp_path / "r.html").read_text().count("data:image/png") == 6
+    assert (tmp_path / "r.html").read_text().count("data:image/png") == 9
     assert set(run.import_grains(tmp_path / "g.csv").grains.phase.values) == {name}
 
 

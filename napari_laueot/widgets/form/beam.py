@@ -36,6 +36,11 @@ class Beam(Section):
             for end in ("low", "high")
         ]
         self.unit = choice("unit", "Wavelength or photon energy", ["Å", "keV"])
+        self.radiation = choice(
+            "radiation",
+            "With a phase's atoms, it gives the structure factors",
+            [("not stated", ""), ("neutrons", "neutron"), ("X-rays", "xray")],
+        )
         self.start = number("start", "The first frame's angle, in degrees", low=-LARGEST)
         self.step = number(
             "step", "From one frame to the next, in degrees", decimals=3, low=-LARGEST
@@ -85,6 +90,7 @@ class Beam(Section):
         )
         self.on(lambda: put(form.content, "noise_deg", self.noise.value), self.noise)
         self.on(lambda: put(form.content, "spots", self.spots.value.strip()), self.spots)
+        self.on(lambda: put(form.content, "radiation", self.radiation.value), self.radiation)
         self.on(self._write_scan, *self.scan)
         self.steps = row(self.start, self.step, self.count, label="ω₀, Δω (°), frames")
         self.widget = column(
@@ -96,6 +102,7 @@ class Beam(Section):
         self.stage = Stage(form)
         self.expert = column(
             path_row(self.spots, "open"),
+            self.radiation,
             self.noise,
             row(*self.axis, label="stage axis"),
             *self.stage.controls,
@@ -167,6 +174,7 @@ class Beam(Section):
             content.get("spots", ""),
         )
         show((*self.band, *self.size, *self.axis, *self.scan, self.noise, self.spots), values)
+        self.radiation.value = content.get("radiation", "")
         self._fill_angles(content["omega_deg"])
         self.stage.fill()
         has_data = any(map(has_frames, content["detectors"]))

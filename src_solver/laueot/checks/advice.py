@@ -19,6 +19,7 @@ from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.scene import Scene, count_per_view, weak_frames
 from laueot.model.crystal import ambiguous_settings
 from laueot.model.notes import Note, Reason, some_of
+from laueot.model.reflectivity import has_structure_factors
 from laueot.model.relations import close_pairs
 from laueot.model.settings import Settings
 from laueot.model.solution import Solution
@@ -203,7 +204,7 @@ def _about_settings(case: Case, fit: Fit) -> Iterator[Note]:
                 f"{phase.name}: its lattice is more symmetric than its Laue class, so each "
                 f"orientation is one of {count} that give the same spot positions."
                 + hint
-                * (not (phase.atoms and setup.radiation)),
+                * (not has_structure_factors(phase, setup.radiation)),
             )
 
 
@@ -213,7 +214,9 @@ def _about_volumes(case: Case, fit: Fit) -> Iterator[Note]:
         if len(case.solution.grains) > 1:
             words = "No intensities tell the grains' volumes, so their shares are set equal."
             yield Note("volumes", words)
-    elif len(phases) > 1 and not (setup.radiation and all(setup.phases[n].atoms for n in phases)):
+    elif len(phases) > 1 and not all(
+        has_structure_factors(setup.phases[n], setup.radiation) for n in phases
+    ):
         yield Note(
             "volumes",
             "Volume shares compare only within a phase, unless each phase's atoms and the "

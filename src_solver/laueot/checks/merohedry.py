@@ -13,6 +13,7 @@ from laueot.fit.em import Fit
 from laueot.fit.intensities import Intensities, Matched
 from laueot.fit.tails import steps
 from laueot.model.crystal import Poles, lattice_turns
+from laueot.model.reflectivity import has_structure_factors
 from laueot.transport.belief import match_probability
 
 SAME_POLE_RAD = math.radians(0.05)
@@ -25,12 +26,12 @@ class Choice(NamedTuple):
 
     turn: np.ndarray  # (N, 3, 3) in the crystal frame, to its best setting
     is_turned: np.ndarray  # (N,) whether that is another than its present one
-    # (N,) of the present setting over the next, or over a twin of both. NaN where there is no other.
+    # (N,) of the present setting over the next, or over a twin of both. NaN if there is no other.
     log_odds: np.ndarray
 
 
 def _partners(poles: Poles, turn: np.ndarray) -> np.ndarray:
-    """(M,) what each pole is called once the grain has made the turn, or -1 if its orders differ."""
+    """(M,) what each pole is called after the grain's turn, or -1 if its orders differ."""
     gap, row = KDTree(np.r_[poles.normal, -poles.normal]).query(poles.normal @ turn)
     row %= len(poles.normal)
     same_orders = (poles.next_order == poles.next_order[row]).all(1)
@@ -66,36 +67,51 @@ def _shares(intensities: Intensities, matched: Matched, family: np.ndarray) -> n
     return seen / np.maximum(listed[group], seen) / (1 + (seen - 1) * correlation)
 
 
-def choose_settings(fit: Fit) -> Choice:
-    graph, intensities, count = fit.graph, fit.intensities, fit.graph.shape[0]
-    choice = Choice(
-        np.tile(np.eye(3), (count, 1, 1)), np.zeros(count, bool), np.full(count, np.nan)
-    )
-    if not (intensities and intensities.are_telling and intensities.factors):
-        return choice
-    brightness = intensities.factors.brightness
+def _contest(
+    intensities: Intensities, matched: Matched, index: int, turns: np.ndarray
+) -> np.ndarray:
+    """(2 T - 1, N) the log likelihood of each grain of one phase after each of the `turns`
+    (T, 3, 3), of which the first is none, and then as a twin of the first and each other."""
+    assert intensities.factors
+    graph, brightness = intensities.graph, intensities.factors.brightness
     table = brightness.reflectivity
-    for index, (phase, poles) in enumerate(zip(graph.scene.setup.phases, graph.poles, strict=True)):
-        first_pole, mine = table.first_pole[index], graph.grains.phase == index
-        has_factors = np.isfinite(table.log_strength[table.first_family[first_pole]])
-        if not (has_factors and mine.any() and len(turns := lattice_turns(phase, poles))):
-            continue
-        turns = np.concatenate([np.eye(3)[None], turns])
-        partners = np.array([_partners(poles, turn) for turn in turns])
-        # By position alone, or the present setting would choose its own spots.
-        matched = intensities.matched(match_probability(graph.edges, fit.rates.odds_by_position()))
-        matched = matched.at(mine[matched.slot // graph.shape[1]] & (matched.mass > 0.5))
-        matched = matched.at((partners[:, graph.pole.take(matched.slot)] >= 0).all(0))
-        sample, grain = intensities.sample(matched.slot), matched.slot // graph.shape[1]
-        others = partners[:, sample.pole - first_pole] + first_pole
-        expected = np.array([brightness.log_intensity(sample._replace(pole=row)) for row in others])
-        expected += intensities.log_volume[grain]
-        twins = np.logaddexp(expected[0], expected[1:]) - math.log(2)
-        share = _shares(intensities, matched, table.first_family[first_pole:])
-        fits = np.array(
-            [_log_likelihoods(intensities, matched, share, each) for each in (*expected, *twins)]
-        )[:, mine]
+    first_pole = table.first_pole[index]
+    partners = np.array([_partners(graph.poles[index], turn) for turn in turns])
+    matched = matched.at(graph.grains.phase[matched.slot // graph.shape[1]] == index)
+    matched = matched.at(partners[:, graph.pole.take(matched.slot)].min(0) >= 0)
+    sample, grain = intensities.sample(matched.slot), matched.slot // graph.shape[1]
+    others = partners[:, sample.pole - first_pole] + first_pole
+    expected = np.array([brightness.log_intensity(sample._replace(pole=row)) for row in others])
+    expected += intensities.log_volume[grain]
+    twins = np.logaddexp(expected[0], expected[1:]) - math.log(2)
+    share = _shares(intensities, matched, table.first_family[first_pole:])
+    rivals = (*expected, *twins)
+    return np.array([_log_likelihoods(intensities, matched, share, each) for each in rivals])
+
+
+def choose_settings(fit: Fit) -> Choice:
+    graph, setup, count = fit.graph, fit.graph.scene.setup, fit.graph.shape[0]
+    no_turn = np.eye(3)[None]
+    choice = Choice(no_turn.repeat(count, 0), np.zeros(count, bool), np.full(count, np.nan))
+    turns_of = {
+        index: np.concatenate([no_turn, turns])
+        for index in np.unique(graph.grains.phase).tolist()
+        if has_structure_factors(setup.phases[index], setup.radiation)
+        and len(turns := lattice_turns(setup.phases[index], graph.poles[index]))
+    }
+    if not turns_of:
+        return choice
+    # The present settings must not choose their own spots, nor bend the structure factors.
+    probability = match_probability(graph.edges, fit.rates.odds_by_position())
+    intensities = Intensities(graph, has_extinction=False)
+    intensities.attach(graph)
+    intensities.learn(probability)
+    matched = intensities.matched(probability)
+    for index, turns in turns_of.items() if intensities.factors else ():
+        mine = graph.grains.phase == index
+        fits = _contest(intensities, matched.at(matched.mass > 0.5), index, turns)[:, mine]
         best = fits[: len(turns)].argmax(0)
         choice.turn[mine], choice.is_turned[mine] = turns[best], best > 0
-        choice.log_odds[mine] = fits[0] - fits[1:].max(0)
+        if intensities.are_telling:  # in a wrong setting they may not be, and yet point the way
+            choice.log_odds[mine] = fits[0] - fits[1:].max(0)
     return choice

@@ -154,7 +154,8 @@ def _wrong_distance(
     scene: Scene, poles: Sequence[Poles], known: Sequence[Candidate]
 ) -> list[Mistake]:
     """Detectors that are far from their stated distance smear each grain, so that a part of its
-    pattern fits another orientation. A smaller error is left to calibration."""
+    pattern fits another orientation, or all of it only within degrees. A smaller error is left to
+    calibration."""
     setup, best, mistakes = scene.setup, 2 * _evidence(Matcher(scene, poles, None), known), []
     for scale in DISTANCE_SCALES:
         detectors = tuple(
@@ -174,7 +175,8 @@ def _wrong_distance(
             mistake = Mistake(
                 EVERY_DETECTOR, words, {"distance_scale": round(scale, 2)}, matcher.scene.setup
             )
-            best, mistakes = evidence, [mistake] * bool(np.median(turns_deg) > WRONG_GRAIN_DEG)
+            off_deg = max(np.median(turns_deg), np.degrees(known[0].score.width_rad / LOOSENESS))
+            best, mistakes = evidence, [mistake] * bool(off_deg > WRONG_GRAIN_DEG)
     return mistakes
 
 

@@ -23,7 +23,6 @@ from laueot.fit.shapes import EVEN, learn_mix, weighed
 from laueot.fit.trust import determines_strain
 from laueot.matching.echoes import Holders
 from laueot.matching.scene import Scene
-from laueot.matching.visibility import classify
 from laueot.model.adjustments import Part
 from laueot.model.crystal import Poles, list_poles
 from laueot.model.geometry import Setup
@@ -223,7 +222,7 @@ def fit_grains(
     belief = propagate(graph.edges, rates.odds(graph.squares), LAST_SWEEPS)
     transport = choose_transport(settings, rates, belief)
     if intensities and is_as_printed:
-        intensities.attach(graph, classify(scene, graph, grains.phase, grains.position_mm))
+        intensities.attach(graph)
         intensities.learn(belief.probability)
     return Fit(graph, rates, belief, transport, strained, settled, free, intensities)
 

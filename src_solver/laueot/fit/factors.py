@@ -63,15 +63,21 @@ class Factors:
     """
 
     def __init__(
-        self, table: Reflectivity, band_A: tuple[float, float], counts: Mapping[str, int]
+        self,
+        table: Reflectivity,
+        band_A: tuple[float, float],
+        counts: Mapping[str, int],
+        has_extinction: bool,
     ) -> None:
-        """`counts` has the number of classes of the place's factors, and of "grain"."""
+        """`counts` has the number of classes of the place's factors, and of "grain". Extinction
+        is any curve over the structure factors."""
         self._table, self._band_A, self.parameters = table, band_A, 0.0
         is_known = np.isfinite(table.log_strength)
         counts = {"blend": BLENDS**2, **counts}
+        strength = _within_range(table.log_strength) * (1 if has_extinction else np.nan)
         terms = {
             "spacing": ("family", _curve(_within_range(1 / table.spacing_A), CURVE_KNOTS)),
-            "extinction": ("family", _curve(_within_range(table.log_strength), CURVE_KNOTS)),
+            "extinction": ("family", _curve(strength, CURVE_KNOTS)),
             "family": ("family", sparse.diags_array(1.0 * ~is_known).tocsr()),
             "spectrum": ("wavelength", _curve(_middles(WAVELENGTHS), CURVE_KNOTS)),
             "lines": ("wavelength", _curve(_middles(WAVELENGTHS), LINE_KNOTS)),

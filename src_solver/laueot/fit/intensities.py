@@ -15,7 +15,7 @@ from laueot.fit.graph import Graph
 from laueot.fit.tails import Tails, density_of_all, steps
 from laueot.matching.brightness import OF_PLACE, Sample
 from laueot.matching.evidence import MIN_LOG_ODDS
-from laueot.matching.visibility import class_counts
+from laueot.matching.visibility import class_counts, classify
 from laueot.model.reflectivity import reflectivity
 
 LIKELY = 0.1  # a match with a smaller probability teaches nothing
@@ -54,7 +54,8 @@ class Intensities:
         The log odds that the intensities say anything, allowing for what was fitted to them.
     """
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, has_extinction: bool = True) -> None:
+        self._has_extinction = has_extinction
         intensity = graph.scene.spots.intensity[graph.scene.source]
         self._has_one = (intensity > 0) & (intensity < math.inf)
         known = intensity[self._has_one].astype(float)
@@ -74,21 +75,20 @@ class Intensities:
     def are_telling(self) -> bool:
         return self.gain > MIN_LOG_ODDS
 
-    def attach(self, graph: Graph, classes: Mapping[str, np.ndarray]) -> None:
-        """Carry on with a new graph of the same grains, given its classes of visibility."""
+    def attach(self, graph: Graph, classes: Mapping[str, np.ndarray] | None = None) -> None:
+        """Carry on with a new graph of the same grains. `classes` spares a call of `classify`."""
+        grains = graph.grains
+        classes = classes or classify(graph.scene, graph, grains.phase, grains.position_mm)
         self.graph, self._places = graph, {name: classes[name].ravel() for name in OF_PLACE}
         if not all(
             np.array_equal(old.hkl, new.hkl) and np.array_equal(old.next_order, new.next_order)
             for old, new in zip(self._poles, graph.poles, strict=True)
         ):
-            self._poles = graph.poles
-            self._renumber()
+            # A refined cell has reordered the poles, so all is learnt again.
+            self._poles, self.factors, self.gain = graph.poles, None, 0.0
+            self.log_volume = np.zeros(graph.shape[0])
         if self.factors:
             self._expect()
-
-    def _renumber(self) -> None:
-        """A refined cell can reorder the poles. Then all is learnt again."""
-        self.factors, self.gain, self.log_volume = None, 0.0, np.zeros(self.graph.shape[0])
 
     def sample(self, slots: np.ndarray) -> Sample:
         assert self.factors
@@ -180,6 +180,7 @@ class Intensities:
                 reflectivity(setup.phases, graph.poles, setup.radiation),
                 setup.wavelength_A,
                 {name: counts[name] for name in OF_PLACE} | {"grain": graph.shape[0]},
+                self._has_extinction,
             )
             self.tails = Tails.of_width(1.0)
         teachers, counted = self._teachers(matched), np.flatnonzero(graph.on_detector)

@@ -52,6 +52,10 @@ def _structure(phase: Phase, radiation: str) -> gemmi.SmallStructure | None:
     return structure
 
 
+def has_structure_factors(phase: Phase, radiation: str | None) -> bool:
+    return bool(radiation and phase.atoms and _structure(phase, radiation))
+
+
 def log_strengths(phase: Phase, radiation: str | None, hkl: np.ndarray) -> np.ndarray:
     """(R,) the log of |F|² over the squared volume of the cell, for atoms at rest. NaN without
     atoms or `radiation`."""
@@ -112,7 +116,8 @@ def list_orders(
     shortest_A: float,
 ) -> Orders:
     """For K model spots, given the lowest `order` of each within the band, and its wavelength."""
-    spot, first_order_A, parts = np.arange(len(pole)), wavelength_A * order, []
+    spot, first_order_A = np.arange(len(pole)), wavelength_A * order
+    parts: list[tuple[np.ndarray, ...]] = []
     columns = table.rank.shape[1]
     while not parts or len(spot):
         at = pole * columns + order

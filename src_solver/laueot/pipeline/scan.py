@@ -21,6 +21,7 @@ from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 
+SHARES = ("volume_share", "sigma_volume_share")
 STRETCH = 16  # neighbouring frames that one worker takes in turn
 
 
@@ -95,6 +96,7 @@ def _joined(
 ) -> Solution:
     """One solution from those of these frames, with the grains frame by frame."""
     size = max(each.quality.covariance.shape[1] for each in solutions)
+    with_grains = sum(len(each.grains) > 0 for each in solutions)  # each such point counts alike
     models, matches, qualities, twins, grains_before, models_before = [], [], [], [], 0, 0
     for frame, each in zip(frames.tolist(), solutions, strict=True):
         model, match = each.model_spots, each.matches
@@ -108,7 +110,8 @@ def _joined(
             )
         )
         covariance = each.quality.covariance if len(each.grains) else np.zeros((0, size, size))
-        qualities.append(replace(each.quality, covariance=covariance))
+        shares = {name: getattr(each.quality, name) / with_grains for name in SHARES}
+        qualities.append(replace(each.quality, covariance=covariance, **shares))
         twins += [(a + grains_before, b + grains_before, law) for a, b, law in each.twins]
         grains_before, models_before = (
             grains_before + len(each.grains),

@@ -130,16 +130,18 @@ def _with_best_settings(known: Known, task: Task) -> tuple[Known, list[int]]:
 def _with_settings_by_intensity(known: Known, task: Task) -> Known:
     """With each grain in the setting that its intensities favour. The more grains are right, the
     better the intensities are known, so this is repeated."""
-    for _ in range(MOST_CHOICES):
-        if not known.fit:
+    turned = known
+    for left in range(MOST_CHOICES, -1, -1):
+        if not turned.fit:
             break
-        choice = choose_settings(known.fit)
-        if not len(rows := np.flatnonzero(choice.is_turned[task.protected :]) + task.protected):
-            break
-        grains = list(known.grains)
+        choice = choose_settings(turned.fit)
+        rows = np.flatnonzero(choice.is_turned[task.protected :]) + task.protected
+        if not (left and len(rows)):
+            return turned if np.isfinite(choice.log_odds).any() else known
+        grains = list(turned.grains)
         for n in rows:
             grains[n] = replace(grains[n], orientation=grains[n].orientation @ choice.turn[n])
-        known = fit_jointly(known, task, grains, final=True)
+        turned = fit_jointly(turned, task, grains, final=True)
     return known
 
 

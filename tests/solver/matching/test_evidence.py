@@ -7,7 +7,7 @@ from laueot import Settings, simulate
 from laueot.fit.em import fit_grains
 from laueot.matching.evidence import SEEN_RATES, weigh
 from laueot.matching.scene import Scene
-from laueot.matching.visibility import TERMS, classify
+from laueot.matching.visibility import classify
 from laueot.model import troubles
 from laueot.search.estimate import first_poles
 from support import BCC, neutron
@@ -39,9 +39,9 @@ def test_the_fit_learns_a_shadow_and_leaves_the_other_terms_flat():
     sim = troubles.shadowed(simulate(setup, 40, noise_deg=0.05), 0, 666)
     scene = Scene(setup, sim.spots)
     fit = fit_grains(scene, first_poles(setup), sim.grains, np.radians([0.05] * 40), Settings())
-    graph, terms = fit.graph, dict(zip(TERMS, fit.rates.visibility().terms, strict=True))
+    graph, terms = fit.graph, fit.rates.visibility().terms
     chance = fit.rates.seen_log_odds.sigmoid().view(graph.shape).numpy()[graph.on_detector]
     in_shadow = graph.offset_mm[graph.on_detector][:, 0] > (667 - 499.5) * 0.412
     assert chance[in_shadow].mean() < 0.1 and chance[~in_shadow].mean() > 0.95
     classes = classify(scene, graph, graph.grains.phase, graph.grains.position_mm)
-    assert terms["beam"][classes[-1][graph.on_detector]].std() < 0.3
+    assert terms["beam"][classes["beam"][graph.on_detector]].std() < 0.3

@@ -177,10 +177,12 @@ def test_ambiguous_orientations_are_said_to_be():
     assert any("one of 2" in note for note in solution.notes)
 
 
-def test_errors_and_probabilities_mean_what_they_say():
+@pytest.mark.parametrize("scatter", [np.nan, 0.4])
+def test_errors_and_probabilities_mean_what_they_say(scatter):
     setup = neutron(frames=8)
     sim = simulate(setup, 200, noise_deg=0.2)
-    solution = refit(setup, sim.spots, sim.grains)
+    factor = np.exp(scatter * np.random.default_rng(0).normal(size=len(sim.spots)))
+    solution = refit(setup, replace(sim.spots, intensity=sim.spots.intensity * factor), sim.grains)
     turns = Rotation.from_matrix(
         solution.grains.orientation @ sim.grains.orientation.transpose(0, 2, 1)
     )
