@@ -111,7 +111,9 @@ def choose_settings(fit: Fit) -> Choice:
         mine = graph.grains.phase == index
         fits = _contest(intensities, matched.at(matched.mass > 0.5), index, turns)[:, mine]
         best = fits[: len(turns)].argmax(0)
+        if not (intensities.are_telling or best.any()):  # all grains may be in a wrong setting
+            best = 1 + fits[1 : len(turns)].argmax(0)
         choice.turn[mine], choice.is_turned[mine] = turns[best], best > 0
-        if intensities.are_telling:  # in a wrong setting they may not be, and yet point the way
+        if intensities.are_telling:
             choice.log_odds[mine] = fits[0] - fits[1:].max(0)
     return choice
