@@ -14,7 +14,7 @@ from laueot.matching.echoes import Holders
 from laueot.matching.evidence import weigh
 from laueot.matching.neighbours import MAX_NEIGHBOURS, Rays, pair_up, place_of_one
 from laueot.matching.scene import Scene
-from laueot.matching.visibility import Visibility
+from laueot.matching.visibility import as_levels, broad_log_odds
 from laueot.model.forward import triple, visible
 from laueot.model.relations import aligned
 from laueot.model.tables import normal_maps
@@ -51,6 +51,6 @@ def log_odds_of_two(scene: Scene, known: Holders, rows: np.ndarray, clutter: np.
     both, first, second = np.intersect1d(*keys, return_indices=True)
     same_spot = np.bincount(both // len(scene), ratios[0][first] * ratios[1][second], count)
     once, twice = (sums[0] + sums[1]) / 2, np.maximum(sums[0] * sums[1] - same_spot, 0)
-    level = Visibility().levels(scene, lit, pair.phase[0], positions_mm[0], poles.d_min_A)
+    level = as_levels(broad_log_odds(scene, lit, poles.d_min_A))
     shown = once > 1
     return weigh(twice[shown] / (once + repeats)[shown], level[shown])[0]

@@ -164,9 +164,11 @@ class Rates:
         effects = (effect.cpu().numpy() for effect in self._effects[1:])
         terms = dict(zip(class_counts(self.graph.scene), effects, strict=True))
         if not ((telling := self._telling) and telling.factors):
-            return Visibility(terms)
+            return Visibility(self.graph.scene, self.graph.poles, terms)
         small = float(np.quantile(telling.log_volume, SMALL_GRAIN))
-        return Visibility(terms, telling.factors.brightness, small)
+        return Visibility(
+            self.graph.scene, self.graph.poles, terms, telling.factors.brightness, small
+        )
 
     def taught_by_others(self, n: int) -> np.ndarray:
         """(K,) the sum of the terms for the model spots of grain n, less what it has taught them

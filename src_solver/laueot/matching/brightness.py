@@ -30,12 +30,17 @@ class Sample(NamedTuple):
     order: np.ndarray  # (K,) the lowest within the band, above 0
     spacing_A: np.ndarray  # (K,) of that order
     wavelength_A: np.ndarray  # (K,)
-    places: Mapping[str, np.ndarray]  # (K,) the class in each of `OF_PLACE`
+    places: Mapping[str, np.ndarray]  # (K,) the class in any of `OF_PLACE`
 
 
 def bins(share: np.ndarray, count: int) -> np.ndarray:
     """Which of `count` equal parts of 0 to 1 each share is in, or is nearest to."""
     return np.minimum(np.maximum((share * count).astype(np.int32), 0), count - 1)
+
+
+def within_band(band_A: tuple[float, float], wavelength_A: np.ndarray) -> np.ndarray:
+    """From 0 to 1, on a logarithmic scale."""
+    return np.log(wavelength_A / band_A[0]) / math.log(band_A[1] / band_A[0])
 
 
 def shades(log_intensity: np.ndarray) -> np.ndarray:
@@ -52,11 +57,10 @@ class Brightness:
 
     def classify(self, sample: Sample) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The model spot (R,) of each order, and the classes: (R,) for `OF_ORDER`, else (K,)."""
-        shortest_A, longest_A = self.band_A
         orders = list_orders(
-            self.reflectivity, sample.pole, sample.order, sample.wavelength_A, shortest_A
+            self.reflectivity, sample.pole, sample.order, sample.wavelength_A, self.band_A[0]
         )
-        in_band = np.log(orders.wavelength_A / shortest_A) / math.log(longest_A / shortest_A)
+        in_band = within_band(self.band_A, orders.wavelength_A)
         angle = np.sqrt(sample.wavelength_A / (2 * sample.spacing_A))  # the root of sin θ
         return orders.spot, {
             "family": orders.family,

@@ -62,15 +62,19 @@ def rays_of_one(poles: Poles, lit: Reflections) -> Rays:
 
 
 def place_of_one(orientation: np.ndarray, position_mm: Triple, reach_rad: float) -> Places:
-    return Places(np.array([orientation]), np.array([position_mm]), np.array([reach_rad]))
+    return Places(
+        np.array([orientation], float), np.array([position_mm], float), np.array([reach_rad])
+    )
 
 
+@inner
 def pair_up(
     views: Views, grid: Grid, free: np.ndarray, rays: Rays, places: Places, neighbours: int
 ) -> Pairs:
     """Pair each ray with the nearest `neighbours` of the `free` spots within its grain's reach."""
     axes, jacobian, window = _aim(views, grid.lines, grid.cells, rays, places)
-    return Pairs(*_gather(grid, free, rays.grain, places, axes, window, neighbours), jacobian)
+    first, spot, offset = _gather(grid, free, rays.grain, places, axes, window, neighbours)
+    return Pairs(first, spot, offset, jacobian)
 
 
 @kernel

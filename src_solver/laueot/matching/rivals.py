@@ -124,9 +124,9 @@ def shared_zones(seen: Sightings) -> float:
 
 
 @lru_cache(64)
-def _sublattices(phase: Phase) -> list[tuple[int, np.ndarray]]:
-    """Each n and u for which the reflections with hkl · u ≡ 0 (mod n) break the Laue class. The
-    structure factors can favour any of the others."""
+def _sublattices(phase: Phase) -> tuple[np.ndarray, np.ndarray]:
+    """Each n (S, 1) and u (S, 3) for which the reflections with hkl · u ≡ 0 (mod n) break the Laue
+    class. The structure factors can favour any of the others."""
     axes = reciprocal_axes(phase)
     turns = (axes @ symmetry(phase) @ np.linalg.inv(axes)).round().astype(int)
     poles = list_poles(phase, (0.0, math.inf), spacing_for_count(phase, SAMPLE_REFLECTIONS))
@@ -136,24 +136,29 @@ def _sublattices(phase: Phase) -> list[tuple[int, np.ndarray]]:
         for u in (each for each in product(range(n), repeat=3) if next(filter(None, each), 0) == 1):
             inside = equivalents @ u % n == 0
             if (inside != inside[0]).any():
-                sublattices.append((n, np.array(u)))
-    return sublattices
+                sublattices.append((n, *u))
+    table = np.array(sublattices, int).reshape(-1, 4)
+    return table[:, :1], table[:, 1:]
 
 
-def shared_sublattice(seen: Sightings) -> float:
+def shared_sublattice(seen: Sightings, bar: float) -> float:
     """A related orientation, such as a twin's, or another lattice, which shares one reflection in
-    n. It has the others only from their n-th order on, at an n-th of their spacing."""
-    poles, best = seen.poles, -math.inf
+    n. It has the others only from their n-th order on, at an n-th of their spacing. Those that
+    cannot reach the `bar` are passed over."""
+    poles, best, (indices, axes) = seen.poles, -math.inf, _sublattices(seen.phase)
+    price = seen.price + math.log(len(axes) + 1)
     order = poles.next_order[seen.pole, 0]
     hkl, spacing_A = poles.hkl[seen.pole] * order[:, None], poles.spacing_A[seen.pole] / order
-    finest_A = spacing_A[seen.ratio > 1].min(initial=np.inf)
-    sublattices = _sublattices(seen.phase)
-    for n, u in sublattices:
+    is_hit = seen.ratio > 1
+    finest_A = spacing_A[is_hit].min(initial=np.inf)
+    is_kept = (axes @ hkl[is_hit].T % indices == 0) | (spacing_A[is_hit] >= indices * finest_A)
+    most = np.einsum("sk,k->s", is_kept, np.log(seen.ratio[is_hit])) - price
+    for n, u in zip(indices[most >= bar, 0].tolist(), axes[most >= bar], strict=True):
         outside = hkl @ u % n != 0
-        lowered = seen.level - outside * round(LEVELS_PER_OCTAVE * math.log2(n))
+        lowered = np.maximum(seen.level - outside * round(LEVELS_PER_OCTAVE * math.log2(n)), 0)
         rows = ~outside | (spacing_A >= n * finest_A)
-        best = max(best, weigh(seen.ratio[rows], lowered[rows].clip(0).astype(np.uint8))[0])
-    return best - seen.price - math.log(len(sublattices) + 1)
+        best = max(best, weigh(seen.ratio[rows], lowered[rows].astype(np.uint8))[0])
+    return best - price
 
 
 def rivals(seen: Sightings, log_odds: float, is_whole: bool) -> Iterator[tuple[str, float]]:
@@ -167,7 +172,7 @@ def rivals(seen: Sightings, log_odds: float, is_whole: bool) -> Iterator[tuple[s
     yield "poles", of_poles + MIN_LOG_ODDS
     yield "angles", loose_angles(seen, log_odds)
     if not is_whole or log_odds < CLEAR_LOG_ODDS:  # these are slow, and gain by what a grain lacks
-        yield "sublattice", shared_sublattice(seen)
+        yield "sublattice", shared_sublattice(seen, log_odds)
         yield "zones", shared_zones(seen) + MIN_LOG_ODDS
 
 

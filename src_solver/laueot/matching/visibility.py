@@ -12,16 +12,17 @@ What is masked or dead gives no model spot at all.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
 
-from laueot.matching.brightness import OF_PLACE, SHADES, Brightness, Sample, bins, shades
+from laueot.matching.brightness import SHADES, Brightness, Sample, bins, shades, within_band
 from laueot.matching.evidence import LEVELS
 from laueot.matching.scene import Scene
+from laueot.model.crystal import Poles
 from laueot.model.forward import Reflections
+from laueot.model.reflectivity import reflectivity
 
 SLOPE = 3.0  # log odds per octave of spacing, before any spot is seen
 LEVELS_PER_OCTAVE = 8
@@ -64,29 +65,45 @@ def class_counts(scene: Scene) -> dict[str, int]:
 def _beam_strips(scene: Scene, position_mm: np.ndarray) -> np.ndarray:
     """(N, T) where the stage carries each grain, sideways across the beam."""
     width_mm = math.hypot(*scene.setup.sample_size_mm) + 1e-9
-    return bins(np.einsum("na,ta->nt", position_mm, scene.sideways) / width_mm + 0.5, BEAM_STRIPS)
+    return bins((position_mm[:, None] * scene.sideways).sum(2) / width_mm + 0.5, BEAM_STRIPS)
+
+
+def _of_reflection(
+    band_A: tuple[float, float], spacing_A: np.ndarray, wavelength_A: np.ndarray, phase: np.ndarray
+) -> dict[str, np.ndarray]:
+    families = OCTAVES * FAMILIES_PER_OCTAVE
+    octave = np.log2(spacing_A * (2 / band_A[0]))
+    family = bins(octave / OCTAVES, families) + phase.astype(np.int32) * families
+    return {
+        "spacing": family // (FAMILIES_PER_OCTAVE // SPACINGS_PER_OCTAVE),
+        "wavelength": bins(within_band(band_A, wavelength_A), WAVELENGTHS),
+        "family": family,
+    }
+
+
+def _patches(scene: Scene, offset_mm: np.ndarray, detector: np.ndarray) -> np.ndarray:
+    per_mm = (0.5 / scene.views.extent_mm[:, :2]).astype(np.float32)
+    place = bins(offset_mm * per_mm.take(detector, 0) + 0.5, PATCHES)
+    return (detector * PATCHES + place[..., 0]) * PATCHES + place[..., 1]
+
+
+def _regions(scene: Scene) -> np.ndarray:
+    """The region of each patch."""
+    detector, line, cell = np.indices((len(scene.setup.detectors), PATCHES, PATCHES), np.int32)
+    merged = PATCHES // REGIONS
+    return ((detector * REGIONS + line // merged) * REGIONS + cell // merged).ravel()
 
 
 def classify(
     scene: Scene, lit: Lit, phase: np.ndarray, position_mm: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The classes (N, K) of the K model spots of each of N grains, apart from their shades."""
-    shortest_A, longest_A = scene.setup.wavelength_A
     frame, detector = np.divmod(lit.view_index, len(scene.setup.detectors))
-    octave = np.log2(lit.spacing_A * (2 / shortest_A))
-    families = OCTAVES * FAMILIES_PER_OCTAVE
-    family = bins(octave / OCTAVES, families) + phase[:, None].astype(np.int32) * families
-    in_band = np.log(lit.wavelength_A / shortest_A) / math.log(longest_A / shortest_A)
-    per_mm = (0.5 / scene.views.extent_mm[:, :2]).astype(np.float32)
-    line, cell = np.moveaxis(bins(lit.offset_mm * per_mm.take(detector, 0) + 0.5, PATCHES), -1, 0)
-    merged = PATCHES // REGIONS
-    return {
-        "spacing": family // (FAMILIES_PER_OCTAVE // SPACINGS_PER_OCTAVE),
-        "wavelength": bins(in_band, WAVELENGTHS),
-        "family": family,
+    patch, band_A = _patches(scene, lit.offset_mm, detector), scene.setup.wavelength_A
+    return _of_reflection(band_A, lit.spacing_A, lit.wavelength_A, phase[:, None]) | {
         "view": lit.view_index,
-        "region": (detector * REGIONS + line // merged) * REGIONS + cell // merged,
-        "patch": (detector * PATCHES + line) * PATCHES + cell,
+        "region": _regions(scene).take(patch),
+        "patch": patch,
         "beam": np.take_along_axis(_beam_strips(scene, position_mm), frame, 1),
     }
 
@@ -102,43 +119,50 @@ def as_levels(log_odds: np.ndarray) -> np.ndarray:
     return np.minimum(np.maximum(level, 0), LEVELS - 1).astype(np.uint8)
 
 
-@dataclass(frozen=True)
-class _OneGrain:
-    view_index: np.ndarray
-    offset_mm: np.ndarray
-    spacing_A: np.ndarray
-    wavelength_A: np.ndarray
-
-
-@dataclass(frozen=True)
 class Visibility:
-    """`terms` has the log odds of each class of each term, or nothing before a fit. With a
-    `brightness`, a grain is taken to have this `log_volume`."""
+    """The learnt terms, summed into few tables: a search looks up thousands of grains a second.
 
-    terms: Mapping[str, np.ndarray] = field(default_factory=dict)
-    brightness: Brightness | None = None
-    log_volume: float = 0.0
+    Parameters
+    ----------
+    terms
+        The log odds of each class of each term.
+    brightness, log_volume
+        Give the shades, if any intensities are known.
+    """
 
-    def levels(
+    def __init__(
         self,
         scene: Scene,
-        lit: Reflections,
-        phase: int,
-        position_mm: tuple[float, ...],
-        d_min_A: float,
+        poles: Sequence[Poles],
+        terms: Mapping[str, np.ndarray],
+        brightness: Brightness | None = None,
+        log_volume: float = 0.0,
+    ) -> None:
+        self.terms, band_A = terms, scene.setup.wavelength_A
+        self._table = table = reflectivity(scene.setup.phases, poles, None)
+        family, step = np.indices((len(table.pole), WAVELENGTHS)).reshape(2, -1)
+        wavelength_A = band_A[0] * (band_A[1] / band_A[0]) ** ((step + 0.5) / WAVELENGTHS)
+        pole, spacing_A = table.pole[family], table.spacing_A[family]
+        phase = np.searchsorted(table.first_pole, pole, "right") - 1
+        classes = _of_reflection(band_A, spacing_A, wavelength_A, phase)
+        if brightness:
+            sample = Sample(pole, table.order[family], spacing_A, wavelength_A, {})
+            classes["shade"] = shades(brightness.log_intensity(sample) + log_volume)
+        self._by_reflection = np.sum([terms[name][each] for name, each in classes.items()], 0)
+        self._by_patch = terms["patch"] + terms["region"][_regions(scene)]
+
+    def log_odds(
+        self, scene: Scene, lit: Reflections, phase: int, position_mm: tuple[float, ...]
     ) -> np.ndarray:
-        """(K,) for the model spots of one grain."""
-        log_odds = broad_log_odds(scene, lit, d_min_A)
-        if self.terms:
-            columns = lit.view_index, lit.offset_mm, lit.spacing_A, lit.wavelength_A
-            one = _OneGrain(*(column[None] for column in columns))
-            rows = classify(scene, one, np.array([phase]), np.array([position_mm]))
-            classes = {name: index[0] for name, index in rows.items()}
-            if self.brightness:
-                pole = lit.pole + self.brightness.reflectivity.first_pole[phase]
-                places = {name: classes[name] for name in OF_PLACE}
-                sample = Sample(pole, np.abs(lit.order), lit.spacing_A, lit.wavelength_A, places)
-                classes["shade"] = shades(self.brightness.log_intensity(sample) + self.log_volume)
-            for name, index in classes.items():
-                log_odds += self.terms[name].take(index)
-        return as_levels(log_odds)
+        """(K,) the sum of the terms for the model spots of one grain."""
+        table, pole = self._table, lit.pole + self._table.first_pole[phase]
+        family = table.first_family[pole] + table.rank[pole, np.abs(lit.order)]
+        step = bins(within_band(scene.setup.wavelength_A, lit.wavelength_A), WAVELENGTHS)
+        frame, detector = np.divmod(lit.view_index, len(scene.setup.detectors))
+        strip = _beam_strips(scene, np.array([position_mm]))[0]
+        return (
+            self._by_reflection[family * WAVELENGTHS + step]
+            + self._by_patch[_patches(scene, lit.offset_mm, detector)]
+            + self.terms["view"][lit.view_index]
+            + self.terms["beam"][strip][frame]
+        )

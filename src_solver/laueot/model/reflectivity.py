@@ -23,6 +23,8 @@ class Reflectivity(NamedTuple):
     first_family: np.ndarray  # (M,) order n of a pole is of this family plus `rank[pole, n]`
     rank: np.ndarray  # (M, H)
     next_order: np.ndarray  # (M, H) as in `Poles`
+    pole: np.ndarray  # (F,) of one of its reflections
+    order: np.ndarray  # (F,)
     spacing_A: np.ndarray  # (F,)
     log_strength: np.ndarray  # (F,) of |F|² over the squared volume of the cell. NaN if unknown.
 
@@ -85,8 +87,9 @@ def reflectivity(
     phases: Sequence[Phase], poles: Sequence[Poles], radiation: str | None
 ) -> Reflectivity:
     columns = max(table.next_order.shape[1] for table in poles)
+    first_pole = np.cumsum([0, *(len(table.hkl) for table in poles[:-1])])
     parts, families = [], 0
-    for phase, table in zip(phases, poles, strict=True):
+    for phase, table, first in zip(phases, poles, first_pole, strict=True):
         next_order = np.pad(table.next_order, ((0, 0), (0, columns - table.next_order.shape[1])))
         is_allowed = (next_order == np.arange(columns)) & (next_order > 0)
         _, leader, of_pole = np.unique(
@@ -99,12 +102,13 @@ def reflectivity(
                 families + np.searchsorted(row, of_pole),
                 np.minimum(is_allowed.cumsum(1), is_allowed[leader].sum(1)[of_pole, None]) - 1,
                 next_order,
+                first + leader[row],
+                order,
                 table.spacing_A[leader[row]] / order,
                 _cached_strengths(phase, radiation, hkl.tobytes()),
             )
         )
         families += len(row)
-    first_pole = np.cumsum([0, *(len(table.hkl) for table in poles[:-1])])
     return Reflectivity(first_pole, *map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -57,8 +57,7 @@ def _start_helper() -> None:
 def compile_search() -> None:
     """Call each kernel on next to nothing: the last stage first, since the other process begins at
     the first."""
-    from laueot.matching.evidence import weigh
-    from laueot.matching.neighbours import Pairs, Rays, pair_up, place_of_one
+    from laueot.matching.neighbours import Rays
     from laueot.matching.scene import Scene
     from laueot.model.crystal import Phase, list_poles
     from laueot.model.geometry import Detector, Setup
@@ -67,7 +66,7 @@ def compile_search() -> None:
     from laueot.search.families import list_families
     from laueot.search.piles import TurnScan, best_turns
     from laueot.search.polemap import plane_normals, survey
-    from laueot.search.refine import Prior, take_step
+    from laueot.search.refine import Pool, Prior, refine
     from laueot.search.votes import most_voted_turns
 
     phase, centre = Phase("Fe", "Im-3m", (2.87, 2.87, 2.87, 90, 90, 90)), (0.0, 0.0, 0.0)
@@ -76,13 +75,12 @@ def compile_search() -> None:
     scene = Scene(setup, Spots(np.zeros(1, int), np.zeros(1, int), np.ones((1, 2)), np.ones(1)))
     poles, width_rad = list_poles(phase, setup.wavelength_A, 0.6), 0.01
     families, normals = list_families(phase, poles), np.empty((3, 1), np.float32)
-    none, no_rows = np.zeros(0, np.int32), np.zeros((0, 12), np.float32)
+    none = np.zeros(0, np.int32)
 
-    pairs, level = Pairs(np.zeros(1, np.int32), none, no_rows, no_rows), none.astype(np.uint8)
-    take_step(pairs, level, no_rows.ravel(), Prior(1, centre), centre, np.zeros(6), width_rad)
-    weigh(np.zeros(0), level)
-    rays, place = Rays(none, none, np.zeros((0, 3))), place_of_one(np.eye(3), centre, width_rad)
-    pair_up(scene.views, scene.grid, np.ones(1, bool), rays, place, 1)
+    rays, level = Rays(none, none, np.zeros((0, 3))), none.astype(np.uint8)
+    pool = Pool(np.ones(1, bool), np.ones(1), np.ones(1, np.float32), 1.0)
+    grain = Prior(1, centre), np.eye(3), centre
+    refine(scene.views, scene.grid, pool, rays, level, *grain, width_rad, width_rad)
     scan = TurnScan(families, width_rad)
     rings = np.zeros((len(scan.polar_rad), 2 * len(scan.cos)), np.int8)
     best_turns(rings, scan.ring_of, scan.shift, families.fold)

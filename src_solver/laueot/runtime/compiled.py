@@ -102,12 +102,15 @@ def mapped(matrix: np.ndarray, normal: Triple) -> Triple:
     )
 
 
-def turned(orientation: np.ndarray, vector: Triple) -> np.ndarray:
-    """`orientation` followed by a turn about `vector` by its length in radians."""
-    angle, (x, y, z) = math.sqrt(dot(vector, vector)), normalised(vector)
-    skew = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    once = skew.dot(orientation)
-    return orientation + math.sin(angle) * once + (1 - math.cos(angle)) * skew.dot(once)
+@inner
+def turn_in_place(orientation: np.ndarray, vector: Triple) -> None:
+    """Follow `orientation` by a turn about `vector` by its length in radians."""
+    angle, axis = math.sqrt(dot(vector, vector)), normalised(vector)
+    for column in range(3):
+        old = orientation[0, column], orientation[1, column], orientation[2, column]
+        aside = cross(axis, old)
+        new = shifted(shifted(old, math.sin(angle), aside), 1 - math.cos(angle), cross(axis, aside))
+        orientation[0, column], orientation[1, column], orientation[2, column] = new
 
 
 @inner

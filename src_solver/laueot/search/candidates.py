@@ -13,7 +13,7 @@ from laueot.matching.evidence import FINEST_NOISE_RAD, MIN_LOG_ODDS
 from laueot.matching.neighbours import rays_of_one
 from laueot.matching.rivals import Sightings, winning_rival
 from laueot.matching.scene import Scene
-from laueot.matching.visibility import Visibility
+from laueot.matching.visibility import Visibility, as_levels, broad_log_odds
 from laueot.model.crystal import Poles, misorientation_deg, pseudo_symmetry, symmetry
 from laueot.model.forward import Reflections, triple, visible
 from laueot.model.geometry import rotation_matrix
@@ -121,7 +121,7 @@ class Matcher:
         pile_up: float = math.inf,
     ) -> None:
         self.scene, self.poles, self.noise_rad = scene, poles, noise_rad
-        self._visibility, self.echo_density = visibility or Visibility(), echo_density
+        self._visibility, self.echo_density = visibility, echo_density
         self._pile_up = pile_up
         self._spots = [spots_per_pole(scene, table).cumsum() for table in poles]
         self.strong = self.strongest(SCAN_SPOTS, SCAN_POLES)
@@ -156,9 +156,10 @@ class Matcher:
         """A grain's model spots, and their levels."""
         scene, orientation = self.scene, np.ascontiguousarray(grain.orientation)
         lit = visible(scene.views, poles, orientation, grain.position_mm)
-        return lit, self._visibility.levels(
-            scene, lit, grain.phase, grain.position_mm, poles.d_min_A
-        )
+        log_odds = broad_log_odds(scene, lit, poles.d_min_A)
+        if self._visibility:
+            log_odds += self._visibility.log_odds(scene, lit, grain.phase, grain.position_mm)
+        return lit, as_levels(log_odds)
 
     def refine(self, pool: Pool, poles: Sequence[Poles], start: Candidate) -> Candidate:
         """Fit a grain with the given poles, narrowing the matches from the width in its score."""

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from laueot.matching.evidence import LEVELS, parameter_cost, weigh
-from laueot.matching.neighbours import MAX_NEIGHBOURS, Pairs, Rays, pair_up, place_of_one
+from laueot.matching.neighbours import MAX_NEIGHBOURS, Pairs, Places, Rays, pair_up, place_of_one
 from laueot.matching.scene import Grid
 from laueot.model.forward import Views, triple
-from laueot.runtime.compiled import Triple, inner, kernel, solve_in_place, turned
+from laueot.runtime.compiled import Triple, inner, kernel, solve_in_place, turn_in_place
 
 REACH = 3.0  # in widths: takes in 99% of true matches
 MIN_REACH = 2.6  # what a grain's moves may leave of it, before its rays are paired anew
@@ -65,10 +65,10 @@ def likelihood_ratios(pairs: Pairs, density: np.ndarray, width_rad: float) -> np
 
 
 @inner
-def _moments(pairs: Pairs, clutter: np.ndarray, change: np.ndarray, width_rad: float) -> np.ndarray:
+def _moments(pairs: Pairs, density: np.ndarray, change: np.ndarray, width_rad: float) -> np.ndarray:
     """(K, 4) the sums over each model spot's pairs of the likelihood ratio times 1, the two
     offsets and their square, once the grain has made the `change`."""
-    first, _, offset, jacobian = pairs
+    first, spot, offset, jacobian = pairs
     moments, precision = np.empty((len(jacobian), 4)), 1 / (width_rad * width_rad)
     peak = precision / (2 * math.pi)
     for k in range(len(jacobian)):
@@ -79,7 +79,7 @@ def _moments(pairs: Pairs, clutter: np.ndarray, change: np.ndarray, width_rad: f
         for e in range(first[k], first[k + 1]):
             x, y = offset[e, 0] - moved_along, offset[e, 1] - moved_out
             gap = x * x + y * y
-            ratio = peak * (math.exp(np.float32(-0.5 * precision * gap)) / clutter[e])
+            ratio = peak * (math.exp(np.float32(-0.5 * precision * gap)) / density[spot[e]])
             total, square = total + ratio, square + ratio * gap
             along, out = along + ratio * x, out + ratio * y
         moments[k, 0], moments[k, 1], moments[k, 2], moments[k, 3] = total, along, out, square
@@ -101,20 +101,20 @@ def _miss_odds(total: np.ndarray, level: np.ndarray) -> np.ndarray:
     return odds
 
 
-@kernel
-def take_step(
+@inner
+def _take_step(
     pairs: Pairs,
     level: np.ndarray,
-    clutter: np.ndarray,
+    density: np.ndarray,
     prior: Prior,
     position_mm: Triple,
     change: np.ndarray,
     width_rad: float,
 ) -> _Step:
     """Score a grain that has made the `change` since it was paired at `position_mm`, and take a
-    Gauss-Newton step. `clutter` (E,) is the density about each pair's spot."""
+    Gauss-Newton step. `density` (I,) is that of the clutter."""
     jacobian, variance = pairs.jacobian, width_rad * width_rad
-    moments, total = _moments(pairs, clutter, change, width_rad), np.empty(len(level))
+    moments, total = _moments(pairs, density, change, width_rad), np.empty(len(level))
     for k in range(len(total)):
         total[k] = moments[k, 0]
     odds = _miss_odds(total, level)
@@ -157,10 +157,59 @@ def take_step(
     return _Step(step, math.sqrt(abs(move_square)), log_ratio, log_odds, is_whole, total, odds)
 
 
-def _changed(
-    orientation: np.ndarray, position_mm: Triple, change: np.ndarray
-) -> tuple[np.ndarray, Triple]:
-    return turned(orientation, triple(change[:3])), triple(change[3:] + position_mm)
+@inner
+def _move(places: Places, change: np.ndarray) -> None:
+    turn_in_place(places.matrix[0], (change[0], change[1], change[2]))
+    for axis in range(3):
+        places.position_mm[0, axis] += change[3 + axis]
+
+
+@kernel
+def anneal(
+    views: Views,
+    grid: Grid,
+    pool: Pool,
+    rays: Rays,
+    level: np.ndarray,
+    prior: Prior,
+    places: Places,
+    best_place: Places,
+    widths_rad: tuple[float, float],
+    reach: float,
+    steps: int,
+) -> tuple[float, bool, float, float, np.ndarray, np.ndarray]:
+    """Narrow the matches from the first width to the second, while the odds rise. The grain starts
+    at `places`, and `best_place` is filled. Returns the fields of the best `Score`, and the last
+    step's log ratio, ratios and odds of a miss.
+
+    Pairing costs more than a step, so steps move the rays along their Jacobians for as long as the
+    pairs hold.
+    """
+    (width_rad, narrowest_rad), change, position_mm = widths_rad, np.zeros(6), places.position_mm
+    best_odds, is_whole, best_rad, stalled, index = -math.inf, False, width_rad, 0, 0
+    while True:
+        reach_rad = places.reach_rad[0] = reach * width_rad
+        pairs = pair_up(views, grid, pool.free, rays, places, MAX_NEIGHBOURS)
+        while True:
+            at_mm = position_mm[0, 0], position_mm[0, 1], position_mm[0, 2]
+            step = _take_step(pairs, level, pool.density, prior, at_mm, change, width_rad)
+            gained = step.log_odds > best_odds + 0.02 * abs(step.log_ratio)
+            stalled, index = 0 if gained else stalled + 1, index + 1
+            if step.log_odds > best_odds:
+                best_odds, is_whole, best_rad = step.log_odds, step.is_whole, width_rad
+                for a in range(3):
+                    best_place.position_mm[0, a] = position_mm[0, a]
+                    for b in range(3):
+                        best_place.matrix[0, a, b] = places.matrix[0, a, b]
+                _move(best_place, change)
+            is_spent = step.log_ratio < 3 or stalled >= (2 if width_rad <= narrowest_rad else 3)
+            if index >= steps or (index >= TRIAL_STEPS and is_spent):
+                return best_odds, is_whole, best_rad, step.log_ratio, step.ratio, step.miss_odds
+            change, width_rad = step.change, max(width_rad * COOLING, narrowest_rad)
+            if not MIN_REACH < (reach_rad - step.move_rad) / width_rad < 2 * REACH:
+                break
+        _move(places, change)
+        change = np.zeros(6)
 
 
 def refine(
@@ -175,34 +224,12 @@ def refine(
     widest_rad: float,
     narrowest_rad: float,
 ) -> tuple[Score, np.ndarray, Triple]:
-    """Narrow the matches while the odds rise. Returns the best score, orientation and position.
-
-    The width at the best score estimates the noise, if `narrowest_rad` lets it. Pairing costs more
-    than a step, so steps move the rays along their Jacobians for as long as the pairs hold.
-    """
-    change = np.zeros(6)
-    best, best_place = Score(-math.inf, False, widest_rad), (orientation, position_mm, change)
-    width_rad, room_rad, stalled = widest_rad, 0.0, 0
-    for index in range(MAX_STEPS):
-        if not MIN_REACH < room_rad / width_rad < 2 * REACH:
-            if index:
-                orientation, position_mm = _changed(orientation, position_mm, change)
-            reach_rad, change = REACH * width_rad, np.zeros(6)
-            place = place_of_one(orientation, position_mm, reach_rad)
-            pairs = pair_up(views, grid, pool.free, rays, place, MAX_NEIGHBOURS)
-            clutter = pool.density.take(pairs.spot)
-        step = take_step(pairs, level, clutter, prior, position_mm, change, width_rad)
-        gained = step.log_odds > best.log_odds + 0.02 * abs(step.log_ratio)
-        stalled = 0 if gained else stalled + 1
-        if step.log_odds > best.log_odds:
-            best = Score(step.log_odds, step.is_whole, width_rad)
-            best_place = orientation, position_mm, change
-        cold = width_rad <= narrowest_rad
-        if index + 1 >= TRIAL_STEPS and (step.log_ratio < 3 or stalled >= (2 if cold else 3)):
-            break
-        change, room_rad = step.change, reach_rad - step.move_rad
-        width_rad = max(width_rad * COOLING, narrowest_rad)
-    return best, *_changed(*best_place)
+    """The best score, orientation and position. The width at that score estimates the noise, if
+    `narrowest_rad` lets it."""
+    start, best = (place_of_one(orientation, position_mm, 0.0) for _ in range(2))
+    widths_rad = float(widest_rad), float(narrowest_rad)
+    ends = anneal(views, grid, pool, rays, level, prior, start, best, widths_rad, REACH, MAX_STEPS)
+    return Score(*ends[:3]), best.matrix[0], triple(best.position_mm[0])
 
 
 def assess(
@@ -218,21 +245,18 @@ def assess(
 ) -> tuple[Score, np.ndarray, np.ndarray, float]:
     """A grain's score as it stands, the spots that it would claim, each model spot's ratio (K,),
     and the price of its parameters."""
-    place = place_of_one(orientation, position_mm, CLAIM_REACH * width_rad)
+    place, spare = (place_of_one(orientation, position_mm, 0.0) for _ in range(2))
+    widths_rad = float(width_rad), float(width_rad)
+    log_odds, is_whole, _, log_ratio, ratio, miss_odds = anneal(
+        views, grid, pool, rays, level, prior, place, spare, widths_rad, CLAIM_REACH, 1
+    )
     pairs = pair_up(views, grid, pool.free, rays, place, MAX_NEIGHBOURS)
-    clutter = pool.density.take(pairs.spot)
-    step = take_step(pairs, level, clutter, prior, position_mm, np.zeros(6), width_rad)
 
     # Drawn by lot. Always taking the likeliest would leave the second likeliest behind, and in a
     # crowd those look like a second grain.
     running = likelihood_ratios(pairs, pool.density, width_rad)
     before, after = running[pairs.first[:-1]], running[pairs.first[1:]]
     share = (np.arange(len(level)) * 0.6180339887 + orientation[0, 0]) % 1
-    lot = before + share * (after - before + step.miss_odds[level])
+    lot = before + share * (after - before + miss_odds[level])
     claimed = pairs.spot[running.searchsorted(lot[lot < after], "right") - 1]
-    return (
-        Score(step.log_odds, step.is_whole, width_rad),
-        claimed,
-        step.ratio,
-        step.log_ratio - step.log_odds,
-    )
+    return Score(log_odds, is_whole, width_rad), claimed, ratio, log_ratio - log_odds
