@@ -9,10 +9,12 @@ from __future__ import annotations
 import hashlib
 import marshal
 import pickle
+import time
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numba.core.caching import FunctionCache, NullCache
@@ -20,6 +22,7 @@ from numba.core.caching import FunctionCache, NullCache
 CONSTANTS = (int, float, str, tuple, np.generic, np.ndarray)
 # Later formats mark the objects that something else refers to, which differs from run to run.
 MARSHAL_FORMAT = 2
+LONGEST_WAIT_S, POLL_S = 30.0, 0.05  # for another process that compiles the same kernel
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -52,18 +55,46 @@ def _is_library(function: FunctionType) -> bool:
 
 
 class KernelCache(FunctionCache):
+    _turn: IO[str] | None = None  # the lock that is held while compiling
+
     def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
         content = b"".join(_ingredients(self._py_func, set()))
         return *super()._index_key(signature, codegen), hashlib.sha256(content).hexdigest()
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def _load(self, signature: Any, context: Any) -> Any:
         with suppress(OSError):  # such as another user's file
             return super().load_overload(signature, context)
         return None
 
+    def _take_turn(self) -> None:
+        """Wait while another process compiles this kernel. Without locks, both do."""
+        import fcntl
+
+        self._end_turn()
+        self._turn = Path(self.cache_path, f"{self._py_func.__name__}.lock").open("a")  # noqa: SIM115
+        for _ in range(round(LONGEST_WAIT_S / POLL_S)):
+            with suppress(BlockingIOError):
+                return fcntl.flock(self._turn, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            time.sleep(POLL_S)
+        return None
+
+    def _end_turn(self) -> None:
+        if self._turn:
+            self._turn.close()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba compiles if this gives None, and then saves."""
+        if (found := self._load(signature, context)) is None:
+            with suppress(OSError, ImportError):
+                self._take_turn()
+            if (found := self._load(signature, context)) is not None:
+                self._end_turn()
+        return found
+
     def save_overload(self, signature: Any, data: Any) -> None:
         with suppress(OSError):  # such as a full quota
             super().save_overload(signature, data)
+        self._end_turn()
 
 
 def cache_for(function: Any) -> Any:
