@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -83,6 +83,30 @@ class Run:
             with connect(scheduler) as workers:
                 importing.create(described, reader, overwrite, report, workers)
         return cls(reader)
+
+    @classmethod
+    def watch(
+        cls,
+        experiment: PathLike | Mapping[str, Any],
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        progress: Progress | None = None,
+        scheduler: str | None = None,
+        **settings: Any,
+    ) -> Iterator[Run]:
+        """Index frames as they are written, with the settings of `index`, and yield the run after
+        each update. It ends with the last planned frame. A later call carries on.
+        """
+        from napari_laueot.formats.arrivals import Arrivals
+        from napari_laueot.steps.watching import Watch
+
+        reader = StateReader(Path(path).expanduser().resolve())
+        arrivals, choices = Arrivals(experiment), chosen(None, {}, settings)
+        warm_up.begin()
+        with reporting(progress) as report, connect(scheduler) as workers:
+            for _ in Watch(arrivals, reader, *choices, report, workers).updates(overwrite):
+                yield cls(StateReader(reader.path))
 
     @classmethod
     def open(cls, path: PathLike) -> Run:
@@ -212,7 +236,7 @@ class Run:
         progress: Progress | None,
         scheduler: str | None = None,
     ) -> Run:
-        detection, settings = chosen(self._state, defaults, changes)
+        detection, settings = chosen(self._state.detection, defaults, changes)
         with groups.locked(self.path), reporting(progress) as report, connect(scheduler) as workers:
             bring_up_to_date(self._reader, plan, detection, settings, report, workers)
         return self
@@ -374,7 +398,7 @@ class Run:
 
     def plot(self, name: str = "residuals", *, grains: Iterable[int] | None = None) -> Figure:
         """A figure: "gain", "residuals", "frames", "pole_figure", "inverse_pole_figure", "sizes",
-        "spectrum", "intensities" or "overlay".
+        "spectrum", "intensities", "progress" or "overlay".
 
         `grains` are the ids of those to single out.
         """

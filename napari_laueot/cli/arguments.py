@@ -76,6 +76,7 @@ def index(
     device: Device = None,
     scheduler: Scheduler = None,
     overwrite: Annotated[bool, _option("Replace a finished run.", "--overwrite")] = False,
+    watch: Annotated[bool, _option("Take the frames as they are written.", "--watch")] = False,
 ) -> None:
     """Import an experiment, detect its spots, find its grains and print a summary.
 
@@ -84,7 +85,7 @@ def index(
     from laueot.pipeline import warm_up
 
     warm_up.begin()  # before the slow imports
-    from napari_laueot.cli.commands import index_experiment
+    from napari_laueot.cli.commands import index_experiment, watch_experiment
 
     count = int(grain_count) if grain_count and grain_count.isdecimal() else grain_count
     settings = _given(
@@ -100,6 +101,13 @@ def index(
         device=device,
     )
     detection = _given(threshold=threshold, width_px=width_px, despike=despike, polarity=polarity)
+    if watch:
+        if start_from:
+            raise InputError("--watch searches for its grains: leave out --start-from")
+        watch_experiment(
+            experiment, output, settings | detection, overwrite, _progress(), scheduler
+        )
+        return
     run = index_experiment(
         experiment, output, settings, detection, start_from, overwrite, _progress(), scheduler
     )

@@ -15,7 +15,7 @@ from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
 from napari_laueot.formats import atomic
 from napari_laueot.outputs.screen import why_no_window
-from napari_laueot.outputs.summary import outdated_note
+from napari_laueot.outputs.summary import outdated_note, progress_line
 from napari_laueot.run import Run
 from napari_laueot.store.outdated import outdated
 
@@ -48,6 +48,26 @@ def index_experiment(
     if start_from:
         return run.import_grains(start_from, progress=progress, scheduler=scheduler, **settings)
     return run.index(progress=progress, scheduler=scheduler, **settings)
+
+
+def watch_experiment(
+    experiment: Path,
+    output: Path,
+    settings: Mapping[str, Any],
+    overwrite: bool,
+    progress: Progress | None,
+    scheduler: str | None,
+) -> None:
+    """A line for each update, and the summary at the end or after Ctrl+C."""
+    run: Run | None = None
+    options: dict[str, Any] = {"overwrite": overwrite, "progress": progress, "scheduler": scheduler}
+    try:
+        for run in Run.watch(experiment, output, **options, **settings):
+            print(progress_line(run.snapshot().state), flush=True)
+    except KeyboardInterrupt:
+        print("Stopped. To carry on, repeat the command without --overwrite.", file=sys.stderr)
+    if run:
+        print(run.summary())
 
 
 def export_run(path: Path, grains: Path | None, spots: Path | None, geometry: Path | None) -> None:

@@ -220,7 +220,8 @@ def _open_images(entry: ExperimentEntry, folder: Path, arrays: Mapping[str, Any]
     for index, detector in enumerate(entry.detectors):
         with _at(f"detectors[{index}].images"):
             if detector.name in arrays:
-                images.append(array_series(arrays[detector.name]))
+                given = arrays[detector.name]
+                images.append(given if isinstance(given, Series) else array_series(given))
             elif detector.images:
                 images.append(open_series(detector.images.replace("\\", "/"), folder))
     if (len(images), bool(entry.spots)) not in ((0, True), (len(entry.detectors), False)):

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from laueot.matching.scene import count_per_view, weak_frames
 from laueot.model.crystal import Phase, list_poles, spacing_for_count, symmetry
@@ -84,6 +85,24 @@ def frames(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
         xlabel="frame" if is_by_frame else "ω (°)", ylabel="spots", ylim=(0, 1.1 * count.max() + 1)
     )
     axes.legend()
+
+
+def progress(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
+    """Of a watched run: what each update had. Once the curves level off, more frames add little."""
+    if not (history := snapshot.state.fitted.attrs.get("history")):
+        figure.text(0.5, 0.5, "Only a run made with --watch has this", ha="center")
+        return
+    taken, count, *errors = np.array(history).T
+    above, below = figure.subplots(2, sharex=True)
+    above.plot(taken, count, ".-")
+    above.set(ylabel="grains", ylim=(0, 1.1 * count.max() + 1))
+    for error, label in zip(errors, ("orientation (°)", "position (mm)"), strict=True):
+        if error.any():
+            below.semilogy(taken[error > 0], error[error > 0], ".-", label=label)
+            below.legend(loc="upper right")
+    below.set(xlabel="frames taken", ylabel="median error")
+    for axis in (above.yaxis, below.xaxis):
+        axis.set_major_locator(MaxNLocator(integer=True, nbins=5))
 
 
 def _by_phase(figure: Figure, snapshot: Snapshot) -> list[tuple[Axes, Phase, np.ndarray]]:
@@ -235,6 +254,7 @@ PLOTS: dict[str, Callable[[Figure, Snapshot, Chosen], None]] = {
         sizes,
         spectrum,
         intensities,
+        progress,
         overlay,
     )
 }

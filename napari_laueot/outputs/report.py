@@ -71,10 +71,11 @@ def write_report(snapshot: Snapshot, path: Path) -> None:
     check_output(state, path)
     made_with = {key: state.fitted.attrs[key] for key in ("settings", "versions")}
     made_with["detection"] = (state.spots_attrs or {})["detection"]
+    skipped = ("overlay",) if state.fitted.attrs.get("history") else ("overlay", "progress")
     pictures = (
         f'<img alt="{name}" '
         f'src="data:image/png;base64,{base64.b64encode(png(plot(snapshot, name))).decode()}">'
-        for name in ("overlay", *(name for name in PLOTS if name != "overlay"))
+        for name in ("overlay", *(name for name in PLOTS if name not in skipped))
     )
     page = [
         '<!DOCTYPE html><html lang="en"><meta '

@@ -70,8 +70,19 @@ def _about_fit(snapshot: Snapshot) -> Iterator[str]:
             moved = np.linalg.norm(np.subtract(now.center_mm, stated["center_mm"]))
             if moved:
                 yield f"  detector {now.name} calibrated: its centre moved by {moved:.2f} mm"
+    if attrs.get("history"):
+        yield progress_line(state) + "."
     if attrs["changes"]:
         yield describe_changes(attrs["changes"])
+
+
+def progress_line(state: State) -> str:
+    """Of a watched run that has been fitted."""
+    frames, grains, turn_deg, shift_mm = state.fitted.attrs["history"][-1]
+    planned = state.root["watched"]["planned"]
+    taken = f"{frames:,} of {planned:,} frames" if planned else counted(frames, "frame")
+    errors = f", to {turn_deg:.2g}°" + f" and {shift_mm:.2g} mm" * bool(shift_mm)
+    return f"After {taken}: {counted(grains, 'grain')}" + errors * bool(grains)
 
 
 def outdated_note(changes: Outdated) -> str:

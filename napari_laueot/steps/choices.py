@@ -28,10 +28,10 @@ def last_settings(state: State) -> dict[str, Any]:
 
 
 def chosen(
-    state: State, defaults: Mapping[str, Any], changes: Mapping[str, Any]
+    last: Detection | None, defaults: Mapping[str, Any], changes: Mapping[str, Any]
 ) -> tuple[Detection, Settings]:
-    """The last detection settings and the solver's `defaults`, with `changes` to either."""
-    detection, solver = asdict(state.detection or Detection()), asdict(Settings(**defaults))
+    """The `last` detection settings and the solver's `defaults`, with `changes` to either."""
+    detection, solver = asdict(last or Detection()), asdict(Settings(**defaults))
     _check_names(changes, [*solver, *detection])
     if changes.get("transport", solver["transport"]) != solver["transport"]:
         solver["transport_parameter"] = None  # it means something else to each transport

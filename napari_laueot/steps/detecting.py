@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache, partial
 from itertools import filterfalse, islice
 
@@ -29,6 +29,7 @@ from napari_laueot.detection.values import Corrections
 from napari_laueot.steps.corrections import Shelf
 from napari_laueot.store import groups, records
 from napari_laueot.store.edits import Curation, carry_over
+from napari_laueot.store.groups import Attrs
 from napari_laueot.store.outdated import outdated, spot_inputs
 from napari_laueot.store.state import State, StateReader
 
@@ -54,7 +55,7 @@ class FrameSearch:
         radius_px = down_px if down_px == across_px else (down_px, across_px)
         self.corrections = Corrections(dark, flat, mask, radius_px)
         missing = state.root["missing_frames"][detector]
-        present = np.delete(np.arange(self.images.shape[0]), missing)
+        present = np.delete(np.arange(len(state.setup.omega_deg)), missing)
         spread = np.arange(1, SAMPLE_FRAMES + 1) * len(present) // (SAMPLE_FRAMES + 1)
         self._present, self._samples = present.tolist(), present[np.unique(spread)].tolist()
         omega_deg = max(stage_angles_deg(state.setup).values(), key=np.ptp)[present]
@@ -107,22 +108,84 @@ def _as_spots(found: Found, detector: int, frame: int) -> Spots:
     return Spots(*view, found.pixel, found.intensity, *shapes)
 
 
-def _detect_all(
+def _detect(
     searches: Sequence[FrameSearch],
     habits: Sequence[Habits],
     threshold: float,
+    frames: Sequence[Sequence[int]],
     progress: Progress,
     workers: Workers,
-) -> Spots:
-    """By detector and frame."""
+) -> list[Spots]:
+    """Of these `frames` of each detector."""
     parts: list[Spots] = []
-    for detector, (frames, of_detector) in enumerate(zip(searches, habits, strict=True)):
-        count = frames.images.shape[0]
-        finds = workers(partial(frames.find, of_detector, threshold), range(count))
-        for frame, found in enumerate(finds):
+    for detector, wanted in enumerate(frames):
+        finds = workers(partial(searches[detector].find, habits[detector], threshold), wanted)
+        for frame, found in zip(wanted, finds, strict=True):
             parts.append(_as_spots(found, detector, frame))
-            progress("Detecting spots", len(parts) / count / len(searches))
-    return join_spots(parts)
+            progress("Detecting spots", len(parts) / sum(map(len, frames)))
+    return parts
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Spots that have been detected, and not yet stored."""
+
+    spots: Spots
+    attrs: Attrs
+    habits: Sequence[Habits]
+    blind: np.ndarray
+
+    def within(self, state: State) -> State:
+        """The run as it would be with these spots, and its edits carried over."""
+        curation = Curation([], 0, len(self.spots))
+        if state.curation and state.detected is not None:
+            curation = carry_over(state.curation, state.detected, self.spots)
+        return replace(state, spots_attrs=self.attrs, detected=self.spots, curation=curation)
+
+    def save(self, reader: StateReader, state: State) -> None:
+        """For the holder of the lock."""
+        curation = self.within(state).require_spots()
+        records.write_spots(state.path, self.spots, curation, self.attrs, self.blind)
+        reader.remember("spots", self.attrs["token"], self.spots)
+
+
+def _searches(state: State) -> list[FrameSearch]:
+    shelf = Shelf(state.path)
+    return [FrameSearch(state, index, shelf) for index in range(len(state.setup.detectors))]
+
+
+def find_all(state: State, settings: Detection, progress: Progress, workers: Workers) -> Findings:
+    searches = _searches(state)
+    progress("Measuring the spots' width", 0)
+    habits, blind = zip(
+        *workers(partial(FrameSearch.learn, settings=settings), searches), strict=True
+    )
+    frames = [range(len(state.setup.omega_deg))] * len(searches)
+    spots = join_spots(_detect(searches, habits, settings.threshold, frames, progress, workers))
+    used = asdict(settings) | {
+        "measured_width_px": [each.width_px for each in habits],
+        "remarks": [list(each.remarks) for each in habits],
+        "versions": records.versions(),
+    }
+    return Findings(
+        spots, records.spots_attrs(used, spot_inputs(state.root)), habits, np.array(blind)
+    )
+
+
+def find_more(
+    state: State,
+    known: Findings,
+    frames: Sequence[Sequence[int]],
+    progress: Progress,
+    workers: Workers,
+) -> Findings:
+    """With these `frames` of each detector searched, under the habits that are `known`."""
+    used, is_stale = known.attrs["detection"], np.zeros(len(known.spots), bool)
+    for detector, wanted in enumerate(frames):
+        is_stale |= (known.spots.detector == detector) & np.isin(known.spots.frame, wanted)
+    more = _detect(_searches(state), known.habits, used["threshold"], frames, progress, workers)
+    attrs = records.spots_attrs(used, spot_inputs(state.root))
+    return replace(known, spots=join_spots([known.spots[~is_stale], *more]), attrs=attrs)
 
 
 def _same(one: Spots, other: Spots) -> bool:
@@ -134,23 +197,10 @@ def _same(one: Spots, other: Spots) -> bool:
 def detect(reader: StateReader, settings: Detection, progress: Progress, workers: Workers) -> None:
     """Replace the spots, and carry the edits over. For the holder of the lock."""
     state = reader.read()
-    shelf = Shelf(state.path)
-    searches = [FrameSearch(state, index, shelf) for index in range(len(state.setup.detectors))]
-    progress("Measuring the spots' width", 0)
-    habits, blind = zip(
-        *workers(partial(FrameSearch.learn, settings=settings), searches), strict=True
-    )
-    spots = _detect_all(searches, habits, settings.threshold, progress, workers)
-    curation = Curation([], 0, len(spots))
-    if state.curation and state.detected is not None:
-        if not outdated(state, settings).spots and _same(state.detected, spots):
-            return  # so that the fit stays up to date
-        curation = carry_over(state.curation, state.detected, spots)
-    used = asdict(settings) | {
-        "measured_width_px": [each.width_px for each in habits],
-        "remarks": [list(each.remarks) for each in habits],
-        "versions": records.versions(),
-    }
-    made_from = spot_inputs(state.root)
-    token = records.write_spots(state.path, spots, curation, used, made_from, np.array(blind))
-    reader.remember("spots", token, spots)
+    findings = find_all(state, settings, progress, workers)
+    if (
+        state.detected is None
+        or outdated(state, settings).spots
+        or not _same(state.detected, findings.spots)
+    ):
+        findings.save(reader, state)  # and otherwise the fit stays up to date

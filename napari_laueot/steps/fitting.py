@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 
 from laueot.model.notes import Note, some_of
+from laueot.model.relations import counterparts
 from laueot.model.settings import Settings
-from laueot.model.solution import GainCurve, Solution
+from laueot.model.solution import GainCurve, Quality, Solution
 from laueot.model.tables import Grains, join_grains
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.formats.experiment import describe_setup
 from napari_laueot.store.calibration import calibration_record
-from napari_laueot.store.groups import new_token
+from napari_laueot.store.groups import Attrs, new_token
 from napari_laueot.store.outdated import fit_inputs
 from napari_laueot.store.records import FitRecord, Roster, read_blind, versions
 from napari_laueot.store.state import State
+
+SAME_GRAIN_DEG = 1.0  # as far as a grain may turn when more frames show the geometry better
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,10 @@ class Job:
         Whether the grains are those of the present fit, and keep their ids.
     curve
         The gain curve to keep, unless a search makes a new one.
+    elders
+        Makes it a search from the stated set-up. A grain that is one of these takes its id.
+    blind
+        The masked and dead cells, where the store does not have them yet.
     """
 
     given: Roster
@@ -44,6 +51,9 @@ class Job:
     continues: bool
     curve: GainCurve = field(default_factory=GainCurve)
     is_imported: bool = False
+    only_bare_frames: bool = False
+    elders: Roster | None = None
+    blind: np.ndarray | None = None
 
 
 def new_roster(grains: Grains, frame: np.ndarray | None = None) -> Roster:
@@ -80,16 +90,20 @@ def counted_job(state: State, count: int) -> Job:
 
 def continued_job(state: State, search: bool) -> Job:
     fit = state.fitted
-    present, retired = fit.roster, Roster.from_attrs(fit.attrs["retired"])
-    everyone = Roster(
-        np.r_[present.ids, retired.ids],
-        join_grains([present.grains, retired.grains]),
-        np.r_[present.noise_deg, retired.noise_deg],
-        np.r_[present.frame, retired.frame],
-    )
+    everyone = fit.roster.joined(Roster.from_attrs(fit.attrs["retired"]))
     everyone = everyone[np.argsort(everyone.ids)]
     removed = np.isin(everyone.ids, list(state.curated.removed))
     return Job(everyone[~removed], everyone[removed], search, True, fit.curve)
+
+
+def following_job(state: State, afresh: bool) -> Job:
+    """For a run that has more frames than when it was fitted."""
+    if state.fit is None:
+        return fresh_job()
+    job = continued_job(state, search=afresh or bool(state.experiment.scan))
+    if afresh:
+        return replace(job, given=job.given[np.zeros(0, int)], elders=job.given)
+    return replace(job, only_bare_frames=True)
 
 
 def _solve(
@@ -102,6 +116,7 @@ def _solve(
 
     curated, given = state.curated, job.given
     start = Start(given.grains, search=job.search, frame=given.frame, stated=state.stated_setup)
+    start = replace(start, only_bare_frames=job.only_bare_frames)
     if job.continues:
         rows = np.flatnonzero(np.isin(curated.pinned, given.ids))
         pins = zip(
@@ -119,10 +134,42 @@ def _solve(
         ):
             start = replace(start, noise_deg=given.noise_deg, d_min_A=state.fitted.attrs["d_min_A"])
     method = solve_scan if state.experiment.scan else solve
-    blind = read_blind(state.path / "spots")
-    return method(
-        state.setup, curated.spots, start, settings, curated.marked, progress, workers, blind
-    )
+    blind = read_blind(state.path / "spots") if job.blind is None else job.blind
+    setup = state.setup if job.elders is None else state.stated_setup
+    return method(setup, curated.spots, start, settings, curated.marked, progress, workers, blind)
+
+
+def _inherited_ids(state: State, elders: Roster, grains: Grains, frame: np.ndarray) -> np.ndarray:
+    """(N,) the id of the elder that each grain is, or -1."""
+    ids = np.full(len(grains), -1)
+    for phase, point in np.unique(np.c_[grains.phase, frame], axis=0):
+        mine = (grains.phase == phase) & (frame == point)
+        old = elders[(elders.grains.phase == phase) & (elders.frame == point)]
+        orientations = grains.orientation[mine], old.grains.orientation
+        rows = counterparts(state.setup.phases[phase], *orientations, SAME_GRAIN_DEG)
+        ids[mine] = np.append(old.ids, -1)[rows]
+    return ids
+
+
+def _retired(state: State, job: Job, ids: np.ndarray) -> Roster:
+    """With the elders that have pins and were not found again. The next refit brings them back."""
+    if job.elders is None:
+        return job.retired
+    is_lost = np.isin(job.elders.ids, np.setdiff1d(state.curated.pinned, ids))
+    return job.retired.joined(job.elders[is_lost])
+
+
+def _history(state: State, earlier: Attrs, quality: Quality) -> list[list[float]]:
+    """Of a watched run: the frames taken, the grains, and their median errors in ° and mm."""
+    if "watched" not in state.root:
+        return []
+    variance = quality.covariance.diagonal(axis1=1, axis2=2)
+    errors = [0.0, 0.0]
+    if len(variance):
+        turn_rad, shift_mm = (np.median(variance[:, at : at + 3].sum(1)) ** 0.5 for at in (0, 3))
+        errors = [float(np.degrees(turn_rad)), float(shift_mm)]
+    before = [row for row in earlier.get("history", ()) if row[0] < state.frames_taken]
+    return [*before, [state.frames_taken, len(variance), *errors]]
 
 
 def _grain_ids(state: State, job: Job, solution: Solution) -> np.ndarray:
@@ -133,6 +180,8 @@ def _grain_ids(state: State, job: Job, solution: Solution) -> np.ndarray:
     given = given[np.isin(given.frame, frame)]
     rank = np.arange(len(given.ids)) - np.searchsorted(given.frame, given.frame)
     ids[np.searchsorted(frame, given.frame) + rank] = given.ids
+    if job.elders is not None:
+        ids = _inherited_ids(state, job.elders, solution.grains, frame)
     first_new = (
         state.fitted.attrs["next_grain"] if job.continues else job.given.ids.max(initial=-1) + 1
     )
@@ -199,7 +248,8 @@ def run_job(
             {"kind": note.kind, "remedies": list(note.remedies), "grains": list(note.grains)}
             for note in notes
         ],
-        "retired": job.retired.as_attrs(),
+        "retired": _retired(state, job, ids).as_attrs(),
+        "history": _history(state, state.fit.attrs if state.fit else {}, solution.quality),
         "next_grain": max(earlier.get("next_grain", 0), int(ids.max(initial=-1)) + 1),
     }
     frame = np.full(len(ids), -1) if solution.frame is None else solution.frame

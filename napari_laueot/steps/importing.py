@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -13,6 +14,7 @@ from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.formats import atomic
+from napari_laueot.formats.arrivals import Marks
 from napari_laueot.formats.experiment import Experiment
 from napari_laueot.formats.images import ArrayFrame, FrameFile
 from napari_laueot.formats.text import counted
@@ -21,7 +23,7 @@ from napari_laueot.store import groups, migrations, records
 from napari_laueot.store.edits import Curation
 from napari_laueot.store.errors import Occupied
 from napari_laueot.store.groups import Attrs
-from napari_laueot.store.state import StateReader
+from napari_laueot.store.state import State, StateReader
 
 
 def root_for(experiment: Experiment) -> Attrs:
@@ -65,8 +67,9 @@ def _lay_out(folder: Path, experiment: Experiment, root: Attrs, reader: StateRea
         groups.write_attrs(group, {})
         groups.create_frames(group, len(series.frames), series.shape, series.dtype)
     if (spots := experiment.spots) is not None:
-        token = records.write_spots(folder, spots, Curation([], 0, len(spots)))
-        reader.remember("spots", token, spots)
+        attrs = records.spots_attrs()
+        records.write_spots(folder, spots, Curation([], 0, len(spots)), attrs)
+        reader.remember("spots", attrs["token"], spots)
     groups.write_attrs(folder, root)
 
 
@@ -107,6 +110,28 @@ def _copy_frames(
         for done, _ in enumerate(chain(map(copy, jobs[:1]), workers(copy, jobs[1:])), 1):
             progress("Importing frames", (number + done / len(jobs)) / len(experiment.images))
     groups.write_attrs(folder, root | {"imported": True})
+
+
+def add_frames(state: State, experiment: Experiment, marks: Marks) -> Iterator[tuple[int, int]]:
+    """Copy the frames whose marks are not those that a watched run has. Yields the detector and
+    the number of each that is new or has changed. For the holder of the lock."""
+    for detector, series in enumerate(experiment.images):
+        group, old = state.frames_group(detector), state.root["watched"]["frames"][detector]
+        groups.make_room(group, len(series.frames))
+        stored = groups.open_array(group, "image")
+        for index, (frame, mark) in enumerate(zip(series.frames, marks[detector], strict=True)):
+            if index < len(old) and old[index] == mark:
+                continue
+            was_there = bool(frame and index < len(old) and old[index])
+            before = groups.read_frame(stored, index) if was_there else None
+            _copy_frame(group, stored.shape[1:], stored.dtype, (index, frame))
+            if before is None or not np.array_equal(before, groups.read_frame(stored, index)):
+                yield detector, index
+
+
+def check_free(path: Path) -> None:
+    if work := _holds_work(path, same_data=False):
+        raise Occupied(path, work)
 
 
 def _holds_work(path: Path, same_data: bool) -> str:

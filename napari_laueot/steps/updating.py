@@ -37,6 +37,11 @@ def bring_up_to_date(
         state = reader.read()
     fit = fitting.run_job(state, job, settings, progress, workers)
     progress("Saving", 0)
+    save_fit(reader, fit)
+
+
+def save_fit(reader: StateReader, fit: records.FitRecord) -> None:
+    """For the holder of the lock."""
     try:
         records.write_fit(reader.path, fit)
     except atomic.InUse:  # which is no reason to lose a finished fit

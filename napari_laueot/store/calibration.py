@@ -22,6 +22,7 @@ def calibrated_keys(stated: Attrs, fit: Attrs | None) -> dict[str, Any]:
     if not (fit and (record := fit["calibration"])):
         return {}
     changes = {"detectors": [record["of"], record["detectors"]], **record.get("others", {})}
-    if stated["omega_deg"] != fit["experiment"]["omega_deg"]:  # these were corrections to them
+    fitted_deg = fit["experiment"]["omega_deg"]
+    if stated["omega_deg"][: len(fitted_deg)] != fitted_deg:  # these were corrections to them
         changes = {key: changes[key] for key in changes if key not in ("omega_scale", "slips")}
     return {key: new for key, (old, new) in changes.items() if stated.get(key) == old != new}

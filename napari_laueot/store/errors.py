@@ -1,10 +1,14 @@
-"""A refusal that a front end can turn into a question."""
+"""Refusals that a caller can do something about."""
 
 from __future__ import annotations
 
 from pathlib import Path
 
 from laueot.runtime.errors import InputError
+
+
+class Busy(InputError):
+    """Another operation has the run's lock."""
 
 
 class Occupied(InputError):

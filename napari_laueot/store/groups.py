@@ -120,6 +120,13 @@ def create_frames(group: Path, count: int, shape: tuple[int, ...], dtype: np.dty
     )
 
 
+def make_room(group: Path, frames: int) -> None:
+    """For at least so many frames. The run's angles say how many of them count."""
+    array = zarr.open_array(group / "image", mode="r+", zarr_format=3)
+    if array.shape[0] < frames:
+        array.resize((frames, *array.shape[1:]))
+
+
 def has_frame(group: Path, frame: int) -> bool:
     """A chunk appears by a rename, so it is whole if it is there."""
     return (group / "image" / "c" / str(frame) / "0" / "0").exists()

@@ -55,10 +55,17 @@ class Outdated:
     fit: tuple[str, ...]
 
 
+def _short_digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]
+
+
 def spot_inputs(root: Attrs) -> list[Attrs]:
     """What detection takes from the run, for each detector with frames."""
+    watched = root.get("watched")
+    of_frames = {"frames": _short_digest(watched["frames"])} if watched else {}
     return [
-        {"hole": np.divide(detector["hole_radius_mm"], detector["pixel_size_mm"]).tolist()}
+        of_frames
+        | {"hole": np.divide(detector["hole_radius_mm"], detector["pixel_size_mm"]).tolist()}
         | {kind: stored["group"] for kind, stored in corrections.items()}
         for detector, corrections in zip(
             root["experiment"]["detectors"], root["corrections"], strict=False
@@ -68,8 +75,7 @@ def spot_inputs(root: Attrs) -> list[Attrs]:
 
 def _digest(experiment: Attrs, spots_token: str, state: State) -> str:
     assert state.curation
-    content = json.dumps([experiment, spots_token, state.curation.active])
-    return hashlib.sha256(content.encode()).hexdigest()[:16]
+    return _short_digest([experiment, spots_token, state.curation.active])
 
 
 def fit_inputs(state: State) -> Attrs:

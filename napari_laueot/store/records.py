@@ -14,7 +14,7 @@ import numpy as np
 from laueot.model.forward import ModelSpots
 from laueot.model.notes import Note, Reason
 from laueot.model.solution import GainCurve, Matches, Quality
-from laueot.model.tables import SHAPES, Grains, Spots
+from laueot.model.tables import SHAPES, Grains, Spots, join_grains
 from napari_laueot.formats import atomic
 from napari_laueot.store import groups
 from napari_laueot.store.edits import Curation
@@ -67,18 +67,14 @@ def _table(kind: type[Table], columns: Mapping[str, np.ndarray]) -> Table:
     return kind(*(columns[column.name] for column in fields(kind)))  # type: ignore[arg-type]
 
 
+def spots_attrs(detection: Attrs | None = None, made_from: list[Attrs] | None = None) -> Attrs:
+    return {"token": groups.new_token(), "detection": detection, "made_from": made_from}
+
+
 def write_spots(
-    run: Path,
-    spots: Spots,
-    curation: Curation,
-    detection: Attrs | None = None,
-    made_from: list[Attrs] | None = None,
-    blind: np.ndarray | None = None,
-) -> str:
-    """Curation sits within the spots' group, so that one rename replaces both. Returns the
-    token."""
-    token = groups.new_token()
-    attrs = {"token": token, "detection": detection, "made_from": made_from}
+    run: Path, spots: Spots, curation: Curation, attrs: Attrs, blind: np.ndarray | None = None
+) -> None:
+    """Curation sits within the spots' group, so that one rename replaces both."""
     unknown = () if spots.has_shape.any() else SHAPES
     columns = {name: each for name, each in _columns("spot", spots).items() if name not in unknown}
     with atomic.new_folder(run / "spots") as staged:
@@ -86,7 +82,6 @@ def write_spots(
         write_curation(staged, curation)
         if blind is not None:
             groups.write_table(staged / "blind", {"cells": (("panel", "line", "cell"), blind)})
-    return token
 
 
 def write_curation(spots_group: Path, curation: Curation) -> None:
@@ -114,6 +109,14 @@ class Roster:
 
     def __getitem__(self, rows: np.ndarray) -> Roster:
         return Roster(self.ids[rows], self.grains[rows], self.noise_deg[rows], self.frame[rows])
+
+    def joined(self, more: Roster) -> Roster:
+        return Roster(
+            np.r_[self.ids, more.ids],
+            join_grains([self.grains, more.grains]),
+            np.r_[self.noise_deg, more.noise_deg],
+            np.r_[self.frame, more.frame],
+        )
 
     def as_attrs(self) -> Attrs:
         columns = {"ids": self.ids, "noise_deg": self.noise_deg, "frame": self.frame} | asdict(

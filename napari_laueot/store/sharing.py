@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from laueot.runtime.errors import InputError
+from napari_laueot.store.errors import Busy
 
 LOCK_TRIES, LOCK_PAUSE_S = 7, 0.05
 HELD = (errno.EAGAIN, errno.EACCES)
@@ -55,14 +55,14 @@ def _has_system_lock(run: Path, stack: ExitStack) -> bool:
             if error.errno not in HELD:
                 return False
         time.sleep(LOCK_PAUSE_S)
-    raise InputError(f"{run}: another operation is writing to this run: wait for it")
+    raise Busy(f"{run}: another operation is writing to this run: wait for it")
 
 
-def _marked(run: Path, marker: Path) -> InputError:
+def _marked(run: Path, marker: Path) -> Busy:
     who = "unknown"
     with suppress(OSError):
         who = marker.read_text("utf-8", "replace")[:100] or who
-    return InputError(
+    return Busy(
         f"{run}: another operation is writing to this run ({who}). If that has ended or was "
         f"killed, remove {marker}"
     )

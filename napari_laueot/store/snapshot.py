@@ -67,9 +67,12 @@ class Snapshot:
         state = self.state
         state.require_import()
         angles = {"omega_deg": ("frame", list(state.setup.omega_deg))}
+        count = len(state.setup.omega_deg)  # a watch may have made room for more
         with_frames = state.setup.detectors[: len(state.root["frames"])]
         return {
-            detector.name: groups.lazy_frames(state.frames_group(index)).assign_coords(angles)
+            detector.name: groups.lazy_frames(state.frames_group(index))[:count].assign_coords(
+                angles
+            )
             for index, detector in enumerate(with_frames)
         }
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,6 +21,10 @@ from napari_laueot.store.groups import Attrs
 
 Value = TypeVar("Value")
 MAX_REREADS = 20
+
+
+def frames_taken(marks: Sequence[Sequence[str]]) -> int:
+    return sum(map(all, zip(*marks, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,17 @@ class State:
         return (
             "imported" if self.detected is None else "detected" if self.fit is None else "indexed"
         )
+
+    @property
+    def frames_taken(self) -> int:
+        """On all detectors, of a run that is being watched."""
+        return frames_taken(self.root["watched"]["frames"])
+
+    def with_records(self, root: Attrs, fit: records.FitRecord | None) -> State:
+        """As it would be with these. Nothing is written."""
+        keys = root["experiment"] | calibrated_keys(root["experiment"], fit.attrs if fit else None)
+        experiment = parse_experiment(keys, self.path, with_data=False)
+        return replace(self, root=root, experiment=experiment, fit=fit)
 
     def frames_group(self, detector: int) -> Path:
         return atomic.last_whole(self.path) / "frames" / self.root["frames"][detector]

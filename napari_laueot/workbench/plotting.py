@@ -13,6 +13,7 @@ PLOT_NAMES = {
     "grain sizes": "sizes",
     "spectrum": "spectrum",
     "intensities": "intensities",
+    "progress of a watch": "progress",
 }
 
 

@@ -68,6 +68,20 @@ def close_pairs(setup: Setup, grains: Grains, beyond_chance: bool = False) -> np
     return np.concatenate(pairs)
 
 
+def counterparts(phase: Phase, new: np.ndarray, old: np.ndarray, angle_deg: float) -> np.ndarray:
+    """(N,) for each of the `new` orientations (N, 3, 3), the `old` one that it is, or -1.
+    The closest pairs go first."""
+    both, row = np.concatenate([new, old]), np.full(len(new), -1)
+    pairs = [(a, b) for a, b in near_pairs(phase, both, angle_deg) if a < len(new) <= b]
+    pairs.sort(key=lambda pair: misorientation_deg(phase, *both[list(pair), None]).item())
+    taken = set()
+    for a, b in pairs:
+        if row[a] < 0 and b not in taken:
+            row[a] = b - len(new)
+            taken.add(b)
+    return row
+
+
 def aligned(phase: Phase, pair: Grains) -> Grains:
     """The same two grains, with the second in the setting that is nearest to the first."""
     turns = symmetry(phase)

@@ -34,9 +34,9 @@ def stage_settings(setup: Setup) -> np.ndarray:
     return setting
 
 
-def first_frame(setup: Setup) -> Setup:
-    angles = {f"{name}_deg": getattr(setup, f"{name}_deg")[:1] for name in AXIS_NAMES}
-    return replace(setup, slips=(), **angles)
+def first_frames(setup: Setup, count: int) -> Setup:
+    angles = {f"{name}_deg": getattr(setup, f"{name}_deg")[:count] for name in AXIS_NAMES}
+    return replace(setup, slips=tuple(slip for slip in setup.slips if slip.frame < count), **angles)
 
 
 def slip_poses(setup: Setup) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from laueot.model.geometry import Setup
 from laueot.model.notes import Note
 from laueot.model.settings import Settings
 from laueot.model.solution import Matches, Solution
-from laueot.model.stage import first_frame
+from laueot.model.stage import first_frames
 from laueot.model.tables import Spots, join_grains
 from laueot.pipeline.solve import Start, solve
 from laueot.runtime.errors import InputError
@@ -74,12 +74,13 @@ def _points(
             if start.banned_frame is None
             else start.banned[start.banned_frame == frame]
         )
+        search = start.search and not (start.only_bare_frames and len(grains))
         here = replace(spots[mine], frame=np.zeros(len(mine), int))
         yield _Point(
             int(frame),
             here,
             excluded[mine],
-            Start(start.grains[grains], noise_deg, None, pins, start.search, banned),
+            Start(start.grains[grains], noise_deg, None, pins, search, banned),
         )
 
 
@@ -161,7 +162,7 @@ def solve_scan(
     rows = _rows_on(spots.frame, frames)
     points = _points(spots, excluded, start, frames, rows)
     stretches = (list(each) for _, each in groupby(points, lambda point: point.frame // STRETCH))
-    work = partial(_solve_stretch, first_frame(setup), settings, blind)
+    work = partial(_solve_stretch, first_frames(setup, 1), settings, blind)
     solutions: list[Solution] = []
     progress("Indexing the scan", 0)
     for stretch in workers(work, stretches):

@@ -56,6 +56,8 @@ class Start:
         Also search the unexplained spots, for grains other than the `banned`.
     frame, banned_frame
         In a raster scan, each grain's frame.
+    only_bare_frames
+        In a raster scan, search only the frames that have no grain yet.
     hints
         Grains that may be here too, give or take a small turn. A search tries them first.
     stated
@@ -72,6 +74,7 @@ class Start:
     banned_frame: np.ndarray | None = None
     hints: Grains = field(default_factory=lambda: join_grains([]))
     stated: Setup | None = None
+    only_bare_frames: bool = False
 
 
 def _lattices(known: Known, task: Task) -> dict[int, Contender]:
