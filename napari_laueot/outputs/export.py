@@ -31,15 +31,25 @@ class OutdatedExport(UserWarning):
     """What was written is older than its inputs."""
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
+def _as_text(value: Any) -> str | None:
     """A quote goes before text that a spreadsheet would run as a formula."""
+    is_risky = isinstance(value, str) and value.startswith(FORMULA_STARTS)
+    return "'" * is_risky + str(value) or None
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    import polars as pl  # many times as fast as pandas, on millions of spots
+
+    columns = []
     for name, column in table.items():
-        if not pd.api.types.is_numeric_dtype(column):
-            risky = {
-                text: f"'{text}" for text in column.unique() if text.startswith(FORMULA_STARTS)
-            }
-            table = table.assign(**{str(name): column.replace(risky)})
-    table.to_csv(path, index=False, lineterminator="\n")
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+            columns.append(pl.Series(str(name), column.to_numpy(), nan_to_null=True))
+        else:
+            code, values = pd.factorize(column)
+            texts = pl.Series(str(name), [*map(_as_text, values), None], pl.String)
+            columns.append(texts.gather(code % len(texts)))
+    with path.open("wb") as file:
+        pl.DataFrame(columns).write_csv(file)
 
 
 def _csv(pick: Callable[[Snapshot], xr.Dataset]) -> Writer:

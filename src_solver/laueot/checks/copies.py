@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from laueot.matching.echoes import Holders
-from laueot.matching.evidence import weigh
+from laueot.matching.evidence import MIN_LOG_ODDS, weigh
 from laueot.matching.neighbours import MAX_NEIGHBOURS, Rays, pair_up, place_of_one
 from laueot.matching.scene import Scene
 from laueot.matching.visibility import as_levels, broad_log_odds
@@ -20,10 +20,14 @@ from laueot.model.relations import aligned
 from laueot.model.tables import normal_maps
 
 REACH = 4.0  # in σ
+FIRST_POLES = 12
 
 
-def log_odds_of_two(scene: Scene, known: Holders, rows: np.ndarray, clutter: np.ndarray) -> float:
-    """That the second of two close grains, in these `rows`, is more than a copy of the first.
+def _log_odds_of_two(
+    scene: Scene, known: Holders, rows: np.ndarray, clutter: np.ndarray, most: int | None
+) -> float:
+    """That the second of two close grains, in these `rows`, is more than a copy of the first, by
+    at `most` so many poles.
 
     Only the reflections that show at all count, by whether they show twice. `clutter` (I,) is the
     density of the spots that no grain holds.
@@ -33,6 +37,7 @@ def log_odds_of_two(scene: Scene, known: Holders, rows: np.ndarray, clutter: np.
         known.noise_rad[rows],
     )
     poles = known.poles[pair.phase[0]]
+    poles = poles.strongest(most or len(poles.hkl))
     matrices, positions_mm = normal_maps(pair), [triple(each) for each in pair.position_mm]
     lit = visible(scene.views, poles, matrices[0], positions_mm[0])
     count = len(lit.pole)
@@ -54,3 +59,10 @@ def log_odds_of_two(scene: Scene, known: Holders, rows: np.ndarray, clutter: np.
     level = as_levels(broad_log_odds(scene, lit, poles.d_min_A))
     shown = once > 1
     return weigh(twice[shown] / (once + repeats)[shown], level[shown])[0]
+
+
+def is_copy(scene: Scene, known: Holders, rows: np.ndarray, clutter: np.ndarray) -> bool:
+    """Among thousands of grains, most close pairs are chance, and a few poles show that."""
+    if _log_odds_of_two(scene, known, rows, clutter, FIRST_POLES) > 3 * MIN_LOG_ODDS:
+        return False
+    return _log_odds_of_two(scene, known, rows, clutter, None) < MIN_LOG_ODDS

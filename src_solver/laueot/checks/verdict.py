@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.checks.copies import log_odds_of_two
+from laueot.checks.copies import is_copy
 from laueot.fit.em import Fit, holders
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.trust import covariance, information, parameter_prices, unrivalled_ratios
 from laueot.matching.echoes import Echoes, Holders, find_echoes
-from laueot.matching.evidence import MIN_LOG_ODDS, completeness, weigh
+from laueot.matching.evidence import completeness, weigh
 from laueot.matching.rivals import Sightings, winning_rival
 from laueot.matching.visibility import as_levels
 from laueot.model.relations import close_pairs
@@ -54,7 +54,7 @@ def _copies(fit: Fit, known: Holders, clutter: np.ndarray) -> Iterator[tuple[int
     pairs = close_pairs(scene.setup, known.grains)
     pairs = np.take_along_axis(pairs, known.rank[pairs].argsort(1), 1)
     for pair in pairs[known.rank[pairs[:, 0]].argsort(kind="stable")]:
-        if gone.isdisjoint(pair) and log_odds_of_two(scene, known, pair, clutter) < MIN_LOG_ODDS:
+        if gone.isdisjoint(pair) and is_copy(scene, known, pair, clutter):
             gone.add(pair[1])
             yield int(pair[0]), int(pair[1])
 

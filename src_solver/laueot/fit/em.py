@@ -40,6 +40,7 @@ LOST_PER_RIVAL = 0.002  # in a crowd: far fewer than go to a rival, and the grap
 COOLING = (1.5,)  # prototypes start near their optimum, and more heat would merge subgrains
 MAX_ITERATIONS = 25  # at ε = 1, for one graph
 MAX_LINKS = 12
+MANY_EDGES = 4_000_000
 LAST_SWEEPS = 8  # of belief propagation, on the last graph
 MIN_GAIN = 0.02  # log likelihood per grain and iteration: a step of a fifth of a standard error
 MOST_LESSONS, MIN_CLEARED = 4, 0.05  # of the intensities on one graph; the doubt that earns one
@@ -61,6 +62,7 @@ class Fit:
     converged: bool
     free: tuple[Part, ...] = ()  # the parts of the set-up that were refined
     intensities: Intensities | None = None
+    is_short: bool = False  # it has stopped short of convergence, for the time being
 
 
 def choose_transport(settings: Settings, rates: Rates, belief: Belief) -> Transport:
@@ -182,18 +184,20 @@ def fit_grains(
     learn_noise: bool = True,
     free: tuple[Part, ...] = (),
     with_intensities: bool = False,
+    may_stop_short: bool = False,
 ) -> Fit:
     """Fit at least one grain, starting from each one's noise (N,). `pins` maps spots to grains.
 
     The `free` parts of the set-up are refined too.
     The visible reflections and their neighbours are listed anew whenever the grains have moved.
+    A fit that `may_stop_short` does not wait for the last grains of a very large graph to settle.
     """
     reach = _reach_sigmas(scene, noise_rad)
     graph = link(scene, poles, grains, reach * noise_rad, settings.device, pins, margin=True)
     intensities = Intensities(graph) if with_intensities else None
     is_as_printed = settings.transport != "outlier"  # then intensities only give the volumes
     rates = Rates(graph, noise_rad, learn_noise, None if is_as_printed else intensities)
-    strained, settled, mix = None, False, EVEN
+    strained, settled, is_short, mix = None, False, False, EVEN
     for links in range(MAX_LINKS * (2 if free else 1)):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
         belief = _learn(rates, graph.squares, 1 if links else 2)
@@ -217,14 +221,15 @@ def fit_grains(
         graph = link(scene, poles, grains, reach_rad, settings.device, pins, margin=True)
         graph = weighed(graph, mix)
         rates.attach(graph)
-        if settled:
+        is_short = may_stop_short and links > 0 and len(graph.squares) > MANY_EDGES and not settled
+        if settled or is_short:
             break
     belief = propagate(graph.edges, rates.odds(graph.squares), LAST_SWEEPS)
     transport = choose_transport(settings, rates, belief)
     if intensities and is_as_printed:
         intensities.attach(graph)
         intensities.learn(belief.probability)
-    return Fit(graph, rates, belief, transport, strained, settled, free, intensities)
+    return Fit(graph, rates, belief, transport, strained, settled, free, intensities, is_short)
 
 
 def sensitivity(fit: Fit, most_rows: int, with_strain: bool = False) -> Sensitivity:

@@ -24,8 +24,11 @@ STARTS, STEPS = 16, 12
 MIN_REFLECTIONS = 12  # that show twice: two for each parameter
 
 
-def _better_pair(scene: Scene, known: Holders, rows: np.ndarray) -> Grains | None:
-    """The two grains in these rows with their spots shared out anew, if that fits better."""
+def _better_pair(
+    scene: Scene, known: Holders, rows: np.ndarray, theirs: np.ndarray
+) -> Grains | None:
+    """The two grains in these rows with their spots shared out anew, if that fits better.
+    `theirs` (I,) marks those spots."""
     pair = aligned(scene.setup.phases[known.grains.phase[rows[0]]], known.grains[rows])
     poles, sigma = known.poles[pair.phase[0]], float(known.noise_rad[rows].mean())
     orientation, position_mm = pair.orientation[0].copy(), triple(pair.position_mm[0])
@@ -36,7 +39,6 @@ def _better_pair(scene: Scene, known: Holders, rows: np.ndarray) -> Grains | Non
         return None
     rays = rays_of_one(poles, visible(scene.views, poles, orientation, position_mm))
     place = place_of_one(orientation, position_mm, float(apart_rad) + REACH * sigma)
-    theirs = np.isin(known.holder, rows)
     pairs = pair_up(scene.views, scene.grid, theirs, rays, place, MAX_NEIGHBOURS)
     twice = np.flatnonzero(np.diff(pairs.first) == 2)
     if len(twice) < MIN_REFLECTIONS:
@@ -70,8 +72,14 @@ def untangled(fit: Fit) -> Grains | None:
     known = holders(fit)
     moved: set[int] = set()
     orientation, position_mm = grains.orientation.copy(), grains.position_mm.copy()
+    # One mask serves all pairs: to make each its own would cost more than its test.
+    theirs, by_holder = np.zeros(len(scene), bool), np.argsort(known.holder)
+    spots_of = np.split(by_holder, np.bincount(known.holder + 1, minlength=len(grains)).cumsum())
     for rows in pairs:
-        if moved.isdisjoint(rows) and (better := _better_pair(scene, known, rows)):
+        spots = np.concatenate([spots_of[n + 1] for n in rows])
+        theirs[spots] = True
+        if moved.isdisjoint(rows) and (better := _better_pair(scene, known, rows, theirs)):
             orientation[rows], position_mm[rows] = better.orientation, better.position_mm
             moved.update(rows)
+        theirs[spots] = False
     return Grains(grains.phase, orientation, position_mm, grains.strain) if moved else None

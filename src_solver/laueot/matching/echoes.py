@@ -32,6 +32,9 @@ WIDTHS = (1.0, 3.0)  # of an echo's scatter, in the grain's noise
 REACH = 3.0  # in widths
 HIDDEN = 2.0  # in σ: a pole so near to another grain's spot could not show an echo
 NEIGHBOURS = 8
+# Of the clutter's density. Echoes that nowhere add this much mislead no grain, and in a crowd the
+# density is not known well enough to show them.
+FAINTEST = 0.2
 MOST_DIRECTIONS = 30_000
 MOST_TRIALS = 500_000  # directions times views times grains, to learn from
 REPEAT, DISPLACED, UNLISTED = 0, 1, 2  # the kinds. Each has a class for each step in spacing.
@@ -155,7 +158,9 @@ def _rates(near: Sequence[_Near], clutter: np.ndarray) -> np.ndarray:
         rates = rates / np.maximum(poles, 1)
     lost = np.log1p(-echo.sum(0) / total[spot])  # without this one pair
     gain = -np.bincount(kind, lost, CLASSES) - rates.sum(0) * poles
-    return rates * (gain > MIN_LOG_ODDS / 2)
+    highest = np.zeros(CLASSES)
+    np.maximum.at(highest, kind, echo.sum(0))
+    return rates * ((gain > MIN_LOG_ODDS / 2) & (highest > FAINTEST))
 
 
 def find_echoes(scene: Scene, known: Holders) -> Echoes:

@@ -173,8 +173,8 @@ def primitive_reciprocal_axes(phase: Phase) -> np.ndarray:
 def misorientation_deg(phase: Phase, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Smallest angle between each orientation of `first` (A, 3, 3) and `second` (B, 3, 3)."""
     trace = np.full((len(first), len(second)), -1.0)
-    for rotation in symmetry(phase):
-        np.maximum(trace, (first @ rotation).reshape(-1, 9) @ second.reshape(-1, 9).T, out=trace)
+    for turned in first @ symmetry(phase)[:, None]:
+        np.maximum(trace, turned.reshape(-1, 9) @ second.reshape(-1, 9).T, out=trace)
     return np.degrees(np.arccos(np.clip((trace - 1) / 2, -1, 1)))
 
 

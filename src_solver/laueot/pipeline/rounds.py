@@ -56,15 +56,15 @@ def _with_more(known: Known, task: Task, new: Sequence[Candidate]) -> Known:
     known = replace(
         known, poles=useful_poles(known.scene, known.poles, everyone), fit=None, verdict=None
     )
-    known = fit_jointly(known, task, everyone)
+    known = fit_jointly(known, task, everyone, may_stop_short=True)
     if len(new) > NEWS_SHARE * len(everyone):
         known = calibrated(known, task)
     return drop_beaten(known, task)
 
 
 def settled(known: Known, task: Task) -> Known:
-    """Fitted again until the fit holds no grain that has been dropped."""
-    while not known.kept.all():
+    """Fitted again until the fit holds no grain that has been dropped, and is complete."""
+    while not known.kept.all() or (known.fit and known.fit.is_short):
         known = drop_beaten(fit_jointly(known, task, known.grains), task)
     return known
 

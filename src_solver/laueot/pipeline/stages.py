@@ -167,7 +167,11 @@ def select(known: Known, task: Task, finds: Finds, pool: Pool) -> tuple[Known, l
 
 
 def fit_jointly(
-    known: Known, task: Task, grains: Sequence[Candidate], final: bool = False
+    known: Known,
+    task: Task,
+    grains: Sequence[Candidate],
+    final: bool = False,
+    may_stop_short: bool = False,
 ) -> Known:
     """Stage 3: Sinkhorn-EM on these grains, and the verdict on each. None is dropped yet.
 
@@ -184,7 +188,15 @@ def fit_jointly(
 
     def fitted(scene: Scene, poles: Sequence[Poles], start: Grains, noise_rad: np.ndarray) -> Fit:
         choices = settings, task.progress, task.pins, not held, known.free
-        return fit_grains(scene, poles, start, noise_rad, *choices, with_intensities=True)
+        return fit_grains(
+            scene,
+            poles,
+            start,
+            noise_rad,
+            *choices,
+            with_intensities=True,
+            may_stop_short=may_stop_short,
+        )
 
     fit = fitted(known.scene, known.poles, as_grains(grains), noise_rad)
     if (better := untangled(fit)) is not None:

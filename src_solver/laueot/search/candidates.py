@@ -187,7 +187,7 @@ class Matcher:
             before, candidate = candidate, self._best_relative(pool, poles, candidate, width_rad)
             phase = self.scene.setup.phases[candidate.phase]
             pair = before.orientation[None], candidate.orientation[None]
-            if misorientation_deg(phase, *pair) < CLOSE_DEG:
+            if candidate is before or misorientation_deg(phase, *pair) < CLOSE_DEG:
                 break
         return candidate
 
@@ -204,11 +204,9 @@ class Matcher:
             untried(candidate.phase, candidate.orientation @ turn, candidate.position_mm, width_rad)
             for turn in turns
         ]
-        fits = (
-            [self.refine(pool, poles, each) for each in (candidate, *starts)]
-            if turns
-            else [candidate]
-        )
+        if not turns:
+            return candidate
+        fits = [self.refine(pool, poles, each) for each in (candidate, *starts)]
         best = max(fit.score.log_odds for fit in fits)
         close = [fit for fit in fits if fit.score.log_odds >= min(best / 2, best)]
         if len(close) > 1:  # only the weak reflections may tell these apart
