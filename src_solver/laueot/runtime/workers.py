@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +13,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 MAX_THREADS = 8
+WORKER = "laueot-worker"
 
 
 class Workers(Protocol):
@@ -28,12 +30,27 @@ def thread_count() -> int:
     return min(cores or 1, MAX_THREADS)
 
 
+def _in_turn(
+    work: Callable[[Item], Outcome], items: Iterable[Item], ahead: int
+) -> Iterator[Outcome]:
+    """Draws the items as early as threads would, so that the result is the same."""
+    pending: deque[Item] = deque()
+    for item in items:
+        pending.append(item)
+        if len(pending) >= ahead:
+            yield work(pending.popleft())
+    yield from map(work, pending)
+
+
 def thread_map(
     work: Callable[[Item], Outcome], items: Iterable[Item], ahead: int | None = None
 ) -> Iterator[Outcome]:
     """The `Workers` of this process."""
     ahead = ahead or 2 * thread_count()
-    with ThreadPoolExecutor(thread_count()) as pool:
+    if thread_count() == 1 or threading.current_thread().name.startswith(WORKER):
+        yield from _in_turn(work, items, ahead)  # more threads would only fight over the cores
+        return
+    with ThreadPoolExecutor(thread_count(), WORKER) as pool:
         pending: deque[Future[Outcome]] = deque()
         try:
             for item in items:
