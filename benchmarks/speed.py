@@ -1,5 +1,7 @@
 """speed.py JUDGE [NAME ...]: each speed figure, as a ratio to something timed in the same run."""
 
+import resource
+import shutil
 import sys
 import tempfile
 import time
@@ -7,11 +9,15 @@ from collections import Counter
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import tifffile
+import yaml
+from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from judge import WORK, case, index, judge, scored
 from napari_laueot import Run
+from napari_laueot.formats.images.files import in_order
 from programs import LAUEOT, call, seconds
 
 
@@ -20,39 +26,109 @@ def yardstick_s(name):
     return float(judge("yardstick.py", case(name), WORK / "yardstick.csv").split()[-2])
 
 
-def stages(folder):
+def by_stage(work):
+    """The seconds that `work(progress)` takes in all, and in each stage."""
     spent, last = Counter(), ["", time.perf_counter()]
 
     def clock(stage, done):
         spent[last[0]] += time.perf_counter() - last[1]
         last[:] = stage.split()[0].strip(":").lower(), time.perf_counter()
 
-    Run.create(folder / "experiment.yaml", WORK / "run.zarr", overwrite=True, progress=clock).index(
-        progress=clock
-    )
+    work(clock)
     clock("end", 1)
-    return {stage: round(each, 2) for stage, each in spent.items() if stage}
+    return spent.total(), {stage: round(each, 1) for stage, each in spent.items() if stage}
+
+
+def created(folder, progress=None):
+    path = WORK / "run.zarr"
+    return Run.create(folder / "experiment.yaml", path, overwrite=True, progress=progress)
+
+
+def stages(folder):
+    return by_stage(lambda clock: created(folder, clock).index(progress=clock))
+
+
+def in_y(ours):
+    return f"{ours:.1f} s, {ours / yardstick_s('paper-table'):.2f} Y"
 
 
 def whole():
     index(case("paper-a grains=2"))
     stages(case("paper-a grains=2"))
     for name in ("paper-table", "paper-noisy"):
-        ours, parts = min(index(case(name))[1] for _ in range(2)), stages(case(name))
-        parts["start-up"] = round(ours - sum(parts.values()), 2)
+        ours, (inside, parts) = min(index(case(name))[1] for _ in range(2)), stages(case(name))
+        parts["start-up"] = round(ours - inside, 1)
         print(
-            f"laueot index, {name}: {ours:.1f} s, {ours / yardstick_s(name):.2f} × the "
+            f"laueot index, {name}: {ours:.1f} s, {ours / yardstick_s(name):.2f} × its "
             f"yardstick; {parts}"
         )
 
 
+def _crowd(name):
+    stages(case("paper-a grains=2"))
+    ours, parts = stages(case(name))
+    peak_gib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    result = scored(case(name), Run.open(WORK / "run.zarr"), spots=False)
+    print(f"{name}: {in_y(ours)}, {peak_gib:.1f} GiB; {parts}; {result}")
+
+
 def large():
-    _, ours, peak = index(case("large"))
-    result = scored(case("large"), Run.open(WORK / "run.zarr"), spots=False)
+    _crowd("large")
+    run, file = Run.open(WORK / "run.zarr"), WORK / "spots.csv"
+    ours = seconds(lambda: run.export(spots=file), 1)
+    part = run.spots.isel(spot=slice(None, None, 10)).to_dataframe()
+    plain = 10 * seconds(lambda: part.to_csv(file), 1)
+    print(f"exporting its spots: {ours:.1f} s, {ours / plain:.2f} × pandas, timed on a tenth")
+
+
+def huge():
+    _crowd("huge")
+
+
+def real():
+    stages(case("uo2"))
+    for name in ("fega-frame", "zirconia", "iron-series"):
+        run = created(case(name)).detect()
+        ours, parts = by_stage(lambda clock, run=run: run.index(progress=clock))
+        print(f"Run.index, {name}: {in_y(ours)}; {parts}")
+
+
+def scan():
+    stages(folder := case("uo2"))
+    spots = pd.read_csv(folder / "spots.csv").drop(columns="omega_deg")
+    points = [spots.sample(frac=0.9, random_state=n).assign(frame=n) for n in range(100)]
+    pd.concat(points).to_csv(WORK / "scan.csv", index=False)
+    content = yaml.safe_load((folder / "experiment.yaml").read_text())
+    content |= {"scan": {"shape": [10, 10]}, "spots": str(WORK / "scan.csv")}
+    run = Run.create(content, WORK / "run.zarr", overwrite=True)
+    ours, parts = by_stage(lambda clock: run.index(progress=clock))
+    print(f"a scan of 100 points: {in_y(ours)}; {parts}")
+
+
+def frames():
+    folder = case("images projections=6 pixels=4000 grains=250")
+    frame = tifffile.imread(folder / "back" / "back_0.tif").astype("f4")
+    created(case("images projections=6 pixels=1000")).detect()
+    ours, parts = by_stage(lambda clock: created(folder, clock).detect(progress=clock))
+    blur = seconds(lambda: gaussian_filter(frame, 4))
     print(
-        f"large: {ours:.0f} s, {ours / yardstick_s('paper-table'):.0f} × the yardstick on "
-        f"paper-table, {peak:.1f} GiB; {result}"
+        f"import and detection of 12 frames of 4000²: {ours / 12 / blur:.2f} × a blur each; {parts}"
     )
+
+
+def watch():
+    """The last frame but one of the iron series, over indexing all of them afresh."""
+    folder = case("iron-series")
+    files = in_order((folder / "frames").iterdir())
+    content = yaml.safe_load((folder / "experiment.yaml").read_text())
+    with tempfile.TemporaryDirectory() as live:
+        content["detectors"][0]["images"] = live
+        updates, times = Run.watch(content, WORK / "run.zarr", overwrite=True), []
+        for batch in (files[:-2], files[-2:-1]):
+            for file in batch:
+                shutil.copy(file, live)
+            times.append(seconds(lambda: next(updates), 1))
+    print(f"an update of a watch: {times[1]:.1f} s, {times[1] / times[0]:.2f} × indexing afresh")
 
 
 def import_and_detect(folder):
@@ -76,7 +152,6 @@ def scaling():
 
 
 def detection():
-    import pandas as pd
     from skimage.feature import blob_log
 
     from napari_laueot.detection.frame import learn_habits
@@ -167,7 +242,22 @@ def browser():
 
 
 BENCHMARKS = {
-    each.__name__: each for each in (whole, refit, scaling, detection, cold, viewer, browser, large)
+    each.__name__: each
+    for each in (
+        whole,
+        refit,
+        scaling,
+        detection,
+        cold,
+        viewer,
+        browser,
+        real,
+        scan,
+        frames,
+        watch,
+        large,
+        huge,
+    )
 }
 for chosen in sys.argv[2:] or BENCHMARKS:
     BENCHMARKS[chosen]()
