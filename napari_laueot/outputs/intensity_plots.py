@@ -64,6 +64,7 @@ def intensities(figure: Figure, snapshot: Snapshot, grains: Sequence[int] | None
         shown = slice(None, None, len(rows) // MOST_DOTS + 1)
         size = float(np.clip(100 / np.sqrt(len(rows)), 1, 5))
         axes.loglog(expected[shown], measured[rows][shown], ".", markersize=size, alpha=0.4)
+        axes.tick_params(which="minor", labelbottom=False)  # those would run into each other
         ends = [measured[rows].min(), measured[rows].max()]
         scatter = f"scatter of {(high - low) / QUARTILES_PER_SIGMA:.2f} in the log"
         axes.plot(ends, ends, color="tab:red", linewidth=0.8, label=scatter)

@@ -78,13 +78,12 @@ class Snapshot:
 
     @cached_property
     def kept(self) -> np.ndarray:
-        """The rows of the stored grains that have not been deleted."""
-        fit = self.state.fit
-        return (
-            np.flatnonzero(~np.isin(fit.roster.ids, list(self.state.curated.removed)))
-            if fit
-            else np.zeros(0, int)
-        )
+        """The rows of the stored grains that have not been deleted: by id, and in a scan by
+        frame."""
+        if not (fit := self.state.fit):
+            return np.zeros(0, int)
+        rows = np.lexsort((fit.roster.ids, fit.roster.frame))
+        return rows[~np.isin(fit.roster.ids[rows], list(self.state.curated.removed))]
 
     @property
     def ids(self) -> np.ndarray:

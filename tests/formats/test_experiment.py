@@ -173,3 +173,15 @@ def test_a_saved_experiment_reads_back_the_same(image_folder):
         ]
 
     assert read_experiment(edited(image_folder / "experiment.yaml", reuse)).setup == run.setup
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("X-rays", "xray"), ("Neutron", "neutron"), ("e", "")]
+)
+def test_the_radiation_as_people_type_it(spot_folder, typed, meant):
+    path = edited(spot_folder / "experiment.yaml", lambda keys: keys.update(radiation=typed))
+    if meant:
+        assert read_experiment(path).describe()["radiation"] == meant
+    else:
+        with pytest.raises(InputError, match="radiation must be neutron or xray"):
+            read_experiment(path)

@@ -73,8 +73,8 @@ def test_ids_and_edits_last_and_the_end_is_a_batch_run(beamline, image_run):
     beamline.write(4, 5)
     list(updates)
 
-    assert run.grains.grain.values.tolist().count(4) == 0 and not run.needs_refit
-    assert run.grains.sortby("grain").x_mm.values == pytest.approx(places[:4], abs=0.3)
+    assert run.grains.grain.values.tolist() == [0, 1, 2, 3] and not run.needs_refit
+    assert run.grains.x_mm.values == pytest.approx(places[:4], abs=0.3)
     spots = run.spots.to_dataframe()
     assert spots.query("marked").row.tolist() == pytest.approx([row], abs=0.5)
     assert spots.query("pinned").grain.tolist() == [1]
@@ -111,6 +111,20 @@ def test_a_stack_that_grows_and_angles_from_names(beamline, image_run):
         run = next(updates)
     assert run.setup.omega_deg == (0, 100, 200, 250, 50)
     assert (run.spots.grain.values[run.spots.frame.values == 4] >= 0).mean() > 0.7
+
+
+def test_a_scan_fills_in_and_a_late_frame_takes_its_place(beamline):
+    content = yaml.safe_load((beamline.folder / "experiment.yaml").read_text())
+    content |= {"omega_deg": 0, "scan": {"shape": [2, 2]}}
+    (beamline.folder / "scan.yaml").write_text(yaml.safe_dump(content))
+    updates = beamline.watch("scan.yaml")
+    beamline.write(0, 1, 3)
+    first = next(updates).grains
+    assert set(first.frame.values) == {0, 1, 3}
+    beamline.write(2)
+    last = list(updates)[-1].grains
+    assert set(last.frame.values) == {0, 1, 2, 3}
+    assert np.array_equal(last.frame.sel(grain=first.grain), first.frame)
 
 
 def test_what_cannot_be_watched_is_refused_at_once(beamline, spot_folder):
