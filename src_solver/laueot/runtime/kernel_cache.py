@@ -12,7 +12,6 @@ import pickle
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import IO, Any
 
@@ -71,7 +70,7 @@ class KernelCache(FunctionCache):
         import fcntl
 
         self._end_turn()
-        self._turn = Path(self.cache_path, f"{self._py_func.__name__}.lock").open("a")  # noqa: SIM115
+        self._turn = open(f"{self.cache_path}/{self._py_func.__name__}.lock", "a")  # noqa: SIM115
         for _ in range(round(LONGEST_WAIT_S / POLL_S)):
             with suppress(BlockingIOError):
                 return fcntl.flock(self._turn, fcntl.LOCK_EX | fcntl.LOCK_NB)
