@@ -70,7 +70,7 @@ class KernelCache(FunctionCache):
         import fcntl
 
         self._end_turn()
-        self._turn = open(f"{self.cache_path}/{self._py_func.__name__}.lock", "a")  # noqa: SIM115
+        self._turn = open(f"{self.cache_path}/{self._py_func.__name__}.lock", "a")  # noqa: PTH123, SIM115
         for _ in range(round(LONGEST_WAIT_S / POLL_S)):
             with suppress(BlockingIOError):
                 return fcntl.flock(self._turn, fcntl.LOCK_EX | fcntl.LOCK_NB)
