@@ -161,10 +161,11 @@ class Intensities:
         """(N,) of the log volumes, that best fit these matches to the `expected` (E,)."""
         grains, slots = self.graph.shape
         grain, change = matched.slot // slots, np.zeros(grains)
-        for done in range(VOLUME_ROUNDS + 2 * from_afar):
+        if from_afar:
+            change = self.tails.modes(matched.measured - expected, matched.mass, grain, grains)
+        for _ in range(VOLUME_ROUNDS + from_afar):
             misfit, weight = self.misfits(matched, expected + change.take(grain))
-            # A grain that is far off would have nothing but strays, and never move.
-            weight = matched.mass if from_afar and not done else weight + STRAY_PULL * matched.mass
+            weight += STRAY_PULL * matched.mass  # or a grain with nothing but strays would not move
             total = np.bincount(grain, weight, grains) + 1e-9
             change += np.bincount(grain, weight * misfit, grains) / total
         return change

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from laueot.matching.brightness import bins
 
@@ -113,6 +114,16 @@ class Tails:
     ) -> float:
         """The log odds that the intensities of these matches say something of them."""
         return float(np.einsum("e,e", mass, np.log(self.weigh(misfit, step, usual)[0])))
+
+    def modes(
+        self, misfit: np.ndarray, mass: np.ndarray, grain: np.ndarray, grains: int
+    ) -> np.ndarray:
+        """(N,) each grain's commonest misfit. Its mean would not do: of a small grain's matches,
+        most are chance, and those are far too bright."""
+        counts = np.bincount(grain * STEPS + steps(misfit), mass, grains * STEPS)
+        blur = max(self.usual_width / STEP, 0.5)
+        smooth = gaussian_filter1d(counts.reshape(grains, STEPS), blur, mode="constant")
+        return (smooth.argmax(1) + 0.5 - STEPS / 2) * STEP * smooth.any(1)
 
     def lifted(self, step: np.ndarray, seen: np.ndarray) -> Tails:
         """Given the probability that each of some model spots is `seen`. The lift is the variance

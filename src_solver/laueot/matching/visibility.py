@@ -25,6 +25,7 @@ from laueot.model.forward import Reflections
 from laueot.model.reflectivity import reflectivity
 
 SLOPE = 3.0  # log odds per octave of spacing, before any spot is seen
+BRIGHT_SLOPE = 1.5  # log odds for each e-fold of intensity, for a grain of unknown volume
 LEVELS_PER_OCTAVE = 8
 LEVELS_BELOW = 16  # that of the smallest spacing, before any term lowers it
 OCTAVES = 8  # of spacing, from the smallest that the band allows
@@ -145,10 +146,12 @@ class Visibility:
         pole, spacing_A = table.pole[family], table.spacing_A[family]
         phase = np.searchsorted(table.first_pole, pole, "right") - 1
         classes = _of_reflection(band_A, spacing_A, wavelength_A, phase)
+        self._by_reflection = np.sum([terms[name][each] for name, each in classes.items()], 0)
         if brightness:
             sample = Sample(pole, table.order[family], spacing_A, wavelength_A, {})
-            classes["shade"] = shades(brightness.log_intensity(sample) + log_volume)
-        self._by_reflection = np.sum([terms[name][each] for name, each in classes.items()], 0)
+            expected = brightness.log_intensity(sample) + log_volume
+            # Known grains show all that is bright enough. A far smaller one shows only its best.
+            self._by_reflection += terms["shade"][shades(expected)] + BRIGHT_SLOPE * expected
         self._by_patch = terms["patch"] + terms["region"][_regions(scene)]
 
     def log_odds(

@@ -51,10 +51,11 @@ def kinematic(setup, grains, volume):
     return model, total * volume[model.grain]
 
 
-def measured(setup, count, noise_deg=0.05, too_faint=0.0, twinned=0.0):
+def measured(setup, count, noise_deg=0.05, too_faint=0.0, twinned=0.0, first_volume=None):
     """Grains of unequal volume, their spots with a scatter of 0.2, the labels and the shares."""
     rng = np.random.default_rng(0)
     grains, volume = random_grains(setup, count, rng), rng.lognormal(0, 0.8, count)
+    volume[0] = first_volume or volume[0]
     model, intensity = kinematic(setup, grains, volume)
     if twinned:
         twins = Grains(grains.phase, grains.orientation @ DAUPHINE, grains.position_mm)
@@ -101,13 +102,16 @@ def test_a_spot_has_the_allowed_orders_within_the_band():
 
 def test_intensities_tell_crowded_spots_apart_and_give_the_volumes():
     setup = neutron(frames=6)
-    grains, spots, label, share = measured(setup, 250, noise_deg=0.35, too_faint=0.2)
+    grains, spots, label, share = measured(
+        setup, 250, noise_deg=0.35, too_faint=0.2, first_volume=0.04
+    )
     lacking = replace(spots, intensity=np.full(len(spots), np.nan))
     shuffled = replace(spots, intensity=np.random.default_rng(1).permutation(spots.intensity))
     ours, blind, misled = (refit(setup, each, grains) for each in (spots, lacking, shuffled))
     assert (ours.matches.grain != label).mean() < 0.4 * (blind.matches.grain != label).mean()
     error = np.log(ours.quality.volume_share / share)
     assert np.median(np.abs(error)) < 0.03
+    assert abs(error[0]) < 0.25  # a grain that shows only its brightest spots
     score = error * share / ours.quality.sigma_volume_share
     assert np.sqrt(np.mean(score**2)) == pytest.approx(1, abs=0.3)
     wavelength_A, flux = ours.spectrum
