@@ -103,7 +103,7 @@ def test_a_spot_has_the_allowed_orders_within_the_band():
 def test_intensities_tell_crowded_spots_apart_and_give_the_volumes():
     setup = neutron(frames=6)
     grains, spots, label, share = measured(
-        setup, 250, noise_deg=0.35, too_faint=0.2, first_volume=0.04
+        setup, 250, noise_deg=0.35, too_faint=0.2, first_volume=0.07
     )
     lacking = replace(spots, intensity=np.full(len(spots), np.nan))
     shuffled = replace(spots, intensity=np.random.default_rng(1).permutation(spots.intensity))
