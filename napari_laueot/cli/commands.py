@@ -20,6 +20,13 @@ from napari_laueot.run import Run
 from napari_laueot.store.outdated import outdated
 
 
+def _check_device(device: str) -> None:
+    if device != "cpu":
+        from laueot.fit.graph import check_device  # loads torch
+
+        check_device(device)
+
+
 def index_experiment(
     experiment: Path,
     output: Path,
@@ -32,10 +39,7 @@ def index_experiment(
 ) -> Run:
     """Every option is checked first, so that a mistyped one cannot cost an overwritten run."""
     chosen, wanted = Settings(**settings), Detection(**detection)
-    if chosen.device != "cpu":
-        from laueot.fit.graph import check_device
-
-        check_device(chosen.device)
+    _check_device(chosen.device)
     if start_from:
         from napari_laueot.formats.experiment import read_experiment
         from napari_laueot.formats.grain_list import read_grains
@@ -59,6 +63,7 @@ def watch_experiment(
     scheduler: str | None,
 ) -> None:
     """A line for each update, and the summary at the end or after Ctrl+C."""
+    _check_device(settings.get("device", "cpu"))
     run: Run | None = None
     options: dict[str, Any] = {"overwrite": overwrite, "progress": progress, "scheduler": scheduler}
     try:

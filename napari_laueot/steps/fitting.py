@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from laueot.model.notes import Note, some_of
-from laueot.model.relations import counterparts
 from laueot.model.settings import Settings
-from laueot.model.solution import GainCurve, Quality, Solution
+from laueot.model.solution import GainCurve, Solution
 from laueot.model.tables import Grains, join_grains
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.formats.experiment import describe_setup
+from napari_laueot.steps import lineage
 from napari_laueot.store.calibration import calibration_record
-from napari_laueot.store.groups import Attrs, new_token
+from napari_laueot.store.groups import new_token
 from napari_laueot.store.outdated import fit_inputs
 from napari_laueot.store.records import FitRecord, Roster, read_blind, versions
 from napari_laueot.store.state import State
-
-SAME_GRAIN_DEG = 1.0  # as far as a grain may turn when more frames show the geometry better
 
 
 @dataclass(frozen=True)
@@ -139,37 +136,12 @@ def _solve(
     return method(setup, curated.spots, start, settings, curated.marked, progress, workers, blind)
 
 
-def _inherited_ids(state: State, elders: Roster, grains: Grains, frame: np.ndarray) -> np.ndarray:
-    """(N,) the id of the elder that each grain is, or -1."""
-    ids = np.full(len(grains), -1)
-    for phase, point in np.unique(np.c_[grains.phase, frame], axis=0):
-        mine = (grains.phase == phase) & (frame == point)
-        old = elders[(elders.grains.phase == phase) & (elders.frame == point)]
-        orientations = grains.orientation[mine], old.grains.orientation
-        rows = counterparts(state.setup.phases[phase], *orientations, SAME_GRAIN_DEG)
-        ids[mine] = np.append(old.ids, -1)[rows]
-    return ids
-
-
 def _retired(state: State, job: Job, ids: np.ndarray) -> Roster:
     """With the elders that have pins and were not found again. The next refit brings them back."""
     if job.elders is None:
         return job.retired
     is_lost = np.isin(job.elders.ids, np.setdiff1d(state.curated.pinned, ids))
     return job.retired.joined(job.elders[is_lost])
-
-
-def _history(state: State, earlier: Attrs, quality: Quality) -> list[list[float]]:
-    """Of a watched run: the frames taken, the grains, and their median errors in ° and mm."""
-    if "watched" not in state.root:
-        return []
-    variance = quality.covariance.diagonal(axis1=1, axis2=2)
-    errors = [0.0, 0.0]
-    if len(variance):
-        turn_rad, shift_mm = (np.median(variance[:, at : at + 3].sum(1)) ** 0.5 for at in (0, 3))
-        errors = [float(np.degrees(turn_rad)), float(shift_mm)]
-    before = [row for row in earlier.get("history", ()) if row[0] < state.frames_taken]
-    return [*before, [state.frames_taken, len(variance), *errors]]
 
 
 def _grain_ids(state: State, job: Job, solution: Solution) -> np.ndarray:
@@ -181,36 +153,12 @@ def _grain_ids(state: State, job: Job, solution: Solution) -> np.ndarray:
     rank = np.arange(len(given.ids)) - np.searchsorted(given.frame, given.frame)
     ids[np.searchsorted(frame, given.frame) + rank] = given.ids
     if job.elders is not None:
-        ids = _inherited_ids(state, job.elders, solution.grains, frame)
+        ids = lineage.inherited_ids(state, job.elders, solution.grains, frame)
     first_new = (
         state.fitted.attrs["next_grain"] if job.continues else job.given.ids.max(initial=-1) + 1
     )
     ids[ids < 0] = first_new + np.arange((ids < 0).sum())
     return ids
-
-
-def _changes(state: State, new: FitRecord) -> dict[str, Any]:
-    """How a fit differs from the one that it continues."""
-    old = state.fitted
-    _, before, after = np.intersect1d(old.roster.ids, new.roster.ids, return_indices=True)
-    one, two = old.roster.grains[before], new.roster.grains[after]
-    turn_deg = np.degrees(
-        np.linalg.norm(one.orientation - two.orientation, axis=(1, 2)) / np.sqrt(2)
-    )
-    changes = {
-        "grains_added": len(new.roster.ids) - len(after),
-        "grains_removed": len(old.roster.ids) - len(before),
-        "largest_turn_deg": float(turn_deg.max(initial=0)),
-        "largest_shift_mm": float(
-            np.linalg.norm(one.position_mm - two.position_mm, axis=1).max(initial=0)
-        ),
-    }
-    if state.fit_has_these_spots:
-        _, before, after = np.intersect1d(old.spot_ids, new.spot_ids, True, return_indices=True)
-        changes["spots_relabelled"] = int(
-            (old.matches.grain[before] != new.matches.grain[after]).sum()
-        )
-    return changes
 
 
 def run_job(
@@ -249,7 +197,7 @@ def run_job(
             for note in notes
         ],
         "retired": _retired(state, job, ids).as_attrs(),
-        "history": _history(state, state.fit.attrs if state.fit else {}, solution.quality),
+        "history": lineage.history(state, state.fit.attrs if state.fit else {}, solution.quality),
         "next_grain": max(earlier.get("next_grain", 0), int(ids.max(initial=-1)) + 1),
     }
     frame = np.full(len(ids), -1) if solution.frame is None else solution.frame
@@ -258,5 +206,5 @@ def run_job(
     curve = solution.gain_curve if len(solution.gain_curve.gain) else job.curve
     roster = Roster(ids, solution.grains, solution.quality.noise_deg, frame)
     fit = FitRecord(attrs, roster, solution.quality, state.curated.ids, matches, model_spots, curve)
-    attrs["changes"] = _changes(state, fit) if job.continues else None
+    attrs["changes"] = lineage.changes_since(state, fit) if job.continues else None
     return fit

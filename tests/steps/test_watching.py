@@ -2,13 +2,17 @@
 
 import shutil
 
+import fabio
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
 import yaml
+from astropy.io import fits
 
 from laueot import Cancelled, InputError
 from napari_laueot import Run
+from napari_laueot.formats.arrivals import Arrivals
 from napari_laueot.steps import watching
 from support import pair
 
@@ -135,3 +139,30 @@ def test_what_cannot_be_watched_is_refused_at_once(beamline, spot_folder):
     shutil.rmtree(beamline.folder / "detector_0")
     with pytest.raises(Cancelled, match="no images at"):
         next(beamline.watch())
+
+
+@pytest.mark.parametrize("suffix", ["tif", "npy", "png", "fits", "edf", "cbf"])
+def test_half_a_file_is_no_frame(beamline, suffix):
+    path, image = (
+        beamline.folder / f"a_0.{suffix}",
+        np.arange(160_000, dtype="u2").reshape(400, 400),
+    )
+    writers = {
+        "tif": tifffile.imwrite,
+        "npy": np.save,
+        "png": imagecodecs.imwrite,
+        "fits": fits.writeto,
+        "edf": lambda path, image: fabio.edfimage.EdfImage(image).write(path),
+        "cbf": lambda path, image: fabio.cbfimage.CbfImage(image.astype("i4")).write(path),
+    }
+    writers[suffix](str(path), image)
+    whole, content = (
+        path.read_bytes(),
+        yaml.safe_load((beamline.folder / "experiment.yaml").read_text()),
+    )
+    content["detectors"] = [content["detectors"][0] | {"images": str(path.with_stem("a_*"))}]
+    arrivals = Arrivals(content)
+    for size in (0, 100, len(whole) // 2, len(whole)):
+        path.write_bytes(whole[:size])
+        looks = [arrivals.look() for _ in range(2)]
+        assert looks[0] is None and (looks[1] is None) == (size < len(whole))

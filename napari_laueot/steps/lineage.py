@@ -1,0 +1,65 @@
+"""How a fit relates to those that it descends from."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from laueot.model.relations import counterparts
+from laueot.model.solution import Quality
+from laueot.model.tables import Grains
+from napari_laueot.store.groups import Attrs
+from napari_laueot.store.records import FitRecord, Roster
+from napari_laueot.store.state import State
+
+SAME_GRAIN_DEG = 1.0  # as far as a grain may turn when more frames show the geometry better
+
+
+def inherited_ids(state: State, elders: Roster, grains: Grains, frame: np.ndarray) -> np.ndarray:
+    """(N,) the id of the elder that each grain is, or -1."""
+    ids = np.full(len(grains), -1)
+    for phase, point in np.unique(np.c_[grains.phase, frame], axis=0):
+        mine = (grains.phase == phase) & (frame == point)
+        old = elders[(elders.grains.phase == phase) & (elders.frame == point)]
+        orientations = grains.orientation[mine], old.grains.orientation
+        rows = counterparts(state.setup.phases[phase], *orientations, SAME_GRAIN_DEG)
+        ids[mine] = np.append(old.ids, -1)[rows]
+    return ids
+
+
+def changes_since(state: State, new: FitRecord) -> dict[str, Any]:
+    """How a fit differs from the one that it continues."""
+    old = state.fitted
+    _, before, after = np.intersect1d(old.roster.ids, new.roster.ids, return_indices=True)
+    one, two = old.roster.grains[before], new.roster.grains[after]
+    turn_deg = np.degrees(
+        np.linalg.norm(one.orientation - two.orientation, axis=(1, 2)) / np.sqrt(2)
+    )
+    changes = {
+        "grains_added": len(new.roster.ids) - len(after),
+        "grains_removed": len(old.roster.ids) - len(before),
+        "largest_turn_deg": float(turn_deg.max(initial=0)),
+        "largest_shift_mm": float(
+            np.linalg.norm(one.position_mm - two.position_mm, axis=1).max(initial=0)
+        ),
+    }
+    if state.fit_has_these_spots:
+        _, before, after = np.intersect1d(old.spot_ids, new.spot_ids, True, return_indices=True)
+        changes["spots_relabelled"] = int(
+            (old.matches.grain[before] != new.matches.grain[after]).sum()
+        )
+    return changes
+
+
+def history(state: State, earlier: Attrs, quality: Quality) -> list[list[float]]:
+    """Of a watched run: the frames taken, the grains, and their median errors in ° and mm."""
+    if "watched" not in state.root:
+        return []
+    variance = quality.covariance.diagonal(axis1=1, axis2=2)
+    errors = [0.0, 0.0]
+    if len(variance):
+        turn_rad, shift_mm = (np.median(variance[:, at : at + 3].sum(1)) ** 0.5 for at in (0, 3))
+        errors = [float(np.degrees(turn_rad)), float(shift_mm)]
+    before = [row for row in earlier.get("history", ()) if row[0] < state.frames_taken]
+    return [*before, [state.frames_taken, len(variance), *errors]]
