@@ -24,7 +24,7 @@ ROWS, ROWS_PER_CLASS, MOST_ROWS = 10_000, 20, 60_000  # matches that the factors
 MOST_TEACHERS = 300  # grains, likewise
 FIRST_ROUNDS, ROUNDS = 5, 2
 VOLUME_ROUNDS, STRAY_PULL = 2, 0.01
-MOST_LEVERAGE = 0.9
+MOST_LEVERAGE, MATCHING_LEVERAGE = 0.9, 0.15  # fitted values for each spot
 MOST_LIFTS, SETTLED_LIFT = 3, 0.1  # the lift has settled once it moves by so much of a width
 MOST_COUNTED = 200_000  # model spots, for the limit of detection
 
@@ -68,12 +68,17 @@ class Intensities:
             self._has_one[:] = False
         self.factors: Factors | None = None
         self.tails = Tails.of_width(1.0)
-        self.log_volume, self.gain = np.zeros(graph.shape[0]), 0.0
+        self.log_volume, self.gain, self._leverage = np.zeros(graph.shape[0]), 0.0, 1.0
         self.graph, self._poles = graph, graph.poles
 
     @property
     def are_telling(self) -> bool:
         return self.gain > MIN_LOG_ODDS
+
+    @property
+    def can_match(self) -> bool:
+        """With few spots for each value, a spot would confirm the match that it has taught."""
+        return self.are_telling and self._leverage < MATCHING_LEVERAGE
 
     def attach(self, graph: Graph, classes: Mapping[str, np.ndarray] | None = None) -> None:
         """Carry on with a new graph of the same grains. `classes` spares a call of `classify`."""
@@ -149,8 +154,8 @@ class Intensities:
             factors.step(factors.design(spot, classes, share), misfit, weight)
             expected, share = factors.brightness.evaluate(spot, classes)
             # As they would be if each spot had been left out of the fit.
-            leverage = min(factors.parameters / count, MOST_LEVERAGE)
-            misfit = self.misfits(matched, expected)[0] / (1 - leverage)
+            self._leverage = min(factors.parameters / count, MOST_LEVERAGE)
+            misfit = self.misfits(matched, expected)[0] / (1 - self._leverage)
             if is_first and done < 2:
                 self.tails = Tails.of_width(float(np.abs(misfit).mean()) + 1e-3)
             columns = misfit, steps(expected), matched.usual, matched.mass

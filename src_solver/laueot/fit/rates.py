@@ -87,7 +87,7 @@ class Rates:
 
     @property
     def _telling(self) -> Intensities | None:
-        return self.intensities if self.intensities and self.intensities.are_telling else None
+        return self.intensities if self.intensities and self.intensities.can_match else None
 
     def _take_intensities(self) -> None:
         """Into the odds of the matches, and into the chance of seeing each model spot."""
@@ -101,7 +101,7 @@ class Rates:
         self.seen_log_odds -= effect.index_select(0, before)
 
     def learn_intensities(self, belief: Belief) -> bool:
-        """Returns whether they tell anything."""
+        """Returns whether they take part in the matching."""
         if self.intensities:
             self.intensities.learn(belief.probability)
             self._take_intensities()

@@ -19,6 +19,7 @@ FREEDOMS = (3.0, 5.0, 10.0, 30.0)
 NARROWEST = 0.02
 WIDEST = 3.0  # times the overall width: or model spots that are far too faint would take any spot
 FEWEST_STRAYS = 0.002
+PRIOR_STRAYS = 0.25  # a few spots cannot show that there are none
 WIDTH_BLUR = 0.5  # in log intensity, of the curve of the widths
 PRIOR_SPOTS = 20  # a local estimate leans on the overall one with this weight
 MOST_LIFT = 3.0  # in widths
@@ -91,7 +92,8 @@ class Tails:
         tails = self
         for _ in range(ROUNDS):
             ratio, precision = tails.weigh(misfit, step, usual)
-            strays = float(np.average(tails.strays / ratio, weights=mass))
+            strays = float(np.sum(mass * tails.strays / ratio)) + PRIOR_SPOTS * PRIOR_STRAYS
+            strays /= float(mass.sum()) + PRIOR_SPOTS
             weight = mass * precision * tails.width.take(step) ** 2
             squares = weight * misfit**2
             pooled = squares.sum() / (weight.sum() + 1e-30)
