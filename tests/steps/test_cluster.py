@@ -1,6 +1,8 @@
 import os
 import signal
 import socket
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -37,7 +39,10 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(
     run = Run.create(image_folder / "experiment.yaml", image_folder / "new.zarr", scheduler=address)
     run.index(scheduler=address, progress=kill)
     assert not victims and workers.scheduler.n_tasks > 30
-    # A loop that has just been compiled may round differently from one that is read from the cache.
+    # A loop that has just been compiled may round differently from one that is read from the cache,
+    # so the local result comes from a fresh process, as the workers' does.
+    local = "import sys, napari_laueot; napari_laueot.Run.open(sys.argv[1]).detect().index()"
+    subprocess.run([sys.executable, "-c", local, image_run.path], check=True)
     xr.testing.assert_allclose(run.spots, image_run.spots, rtol=1e-10, atol=1e-10)
 
 

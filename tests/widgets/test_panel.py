@@ -227,7 +227,10 @@ def test_the_plots_and_the_count_on_the_gain_curve(shown, image_run):
     for name in reversed(plots.which.choices):
         plots.which.value = name
         plots.canvas.draw()
-        assert plots.canvas.figure.axes[0].has_data()
+        if name == "progress":
+            assert "--watch" in plots.canvas.figure.texts[0].get_text()
+        else:
+            assert plots.canvas.figure.axes[0].has_data()
     x, y = (
         plots.canvas.figure.axes[0].transData.transform((3.5, 10))
         / plots.canvas.devicePixelRatioF()
