@@ -155,17 +155,17 @@ class Visibility:
         self._by_patch = terms["patch"] + terms["region"][_regions(scene)]
 
     def log_odds(
-        self, scene: Scene, lit: Reflections, phase: int, position_mm: tuple[float, ...]
+        self, scene: Scene, lit: Reflections, phase: int, grain: np.ndarray, position_mm: np.ndarray
     ) -> np.ndarray:
-        """(K,) the sum of the terms for the model spots of one grain."""
+        """(K,) the sum of the terms, for model spots of the `grain` (K,) among N of one phase, at
+        `position_mm` (N, 3)."""
         table, pole = self._table, lit.pole + self._table.first_pole[phase]
         family = table.first_family[pole] + table.rank[pole, np.abs(lit.order)]
         step = bins(within_band(scene.setup.wavelength_A, lit.wavelength_A), WAVELENGTHS)
         frame, detector = np.divmod(lit.view_index, len(scene.setup.detectors))
-        strip = _beam_strips(scene, np.array([position_mm]))[0]
         return (
             self._by_reflection[family * WAVELENGTHS + step]
             + self._by_patch[_patches(scene, lit.offset_mm, detector)]
             + self.terms["view"][lit.view_index]
-            + self.terms["beam"][strip][frame]
+            + self.terms["beam"][_beam_strips(scene, position_mm)[grain, frame]]
         )

@@ -105,81 +105,96 @@ class Reflections(NamedTuple):
     wavelength_A: np.ndarray  # (K,)
 
 
-@kernel
 def visible(
     views: Views, poles: Poles, orientation: np.ndarray, position_mm: Triple
 ) -> Reflections:
     """The reflections of a grain that lie within the band and on a live part of a detector."""
-    normals = np.empty((len(poles.normal), 3))
-    for pole in range(len(normals)):
-        normal = mapped(orientation, row(poles.normal, pole))
-        normals[pole, 0], normals[pole, 1], normals[pole, 2] = normal
+    return visible_of_many(views, poles, np.array([orientation]), np.array([position_mm]))[1]
+
+
+def visible_of_many(
+    views: Views, poles: Poles, matrices: np.ndarray, positions_mm: np.ndarray
+) -> tuple[np.ndarray, Reflections]:
+    """As `visible`, grain by grain. Also each grain's first row (N + 1,)."""
+    room = np.count_nonzero(views.live) * len(poles.normal) * len(matrices)
+    integers, floats = np.empty((3, room), np.int32), np.empty((2, room))
+    lit = Reflections(*integers, np.empty((room, 2)), *floats)  # type: ignore[call-arg]
+    first, normals = np.zeros(len(matrices) + 1, np.int64), np.empty(poles.normal.shape)
+    grains = (np.ascontiguousarray(each, float) for each in (matrices, positions_mm))
+    _list_visible(views, poles, *grains, normals, first, lit)
+    return first, Reflections(*(column[: first[-1]].copy() for column in lit))
+
+
+@kernel
+def _list_visible(
+    views: Views,
+    poles: Poles,
+    matrices: np.ndarray,
+    positions_mm: np.ndarray,
+    normals: np.ndarray,
+    first: np.ndarray,
+    lit: Reflections,
+) -> None:
+    """Fill `first` and `lit`. `normals` is room for those of one grain."""
     spacing_A, next_order, extent_mm = poles.spacing_A, poles.next_order, views.extent_mm
+    view_of, pole_of, order_of, offset_mm, own_spacing_A, wavelength_A = lit
     shortest_A, longest_A = poles.band_A
-    detectors, last_order = len(extent_mm), next_order.shape[1] - 1
-    room = views.live.sum() * len(normals)
-    view_of, pole_of = np.empty(room, np.int32), np.empty(room, np.int32)
-    order_of, offset_mm = np.empty(room, np.int32), np.empty((room, 2))
-    count = 0
-    for view in range(len(views.live)):
-        if not views.live[view]:
-            continue
-        beam = incident(row(views.beam, view // detectors), position_mm, views.divergence_per_mm)
-        facing, curvature = row(views.normal, view), views.curvature_per_mm[view % detectors]
-        row_axis, col_axis = row(views.row_axis, view), row(views.col_axis, view)
-        start = shifted(position_mm, -1.0, row(views.center_mm, view))
-        half_height, half_width, hole = row(extent_mm, view % detectors)
-        # Most rays miss a small panel, and a cone about it shows that sooner than tracing does.
-        squares = (half_height**2 + half_width**2) / dot(start, start)
-        least = math.sqrt((1 - squares) * dot(start, start)) if squares < SMALL_PANEL else -math.inf
+    detectors, last_order, count = len(extent_mm), next_order.shape[1] - 1, 0
+    for grain in range(len(matrices)):
+        position_mm, matrix = row(positions_mm, grain), matrices[grain]
         for pole in range(len(normals)):
-            normal = row(normals, pole)
-            cosine = dot(normal, beam)
-            ray = shifted(beam, -2 * cosine, normal)
-            if -dot(ray, start) < least:
+            normal = mapped(matrix, row(poles.normal, pole))
+            normals[pole, 0], normals[pole, 1], normals[pole, 2] = normal
+        for view in range(len(views.live)):
+            if not views.live[view]:
                 continue
-            down, across, length, _ = trace(ray, start, row_axis, col_axis, facing, curvature)
-            first_order_A = 2 * spacing_A[pole] * abs(cosine)
-            order = next_order[pole, min(math.ceil(first_order_A / longest_A), last_order)]
-            # Always write, and advance only on a hit: a branch here is mispredicted too often.
-            view_of[count], pole_of[count] = view, pole
-            order_of[count] = -order if cosine > 0 else order
-            offset_mm[count, 0], offset_mm[count, 1] = down, across
-            count += (
-                (order > 0)
-                & (first_order_A >= order * shortest_A)
-                & (length > 0)
-                & (abs(down) <= half_height)
-                & (abs(across) <= half_width)
-                & (down * down + across * across >= hole * hole)
-            )
-    if views.blind.shape[1] > 1:
-        hits, count, middle = count, 0, views.blind.shape[1] / 2
-        for k in range(hits):
-            detector = view_of[k] % detectors
-            line = middle + offset_mm[k, 0] * views.cells_per_mm[detector, 0]
-            cell = middle + offset_mm[k, 1] * views.cells_per_mm[detector, 1]
-            line, cell = min(max(line, 0), 2 * middle - 1), min(max(cell, 0), 2 * middle - 1)
-            view_of[count], pole_of[count], order_of[count] = view_of[k], pole_of[k], order_of[k]
-            offset_mm[count, 0], offset_mm[count, 1] = offset_mm[k, 0], offset_mm[k, 1]
-            count += not views.blind[detector, int(line), int(cell)]
-    lit = Reflections(
-        np.empty(count, np.int32),
-        np.empty(count, np.int32),
-        np.empty(count, np.int32),
-        np.empty((count, 2)),
-        np.empty(count),
-        np.empty(count),
-    )
-    for k in range(count):
-        view, pole, order = view_of[k], pole_of[k], order_of[k]
-        lit.view_index[k], lit.pole[k], lit.order[k] = view, pole, order
-        lit.offset_mm[k, 0], lit.offset_mm[k, 1] = offset_mm[k, 0], offset_mm[k, 1]
-        lit.spacing_A[k] = spacing_A[pole] / abs(order)
-        beam = incident(row(views.beam, view // detectors), position_mm, views.divergence_per_mm)
-        cosine = dot(row(normals, pole), beam)
-        lit.wavelength_A[k] = 2 * lit.spacing_A[k] * abs(cosine)
-    return lit
+            detector, begin = view % detectors, count
+            central = row(views.beam, view // detectors)
+            beam = incident(central, position_mm, views.divergence_per_mm)
+            facing, curvature = row(views.normal, view), views.curvature_per_mm[detector]
+            row_axis, col_axis = row(views.row_axis, view), row(views.col_axis, view)
+            start = shifted(position_mm, -1.0, row(views.center_mm, view))
+            half_height, half_width, hole = row(extent_mm, detector)
+            # Most rays miss a small panel, and a cone about it shows that sooner than tracing does.
+            away, corner = dot(start, start), half_height**2 + half_width**2
+            least = math.sqrt(away - corner) if corner < SMALL_PANEL * away else -math.inf
+            for pole in range(len(normals)):
+                normal = row(normals, pole)
+                cosine = dot(normal, beam)
+                ray = shifted(beam, -2 * cosine, normal)
+                if -dot(ray, start) < least:
+                    continue
+                down, across, length, _ = trace(ray, start, row_axis, col_axis, facing, curvature)
+                first_order_A = 2 * spacing_A[pole] * abs(cosine)
+                order = next_order[pole, min(math.ceil(first_order_A / longest_A), last_order)]
+                # Always write, and advance only on a hit: a branch is mispredicted too often.
+                pole_of[count], order_of[count] = pole, -order if cosine > 0 else order
+                offset_mm[count, 0], offset_mm[count, 1] = down, across
+                wavelength_A[count] = first_order_A
+                count += (
+                    (order > 0)
+                    & (first_order_A >= order * shortest_A)
+                    & (length > 0)
+                    & (abs(down) <= half_height)
+                    & (abs(across) <= half_width)
+                    & (down * down + across * across >= hole * hole)
+                )
+            hits, count, middle = count, begin, views.blind.shape[1] / 2
+            for k in range(begin, hits):
+                down, across, pole, order = (
+                    offset_mm[k, 0],
+                    offset_mm[k, 1],
+                    pole_of[k],
+                    order_of[k],
+                )
+                view_of[count], pole_of[count], order_of[count] = view, pole, order
+                offset_mm[count, 0], offset_mm[count, 1] = down, across
+                own_spacing_A[count] = spacing_A[pole] / abs(order)
+                wavelength_A[count] = wavelength_A[k] / abs(order)
+                line = min(middle + down * views.cells_per_mm[detector, 0], 2 * middle - 1)
+                cell = min(middle + across * views.cells_per_mm[detector, 1], 2 * middle - 1)
+                count += not views.blind[detector, int(line), int(cell)]
+        first[grain + 1] = count
 
 
 def triple(vector: np.ndarray) -> Triple:

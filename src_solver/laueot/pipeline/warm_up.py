@@ -57,7 +57,7 @@ def _start_helper() -> None:
 def compile_search() -> None:
     """Call each kernel on next to nothing: the last stage first, since the other process begins at
     the first."""
-    from laueot.matching.neighbours import Rays
+    from laueot.matching.neighbours import Rays, place_of_one
     from laueot.matching.scene import Scene
     from laueot.model.crystal import Phase, list_poles
     from laueot.model.geometry import Detector, Setup
@@ -66,8 +66,8 @@ def compile_search() -> None:
     from laueot.search.families import list_families
     from laueot.search.piles import TurnScan, best_turns
     from laueot.search.polemap import plane_normals, survey
-    from laueot.search.refine import Pool, Prior, refine
-    from laueot.search.votes import most_voted_turns
+    from laueot.search.refine import Pool, Prior, Trials, refine
+    from laueot.search.votes import count_votes
 
     phase, centre = Phase("Fe", "Im-3m", (2.87, 2.87, 2.87, 90, 90, 90)), (0.0, 0.0, 0.0)
     detector = Detector("back", (99, 99), 1.0, (-50, 0, 0), (0, 0, -1), (0, 1, 0))
@@ -78,9 +78,10 @@ def compile_search() -> None:
     none = np.zeros(0, np.int32)
 
     rays, level = Rays(none, none, np.zeros((0, 3))), none.astype(np.uint8)
+    trials = Trials(np.zeros(2, np.int64), rays, level, Prior(1, centre), none)
     pool = Pool(np.ones(1, bool), np.ones(1), np.ones(1, np.float32), 1.0)
-    grain = Prior(1, centre), np.eye(3), centre
-    refine(scene.views, scene.grid, pool, rays, level, *grain, width_rad, width_rad)
+    start = place_of_one(np.eye(3), centre, width_rad)
+    refine(scene.views, scene.grid, pool, trials, start, width_rad)
     scan = TurnScan(families, width_rad)
     rings = np.zeros((len(scan.polar_rad), 2 * len(scan.cos)), np.int8)
     best_turns(rings, scan.ring_of, scan.shift, families.fold)
@@ -88,5 +89,5 @@ def compile_search() -> None:
     plane_normals(scene.grid, scene.views.beam, centre, normals)
     survey(normals, np.ones(1), width_rad, 1)
     spots_per_pole(scene, poles)
-    most_voted_turns(np.ones(1), np.ones(1), families.polar_rad, families.azimuth_rad, width_rad)
+    count_votes(np.eye(3), np.zeros(1, int), families, width_rad)
     _mark()

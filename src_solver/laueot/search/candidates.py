@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from laueot.matching.evidence import FINEST_NOISE_RAD, MIN_LOG_ODDS
-from laueot.matching.neighbours import rays_of_one
+from laueot.matching.neighbours import Places, Rays
 from laueot.matching.rivals import Sightings, winning_rival
 from laueot.matching.scene import Scene
 from laueot.matching.visibility import Visibility, as_levels, broad_log_odds
 from laueot.model.crystal import Poles, misorientation_deg, pseudo_symmetry, symmetry
-from laueot.model.forward import Reflections, triple, visible
+from laueot.model.forward import triple, visible_of_many
 from laueot.model.geometry import rotation_matrix
 from laueot.model.relations import CLOSE_DEG, sharing_turns
 from laueot.model.tables import Grains
 from laueot.runtime.compiled import Triple
-from laueot.search.refine import Pool, Prior, Score, assess, refine
+from laueot.search.refine import Fits, Pool, Prior, Score, Trials, assess, refine
 
 MIN_WEIGHT = 0.05
 CUBIC_ROTATIONS = 24
 MAX_TURNS = 3
 TIE_LOG_ODDS = 2.0
+MOST_RAYS = 50_000  # poles times views times grains, that are traced at once
 SCAN_POLES = 100  # the strongest, which seeds are tested against
 SCAN_SPOTS = 120  # on few frames, more poles, so as to have this many model spots
 
@@ -83,6 +84,23 @@ def as_grains(candidates: Sequence[Candidate]) -> Grains:
     )
 
 
+def as_places(candidates: Sequence[Candidate]) -> Places:
+    """With the widths of their matches for their reach."""
+    return Places(
+        np.array([c.orientation for c in candidates], float),
+        np.array([c.position_mm for c in candidates], float),
+        widths_rad(candidates),
+    )
+
+
+def _candidates(phase: int, fits: Fits) -> Iterator[Candidate]:
+    scores = map(Score, *(column.tolist() for column in fits[:3]))
+    for matrix, place_mm, score in zip(
+        fits.places.matrix, fits.places.position_mm.tolist(), scores, strict=True
+    ):
+        yield Candidate(phase, matrix, tuple(place_mm), score)
+
+
 def crowding(pool: Pool, width_rad: float) -> float:
     """How many spots a match of this width takes in by chance."""
     return 4 * math.pi * width_rad**2 * pool.mean_density
@@ -92,8 +110,8 @@ def spots_per_pole(scene: Scene, poles: Poles) -> np.ndarray:
     """How many model spots each pole gives over the whole measurement, on average, (M,)."""
     trials = max(2, 64 // len(scene.views.beam))
     turns = rotation_matrix(np.random.default_rng(0).normal(0, 2, (trials, 3)))
-    lit = [visible(scene.views, poles, turn, (0.0, 0.0, 0.0)).pole for turn in turns]
-    return np.bincount(np.concatenate(lit), minlength=len(poles.normal)) / trials
+    lit = visible_of_many(scene.views, poles, turns, np.zeros((trials, 3)))[1]
+    return np.bincount(lit.pole, minlength=len(poles.normal)) / trials
 
 
 class Matcher:
@@ -152,32 +170,31 @@ class Matcher:
         density /= np.maximum(weight, MIN_WEIGHT)
         return Pool(weight > 0, weight, density.astype(np.float32), mean)
 
-    def _lit(self, poles: Poles, grain: Candidate) -> tuple[Reflections, np.ndarray]:
-        """A grain's model spots, and their levels."""
-        scene, orientation = self.scene, np.ascontiguousarray(grain.orientation)
-        lit = visible(scene.views, poles, orientation, grain.position_mm)
+    def _trials(self, poles: Poles, phase: int, starts: Places) -> Trials:
+        scene, position_mm = self.scene, starts.position_mm
+        first, lit = visible_of_many(scene.views, poles, starts.matrix, position_mm)
+        grain = np.arange(len(position_mm), dtype=np.int32).repeat(first[1:] - first[:-1])
         log_odds = broad_log_odds(scene, lit, poles.d_min_A)
         if self._visibility:
-            log_odds += self._visibility.log_odds(scene, lit, grain.phase, grain.position_mm)
-        return lit, as_levels(log_odds)
+            log_odds += self._visibility.log_odds(scene, lit, phase, grain, position_mm)
+        rays = Rays(grain, lit.view_index, poles.normal.take(lit.pole, 0))
+        return Trials(first, rays, as_levels(log_odds), self._priors[phase], lit.pole)
+
+    def refine_many(self, pool: Pool, poles: Poles, phase: int, starts: Places) -> list[Candidate]:
+        """Fit each of N grains of one phase by itself, narrowing its matches from its reach."""
+        scene, narrowest_rad = self.scene, self.noise_rad or FINEST_NOISE_RAD
+        size, found = MOST_RAYS // (len(poles.normal) * len(scene.views.live) + 1) + 1, []
+        for begin in range(0, len(starts.matrix), size):
+            batch = Places(*(column[begin : begin + size] for column in starts))
+            trials = self._trials(poles, phase, batch)
+            found += _candidates(
+                phase, refine(scene.views, scene.grid, pool, trials, batch, narrowest_rad)
+            )
+        return found
 
     def refine(self, pool: Pool, poles: Sequence[Poles], start: Candidate) -> Candidate:
         """Fit a grain with the given poles, narrowing the matches from the width in its score."""
-        scene, narrowest_rad = self.scene, self.noise_rad or FINEST_NOISE_RAD
-        lit, level = self._lit(poles[start.phase], start)
-        score, orientation, position_mm = refine(
-            scene.views,
-            scene.grid,
-            pool,
-            rays_of_one(poles[start.phase], lit),
-            level,
-            self._priors[start.phase],
-            np.ascontiguousarray(start.orientation),
-            start.position_mm,
-            max(start.score.width_rad, narrowest_rad),
-            narrowest_rad,
-        )
-        return Candidate(start.phase, orientation, position_mm, score)
+        return self.refine_many(pool, poles[start.phase], start.phase, as_places([start]))[0]
 
     def best_setting(
         self, pool: Pool, poles: Sequence[Poles], candidate: Candidate, width_rad: float
@@ -206,11 +223,12 @@ class Matcher:
         ]
         if not turns:
             return candidate
-        fits = [self.refine(pool, poles, each) for each in (candidate, *starts)]
+        index = candidate.phase
+        fits = self.refine_many(pool, poles[index], index, as_places([candidate, *starts]))
         best = max(fit.score.log_odds for fit in fits)
         close = [fit for fit in fits if fit.score.log_odds >= min(best / 2, best)]
         if len(close) > 1:  # only the weak reflections may tell these apart
-            close = [self.refine(pool, self.poles, fit) for fit in close]
+            close = self.refine_many(pool, self.poles[index], index, as_places(close))
         # Of settings that tie, the one nearest to the sample's axes: the same whatever the seed.
         bar = max(fit.score.log_odds for fit in close) - TIE_LOG_ODDS
         tied = [fit for fit in close if fit.score.log_odds >= bar]
@@ -220,22 +238,11 @@ class Matcher:
 
     def assess(self, pool: Pool, candidate: Candidate) -> Claim:
         scene, phase, poles = self.scene, candidate.phase, self.poles[candidate.phase]
-        lit, level = self._lit(poles, candidate)
-        score, claimed, ratio, price = assess(
-            scene.views,
-            scene.grid,
-            pool,
-            rays_of_one(poles, lit),
-            level,
-            self._priors[phase],
-            candidate.orientation,
-            candidate.position_mm,
-            candidate.score.width_rad,
-        )
-        angle = scene.angle[lit.view_index]
-        seen = Sightings(
-            scene.setup.phases[phase], poles, lit.pole, angle, ratio, level, price, self._pile_up
-        )
+        place = as_places([candidate])
+        trial = self._trials(poles, phase, place)
+        score, claimed, ratio, price = assess(scene.views, scene.grid, pool, trial, place)
+        columns = trial.pole, scene.angle[trial.rays.view], ratio, trial.level
+        seen = Sightings(scene.setup.phases[phase], poles, *columns, price, self._pile_up)
         stands = not winning_rival(seen, score.log_odds, score.is_whole)
         return Claim(replace(candidate, score=score), claimed, stands)
 

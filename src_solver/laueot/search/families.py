@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,11 +31,15 @@ class Families:
     polar_rad: np.ndarray  # (F, M) from 0 to π/2
     azimuth_rad: np.ndarray  # (F, M) from 0 to 2π
 
-    def orientation(self, family: int, seed_frame: np.ndarray, turn_rad: float) -> np.ndarray:
-        """U with this family's pole on the seed, turned about it."""
-        cos, sin = math.cos(turn_rad), math.sin(turn_rad)
-        turn = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
-        return seed_frame @ turn @ self.frame[family].T
+    def orientation(
+        self, family: np.ndarray | int, seed_frame: np.ndarray, turn_rad: np.ndarray | float
+    ) -> np.ndarray:
+        """U (..., 3, 3) with this family's pole on the seed, turned about it."""
+        turn = np.zeros((*np.shape(turn_rad), 3, 3))
+        turn[..., 0, 0] = turn[..., 1, 1] = np.cos(turn_rad)
+        turn[..., 1, 0] = np.sin(turn_rad)
+        turn[..., 0, 1], turn[..., 2, 2] = -turn[..., 1, 0], 1
+        return seed_frame @ turn @ self.frame[family].swapaxes(-1, -2)
 
 
 def list_families(phase: Phase, poles: Poles, seed_poles: int = SEED_POLES) -> Families:

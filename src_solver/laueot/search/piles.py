@@ -128,8 +128,6 @@ class TurnScan:
 class PileSeeds:
     """The peaks of one pole map, highest first, each as a `frame_about` it."""
 
-    claims = True  # a find takes its spots at once, so the rest of the sweep has less clutter
-
     def __init__(
         self, normals: np.ndarray, weight: np.ndarray, families: Sequence[Families], blur_rad: float
     ) -> None:
@@ -150,7 +148,6 @@ class PileSeeds:
             for orientation in scan.orientations(self._evidence, seed_frame):
                 yield phase, orientation
 
-    def explain(self, poles: np.ndarray, spots: np.ndarray) -> None:
-        """Pass over the seeds that a grain with these poles (sample frame) and spots accounts
-        for."""
+    def explain(self, poles: np.ndarray) -> None:
+        """Pass over the seeds that a grain with these poles (sample frame) accounts for."""
         self._seeds = self._seeds[~near_any(self._seeds, poles, 2 * self._blur_rad)]

@@ -4,33 +4,28 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from laueot.model.crystal import Poles, symmetry
+from laueot.model.crystal import symmetry
 from laueot.model.forward import triple
 from laueot.model.stage import beams_at
-from laueot.runtime.compiled import Triple
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers, thread_map
-from laueot.search.candidates import Candidate, Claim, Matcher, crowding, untried
+from laueot.search.candidates import Candidate, Matcher, crowding
 from laueot.search.families import SEED_POLES, list_families
-from laueot.search.piles import PileSeeds
 from laueot.search.polemap import plane_normals
 from laueot.search.refine import Pool
-from laueot.search.votes import SpotSeeds
+from laueot.search.seeding import FIRST_WIDTH, PileSweep, SpotSweep, Sweep
 
 BLUR_FACTORS = (1.0, 0.7, 1.4, 0.5)  # tried in turn while sweeps find nothing
 MIN_PILE = 1.5  # spots per pole, for a pole map to be of use
-FIRST_WIDTH = 2.5  # of the matches, in blurs
 MIN_MATCH_SPOTS = 150  # model spots that a single-grain fit works with
 MAX_DRY_SWEEPS = 64
 MAX_FAILED_SEEDS = 48
 PROBE_SEEDS = 12  # may fail in a row, in a quick look
 PERSISTENCE = 3  # times the longest wait for a grain so far
 TRICKLE = 0.005  # of the grains found, in one sweep
-SEEDS_AHEAD = 6  # tried at once. Fixed, so that the result does not depend on the workers.
 PILOT_GRAINS = 8  # enough to estimate the noise from
 DEEP_SEED_FAMILIES = 50
 DEEP_SWEEPS = 2
@@ -38,13 +33,6 @@ DEEP_RAYS = 200_000  # poles times views, that one fit may trace
 DEEP_PAIRS = 1_000_000  # of a spot and a pole, that one family's vote may cost
 MAX_BLUR_RAD = math.radians(0.5)
 MIN_BLUR_RAD = math.radians(0.02)
-
-
-@dataclass(frozen=True)
-class _Sweep:
-    anchor_mm: Triple
-    blur_rad: float
-    poles: list[Poles]  # to refine with
 
 
 @dataclass(frozen=True)
@@ -66,28 +54,6 @@ class Finds:
     runners_up: list[Candidate]
     effort: Effort
     beaten: Candidate | None = None
-
-
-def _try_seed(
-    matcher: Matcher,
-    sweep: _Sweep,
-    seeds: PileSeeds | SpotSeeds,
-    pool: Pool,
-    job: tuple[np.ndarray, np.ndarray],
-) -> tuple[Claim | None, int]:
-    """Fit the trials of one seed to the spots still free. Returns the best, and their number."""
-    pool, width_rad, fits = pool._replace(free=job[0]), FIRST_WIDTH * sweep.blur_rad, []
-    for phase, orientation in seeds.trials(job[1]):
-        start = untried(phase, orientation, sweep.anchor_mm, width_rad)
-        fits.append(matcher.refine(pool, sweep.poles, start))
-        if seeds.claims and fits[-1].beats_clutter and fits[-1].score.is_whole:
-            break
-    best = max(fits, key=lambda fit: fit.score.log_odds, default=None)
-    if best is None:
-        return None, 0
-    if not best.beats_clutter:
-        return Claim(best, np.zeros(0, int), False), len(fits)
-    return matcher.assess(pool, matcher.best_setting(pool, sweep.poles, best, width_rad)), len(fits)
 
 
 class PoleSearch:
@@ -203,7 +169,7 @@ class PoleSearch:
         is_last = self._thorough and self._matcher.pile >= MIN_PILE
         return int(np.clip(math.ceil(wanted), len(BLUR_FACTORS) * (1 + is_last), most))
 
-    def _next_sweep(self, pool: Pool, dry: int) -> _Sweep:
+    def _next_sweep(self, pool: Pool, dry: int) -> Sweep:
         # Steps by powers of this root of x⁴ = x + 1 fill a cube evenly, however many are taken.
         place = (self._origin + self._sweeps / 1.2207440846 ** np.arange(1, 4)) % 1 - 0.5
         anchor_mm = 0.85 * place * self._scene.setup.sample_size_mm * (self._sweeps > 0)
@@ -213,38 +179,35 @@ class PoleSearch:
         by_chance = crowding(pool, FIRST_WIDTH * blur_rad)
         spots = max(MIN_MATCH_SPOTS, MIN_MATCH_SPOTS / math.log1p(1 / by_chance))
         poles = self._scanned if self._deep else self._matcher.strongest(spots)
-        return _Sweep(triple(anchor_mm), blur_rad, poles)
+        return Sweep(self._matcher, self._families, triple(anchor_mm), blur_rad, poles)
 
-    def _seeds(self, pool: Pool, sweep: _Sweep) -> PileSeeds | SpotSeeds:
+    def _seeds(self, pool: Pool, sweep: Sweep) -> PileSweep | SpotSweep:
         scene, normals = self._scene, np.empty((3, len(self._scene)), np.float32)
         beams = beams_at(scene.setup, np.array(sweep.anchor_mm), scene.views.beam)
         plane_normals(scene.grid, beams, sweep.anchor_mm, normals)
         if self._matcher.pile >= MIN_PILE:
-            return PileSeeds(normals, pool.weight * pool.free, self._families, sweep.blur_rad)
+            return PileSweep(sweep, pool, normals)
         # Brightest first, but shuffled enough for each sweep to try other seeds.
         spots = np.flatnonzero(pool.free)
         jitter = self._rng.random(len(spots))
         intensity = scene.spots.intensity[scene.source[spots]]
         rank = np.lexsort((jitter, -np.nan_to_num(intensity))).argsort()
         spots = spots[np.argsort((rank + 1) * (0.1 + jitter))]
-        return SpotSeeds(normals.T[spots], spots, self._families, sweep.blur_rad)
+        return SpotSweep(sweep, pool, normals, spots, self._most_failures)
 
     def _sweep(
-        self, pool: Pool, sweep: _Sweep, first_only: bool
+        self, pool: Pool, sweep: Sweep, first_only: bool
     ) -> tuple[list[Candidate], list[Candidate], Pool]:
         """From one anchor: the whole grains, the other finds, and the spots that are left."""
-        matcher, seeds, effort = self._matcher, self._seeds(pool, sweep), self._effort
-        work = partial(_try_seed, matcher, sweep, seeds, pool)
-        # Each seed sees the spots as they were a fixed number of seeds before, on any thread count.
-        jobs = ((pool.free, seed_frame) for seed_frame in seeds)
+        seeds, effort = self._seeds(pool, sweep), self._effort
         found: list[Candidate] = []
         waiting: list[Candidate] = []
         failures, longest, tries, self._runners_up = 0, effort.failed_seeds, effort.tries, []
         patience = max(
             seeds.patience, self._thorough * min(PERSISTENCE * longest, MAX_FAILED_SEEDS)
         )
-        for claim, fits in self._workers(work, jobs, SEEDS_AHEAD):
-            tries, claim = tries + fits, claim and matcher.up_to_date(pool, claim)
+        for claim, fits in seeds.outcomes(self._workers):
+            tries += fits
             if not (claim and claim.stands):
                 if claim:
                     (self._beaten if len(claim.spots) else self._runners_up).append(claim.candidate)
@@ -252,15 +215,9 @@ class PoleSearch:
                 if failures >= min(patience, self._most_failures):
                     break
                 continue
-            best = claim.candidate
-            seeds.explain(matcher.strong[best.phase].normal @ best.orientation.T, claim.spots)
             longest, failures = max(longest, failures), 0
-            if seeds.claims and best.score.is_whole:
-                found.append(best)
-                pool = pool.without(claim.spots)
-            else:
-                waiting.append(best)
+            (found if seeds.take(claim) else waiting).append(claim.candidate)
             if first_only and len(found) >= PILOT_GRAINS:
                 break
         self._effort = replace(effort, tries=tries, failed_seeds=longest)
-        return found, waiting, pool
+        return found, waiting, seeds.pool

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +38,7 @@ from laueot.search.rough import (
     spread_errors,
     turned_by_quarters,
 )
-from laueot.search.votes import SHARES, most_voted_turns
+from laueot.search.votes import SHARES, count_votes
 
 FEW_SPOTS, MANY_SPOTS = 40, 300  # the brightest: of a crystal or two, and of a crowd
 VOTING_SPOTS, FITTED_SPOTS = 45, 150  # model spots
@@ -162,16 +161,7 @@ class _Frame:
     def vote(self, error: np.ndarray) -> Trial:
         """The best orientation under this error."""
         families, normals = self._families, lab_normals(self.detector, self._local_mm, error)
-        frames = np.array([frame_about(triple(normal)) for normal in normals[self._seeds]])
-        local = normals @ frames
-        local *= np.where(local[..., 2:] < 0, -1, 1)
-        local = np.take_along_axis(local, np.argsort(-local[..., 2:], axis=1), 1)
-        polar = np.arccos(np.minimum(local[..., 2], 1))
-        azimuth = np.arctan2(local[..., 1], local[..., 0])
-        count = partial(most_voted_turns, tolerance=self.tolerance_rad, nearest=5)
-        poles = families.polar_rad, families.azimuth_rad
-        votes = np.array([count(*each, *poles) for each in zip(polar, azimuth, strict=True)])
-        most, turn = votes[:, 0], votes[:, 1]
+        frames, most, turn = count_votes(normals, self._seeds, families, self.tolerance_rad, 5)
         trials = []
         for stage in range(len(SHARES)):
             seed, family = np.unravel_index(most[:, stage].argmax(), most[:, stage].shape)

@@ -1,4 +1,4 @@
-"""One grain against the unexplained spots: annealed Gauss-Newton on soft matches."""
+"""Single grains against the unexplained spots: annealed Gauss-Newton on soft matches."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from laueot.matching.evidence import LEVELS, parameter_cost, weigh
-from laueot.matching.neighbours import MAX_NEIGHBOURS, Pairs, Places, Rays, pair_up, place_of_one
+from laueot.matching.neighbours import MAX_NEIGHBOURS, Pairs, Places, Rays, pair_up
 from laueot.matching.scene import Grid
-from laueot.model.forward import Views, triple
-from laueot.runtime.compiled import Triple, inner, kernel, solve_in_place, turn_in_place
+from laueot.model.forward import Views
+from laueot.runtime.compiled import Triple, inner, kernel, row, solve_in_place, turn_in_place
 
 REACH = 3.0  # in widths: takes in 99% of true matches
 MIN_REACH = 2.6  # what a grain's moves may leave of it, before its rays are paired anew
@@ -45,6 +45,28 @@ class Score(NamedTuple):
 class Prior(NamedTuple):
     symmetry_count: int
     spread_mm: Triple
+
+
+class Trials(NamedTuple):
+    """The K model spots of N grains of one phase, grain by grain."""
+
+    first: np.ndarray  # (N + 1,) each grain's first
+    rays: Rays
+    level: np.ndarray  # (K,)
+    prior: Prior
+    pole: np.ndarray  # (K,)
+
+
+class Fits(NamedTuple):
+    """N grains, each at its best `Score`."""
+
+    log_odds: np.ndarray
+    is_whole: np.ndarray
+    width_rad: np.ndarray
+    places: Places
+
+    def score(self, n: int) -> Score:
+        return Score(self.log_odds.item(n), self.is_whole.item(n), self.width_rad.item(n))
 
 
 class _Step(NamedTuple):
@@ -158,105 +180,100 @@ def _take_step(
 
 
 @inner
-def _move(places: Places, change: np.ndarray) -> None:
-    turn_in_place(places.matrix[0], (change[0], change[1], change[2]))
+def _move(places: Places, n: int, change: np.ndarray) -> None:
+    turn_in_place(places.matrix[n], (change[0], change[1], change[2]))
     for axis in range(3):
-        places.position_mm[0, axis] += change[3 + axis]
+        places.position_mm[n, axis] += change[3 + axis]
 
 
 @kernel
-def anneal(
+def _anneal(
     views: Views,
     grid: Grid,
     pool: Pool,
-    rays: Rays,
-    level: np.ndarray,
-    prior: Prior,
+    trials: Trials,
     places: Places,
-    best_place: Places,
-    widths_rad: tuple[float, float],
+    fits: Fits,
+    narrowest_rad: float,
     reach: float,
     steps: int,
-) -> tuple[float, bool, float, float, np.ndarray, np.ndarray]:
-    """Narrow the matches from the first width to the second, while the odds rise. The grain starts
-    at `places`, and `best_place` is filled. Returns the fields of the best `Score`, and the last
-    step's log ratio, ratios and odds of a miss.
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Narrow each grain's matches while its odds rise. It starts at `places`, with its width in
+    `fits`, which are filled with the best. Returns the last step's log ratio, ratios and odds of a
+    miss.
 
     Pairing costs more than a step, so steps move the rays along their Jacobians for as long as the
     pairs hold.
     """
-    (width_rad, narrowest_rad), change, position_mm = widths_rad, np.zeros(6), places.position_mm
-    best_odds, is_whole, best_rad, stalled, index = -math.inf, False, width_rad, 0, 0
-    while True:
-        reach_rad = places.reach_rad[0] = reach * width_rad
-        pairs = pair_up(views, grid, pool.free, rays, places, MAX_NEIGHBOURS)
+    (grain, view, normal), position_mm, best = trials.rays, places.position_mm, fits.places
+    for n in range(len(position_mm)):
+        begin, end = trials.first[n], trials.first[n + 1]
+        rays = Rays(grain[begin:end], view[begin:end], normal[begin:end])
+        level, width_rad, stalled, index = trials.level[begin:end], fits.width_rad[n], 0, 0
         while True:
-            at_mm = position_mm[0, 0], position_mm[0, 1], position_mm[0, 2]
-            step = _take_step(pairs, level, pool.density, prior, at_mm, change, width_rad)
-            gained = step.log_odds > best_odds + 0.02 * abs(step.log_ratio)
-            stalled, index = 0 if gained else stalled + 1, index + 1
-            if step.log_odds > best_odds:
-                best_odds, is_whole, best_rad = step.log_odds, step.is_whole, width_rad
-                for a in range(3):
-                    best_place.position_mm[0, a] = position_mm[0, a]
-                    for b in range(3):
-                        best_place.matrix[0, a, b] = places.matrix[0, a, b]
-                _move(best_place, change)
-            is_spent = step.log_ratio < 3 or stalled >= (2 if width_rad <= narrowest_rad else 3)
-            if index >= steps or (index >= TRIAL_STEPS and is_spent):
-                return best_odds, is_whole, best_rad, step.log_ratio, step.ratio, step.miss_odds
-            change, width_rad = step.change, max(width_rad * COOLING, narrowest_rad)
-            if not MIN_REACH < (reach_rad - step.move_rad) / width_rad < 2 * REACH:
+            reach_rad = places.reach_rad[n] = reach * width_rad
+            pairs = pair_up(views, grid, pool.free, rays, places, MAX_NEIGHBOURS)
+            change, at_mm = np.zeros(6), row(position_mm, n)
+            while True:
+                step = _take_step(
+                    pairs, level, pool.density, trials.prior, at_mm, change, width_rad
+                )
+                gained = step.log_odds > fits.log_odds[n] + 0.02 * abs(step.log_ratio)
+                stalled, index = 0 if gained else stalled + 1, index + 1
+                if step.log_odds > fits.log_odds[n]:
+                    fits.log_odds[n], fits.is_whole[n] = step.log_odds, step.is_whole
+                    fits.width_rad[n] = width_rad
+                    for a in range(3):
+                        best.position_mm[n, a] = position_mm[n, a]
+                        for b in range(3):
+                            best.matrix[n, a, b] = places.matrix[n, a, b]
+                    _move(best, n, change)
+                is_spent = step.log_ratio < 3 or stalled >= (2 if width_rad <= narrowest_rad else 3)
+                is_done = index >= steps or (index >= TRIAL_STEPS and is_spent)
+                change, width_rad = step.change, max(width_rad * COOLING, narrowest_rad)
+                if is_done or not MIN_REACH < (reach_rad - step.move_rad) / width_rad < 2 * REACH:
+                    break
+            if is_done:
                 break
-        _move(places, change)
-        change = np.zeros(6)
+            _move(places, n, change)
+    return step.log_ratio, step.ratio, step.miss_odds
+
+
+def _unfitted(starts: Places) -> tuple[Places, Fits]:
+    """Two copies: one to move, and one for the best."""
+    moving, best = (Places(*(np.array(each, float, order="C") for each in starts)) for _ in "12")
+    count = len(starts.matrix)
+    return moving, Fits(np.full(count, -math.inf), np.zeros(count, bool), best.reach_rad, best)
 
 
 def refine(
-    views: Views,
-    grid: Grid,
-    pool: Pool,
-    rays: Rays,
-    level: np.ndarray,
-    prior: Prior,
-    orientation: np.ndarray,
-    position_mm: Triple,
-    widest_rad: float,
-    narrowest_rad: float,
-) -> tuple[Score, np.ndarray, Triple]:
-    """The best score, orientation and position. The width at that score estimates the noise, if
-    `narrowest_rad` lets it."""
-    start, best = (place_of_one(orientation, position_mm, 0.0) for _ in range(2))
-    widths_rad = float(widest_rad), float(narrowest_rad)
-    ends = anneal(views, grid, pool, rays, level, prior, start, best, widths_rad, REACH, MAX_STEPS)
-    return Score(*ends[:3]), best.matrix[0], triple(best.position_mm[0])
+    views: Views, grid: Grid, pool: Pool, trials: Trials, starts: Places, narrowest_rad: float
+) -> Fits:
+    """Fit each of at least one start by itself. Its reach is the first width of its matches. The
+    width at the best score estimates the noise, if `narrowest_rad` lets it."""
+    places, fits = _unfitted(starts)
+    np.maximum(fits.width_rad, narrowest_rad, out=fits.width_rad)
+    _anneal(views, grid, pool, trials, places, fits, float(narrowest_rad), REACH, MAX_STEPS)
+    return fits
 
 
 def assess(
-    views: Views,
-    grid: Grid,
-    pool: Pool,
-    rays: Rays,
-    level: np.ndarray,
-    prior: Prior,
-    orientation: np.ndarray,
-    position_mm: Triple,
-    width_rad: float,
+    views: Views, grid: Grid, pool: Pool, trial: Trials, start: Places
 ) -> tuple[Score, np.ndarray, np.ndarray, float]:
-    """A grain's score as it stands, the spots that it would claim, each model spot's ratio (K,),
+    """One grain's score as it stands, the spots that it would claim, each model spot's ratio (K,),
     and the price of its parameters."""
-    place, spare = (place_of_one(orientation, position_mm, 0.0) for _ in range(2))
-    widths_rad = float(width_rad), float(width_rad)
-    log_odds, is_whole, _, log_ratio, ratio, miss_odds = anneal(
-        views, grid, pool, rays, level, prior, place, spare, widths_rad, CLAIM_REACH, 1
+    (place, fit), width_rad = _unfitted(start), float(start.reach_rad[0])
+    log_ratio, ratio, miss_odds = _anneal(
+        views, grid, pool, trial, place, fit, width_rad, CLAIM_REACH, 1
     )
+    rays, level, score = trial.rays, trial.level, fit.score(0)
     pairs = pair_up(views, grid, pool.free, rays, place, MAX_NEIGHBOURS)
 
     # Drawn by lot. Always taking the likeliest would leave the second likeliest behind, and in a
     # crowd those look like a second grain.
     running = likelihood_ratios(pairs, pool.density, width_rad)
     before, after = running[pairs.first[:-1]], running[pairs.first[1:]]
-    share = (np.arange(len(level)) * 0.6180339887 + orientation[0, 0]) % 1
+    share = (np.arange(len(level)) * 0.6180339887 + start.matrix[0, 0, 0]) % 1
     lot = before + share * (after - before + miss_odds[level])
     claimed = pairs.spot[running.searchsorted(lot[lot < after], "right") - 1]
-    return Score(log_odds, is_whole, width_rad), claimed, ratio, log_ratio - log_odds
+    return score, claimed, ratio, log_ratio - score.log_odds

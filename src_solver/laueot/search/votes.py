@@ -7,124 +7,134 @@ pole votes for the turn about the seed that would make it so.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from laueot.model.forward import triple
-from laueot.runtime.compiled import kernel
+from laueot.runtime.compiled import inner, kernel, normalised, row
 from laueot.search.families import Families, frame_about
 
-SEEDS = 150  # per sweep
 SHARES = (1 / 9, 1 / 3, 1.0)  # of the poles: a weak grain stands out on the strongest alone
-TRIALS = 2  # per share and phase
+TRIALS = 2  # per seed, share and phase
+NEAREST = 20  # tolerances: a pole so near to the seed cannot tell one turn from another
+# arctan(t) / t in powers of t², highest first, to 1e-5 rad (Abramowitz and Stegun, 4.4.47).
+ARCTAN = (0.0208351, -0.0851330, 0.1801410, -0.3302995, 0.9998660)
 
 
-def most_voted_turns(
-    spot_polar: np.ndarray,
-    spot_azimuth: np.ndarray,
-    pole_polar: np.ndarray,
-    pole_azimuth: np.ndarray,
-    tolerance: float,
-    nearest: int = 20,
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each of SHARES and each family: the most votes for one turn, and that turn.
+class Votes(NamedTuple):
+    """For S seeds, each of SHARES, and F families."""
 
-    Angles are in radians about the seed, with the spots sorted by polar angle. A pole within
-    `nearest` tolerances of the seed cannot tell one turn from another, and has no vote.
-    """
-    bins = int(4 * math.pi / tolerance)
-    first = np.searchsorted(spot_polar, np.arange(bins // 4 + 8) / (bins / (2 * math.pi)))
-    votes = np.empty(bins, np.float32)
-    most, turn = np.empty((2, len(SHARES), len(pole_polar)))
-    angles = spot_polar, spot_azimuth, pole_polar, pole_azimuth
-    _vote(*angles, tolerance, nearest, first, votes, most, turn)
-    return most, turn
+    frame: np.ndarray  # (S, 3, 3) `frame_about` each seed
+    most: np.ndarray  # (S, 3, F) the most votes for one turn
+    turn_rad: np.ndarray  # (S, 3, F) that turn
+
+
+@inner
+def _arctan2(y: float, x: float) -> float:
+    """Unlike the library's, this can be vectorised."""
+    ratio, series = min(abs(x), abs(y)) / (max(abs(x), abs(y)) + 1e-30), 0.0
+    for index in range(len(ARCTAN)):
+        series = series * ratio * ratio + ARCTAN[index]
+    angle = math.pi / 2 - series * ratio if abs(y) > abs(x) else series * ratio
+    return math.copysign(math.pi - angle if x < 0 else angle, y)
+
+
+@kernel
+def _sort_into_rings(
+    normals: np.ndarray, frame: np.ndarray, per_rad: float, first: np.ndarray, angles: np.ndarray
+) -> None:
+    """Fill `angles` (4, I) with the polar angles and the azimuths of the `normals` (3, I) about a
+    seed, in bins: first as they come, and then ring by ring. Ring r begins at `first[r]`."""
+    xs, ys, zs, polar, azimuth = normals[0], normals[1], normals[2], angles[0], angles[1]
+    (ax, bx, cx), (ay, by, cy), (az, bz, cz) = row(frame, 0), row(frame, 1), row(frame, 2)
+    for i in range(len(xs)):
+        x = xs[i] * ax + ys[i] * ay + zs[i] * az
+        y = xs[i] * bx + ys[i] * by + zs[i] * bz
+        z = xs[i] * cx + ys[i] * cy + zs[i] * cz
+        polar[i] = _arctan2(math.sqrt(x * x + y * y), abs(z)) * per_rad
+        azimuth[i] = _arctan2(y * z, x * z) * per_rad  # of the end that is nearer to the seed
+    for ring in range(len(first)):
+        first[ring] = 0
+    for i in range(len(xs)):
+        first[int(polar[i])] += 1
+    for ring in range(1, len(first)):
+        first[ring] += first[ring - 1]
+    for i in range(len(xs)):
+        first[int(polar[i])] -= 1
+        place = first[int(polar[i])]
+        angles[2, place], angles[3, place] = polar[i], azimuth[i]
 
 
 @kernel
 def _vote(
-    spot_polar: np.ndarray,
-    spot_azimuth: np.ndarray,
-    pole_polar: np.ndarray,
-    pole_azimuth: np.ndarray,
-    tolerance: float,
-    nearest: int,
+    angles: np.ndarray,
     first: np.ndarray,
+    poles: np.ndarray,
+    nearest: float,
     votes: np.ndarray,
     most: np.ndarray,
     turn: np.ndarray,
 ) -> None:
-    """Fill `most` and `turn`. `first` is the first spot of each ring, which is one bin of `votes`
-    wide. The arrays come from numpy, because making them here is slow to compile."""
-    bins, (families, poles) = len(votes), pole_polar.shape
-    per_rad = bins / (2 * math.pi)
-    for family in range(families):
+    """Fill `most` and `turn` (3, F) for one seed. `poles` (F, M, 3) has each one's polar angle, its
+    azimuth, and the half width of its vote. Angles are in bins of `votes`, two to a tolerance."""
+    bins, polar, azimuth = len(votes), angles[2], angles[3]
+    for family in range(len(poles)):
         for slot in range(bins):
             votes[slot] = 0
-        done, best = 0, 0
+        done, best, highest = 0, 0, 0.0
         for stage in range(len(SHARES)):
-            for m in range(done, int(SHARES[stage] * poles)):
-                polar = pole_polar[family, m]
-                if polar < nearest * tolerance:
+            end = int(SHARES[stage] * poles.shape[1])
+            for m in range(done, end):
+                radius, start, half_width = row(poles[family], m)
+                if radius < nearest:
                     continue
-                ring, half_width = int(polar * per_rad), 2 / math.sin(polar)
-                for i in range(first[ring - 2], first[ring + 3]):
-                    gap = (spot_polar[i] - polar) / tolerance
-                    height = 1 - gap * gap
+                for i in range(first[int(radius) - 2], first[int(radius) + 3]):
+                    height = 1 - (polar[i] - radius) ** 2 / 4
                     if height <= 0:
                         continue
-                    centre = (spot_azimuth[i] - pole_azimuth[family, m]) * per_rad + 2 * bins
-                    for at in range(int(centre - half_width) + 1, int(centre + half_width) + 1):
-                        slot = at % bins
-                        aside = (at - centre) / half_width
-                        if aside * aside < height:
-                            votes[slot] += height - aside * aside
-                        if votes[slot] > votes[best]:
-                            best = slot
-            done = int(SHARES[stage] * poles)
-            most[stage, family], turn[stage, family] = votes[best], best / per_rad
+                    centre, span = azimuth[i] - start, half_width * math.sqrt(height)
+                    centre += bins * (2 if centre < span - bins else centre < span)
+                    for at in range(int(centre - span) + 1, int(centre + span) + 1):
+                        slot = np.uint32(at - bins if at >= bins else at)
+                        total = votes[slot] + height - ((at - centre) / half_width) ** 2
+                        votes[slot] = total
+                        if total > highest:
+                            best, highest = int(slot), total
+            done, most[stage, family], turn[stage, family] = end, highest, best
 
 
-class SpotSeeds:
-    """Single spots, in the given order, each as a `frame_about` its plane normal."""
+def count_votes(
+    normals: np.ndarray,
+    seeds: np.ndarray,
+    families: Families,
+    tolerance_rad: float,
+    nearest: int = NEAREST,
+) -> Votes:
+    """Of the plane normals (I, 3) of the spots, for each of the `seeds` (S,) among them."""
+    bins = int(4 * math.pi / tolerance_rad)
+    per_rad, polar_rad = bins / (2 * math.pi), families.polar_rad
+    half_width = 2 / np.maximum(np.sin(polar_rad), 1e-9)
+    poles = np.stack([polar_rad * per_rad, families.azimuth_rad * per_rad, half_width], -1)
+    frames = np.array([frame_about(normalised(triple(normal))) for normal in normals[seeds]])
+    # The arrays come from numpy, because making them in a kernel is slow to compile.
+    columns, angles = np.array(normals.T, float, order="C"), np.empty((4, len(normals)))
+    first, votes = np.empty(bins // 4 + 8, np.int32), np.empty(bins)
+    most, turn = np.empty((2, len(seeds), len(SHARES), len(poles)))
+    for frame, its_most, its_turn in zip(frames, most, turn, strict=True):
+        _sort_into_rings(columns, frame, per_rad, first, angles)
+        _vote(angles, first, poles, 2.0 * nearest, votes, its_most, its_turn)
+    return Votes(frames, most, turn / per_rad)
 
-    patience = SEEDS
-    # On one frame a grain's low orders also fit its twins, so all finds compete before any claims.
-    claims = False
 
-    def __init__(
-        self, normals: np.ndarray, spots: np.ndarray, families: Sequence[Families], blur_rad: float
-    ) -> None:
-        self._normals, self._spots, self._families = normals.astype(float), spots, families
-        self._tolerance_rad = 2 * blur_rad
-        self._explained: set[int] = set()
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        for normal, spot in zip(self._normals[:SEEDS], self._spots, strict=False):
-            if spot not in self._explained:
-                yield frame_about(triple(normal / np.linalg.norm(normal)))
-
-    def trials(self, seed_frame: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """The phases and orientations to try for one seed."""
-        local = self._normals @ seed_frame
-        local *= np.where(local[:, 2:] < 0, -1, 1)
-        local = local[np.argsort(-local[:, 2])]
-        polar = np.arccos(np.minimum(local[:, 2], 1))
-        azimuth = np.arctan2(local[:, 1], local[:, 0])
-        for phase, families in enumerate(self._families):
-            most, turn = most_voted_turns(
-                polar, azimuth, families.polar_rad, families.azimuth_rad, self._tolerance_rad
-            )
-            tried = set()
-            for stage in reversed(range(len(SHARES))):
-                for family in np.argsort(-most[stage])[:TRIALS]:
-                    key = family, round(turn[stage, family] / self._tolerance_rad)
-                    if most[stage, family] > 1 and key not in tried:
-                        tried.add(key)
-                        yield phase, families.orientation(family, seed_frame, turn[stage, family])
-
-    def explain(self, poles: np.ndarray, spots: np.ndarray) -> None:
-        """Pass over the seeds that a grain with these poles (sample frame) and spots accounts
-        for."""
-        self._explained.update(spots.tolist())
+def best_trials(
+    votes: Votes, families: Families, tolerance_rad: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The orientations (N, 3, 3) that are worth a fit, and the seed (N,) of each."""
+    family = np.argsort(-votes.most)[..., :TRIALS]
+    most, turn_rad = (np.take_along_axis(each, family, 2) for each in votes[1:])
+    seed = np.broadcast_to(np.arange(len(most))[:, None, None], most.shape)
+    seed, family, turn_rad = (each[most > 1] for each in (seed, family, turn_rad))
+    step = (turn_rad / tolerance_rad).round().astype(int)
+    rows = np.unique((seed * 2**20 + family) * 2**20 + step, return_index=True)[1]
+    return families.orientation(family[rows], votes.frame[seed[rows]], turn_rad[rows]), seed[rows]
