@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import gc
-import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -219,7 +218,6 @@ def simulate(
 
 def main() -> None:
     gc.set_threshold(200_000)  # loading torch makes a million objects, and none is garbage
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # spares torch most of its page faults
     atexit.register(gc.freeze)  # and the exit a last search through them all
     for stream in (sys.stdout, sys.stderr):  # a log in a legacy code page has no ω
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")

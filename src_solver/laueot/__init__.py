@@ -6,6 +6,7 @@ import.
 
 from __future__ import annotations
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from laueot.model.tables import Grains, Spots
     from laueot.pipeline.solve import index, refit
     from laueot.runtime.errors import Cancelled, InputError
+
+# Large pages. Without them, torch takes ten times as long to get an array as to fill it.
+os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 _HOMES = {
     "Cancelled": "runtime.errors",

@@ -19,7 +19,7 @@ from laueot.fit.graph import Graph, link
 from laueot.fit.intensities import Intensities
 from laueot.fit.rates import Rates
 from laueot.fit.sensitivity import Sensitivity
-from laueot.fit.shapes import EVEN, learn_mix, weighed
+from laueot.fit.shapes import EVEN, Mix, learn_mix, weighed
 from laueot.fit.trust import determines_strain
 from laueot.matching.echoes import Holders
 from laueot.matching.scene import Scene
@@ -63,6 +63,7 @@ class Fit:
     free: tuple[Part, ...] = ()  # the parts of the set-up that were refined
     intensities: Intensities | None = None
     is_short: bool = False  # it has stopped short of convergence, for the time being
+    mix: Mix = EVEN
 
 
 def choose_transport(settings: Settings, rates: Rates, belief: Belief) -> Transport:
@@ -185,19 +186,22 @@ def fit_grains(
     free: tuple[Part, ...] = (),
     with_intensities: bool = False,
     may_stop_short: bool = False,
+    mix: Mix = EVEN,
 ) -> Fit:
     """Fit at least one grain, starting from each one's noise (N,). `pins` maps spots to grains.
 
     The `free` parts of the set-up are refined too.
     The visible reflections and their neighbours are listed anew whenever the grains have moved.
     A fit that `may_stop_short` does not wait for the last grains of a very large graph to settle.
+    The `mix` of an earlier fit saves learning it again.
     """
     reach = _reach_sigmas(scene, noise_rad)
     graph = link(scene, poles, grains, reach * noise_rad, settings.device, pins, margin=True)
+    graph = weighed(graph, mix)
     intensities = Intensities(graph) if with_intensities else None
     is_as_printed = settings.transport != "outlier"  # then intensities only give the volumes
     rates = Rates(graph, noise_rad, learn_noise, None if is_as_printed else intensities)
-    strained, settled, is_short, mix = None, False, False, EVEN
+    strained, settled, is_short = None, False, False
     for links in range(MAX_LINKS * (2 if free else 1)):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
         belief = _learn(rates, graph.squares, 1 if links else 2)
@@ -215,7 +219,7 @@ def fit_grains(
             joint = JointStep(graph, strained)
             calibration = calibration_step(joint, belief, rates.noise_rad, free)
             poles = _poles_of(calibration.setup, scene.setup, poles)
-            scene, grains = scene.moved(calibration.setup), calibration.grains
+            scene, grains = scene.nudged(calibration.setup), calibration.grains
             settled &= calibration.shift_sigmas < 0.05
         reach_rad = reach * rates.noise_rad.cpu().numpy()
         graph = link(scene, poles, grains, reach_rad, settings.device, pins, margin=True)
@@ -229,7 +233,7 @@ def fit_grains(
     if intensities and is_as_printed:
         intensities.attach(graph)
         intensities.learn(belief.probability)
-    return Fit(graph, rates, belief, transport, strained, settled, free, intensities, is_short)
+    return Fit(graph, rates, belief, transport, strained, settled, free, intensities, is_short, mix)
 
 
 def sensitivity(fit: Fit, most_rows: int, with_strain: bool = False) -> Sensitivity:

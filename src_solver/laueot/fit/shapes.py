@@ -10,7 +10,9 @@ what no image shows, such as a distortion. The residuals decide on the *mix* of 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -28,9 +30,14 @@ MOST_MATCHES = 5000  # that it is learnt from
 IDENTITY = np.array([1.0, 0.0, 1.0])
 
 
-def _relative(shapes_rad2: np.ndarray) -> np.ndarray:
-    """(I, 2, 3) over their usual size."""
-    return shapes_rad2 / (np.median(shapes_rad2 @ IDENTITY, 0)[:, None] / 2 + 1e-30)
+def _mixed(shapes: np.ndarray, mix: Mix) -> np.ndarray:
+    return mix[0] * shapes[:, 0] + mix[1] * shapes[:, 1]
+
+
+def _neighbours(mix: Mix) -> Iterator[Mix]:
+    """With `mix` itself."""
+    e, m = (SHARES[max(SHARES.index(share) - 1, 0) : SHARES.index(share) + 2] for share in mix)
+    return product(e, m)
 
 
 def _roots(covariance: np.ndarray) -> np.ndarray:
@@ -44,23 +51,26 @@ def learn_mix(step: JointStep, belief: Belief, mix: Mix) -> Mix:
     """The likeliest for the residuals of `step`, unless the present `mix` is about as good. Each
     grain has a noise of its own."""
     graph = step.graph
-    if graph.scene.shapes_rad2 is None:
+    if graph.scene.shapes is None:
         return mix
     is_match = belief.probability > 0.5
     is_match[graph.pinned] = False
     matches = torch.nonzero(is_match)[:, 0]
     matches = matches[:: len(matches) // MOST_MATCHES + 1]
     within, out = graph.in_radians(step.residuals())[:, matches].double().cpu().numpy()
-    shapes = _relative(graph.scene.shapes_rad2)[graph.edges.spot[matches].cpu().numpy()]
+    shapes = graph.scene.shapes[graph.edges.spot[matches].cpu().numpy()]
     grain = graph.edges.model[matches].cpu().numpy() // graph.shape[1]
     count = np.bincount(grain)
 
+    @cache
     def log_likelihood(trial: Mix) -> float:
-        a, b, c = _roots(IDENTITY + np.array(trial) @ shapes)
+        a, b, c = _roots(IDENTITY + _mixed(shapes, trial))
         squares = np.bincount(grain, (within / a) ** 2 + ((out - b * within / a) / c) ** 2)
         return float(-count @ np.log(squares + 1e-30) - np.log(a * c).sum())
 
-    best = max(product(SHARES, SHARES), key=log_likelihood)
+    best = mix
+    while (higher := max(best, *_neighbours(best), key=log_likelihood)) != best:
+        best = higher
     return best if log_likelihood(best) > log_likelihood(mix) + PRICE else mix
 
 
@@ -69,12 +79,12 @@ def weighed(graph: Graph, mix: Mix) -> Graph:
 
     A grain's covariances are scaled to a mean of 1, so that its noise is still its rms residual.
     """
-    if mix == EVEN or graph.scene.shapes_rad2 is None:
+    if mix == EVEN or graph.scene.shapes is None:
         return graph
     edges, (grains, slots) = graph.edges, graph.shape
     nearest = edges.best_per_model(1 / (graph.squares + 1e-20))
     model, spot = edges.model[nearest].cpu().numpy(), edges.spot[nearest].cpu().numpy()
-    own = IDENTITY + np.array(mix) @ _relative(graph.scene.shapes_rad2)[spot]
+    own = IDENTITY + _mixed(graph.scene.shapes[spot], mix)
     grain = model // slots
     usual = np.bincount(grain, own @ IDENTITY / 2)[grain] / np.bincount(grain)[grain]
     covariance = np.tile(IDENTITY, (grains * slots, 1))

@@ -17,6 +17,7 @@ from laueot.model.forward import triple, visible
 from laueot.model.geometry import rotation_matrix
 from laueot.model.relations import aligned, close_pairs
 from laueot.model.tables import Grains
+from laueot.runtime.workers import thread_map_batched
 
 REACH = 5.0  # in σ
 MOST_APART = 40.0  # in σ: beyond this, a wrong sign fits too few spots to hold a fit
@@ -28,7 +29,7 @@ def _better_pair(
     scene: Scene, known: Holders, rows: np.ndarray, theirs: np.ndarray
 ) -> Grains | None:
     """The two grains in these rows with their spots shared out anew, if that fits better.
-    `theirs` (I,) marks those spots."""
+    `theirs` lists those spots."""
     pair = aligned(scene.setup.phases[known.grains.phase[rows[0]]], known.grains[rows])
     poles, sigma = known.poles[pair.phase[0]], float(known.noise_rad[rows].mean())
     orientation, position_mm = pair.orientation[0].copy(), triple(pair.position_mm[0])
@@ -38,8 +39,9 @@ def _better_pair(
     if apart_rad > MOST_APART * sigma:
         return None
     rays = rays_of_one(poles, visible(scene.views, poles, orientation, position_mm))
+    grid = scene.grid_of(np.sort(theirs))
     place = place_of_one(orientation, position_mm, float(apart_rad) + REACH * sigma)
-    pairs = pair_up(scene.views, scene.grid, theirs, rays, place, MAX_NEIGHBOURS)
+    pairs = pair_up(scene.views, grid, scene.everything, rays, place, MAX_NEIGHBOURS)
     twice = np.flatnonzero(np.diff(pairs.first) == 2)
     if len(twice) < MIN_REFLECTIONS:
         return None
@@ -72,14 +74,15 @@ def untangled(fit: Fit) -> Grains | None:
     known = holders(fit)
     moved: set[int] = set()
     orientation, position_mm = grains.orientation.copy(), grains.position_mm.copy()
-    # One mask serves all pairs: to make each its own would cost more than its test.
-    theirs, by_holder = np.zeros(len(scene), bool), np.argsort(known.holder)
+    by_holder = np.argsort(known.holder)
     spots_of = np.split(by_holder, np.bincount(known.holder + 1, minlength=len(grains)).cumsum())
-    for rows in pairs:
-        spots = np.concatenate([spots_of[n + 1] for n in rows])
-        theirs[spots] = True
-        if moved.isdisjoint(rows) and (better := _better_pair(scene, known, rows, theirs)):
+
+    def tried(index: int) -> Grains | None:
+        theirs = np.concatenate([spots_of[n + 1] for n in pairs[index]])
+        return _better_pair(scene, known, pairs[index], theirs)
+
+    for rows, better in zip(pairs, thread_map_batched(tried, len(pairs)), strict=True):
+        if better and moved.isdisjoint(rows):
             orientation[rows], position_mm[rows] = better.orientation, better.position_mm
             moved.update(rows)
-        theirs[spots] = False
     return Grains(grains.phase, orientation, position_mm, grains.strain) if moved else None

@@ -115,14 +115,26 @@ class Scene:
     def __len__(self) -> int:
         return len(self.source)
 
+    def grid_of(self, spots: np.ndarray) -> Grid:
+        """Of a few `spots`, in rising order, with one cell for each view."""
+        first = self.view[spots].searchsorted(np.arange(len(self.views.live) + 1))
+        return Grid(self.grid.point_mm[spots], first.astype(np.int32), 1, 1)
+
     def moved(self, setup: Setup) -> Scene:
         """The same spots, in the same order, with the detectors elsewhere."""
         return Scene(setup, self.spots, self.excluded, self.views.blind)
 
+    def nudged(self, setup: Setup) -> Scene:
+        """As `moved`, by too little to change the spots' shapes."""
+        scene = self.moved(setup)
+        scene.shapes = self.shapes
+        return scene
+
     @cached_property
-    def shapes_rad2(self) -> np.ndarray | None:
+    def shapes(self) -> np.ndarray | None:
         """(I, 2, 3) the covariance of each centre and each spot's second moments, as angles: the
-        terms within the scattering plane, mixed, and out of it. None if no spot has a shape."""
+        terms within the scattering plane, mixed, and out of it. Each is over its usual size. None
+        if no spot has a shape."""
         if not self.spots.has_shape.any():
             return None
         spots = self.spots[self.source]
@@ -133,7 +145,8 @@ class Scene:
         shapes = np.stack([spots.error_px2, spots.moments_px2], 1)
         shapes[~spots.has_shape] = np.quantile(shapes[spots.has_shape], 0.5, 0) * np.eye(2)
         shapes = per_pixel[:, None] @ shapes @ per_pixel[:, None].swapaxes(2, 3)
-        return shapes[..., [0, 0, 1], [0, 1, 1]]
+        usual = np.median(shapes.trace(0, 2, 3), 0) / 2
+        return shapes[..., [0, 0, 1], [0, 1, 1]] / (usual[:, None] + 1e-30)
 
     def parallax_rad(self) -> float:
         """How far the poles of a typical grain are smeared, when seen from the wrong place."""

@@ -26,8 +26,6 @@ from laueot.model.stage import lab_origins_mm, stage_rotations
 from laueot.model.tables import Grains, normal_maps
 from laueot.runtime.compiled import Triple, dot, inner, kernel, mapped, normalised, row, shifted
 
-SMALL_PANEL = 0.15  # the squared sine of the angle from its middle to its corners
-
 
 class Views(NamedTuple):
     """The instrument on T frames with D detectors, V = T * D."""
@@ -119,9 +117,10 @@ def visible_of_many(
     room = np.count_nonzero(views.live) * len(poles.normal) * len(matrices)
     integers, floats = np.empty((3, room), np.int32), np.empty((2, room))
     lit = Reflections(*integers, np.empty((room, 2)), *floats)  # type: ignore[call-arg]
-    first, normals = np.zeros(len(matrices) + 1, np.int64), np.empty(poles.normal.shape)
+    first, normals = np.zeros(len(matrices) + 1, np.int64), np.empty((4, len(poles.normal)))
+    likely = np.empty(len(poles.normal), np.uint32)
     grains = (np.ascontiguousarray(each, float) for each in (matrices, positions_mm))
-    _list_visible(views, poles, *grains, normals, first, lit)
+    _list_visible(views, poles, *grains, normals, likely, first, lit)
     return first, Reflections(*(column[: first[-1]].copy() for column in lit))
 
 
@@ -132,19 +131,20 @@ def _list_visible(
     matrices: np.ndarray,
     positions_mm: np.ndarray,
     normals: np.ndarray,
+    likely: np.ndarray,
     first: np.ndarray,
     lit: Reflections,
 ) -> None:
-    """Fill `first` and `lit`. `normals` is room for those of one grain."""
+    """Fill `first` and `lit`. `normals` (4, M) and `likely` (M,) are room to work in."""
+    xs, ys, zs, margin = normals[0], normals[1], normals[2], normals[3]
     spacing_A, next_order, extent_mm = poles.spacing_A, poles.next_order, views.extent_mm
     view_of, pole_of, order_of, offset_mm, own_spacing_A, wavelength_A = lit
     shortest_A, longest_A = poles.band_A
     detectors, last_order, count = len(extent_mm), next_order.shape[1] - 1, 0
     for grain in range(len(matrices)):
         position_mm, matrix = row(positions_mm, grain), matrices[grain]
-        for pole in range(len(normals)):
-            normal = mapped(matrix, row(poles.normal, pole))
-            normals[pole, 0], normals[pole, 1], normals[pole, 2] = normal
+        for pole in range(len(xs)):
+            xs[pole], ys[pole], zs[pole] = mapped(matrix, row(poles.normal, pole))
         for view in range(len(views.live)):
             if not views.live[view]:
                 continue
@@ -155,15 +155,29 @@ def _list_visible(
             row_axis, col_axis = row(views.row_axis, view), row(views.col_axis, view)
             start = shifted(position_mm, -1.0, row(views.center_mm, view))
             half_height, half_width, hole = row(extent_mm, detector)
-            # Most rays miss a small panel, and a cone about it shows that sooner than tracing does.
-            away, corner = dot(start, start), half_height**2 + half_width**2
-            least = math.sqrt(away - corner) if corner < SMALL_PANEL * away else -math.inf
-            for pole in range(len(normals)):
-                normal = row(normals, pole)
+            # Most rays miss the detector or the band. A loop that can be vectorised shows that
+            # sooner than tracing does: one of these is then negative.
+            per_mm = -1 / dot(start, facing) if curvature == 0 else 0.0
+            top = shifted(row_axis, dot(start, row_axis) * per_mm, facing)
+            side = shifted(col_axis, dot(start, col_axis) * per_mm, facing)
+            for pole in range(len(xs)):
+                normal = xs[pole], ys[pole], zs[pole]
                 cosine = dot(normal, beam)
                 ray = shifted(beam, -2 * cosine, normal)
-                if -dot(ray, start) < least:
-                    continue
+                ahead = dot(ray, facing) * per_mm if curvature == 0 else math.inf
+                in_height = half_height * ahead - abs(dot(ray, top))
+                in_width = half_width * ahead - abs(dot(ray, side))
+                in_band = 2 * spacing_A[pole] * abs(cosine) - shortest_A
+                margin[pole] = min(in_height, in_width, in_band)
+            left = 0
+            for pole in range(len(xs)):
+                likely[left] = pole
+                left += margin[pole] >= 0
+            for index in range(left):
+                pole = likely[index]
+                normal = xs[pole], ys[pole], zs[pole]
+                cosine = dot(normal, beam)
+                ray = shifted(beam, -2 * cosine, normal)
                 down, across, length, _ = trace(ray, start, row_axis, col_axis, facing, curvature)
                 first_order_A = 2 * spacing_A[pole] * abs(cosine)
                 order = next_order[pole, min(math.ceil(first_order_A / longest_A), last_order)]

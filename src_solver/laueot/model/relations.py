@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 
 from laueot.model.crystal import (
     Phase,
@@ -39,14 +40,15 @@ def near_pairs(
     turns = np.eye(3)[None] if turns is None else turns
     rotations = symmetry(phase)
     turned, equivalent = (
-        KDTree((orientation[:, None] @ each).reshape(-1, 9), balanced_tree=False)
+        Rotation.from_matrix((orientation[:, None] @ each).reshape(-1, 3, 3)).as_quat()
         for each in (turns, rotations)
     )
-    # The distance between two rotation matrices, as lists of nine numbers.
-    distance = math.sqrt(8) * math.sin(math.radians(angle_deg) / 2)
-    near = turned.sparse_distance_matrix(equivalent, distance, output_type="ndarray")
+    both_signs = np.stack([turned, -turned], 1).reshape(-1, 4)
+    one, other = (KDTree(each, balanced_tree=False) for each in (both_signs, equivalent))
+    chord = 2 * math.sin(math.radians(angle_deg) / 4)
+    near = one.sparse_distance_matrix(other, chord, output_type="ndarray")
     pairs = zip(
-        (near["i"] // len(turns)).tolist(), (near["j"] // len(rotations)).tolist(), strict=True
+        (near["i"] // 2 // len(turns)).tolist(), (near["j"] // len(rotations)).tolist(), strict=True
     )
     return sorted({(a, b) for a, b in pairs if a < b})
 

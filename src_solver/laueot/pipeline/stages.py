@@ -12,6 +12,7 @@ from laueot.checks.verdict import Verdict, judge
 from laueot.fit.calibrate import ROWS_TO_TEST, demanded
 from laueot.fit.em import Fit, fit_grains, holders, sensitivity, unexplained
 from laueot.fit.graph import link
+from laueot.fit.shapes import EVEN, Mix
 from laueot.fit.subgrains import untangled
 from laueot.matching.scene import Scene
 from laueot.model.adjustments import Part
@@ -73,6 +74,7 @@ class Known:
     beaten: Candidate | None = None  # the search's best that lost to a rival other than clutter
     free: tuple[Part, ...] = ()  # the parts of the set-up that each fit refines
     has_rival_geometry: bool = False  # another one explains the spots about as well
+    mix: Mix = EVEN  # of the last fit
     may_be_strain: bool = False  # with their strains free, the grains would demand no other set-up
 
 
@@ -196,6 +198,7 @@ def fit_jointly(
             *choices,
             with_intensities=True,
             may_stop_short=may_stop_short,
+            mix=known.mix,
         )
 
     fit = fitted(known.scene, known.poles, as_grains(grains), noise_rad)
@@ -210,6 +213,7 @@ def fit_jointly(
         noise_rad=float(np.median(noise_rad)),
         grains=as_candidates(fit.graph.grains, noise_rad, verdict.quality.log_odds),
         fit=fit,
+        mix=fit.mix,
         verdict=verdict,
         kept=np.ones(len(grains), bool),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -103,14 +104,9 @@ class PoleSearch:
         dry, self._thorough = 0, known > 0
         while dry < self._patience(pool, bool(found)) and not (found and first_only):
             progress(f"Searching: {known + len(found)} grains", 1 - pool.weight.sum() / spots)
-            new, partial_ones, left = self._sweep(pool, self._next_sweep(pool, dry), first_only)
-            # What whole grains leave of a crowd can look like a partial one, until a fit clears it.
-            if (
-                self._thorough
-                or matcher.pile < MIN_PILE
-                or not any(each.score.is_whole for each in found + new)
-            ):
-                waiting += partial_ones
+            sweep = self._next_sweep(pool, dry)
+            new, partial_ones, left = self._sweep(pool, sweep, first_only, found)
+            waiting += partial_ones
             if not new:
                 waiting.sort(key=lambda candidate: -candidate.score.log_odds)
                 (new, left), waiting = matcher.admit(left, waiting), []
@@ -161,7 +157,9 @@ class PoleSearch:
         if self._deep:
             return DEEP_SWEEPS
         places = (self._scene.parallax_rad() / self._blur_rad(pool)) ** 3
-        most = MAX_DRY_SWEEPS if self._matcher.pile >= MIN_PILE else 2 * len(BLUR_FACTORS)
+        most = 2 * len(BLUR_FACTORS)
+        if self._matcher.pile >= MIN_PILE:  # further sweeps would repeat an anchor and a blur
+            most = min(MAX_DRY_SWEEPS, PERSISTENCE * len(BLUR_FACTORS) * math.ceil(max(places, 1)))
         if has_found and not self._thorough:  # the thorough search is still to come
             most = min(most, MAX_DRY_SWEEPS // 6)
         wanted = max(places, self._thorough * PERSISTENCE * (self._effort.failed_sweeps + 1))
@@ -196,9 +194,12 @@ class PoleSearch:
         return SpotSweep(sweep, pool, normals, spots, self._most_failures)
 
     def _sweep(
-        self, pool: Pool, sweep: Sweep, first_only: bool
+        self, pool: Pool, sweep: Sweep, first_only: bool, earlier: Sequence[Candidate] = ()
     ) -> tuple[list[Candidate], list[Candidate], Pool]:
         """From one anchor: the whole grains, the other finds, and the spots that are left."""
+        # What whole grains leave of a crowd can look like a partial one, until a fit clears it.
+        is_unfitted = not self._thorough and self._matcher.pile >= MIN_PILE
+        whole_only = is_unfitted and any(each.score.is_whole for each in earlier)
         seeds, effort = self._seeds(pool, sweep), self._effort
         found: list[Candidate] = []
         waiting: list[Candidate] = []
@@ -208,16 +209,21 @@ class PoleSearch:
         )
         for claim, fits in seeds.outcomes(self._workers):
             tries += fits
-            if not (claim and claim.stands):
-                if claim:
+            stands = claim is not None and claim.stands
+            if claim and stands and seeds.take(claim):
+                found.append(claim.candidate)
+                whole_only = is_unfitted
+            elif claim and stands and not whole_only:
+                waiting.append(claim.candidate)
+            else:
+                if claim and not stands:
                     (self._beaten if len(claim.spots) else self._runners_up).append(claim.candidate)
                 failures += 1
                 if failures >= min(patience, self._most_failures):
                     break
                 continue
             longest, failures = max(longest, failures), 0
-            (found if seeds.take(claim) else waiting).append(claim.candidate)
             if first_only and len(found) >= PILOT_GRAINS:
                 break
         self._effort = replace(effort, tries=tries, failed_seeds=longest)
-        return found, waiting, seeds.pool
+        return found, [] if whole_only else waiting, seeds.pool
