@@ -32,6 +32,7 @@ RIVAL_WORDS = {
     "angles": "fit the spots of single frames only",
     "sublattice": "show only what a related orientation or another lattice would",
     "zones": "show only a few zones, as another lattice would",
+    "tail": "may be the tails of a neighbour's streaked spots",
 }
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.checks.copies import is_copy
+from laueot.checks.copies import find_tails, is_copy
 from laueot.fit.em import Fit, holders
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.trust import covariance, information, parameter_prices, unrivalled_ratios
@@ -118,8 +118,10 @@ def judge(fit: Fit) -> Verdict:
         left = np.isin(known.holder, [-1, *beaten])
         pile_up = scene.pile_up(left, float(np.median(known.noise_rad)))
         for n in beaten:
-            seen, log_odds, is_whole, _ = trials[n]
-            rival[n] = winning_rival(seen._replace(pile_up=pile_up), log_odds, is_whole)
+            seen = trials[n].seen._replace(pile_up=pile_up)
+            rival[n] = winning_rival(seen, trials[n].log_odds, trials[n].is_whole)
+    is_whole = np.array([trial.is_whole for trial in trials])
+    rival[find_tails(scene, known.grains, is_whole, known.rank) & (rival == "")] = "tail"
     for original, copy in copies:  # each makes the other look worthless, so one gets another fit
         rival[original], rival[copy] = "", "copy"
     quality = Quality(
@@ -132,6 +134,4 @@ def judge(fit: Fit) -> Verdict:
         sigma_volume_share=np.full(count, np.nan),
         setting_log_odds=np.full(count, np.nan),
     )
-    return Verdict(
-        quality, rival, np.array([trial.is_whole for trial in trials]), copies, echoes, clutter
-    )
+    return Verdict(quality, rival, is_whole, copies, echoes, clutter)

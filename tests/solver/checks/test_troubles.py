@@ -125,6 +125,17 @@ def test_subgrains_at_one_place_keep_their_own_spots(seed):
     assert kinds(solution) == ["subgrains"]
 
 
+def test_the_ends_of_some_streaks_are_no_second_grain():
+    first = random_orientations(1, 0)[0]
+    both = grains_of([first, turn([1, 2, 3], 0.5) @ first], np.zeros((2, 3)))
+    sim = clean(count=both)
+    is_listed = (sim.label != 1) | (np.random.default_rng(0).random(len(sim.label)) < 0.3)
+    solution = index(SETUP, sim.spots[is_listed])
+    pair(SETUP, solution.grains, both[:1], within_deg=0.03)
+    given = refit(SETUP, sim.spots[is_listed], both)
+    assert [note.grains for note in given.findings if "tails" in note.text] == [(1,)]
+
+
 def test_bcc_described_as_fcc_invents_nothing_and_says_so_first():
     solution = indexed(neutron(FCC), clean())
     assert kinds(solution)[0] == "lattice" and "space group" in solution.notes[0]
