@@ -12,14 +12,17 @@ from laueot.model.solution import GainCurve, Solution
 from laueot.model.tables import Grains, join_grains
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
-from laueot.runtime.workers import Workers
+from laueot.runtime.workers import Workers, thread_count, thread_map
 from napari_laueot.formats.experiment import describe_setup
 from napari_laueot.steps import lineage
+from napari_laueot.steps.processes import process_map
 from napari_laueot.store.calibration import calibration_record
 from napari_laueot.store.groups import new_token
 from napari_laueot.store.outdated import fit_inputs
 from napari_laueot.store.records import FitRecord, Roster, read_blind, versions
 from napari_laueot.store.state import State
+
+LONG_SCAN = 32  # points. Fewer do not repay the seconds that processes take to start.
 
 
 @dataclass(frozen=True)
@@ -106,9 +109,8 @@ def following_job(state: State, afresh: bool) -> Job:
 def _solve(
     state: State, job: Job, settings: Settings, progress: Progress, workers: Workers
 ) -> Solution:
-    from laueot.pipeline.scan import (
-        solve_scan,  # these load torch, which reading a run does not need
-    )
+    # These load torch, which reading a run does not need.
+    from laueot.pipeline.scan import solve_scan
     from laueot.pipeline.solve import Start, solve
 
     curated, given = state.curated, job.given
@@ -131,6 +133,9 @@ def _solve(
         ):
             start = replace(start, noise_deg=given.noise_deg, d_min_A=state.fitted.attrs["d_min_A"])
     method = solve_scan if state.experiment.scan else solve
+    if state.experiment.scan and workers is thread_map and thread_count() > 1:
+        is_long = len(np.unique(curated.spots.frame)) > LONG_SCAN
+        workers = process_map if is_long else workers
     blind = read_blind(state.path / "spots") if job.blind is None else job.blind
     setup = state.setup if job.elders is None else state.stated_setup
     return method(setup, curated.spots, start, settings, curated.marked, progress, workers, blind)

@@ -5,13 +5,14 @@ import subprocess
 import sys
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 from distributed import LocalCluster
 
-from laueot import InputError
+from laueot import Cancelled, InputError
 from napari_laueot import Run
-from napari_laueot.steps import cluster
+from napari_laueot.steps import cluster, fitting
 from scans import make_scan
 from support import orientations_in
 
@@ -53,6 +54,32 @@ def test_sobol_starts_and_scans_spread_too(workers, run, tmp_path):
         spread = orientations_in(each.index(scheduler=workers.scheduler_address, **settings).grains)
         assert len(local) and workers.scheduler.n_tasks > tasks
         np.testing.assert_allclose(spread, local, atol=1e-5)
+
+
+def test_a_long_scan_in_processes_is_the_same_and_leaves_none_when_cancelled(tmp_path, monkeypatch):
+    scan = Run.create(make_scan(tmp_path), tmp_path / "scan.zarr")
+    on_threads, ours, seen = scan.index().grains, set(psutil.Process().children()), set()
+    monkeypatch.setattr(fitting, "LONG_SCAN", 0)
+    monkeypatch.setattr(fitting, "thread_count", lambda: 2)
+
+    def note_workers(stage, share):
+        children = set(psutil.Process().children()) - ours
+        seen.update(each for each in children if "popen_loky" in " ".join(each.cmdline()))
+
+    in_processes = scan.index(progress=note_workers).grains
+    np.testing.assert_allclose(
+        orientations_in(in_processes), orientations_in(on_threads), atol=1e-5
+    )
+    assert seen
+
+    def cancel(stage, share):
+        note_workers(stage, share)
+        if stage.startswith("Indexing the scan") and share:
+            raise Cancelled
+
+    with pytest.raises(Cancelled):
+        scan.index(progress=cancel)
+    assert not any(each.is_running() for each in seen)
 
 
 def test_no_scheduler_is_a_plain_error(run, monkeypatch):

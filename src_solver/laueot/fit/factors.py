@@ -90,9 +90,11 @@ class Factors:
         by_factor: dict[str, list[sparse.csr_array]] = {}
         for factor, basis in terms.values():
             by_factor.setdefault(factor, []).append(basis)
-        self._bases = {name: sparse.hstack(each, "csr") for name, each in by_factor.items()}
-        ends = np.cumsum([0, *(basis.shape[1] for basis in self._bases.values())])
-        self._columns = {name: slice(*ends[n : n + 2]) for n, name in enumerate(self._bases)}
+        bases = {name: sparse.hstack(each) for name, each in by_factor.items()}
+        # From the values of all terms to the classes of all factors.
+        self._basis = sparse.csr_array(sparse.block_diag(list(bases.values())))
+        ends = np.cumsum([0, *(basis.shape[0] for basis in bases.values())])
+        self._classes = {name: slice(*ends[n : n + 2]) for n, name in enumerate(bases)}
 
         # A Laue spot has λ⁴ |F|² / sin² θ of the beam's spectrum, which is 4 λ² d² |F|².
         usual = table.log_strength[is_known].mean() if is_known.any() else 0.0
@@ -109,24 +111,31 @@ class Factors:
 
     def learnt(self, factor: str) -> np.ndarray:
         """The sum of a factor's terms, by class."""
-        return self._bases[factor] @ self._values[self._columns[factor]]
+        return (self._basis @ self._values)[self._classes[factor]]
 
     @property
     def brightness(self) -> Brightness:
-        factors = {name: self.learnt(name) + self._known.get(name, 0.0) for name in self._bases}
+        learnt = self._basis @ self._values
+        factors = {
+            name: learnt[rows] + self._known.get(name, 0.0) for name, rows in self._classes.items()
+        }
         return Brightness(self._table, self._band_A, factors)
 
     def set_log_volumes(self, log_volume: np.ndarray) -> None:
-        self._values[self._columns["grain"]] = log_volume
+        self._values[self._term == self._names.index("grain")] = log_volume
 
     def design(
         self, spot: np.ndarray, classes: Mapping[str, np.ndarray], share: np.ndarray
     ) -> sparse.csr_array:
         """(K, values) the slope of each log intensity, given what `Brightness` returns."""
-        mixing = sparse.csr_array((share, (spot, np.arange(len(spot)))))
-        blocks = {name: basis[classes[name]] for name, basis in self._bases.items()}
-        blocks |= {name: mixing @ blocks[name] for name in OF_ORDER}
-        return sparse.hstack(list(blocks.values()), "csr")
+        count = len(classes["grain"])
+        of_order, of_spot = (spot, share), (np.arange(count), np.ones(count))
+        parts = [
+            (*(of_order if name in OF_ORDER else of_spot), classes[name] + rows.start)
+            for name, rows in self._classes.items()
+        ]
+        row, slope, column = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((slope, (row, column)), (count, self._basis.shape[0])) @ self._basis
 
     def step(self, design: sparse.csr_array, misfit: np.ndarray, weight: np.ndarray) -> None:
         """One Gauss-Newton step, for K log intensities that are `misfit` above what is expected,

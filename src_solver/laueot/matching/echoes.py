@@ -99,11 +99,18 @@ def _all_directions(phase: Phase, d_min_A: float) -> Poles:
 
 def _keys(poles: Poles, lit: Reflections) -> np.ndarray:
     """The same for one pole on one view, in any list of poles."""
-    return (poles.hkl @ [2**22, 2**11, 1])[lit.pole] + lit.view_index.astype(np.int64) * 2**34
+    return poles.hkl[lit.pole] @ [2**22, 2**11, 1] + lit.view_index.astype(np.int64) * 2**34
 
 
 def _steps(widest_A: float, spacing_A: np.ndarray) -> np.ndarray:
     return (STEPS_PER_OCTAVE * np.log2(widest_A / spacing_A)).astype(int).clip(0, STEPS - 1)
+
+
+@lru_cache(16)
+def _unlisted_classes(phase: Phase, d_min_A: float) -> np.ndarray:
+    """Of `_all_directions`, rising."""
+    spacing_A = _all_directions(phase, d_min_A).spacing_A
+    return UNLISTED * STEPS + _steps(spacing_A[0], spacing_A)
 
 
 def _near(scene: Scene, known: Holders, n: int, wanted: np.ndarray) -> _Near:
@@ -119,10 +126,12 @@ def _near(scene: Scene, known: Holders, n: int, wanted: np.ndarray) -> _Near:
     kind = DISPLACED * STEPS + _steps(poles.spacing_A.max(), listed.spacing_A)
     if wanted[UNLISTED * STEPS :].any():
         every = _all_directions(scene.setup.phases[phase], poles.d_min_A)
-        kind_of = UNLISTED * STEPS + _steps(every.spacing_A[0], every.spacing_A)
+        kind_of = _unlisted_classes(scene.setup.phases[phase], poles.d_min_A)
         every = every.strongest(int(np.searchsorted(kind_of, np.flatnonzero(wanted)[-1], "right")))
         lit = visible(scene.views, every, matrix, position_mm)
-        new = wanted[kind_of[lit.pole]] & ~np.isin(_keys(every, lit), _keys(poles, listed))
+        new = wanted[kind_of[lit.pole]] & ~np.isin(
+            _keys(every, lit), _keys(poles, listed), assume_unique=True
+        )
         more = rays_of_one(every, lit)
         rays = type(rays)(*(np.concatenate([a, b[new]]) for a, b in zip(rays, more, strict=True)))
         kind = np.r_[kind, kind_of[lit.pole[new]]]

@@ -104,9 +104,10 @@ def _zones(hkl: np.ndarray) -> np.ndarray:
     return axes[row[pairs >= 3]]
 
 
-def shared_zones(seen: Sightings) -> float:
+def shared_zones(seen: Sightings, bar: float) -> float:
     """Another lattice, with some zones in common. It has an orientation to pay for, like the
-    grain, and each further zone that fits is as unlikely as two poles that do."""
+    grain, and each further zone that fits is as unlikely as two poles that do. If that cannot reach the
+    `bar`, the result is below it too."""
     surprise = np.log(np.maximum(seen.ratio, 1))
     of_pole = np.bincount(seen.pole, surprise, len(seen.poles.hkl))
     best_poles = np.argsort(-of_pole)[: min(ZONE_POLES, np.count_nonzero(of_pole))]
@@ -117,9 +118,17 @@ def shared_zones(seen: Sightings) -> float:
     zone_price = 2 * float(np.average(_pole_prices(seen)[seen.pole], weights=surprise))
     taken, best = np.zeros(len(surprise), bool), 0.0
     for count in range(min(MAX_ZONES, len(on_zone))):
-        richest = np.argsort(-np.einsum("zk,k->z", on_zone, surprise * ~taken))[:3]
-        taken |= max(on_zone[richest], key=lambda rows: _evidence(seen, rows & ~taken))
-        best = max(best, _evidence(seen, taken) - seen.price - count * zone_price)
+        price, left = (
+            seen.price + count * zone_price,
+            np.einsum("zk,k->z", on_zone, surprise * ~taken),
+        )
+        richest = np.argsort(-left)
+        # No model spot adds more to the evidence than its surprise.
+        most = np.minimum(surprise[taken].sum() + left[richest].cumsum(), surprise.sum())
+        if best >= bar or (most - zone_price * np.arange(len(most))).max() - price < bar:
+            break
+        taken |= max(on_zone[richest[:3]], key=lambda rows: _evidence(seen, rows & ~taken))
+        best = max(best, _evidence(seen, taken) - price)
     return best
 
 
@@ -173,7 +182,7 @@ def rivals(seen: Sightings, log_odds: float, is_whole: bool) -> Iterator[tuple[s
     yield "angles", loose_angles(seen, log_odds)
     if not is_whole or log_odds < CLEAR_LOG_ODDS:  # these are slow, and gain by what a grain lacks
         yield "sublattice", shared_sublattice(seen, log_odds)
-        yield "zones", shared_zones(seen) + MIN_LOG_ODDS
+        yield "zones", shared_zones(seen, log_odds - MIN_LOG_ODDS) + MIN_LOG_ODDS
 
 
 def winning_rival(seen: Sightings, log_odds: float, is_whole: bool) -> str:

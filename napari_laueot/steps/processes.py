@@ -1,0 +1,38 @@
+"""`Workers` in processes of this machine, for work that holds the interpreter's lock."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+
+from laueot.runtime.workers import WORKER, Item, Outcome, thread_count
+
+IDLE_S = 30  # then a worker ends, so that none outlives a parent that was killed
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def _begin() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl+C is for the parent
+    threading.current_thread().name = WORKER  # which starts no threads of its own
+
+
+def process_map(
+    work: Callable[[Item], Outcome], items: Iterable[Item], ahead: int | None = None
+) -> Iterator[Outcome]:
+    # Unlike the standard library, loky does not run the user's script again in each worker.
+    from loky import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(thread_count(), timeout=IDLE_S, initializer=_begin, env=ONE_THREAD)
+    pending: deque[Future[Outcome]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) >= (ahead or 2 * thread_count()):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(kill_workers=True)
