@@ -129,9 +129,8 @@ def _near(scene: Scene, known: Holders, n: int, wanted: np.ndarray) -> _Near:
         kind_of = _unlisted_classes(scene.setup.phases[phase], poles.d_min_A)
         every = every.strongest(int(np.searchsorted(kind_of, np.flatnonzero(wanted)[-1], "right")))
         lit = visible(scene.views, every, matrix, position_mm)
-        new = wanted[kind_of[lit.pole]] & ~np.isin(
-            _keys(every, lit), _keys(poles, listed), assume_unique=True
-        )
+        is_listed = np.isin(_keys(every, lit), _keys(poles, listed), assume_unique=True)
+        new = wanted[kind_of[lit.pole]] & ~is_listed
         more = rays_of_one(every, lit)
         rays = type(rays)(*(np.concatenate([a, b[new]]) for a, b in zip(rays, more, strict=True)))
         kind = np.r_[kind, kind_of[lit.pole[new]]]

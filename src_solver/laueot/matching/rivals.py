@@ -106,8 +106,8 @@ def _zones(hkl: np.ndarray) -> np.ndarray:
 
 def shared_zones(seen: Sightings, bar: float) -> float:
     """Another lattice, with some zones in common. It has an orientation to pay for, like the
-    grain, and each further zone that fits is as unlikely as two poles that do. If that cannot reach the
-    `bar`, the result is below it too."""
+    grain, and each further zone that fits is as unlikely as two poles that do. The result is
+    exact only in which side of the `bar` it is on."""
     surprise = np.log(np.maximum(seen.ratio, 1))
     of_pole = np.bincount(seen.pole, surprise, len(seen.poles.hkl))
     best_poles = np.argsort(-of_pole)[: min(ZONE_POLES, np.count_nonzero(of_pole))]
@@ -118,10 +118,8 @@ def shared_zones(seen: Sightings, bar: float) -> float:
     zone_price = 2 * float(np.average(_pole_prices(seen)[seen.pole], weights=surprise))
     taken, best = np.zeros(len(surprise), bool), 0.0
     for count in range(min(MAX_ZONES, len(on_zone))):
-        price, left = (
-            seen.price + count * zone_price,
-            np.einsum("zk,k->z", on_zone, surprise * ~taken),
-        )
+        price = seen.price + count * zone_price
+        left = np.einsum("zk,k->z", on_zone, surprise * ~taken)
         richest = np.argsort(-left)
         # No model spot adds more to the evidence than its surprise.
         most = np.minimum(surprise[taken].sum() + left[richest].cumsum(), surprise.sum())

@@ -58,7 +58,7 @@ def _smallest_spacing_A(scene: Scene, poles: Poles, grains: Sequence[Candidate])
 
 def useful_poles(scene: Scene, poles: Sequence[Poles], grains: Sequence[Candidate]) -> list[Poles]:
     """`poles`, cut or extended to what `grains` show, for each phase that states no spacing."""
-    result, band_A = list(poles), scene.setup.wavelength_A
+    result, band_A = list(poles), poles[0].band_A
     for index, phase in enumerate(scene.setup.phases):
         mine = sorted((g for g in grains if g.phase == index), key=lambda g: -g.score.log_odds)
         if phase.d_min_A is None and mine:
