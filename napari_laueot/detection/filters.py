@@ -118,11 +118,17 @@ def _spreads(smooth: np.ndarray, valid: np.ndarray, block: int, apart: int) -> l
     return [ndimage.uniform_filter(fill(each)[np.ix_(*blocks)], 3) for each in wide]
 
 
-def filtered(image: np.ndarray, width_px: float, background: Background) -> Filtered:
-    """The noise is measured on the filtered frame, so it takes in correlated pixels and stains."""
+def smoothed(image: np.ndarray, width_px: float) -> tuple[np.ndarray, np.ndarray, int]:
+    """The filtered frame and the plain one, on cells as large as the filter allows, and their side
+    in pixels."""
     cell = max(min(int(width_px / FILTER_CELLS), *image.shape), 1)
     cells = _binned(image, cell) if cell > 1 else image
-    smooth = blur(cells, math.sqrt(width_px**2 - (cell**2 - 1) / 12) / cell)
+    return blur(cells, math.sqrt(width_px**2 - (cell**2 - 1) / 12) / cell), cells, cell
+
+
+def filtered(image: np.ndarray, width_px: float, background: Background) -> Filtered:
+    """The noise is measured on the filtered frame, so it takes in correlated pixels and stains."""
+    smooth, cells, cell = smoothed(image, width_px)
     block = max(background.block // cell, round(12 * width_px / cell))
     middles = [(np.arange(-(-size // block)) + 0.5) * block * cell for size in cells.shape]
     places = np.stack(np.meshgrid(*middles, indexing="ij"), -1).reshape(-1, 2)

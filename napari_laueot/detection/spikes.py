@@ -40,8 +40,10 @@ def remove_spikes(image: np.ndarray, noise: np.ndarray, block: int, factor: floa
     patch = np.empty(9, np.float32)
     for i in range(rows):
         for b in range(noise.shape[1]):
-            least = 4 * noise[i // block, b]
-            for j in range(b * block, min((b + 1) * block, cols)):
+            least, run, high = 4 * noise[i // block, b], image[i, b * block : (b + 1) * block], 0
+            for j in range(len(run)):  # vectorised, and it settles most runs
+                high += run[j] > least
+            for j in range(b * block, b * block + len(run) * (high > 0)):
                 value = image[i, j]
                 if not value > least or _is_held_up(image, i, j, (value - least) / factor):
                     continue

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_laueot.detection.background import Background
-from napari_laueot.detection.filters import blur
+from napari_laueot.detection.filters import blur, smoothed
 
 FEWEST_FRAMES, MOST_FRAMES = 5, 15
 MOST_PIXELS = 10**8  # of the frames that are held together
@@ -47,6 +47,27 @@ def _sort(images: list[np.ndarray]) -> None:
                 low[:] = lower
 
 
+def _spread_out(values: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
+    """From squares of this side to an array of this shape."""
+    line, column = (np.arange(size) // side for size in shape)
+    return values.take(column, 1, mode="clip").take(line, 0, mode="clip")
+
+
+def _on_most_frames(
+    images: list[np.ndarray], spread: np.ndarray, share: float, width_px: float
+) -> np.ndarray:
+    """The pixels at which most filtered frames exceed a `share` of the noise, on one side.
+
+    To filter their median would not do: a spot on one frame of a few raises that enough.
+    """
+    above = below = np.zeros((), np.uint8)
+    for image in images:
+        smooth, _, cell = smoothed(image, width_px)
+        bar = share * spread[::cell, ::cell][: len(smooth), : smooth.shape[1]]
+        above, below = above + (smooth > bar), below + (smooth < -bar)
+    return _spread_out(np.maximum(above, below) > len(images) // 2, cell, image.shape)
+
+
 def find_still(images: list[np.ndarray], background: Background, width_px: float) -> Still:
     """From frames without their background, which this uses up.
 
@@ -54,13 +75,13 @@ def find_still(images: list[np.ndarray], background: Background, width_px: float
     """
     for image in images:
         image[np.isnan(image)] = 0
+    count, block, per_pixel = len(images), background.block, 2 * math.sqrt(math.pi) * width_px
+    sigmas = SIGMAS * math.sqrt(math.pi / 2 / count)
+    spread = _spread_out(background.noise, block, images[0].shape)
+    stands_out = _on_most_frames(images, spread, sigmas / per_pixel, width_px)
     _sort(images)
-    count, (rows, cols) = len(images), images[0].shape
     median = (images[(count - 1) // 2] + images[count // 2]) / 2
-    spread = background.noise.repeat(background.block, 0).repeat(background.block, 1)[:rows, :cols]
-    least = spread * (SIGMAS * math.sqrt(math.pi / 2 / count))
-    stands_out = np.abs(median) > 1.5 * least
-    stands_out |= np.abs(blur(median, width_px)) > least / (2 * math.sqrt(math.pi) * width_px)
+    stands_out |= np.abs(median) > 1.5 * sigmas * spread
     # Where spots crowd, half of the frames may have one by chance, but the faintest do not.
     quartile = images[(count - 1) // 4] + spread * 0.7
     stands_out &= (median < 0) | (blur(quartile - median / 2, width_px) > 0)

@@ -125,6 +125,13 @@ def test_what_stands_still_in_a_series_is_background():
     assert KDTree(found.pixel).query(GRID)[0].max() < 0.2
 
 
+def test_a_spot_on_one_frame_of_a_few_does_not_stand_still():
+    shifts = [np.array([0, 14 * k - 35]) for k in range(6)]
+    frames = [counted(100 + spots(GRID + each, 40_000, 4.0), k) for k, each in enumerate(shifts)]
+    still = with_still(learn_habits(frames[:2], Detection(), Corrections()), frames).still
+    assert still is None or len(still.pixels) < 0.02 * frames[0].size
+
+
 def test_dark_spots_on_a_film():
     film = (230 - counted(20 + spots(counts=4000, width=2.5))).astype(np.uint8)
     assert check(film, within_px=0.3)[1] == (remarks.DARK_SPOTS,)
