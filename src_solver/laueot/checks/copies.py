@@ -48,7 +48,8 @@ def _log_odds_of_two(
         pairs = pair_up(scene.views, scene.grid, scene.everything, rays, place, MAX_NEIGHBOURS)
         ray, squares = np.arange(count).repeat(np.diff(pairs.first)), np.square(pairs.offset).sum(1)
         ratio = np.exp(-0.5 * squares / sigma**2) / (2 * math.pi * sigma**2 * clutter[pairs.spot])
-        ratio *= np.isin(known.holder[pairs.spot], [-1, *rows])
+        holder = known.holder[pairs.spot]
+        ratio *= (holder < 0) | (holder == rows[0]) | (holder == rows[1])
         keys.append(ray * len(scene) + pairs.spot)
         ratios.append(ratio)
         sums.append(np.bincount(ray, ratio, count))

@@ -19,6 +19,7 @@ from laueot.matching.rivals import Sightings, winning_rival
 from laueot.matching.visibility import as_levels
 from laueot.model.relations import close_pairs
 from laueot.model.solution import Quality
+from laueot.runtime.workers import thread_map_batched
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,10 @@ def _copies(fit: Fit, known: Holders, clutter: np.ndarray) -> Iterator[tuple[int
     gone: set[int] = set()
     pairs = close_pairs(scene.setup, known.grains)
     pairs = np.take_along_axis(pairs, known.rank[pairs].argsort(1), 1)
-    for pair in pairs[known.rank[pairs[:, 0]].argsort(kind="stable")]:
-        if gone.isdisjoint(pair) and is_copy(scene, known, pair, clutter):
+    pairs = pairs[known.rank[pairs[:, 0]].argsort(kind="stable")]
+    verdicts = thread_map_batched(lambda n: is_copy(scene, known, pairs[n], clutter), len(pairs))
+    for pair in pairs[np.array(verdicts, bool)]:
+        if gone.isdisjoint(pair):
             gone.add(pair[1])
             yield int(pair[0]), int(pair[1])
 

@@ -185,14 +185,14 @@ def fit_grains(
     learn_noise: bool = True,
     free: tuple[Part, ...] = (),
     with_intensities: bool = False,
-    may_stop_short: bool = False,
+    patience: float = math.inf,
     mix: Mix = EVEN,
 ) -> Fit:
     """Fit at least one grain, starting from each one's noise (N,). `pins` maps spots to grains.
 
     The `free` parts of the set-up are refined too.
     The visible reflections and their neighbours are listed anew whenever the grains have moved.
-    A fit that `may_stop_short` does not wait for the last grains of a very large graph to settle.
+    A very large graph is listed anew only `patience` times, whether or not all have settled.
     The `mix` of an earlier fit saves learning it again.
     """
     reach = _reach_sigmas(scene, noise_rad)
@@ -225,7 +225,7 @@ def fit_grains(
         graph = link(scene, poles, grains, reach_rad, settings.device, pins, margin=True)
         graph = weighed(graph, mix)
         rates.attach(graph)
-        is_short = may_stop_short and links > 0 and len(graph.squares) > MANY_EDGES and not settled
+        is_short = links + 1 >= patience and len(graph.squares) > MANY_EDGES and not settled
         if settled or is_short:
             break
     belief = propagate(graph.edges, rates.odds(graph.squares), LAST_SWEEPS)

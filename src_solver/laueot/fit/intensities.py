@@ -17,6 +17,7 @@ from laueot.matching.brightness import OF_PLACE, Sample
 from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.visibility import class_counts, classify
 from laueot.model.reflectivity import reflectivity
+from laueot.runtime.workers import thread_map
 
 LIKELY = 0.1  # a match with a smaller probability teaches nothing
 MIN_MATCHES = 20
@@ -26,6 +27,7 @@ FIRST_ROUNDS, ROUNDS = 5, 2
 VOLUME_ROUNDS, STRAY_PULL = 2, 0.01
 MOST_LEVERAGE, MATCHING_LEVERAGE = 0.9, 0.15  # fitted values for each spot
 MOST_LIFTS, SETTLED_LIFT = 3, 0.1  # the lift has settled once it moves by so much of a width
+RUN = 50_000  # model spots at a time, which fit a core's own cache
 MOST_COUNTED = 200_000  # model spots, for the limit of detection
 
 
@@ -60,7 +62,8 @@ class Intensities:
         self._has_one = (intensity > 0) & (intensity < math.inf)
         known = intensity[self._has_one].astype(float)
         self.scale = float(np.median(known)) if len(known) else 1.0
-        self._measured, self._usual = np.zeros(len(intensity)), np.full(len(intensity), np.inf)
+        self._measured = np.zeros(len(intensity), np.float32)
+        self._usual = np.full(len(intensity), np.inf, np.float32)
         if len(known) and known.min() < known.max():
             self._measured[self._has_one] = logs = np.log(known / self.scale)
             self._usual[self._has_one] = density_of_all(logs)
@@ -111,7 +114,9 @@ class Intensities:
         assert self.factors
         graph, real = self.graph, np.flatnonzero(self.graph.order)
         self.expected = self.log_volume.astype(np.float32).repeat(graph.shape[1])
-        self.expected[real] += self.factors.brightness.log_intensity(self.sample(real))
+        brightness, runs = self.factors.brightness, np.array_split(real, len(real) // RUN + 1)
+        logs = thread_map(lambda slots: brightness.log_intensity(self.sample(slots)), runs)
+        self.expected[real] += np.concatenate(list(logs))
 
     def matched(self, probability: Tensor) -> Matched:
         edges = self.graph.edges
@@ -126,7 +131,7 @@ class Intensities:
     def misfits(self, matched: Matched, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(E,) each, given the log intensity to expect of each: the misfits and their weights."""
         step = steps(expected)
-        misfit = matched.measured - expected - self.tails.lift.take(step)
+        misfit = matched.measured - expected - self.tails.lift.astype(expected.dtype).take(step)
         return misfit, matched.mass * self.tails.weigh(misfit, step, matched.usual)[1]
 
     def _teachers(self, matched: Matched) -> Matched:
@@ -169,7 +174,8 @@ class Intensities:
         if from_afar:
             change = self.tails.modes(matched.measured - expected, matched.mass, grain, grains)
         for _ in range(VOLUME_ROUNDS + from_afar):
-            misfit, weight = self.misfits(matched, expected + change.take(grain))
+            changed = expected + change.astype(expected.dtype).take(grain)
+            misfit, weight = self.misfits(matched, changed)
             weight += STRAY_PULL * matched.mass  # or a grain with nothing but strays would not move
             total = np.bincount(grain, weight, grains) + 1e-9
             change += np.bincount(grain, weight * misfit, grains) / total

@@ -79,9 +79,9 @@ class Tails:
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each misfit, how much likelier it is than for any spot, whose density there is
         `usual`, and the precision with which it pulls in least squares."""
-        width = self.width.take(step)
+        width = self.width.astype(misfit.dtype).take(step)
         base = 1 + (misfit / width) ** 2 / self.freedom
-        own = self.peak * base ** (-(self.freedom + 1) / 2) / (width * usual)
+        own = self.peak * np.exp(np.log(base) * (-(self.freedom + 1) / 2)) / (width * usual)
         ratio = own + self.strays
         return ratio, own / ratio * (1 + 1 / self.freedom) / (base * width**2)
 

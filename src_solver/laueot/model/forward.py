@@ -115,12 +115,12 @@ def visible_of_many(
 ) -> tuple[np.ndarray, Reflections]:
     """As `visible`, grain by grain. Also each grain's first row (N + 1,)."""
     room = np.count_nonzero(views.live) * len(poles.normal) * len(matrices)
-    integers, floats = np.empty((3, room), np.int32), np.empty((2, room))
-    lit = Reflections(*integers, np.empty((room, 2)), *floats)  # type: ignore[call-arg]
-    first, normals = np.zeros(len(matrices) + 1, np.int64), np.empty((4, len(poles.normal)))
-    likely = np.empty(len(poles.normal), np.uint32)
-    grains = (np.ascontiguousarray(each, float) for each in (matrices, positions_mm))
-    _list_visible(views, poles, *grains, normals, likely, first, lit)
+    view, pole, order = np.empty((3, room), np.int32)
+    lit = Reflections(view, pole, order, np.empty((room, 2)), np.empty(room), np.empty(room))
+    first = np.zeros(len(matrices) + 1, np.int64)
+    normals, likely = np.empty((4, len(poles.normal))), np.empty(len(poles.normal), np.uint32)
+    matrices, positions_mm = (np.array(each, float, order="C") for each in (matrices, positions_mm))
+    _list_visible(views, poles, matrices, positions_mm, normals, likely, first, lit)
     return first, Reflections(*(column[: first[-1]].copy() for column in lit))
 
 

@@ -66,7 +66,8 @@ def _with_more(known: Known, task: Task, new: Sequence[Candidate]) -> Known:
     known = replace(
         known, poles=useful_poles(known.scene, known.poles, everyone), fit=None, verdict=None
     )
-    known = fit_jointly(known, task, everyone, may_stop_short=True)
+    # The first fit of a crowd only has to clear the way for the next search.
+    known = fit_jointly(known, task, everyone, patience=2 if known.grains else 1)
     if len(new) > NEWS_SHARE * len(everyone):
         known = calibrated(known, task)
     return drop_beaten(known, task)

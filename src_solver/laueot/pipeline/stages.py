@@ -173,7 +173,7 @@ def fit_jointly(
     task: Task,
     grains: Sequence[Candidate],
     final: bool = False,
-    may_stop_short: bool = False,
+    patience: float = math.inf,
 ) -> Known:
     """Stage 3: Sinkhorn-EM on these grains, and the verdict on each. None is dropped yet.
 
@@ -197,7 +197,7 @@ def fit_jointly(
             noise_rad,
             *choices,
             with_intensities=True,
-            may_stop_short=may_stop_short,
+            patience=patience,
             mix=known.mix,
         )
 

@@ -183,7 +183,8 @@ class Matcher:
     def refine_many(self, pool: Pool, poles: Poles, phase: int, starts: Places) -> list[Candidate]:
         """Fit each of N grains of one phase by itself, narrowing its matches from its reach."""
         scene, narrowest_rad = self.scene, self.noise_rad or FINEST_NOISE_RAD
-        size, found = MOST_RAYS // (len(poles.normal) * len(scene.views.live) + 1) + 1, []
+        size = MOST_RAYS // (len(poles.normal) * len(scene.views.live) + 1) + 1
+        found: list[Candidate] = []
         for begin in range(0, len(starts.matrix), size):
             batch = Places(*(column[begin : begin + size] for column in starts))
             trials = self._trials(poles, phase, batch)

@@ -80,8 +80,8 @@ def _vote(
     azimuth, and the half width of its vote. Angles are in bins of `votes`, two to a tolerance."""
     bins, polar, azimuth = len(votes), angles[2], angles[3]
     for family in range(len(poles)):
-        for slot in range(bins):
-            votes[slot] = 0
+        for at in range(bins):
+            votes[at] = 0
         done, best, highest = 0, 0, 0.0
         for stage in range(len(SHARES)):
             end = int(SHARES[stage] * poles.shape[1])
