@@ -16,8 +16,8 @@ from laueot.matching.neighbours import MAX_NEIGHBOURS, Rays, pair_up, place_of_o
 from laueot.matching.scene import Scene
 from laueot.matching.visibility import as_levels, broad_log_odds
 from laueot.model.forward import triple, visible
-from laueot.model.relations import aligned, close_pairs
-from laueot.model.tables import Grains, normal_maps
+from laueot.model.relations import aligned
+from laueot.model.tables import normal_maps
 
 REACH = 4.0  # in σ
 FIRST_POLES = 12
@@ -67,17 +67,3 @@ def is_copy(scene: Scene, known: Holders, rows: np.ndarray, clutter: np.ndarray)
     if _log_odds_of_two(scene, known, rows, clutter, FIRST_POLES) > 3 * MIN_LOG_ODDS:
         return False
     return _log_odds_of_two(scene, known, rows, clutter, None) < MIN_LOG_ODDS
-
-
-def find_tails(scene: Scene, grains: Grains, is_whole: np.ndarray, rank: np.ndarray) -> np.ndarray:
-    """(N,) the grains that are likely the tail of a stronger one, which has a lower `rank`.
-
-    A bent grain throws streaks. Now and then the end of one is listed as a spot, and those ends fit
-    a grain that is nearer than chance would bring it. A subgrain would show all its strong spots.
-    One angle of the stage shows too few of those to tell.
-    """
-    if not scene.angle.any():
-        return np.zeros(len(grains), bool)
-    pairs = close_pairs(scene.setup, grains, beyond_chance=True)
-    weaker = np.where(rank[pairs[:, 0]] > rank[pairs[:, 1]], *pairs.T)
-    return np.isin(np.arange(len(grains)), weaker) & ~is_whole

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.checks.copies import find_tails, is_copy
+from laueot.checks.copies import is_copy
 from laueot.fit.em import Fit, holders
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.trust import covariance, information, parameter_prices, unrivalled_ratios
 from laueot.matching.echoes import Echoes, Holders, find_echoes
 from laueot.matching.evidence import completeness, weigh
-from laueot.matching.rivals import Sightings, winning_rival
+from laueot.matching.rivals import Sightings, find_tails, winning_rival
 from laueot.matching.visibility import as_levels
 from laueot.model.relations import close_pairs
 from laueot.model.solution import Quality

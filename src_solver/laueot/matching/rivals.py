@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from laueot.matching.evidence import MIN_LOG_ODDS, weigh
+from laueot.matching.scene import Scene
 from laueot.matching.visibility import LEVELS_PER_OCTAVE
 from laueot.model.crystal import (
     Phase,
@@ -25,6 +26,8 @@ from laueot.model.crystal import (
     spacing_for_count,
     symmetry,
 )
+from laueot.model.relations import close_pairs
+from laueot.model.tables import Grains
 
 SUBLATTICE_INDICES = (2, 3, 5, 7)  # one of any other index lies in one of these, or is too sparse
 SAMPLE_REFLECTIONS = 100  # that show whether a sublattice breaks the symmetry
@@ -186,3 +189,18 @@ def rivals(seen: Sightings, log_odds: float, is_whole: bool) -> Iterator[tuple[s
 def winning_rival(seen: Sightings, log_odds: float, is_whole: bool) -> str:
     """The first rival that a grain with these log odds does not beat. Empty if it beats all."""
     return next((name for name, bar in rivals(seen, log_odds, is_whole) if log_odds <= bar), "")
+
+
+def find_tails(scene: Scene, grains: Grains, is_whole: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """(N,) the grains that are likely the tail of a stronger one, which has a lower `rank`.
+
+    A bent grain throws streaks. Now and then the end of one is listed as a spot, and those ends fit
+    a grain that is nearer than chance would bring it. A subgrain would show all its strong spots.
+    One angle of the stage shows too few of those to tell.
+    """
+    if not scene.angle.any():
+        return np.zeros(len(grains), bool)
+    pairs = close_pairs(scene.setup, grains, beyond_chance=True)
+    pairs = pairs[rank[pairs[:, 0]] != rank[pairs[:, 1]]]
+    weaker = np.where(rank[pairs[:, 0]] > rank[pairs[:, 1]], *pairs.T)
+    return np.isin(np.arange(len(grains)), weaker) & ~is_whole

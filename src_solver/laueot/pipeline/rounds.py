@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from laueot.checks.copies import find_tails
 from laueot.pipeline.stages import (
     Known,
     Task,
@@ -19,7 +18,7 @@ from laueot.pipeline.stages import (
     search,
     select,
 )
-from laueot.search.candidates import Candidate, as_grains
+from laueot.search.candidates import Candidate
 from laueot.search.estimate import useful_poles
 
 MAX_ROUNDS = 8
@@ -44,19 +43,10 @@ def find_grains(known: Known, task: Task) -> Known:
             task.settings.search == "sobol"
         ):  # the pole search has put its finds to this test already
             prototypes = matcher.admit(pool, prototypes)[0]
-        known = _with_more(known, task, _without_tails(known, prototypes))
+        known = _with_more(known, task, prototypes)
         if len(known.grains) <= before * (1 + MIN_ROUND_SHARE):
             break
     return settled(known, task)
-
-
-def _without_tails(known: Known, new: Sequence[Candidate]) -> list[Candidate]:
-    """The verdict would drop them, but only after a fit of all grains."""
-    everyone, old = [*known.grains, *new], len(known.grains)
-    is_whole = np.array([each.score.is_whole for each in everyone], bool)
-    rank = np.arange(len(everyone))
-    is_tail = find_tails(known.scene, as_grains(everyone), is_whole, rank)
-    return [each for each, drop in zip(new, is_tail[old:], strict=True) if not (drop and old)]
 
 
 def _with_more(known: Known, task: Task, new: Sequence[Candidate]) -> Known:

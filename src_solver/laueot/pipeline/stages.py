@@ -139,7 +139,7 @@ def search(
     """Stage 1: candidate grains, each fitted by itself."""
     if task.settings.search == "poles":
         pole_search = PoleSearch(matcher, rng, known.effort, task.workers)
-        return pole_search.run(pool, task.progress, known=len(known.grains))
+        return pole_search.run(pool, task.progress, known=known.grains)
     tries = known.effort.tries + task.settings.starts * len(known.poles)
     found = sobol_search(matcher, task.settings, task.progress, task.workers)
     return Finds(found, [], replace(known.effort, tries=tries))

@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
+from laueot.matching.rivals import find_tails
 from laueot.model.crystal import symmetry
 from laueot.model.forward import triple
 from laueot.model.stage import beams_at
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers, thread_map
-from laueot.search.candidates import Candidate, Matcher, crowding
+from laueot.search.candidates import Candidate, Matcher, as_grains, crowding
 from laueot.search.families import SEED_POLES, list_families
 from laueot.search.polemap import plane_normals
 from laueot.search.refine import Pool
@@ -90,7 +92,11 @@ class PoleSearch:
         self._beaten: list[Candidate] = []
 
     def run(
-        self, pool: Pool, progress: Progress, first_only: bool = False, known: int = 0
+        self,
+        pool: Pool,
+        progress: Progress,
+        first_only: bool = False,
+        known: Sequence[Candidate] = (),
     ) -> Finds:
         """Candidates that stand on the spots of `pool`. `first_only` ends with the first that do.
 
@@ -101,15 +107,16 @@ class PoleSearch:
         matcher, spots = self._matcher, pool.weight.sum()
         found: list[Candidate] = []
         waiting: list[Candidate] = []
-        dry, self._thorough = 0, known > 0
+        dry, self._thorough = 0, bool(known)
         while dry < self._patience(pool, bool(found)) and not (found and first_only):
-            progress(f"Searching: {known + len(found)} grains", 1 - pool.weight.sum() / spots)
+            progress(f"Searching: {len(known) + len(found)} grains", 1 - pool.weight.sum() / spots)
             sweep = self._next_sweep(pool, dry)
             new, partial_ones, left = self._sweep(pool, sweep, first_only, found)
             waiting += partial_ones
             if not new:
                 waiting.sort(key=lambda candidate: -candidate.score.log_odds)
-                (new, left), waiting = matcher.admit(left, waiting), []
+                queue, waiting = self._without_tails([*known, *found], waiting), []
+                new, left = matcher.admit(left, queue)
             found += new
             if new:
                 failed = max(self._effort.failed_sweeps, dry)
@@ -119,6 +126,16 @@ class PoleSearch:
             dry = 0 if len(new) > TRICKLE * len(found) else dry + 1
         beaten = max(self._beaten, key=lambda each: each.score.log_odds, default=None)
         return Finds(found, self._runners_up, self._effort, beaten)
+
+    def _without_tails(self, known: list[Candidate], new: list[Candidate]) -> list[Candidate]:
+        """The verdict would drop them, but only after they had prolonged the search."""
+        if not (known and new):
+            return new
+        everyone = known + new
+        is_whole = np.array([each.score.is_whole for each in everyone])
+        rank = np.minimum(np.arange(len(everyone)), len(known))  # the new ones are alike
+        is_tail = find_tails(self._scene, as_grains(everyone), is_whole, rank)
+        return list(compress(new, ~is_tail[len(known) :]))
 
     def probe(self, pool: Pool, sweeps: int) -> list[Candidate]:
         """A quick look for any grains at all."""
@@ -177,7 +194,8 @@ class PoleSearch:
         by_chance = crowding(pool, FIRST_WIDTH * blur_rad)
         spots = max(MIN_MATCH_SPOTS, MIN_MATCH_SPOTS / math.log1p(1 / by_chance))
         poles = self._scanned if self._deep else self._matcher.strongest(spots)
-        return Sweep(self._matcher, self._families, triple(anchor_mm), blur_rad, poles)
+        is_lean = self._thorough and dry > 0
+        return Sweep(self._matcher, self._families, triple(anchor_mm), blur_rad, poles, is_lean)
 
     def _seeds(self, pool: Pool, sweep: Sweep) -> PileSweep | SpotSweep:
         scene, normals = self._scene, np.empty((3, len(self._scene)), np.float32)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from laueot.matching.neighbours import Places
 from laueot.model.crystal import Poles
 from laueot.runtime.compiled import Triple
 from laueot.runtime.workers import Workers
-from laueot.search.candidates import Candidate, Claim, Matcher, untried
+from laueot.search.candidates import Candidate, Claim, Matcher
 from laueot.search.families import Families
 from laueot.search.piles import PileSeeds
 from laueot.search.refine import Pool
@@ -23,6 +24,7 @@ FIRST_WIDTH = 2.5  # of the matches, in blurs
 SPOT_SEEDS = 150  # per sweep
 # These are fixed, so that the result does not depend on the workers.
 PILES_AHEAD = 6  # seeds that are tried at once
+LEAN_PILES, LEAN_AHEAD = 8, 3  # in batches, where few would find the same grain
 SPOTS_PER_BATCH, BATCHES_AHEAD = 25, 4  # one seed is too little work for a thread
 
 
@@ -38,6 +40,13 @@ class Sweep:
     anchor_mm: Triple
     blur_rad: float
     poles: list[Poles]  # to refine with
+    is_lean: bool  # few of its seeds will give a grain
+
+    def fits(self, pool: Pool, phase: int, orientations: np.ndarray) -> list[Candidate]:
+        """From N `orientations` (N, 3, 3), at the anchor."""
+        width_rad = np.full(len(orientations), FIRST_WIDTH * self.blur_rad)
+        starts = Places(orientations, np.full((len(orientations), 3), self.anchor_mm), width_rad)
+        return self.matcher.refine_many(pool, self.poles[phase], phase, starts)
 
     def outcome(self, pool: Pool, fits: Sequence[Candidate]) -> Outcome:
         """Of one seed's fits."""
@@ -50,17 +59,22 @@ class Sweep:
         return Outcome(self.matcher.assess(pool, best), len(fits))
 
 
-def _try_pile(
-    sweep: Sweep, seeds: PileSeeds, pool: Pool, job: tuple[np.ndarray, np.ndarray]
-) -> Outcome:
-    """`job` has the spots that are still free, and the seed's frame."""
-    pool, fits = pool._replace(free=job[0]), []
-    for phase, orientation in seeds.trials(job[1]):
-        start = untried(phase, orientation, sweep.anchor_mm, FIRST_WIDTH * sweep.blur_rad)
-        fits.append(sweep.matcher.refine(pool, sweep.poles, start))
-        if fits[-1].beats_clutter and fits[-1].score.is_whole:
-            break
-    return sweep.outcome(pool, fits)
+def _try_piles(
+    sweep: Sweep, seeds: PileSeeds, pool: Pool, job: tuple[np.ndarray, list[np.ndarray]]
+) -> list[Outcome]:
+    """`job` has the spots that are still free, and the frames of some seeds. Each seed's trials
+    take turns, until one is a whole grain."""
+    pool, queues = pool._replace(free=job[0]), dict(enumerate(map(seeds.trials, job[1])))
+    fits: list[list[Candidate]] = [[] for _ in queues]
+    while trials := {n: trial for n, queue in queues.items() if (trial := next(queue, None))}:
+        for phase in sorted({phase for phase, _ in trials.values()}):
+            rows = [n for n in trials if trials[n][0] == phase]
+            found = sweep.fits(pool, phase, np.array([trials[n][1] for n in rows]))
+            for n, fit in zip(rows, found, strict=True):
+                fits[n].append(fit)
+                if fit.beats_clutter and fit.score.is_whole:
+                    del queues[n]
+    return [sweep.outcome(pool, each) for each in fits]
 
 
 class PileSweep:
@@ -80,10 +94,11 @@ class PileSweep:
         self.patience = self._seeds.patience
 
     def outcomes(self, workers: Workers) -> Iterator[Outcome]:
-        work = partial(_try_pile, self._sweep, self._seeds, self.pool)
+        work, frames = partial(_try_piles, self._sweep, self._seeds, self.pool), iter(self._seeds)
+        size, ahead = (LEAN_PILES, LEAN_AHEAD) if self._sweep.is_lean else (1, PILES_AHEAD)
         # Each seed sees the spots as they were a fixed number of seeds before.
-        jobs = ((self.pool.free, seed_frame) for seed_frame in self._seeds)
-        for claim, fits in workers(work, jobs, PILES_AHEAD):
+        jobs = ((self.pool.free, [first, *islice(frames, size - 1)]) for first in frames)
+        for claim, fits in chain.from_iterable(workers(work, jobs, ahead)):
             yield Outcome(claim and self._sweep.matcher.up_to_date(self.pool, claim), fits)
 
     def take(self, claim: Claim) -> bool:
@@ -104,10 +119,7 @@ def _try_spots(
     for phase, families in enumerate(sweep.families):
         votes = count_votes(normals, seeds, families, tolerance_rad)
         orientations, of_seed = best_trials(votes, families, tolerance_rad)
-        width_rad = np.full(len(of_seed), FIRST_WIDTH * sweep.blur_rad)
-        starts = Places(orientations, np.tile(sweep.anchor_mm, (len(of_seed), 1)), width_rad)
-        found = sweep.matcher.refine_many(pool, sweep.poles[phase], phase, starts)
-        for seed, fit in zip(of_seed.tolist(), found, strict=True):
+        for seed, fit in zip(of_seed.tolist(), sweep.fits(pool, phase, orientations), strict=True):
             fits[seed].append(fit)
     return list(zip(seeds.tolist(), fits, strict=True))
 
