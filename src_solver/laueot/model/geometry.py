@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,6 +20,7 @@ MOST_AXES = 3
 RADIATIONS = ("neutron", "xray")
 
 Vector = tuple[float, float, float]
+AXES_CROSSED = np.cross(np.eye(3)[:, None], np.eye(3))  # (3, 3, 3) each axis with each
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
@@ -28,7 +30,7 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 def rotation_matrix(rotation_vector: np.ndarray) -> np.ndarray:
     """Right-handed rotations (..., 3, 3) about each vector (..., 3) by its length in radians."""
     angle = np.linalg.norm(rotation_vector, axis=-1)[..., None, None]
-    skew = np.cross(np.eye(3), rotation_vector[..., None, :])
+    skew = np.einsum("ikj,...k->...ij", AXES_CROSSED, rotation_vector)
     return (
         np.eye(3)
         + np.sinc(angle / np.pi) * skew
@@ -108,10 +110,16 @@ class Detector:
 def detector_axes(detector: Detector) -> np.ndarray:
     """Rows of a (3, 3) array: unit row axis, column axis, and the normal that points away from
     the sample, in the lab frame."""
-    row = unit(np.array(detector.row_axis, float))
-    normal = unit(np.cross(row, detector.col_axis))
+    pose = detector.row_axis, detector.col_axis, detector.center_mm
+    return _axes(*map(tuple, pose)).copy()
+
+
+@lru_cache(256)  # a search for the geometry asks for the same ones many thousand times
+def _axes(row_axis: Vector, col_axis: Vector, center_mm: Vector) -> np.ndarray:
+    row = unit(np.array(row_axis, float))
+    normal = unit(np.cross(row, col_axis))
     col = np.cross(normal, row)
-    return np.array([row, col, math.copysign(1, normal @ detector.center_mm) * normal])
+    return np.array([row, col, math.copysign(1, normal @ center_mm) * normal])
 
 
 def pixel_mm(detector: Detector) -> np.ndarray:

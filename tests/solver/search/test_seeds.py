@@ -1,0 +1,66 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from laueot import simulate
+from laueot.matching.scene import Scene
+from laueot.model.crystal import list_poles
+from laueot.search.candidates import Matcher, as_candidates, as_places
+from laueot.search.families import list_families
+from laueot.search.votes import SHARES, _arctan2, count_votes
+from support import FCC, TITANIUM, grains_of, neutron, random_orientations, turn
+
+TOLERANCE_RAD = 0.01
+
+
+@given(st.floats(-math.pi, math.pi), st.floats(1e-6, 1e6))
+def test_the_quick_arctangent_is_the_true_one(angle, length):
+    y, x = length * math.sin(angle), length * math.cos(angle)
+    assert _arctan2(y, x) == pytest.approx(math.atan2(y, x), abs=2e-5)
+
+
+@pytest.mark.parametrize("phase", [FCC, TITANIUM])
+def test_the_votes_are_those_of_a_sum_over_all_pairs(phase):
+    poles = list_poles(phase, (0.5, 6.0), 0.5).strongest(45)
+    families, rng = list_families(phase, poles), np.random.default_rng(0)
+    normals = np.r_[poles.normal @ random_orientations(1)[0].T, rng.normal(size=(60, 3))]
+    normals += rng.normal(0, 1e-3, normals.shape)  # at just 90°, rounding would choose the end
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    votes = count_votes(normals, np.array([0, 3, 70]), families, TOLERANCE_RAD)
+
+    bins = int(4 * math.pi / TOLERANCE_RAD)
+    turns, reach = np.arange(bins) * 2 * math.pi / bins, 4 * math.pi / bins
+    for frame, most, best in zip(*votes, strict=True):
+        local = normals @ frame * np.sign(normals @ frame[:, 2:])
+        polar, azimuth = np.arccos(local[:, 2].clip(max=1)), np.arctan2(local[:, 1], local[:, 0])
+        for family, (radii, starts) in enumerate(
+            zip(families.polar_rad, families.azimuth_rad, strict=True)
+        ):
+            by_pole = np.zeros((len(radii), bins))
+            for m in np.flatnonzero(radii >= 20 * reach):
+                near = np.abs(polar - radii[m]) < reach
+                aside = (azimuth[near, None] - starts[m] - turns + math.pi) % math.tau - math.pi
+                squares = (polar[near, None] - radii[m]) ** 2 + (aside * math.sin(radii[m])) ** 2
+                by_pole[m] = (1 - squares / reach**2).clip(0).sum(0)
+            for stage, share in enumerate(SHARES):
+                total = by_pole[: int(share * len(radii))].sum(0)
+                assert most[stage, family] == pytest.approx(total.max(), abs=0.03)
+                at_best = total[round(best[stage, family] / turns[1])]
+                assert at_best == pytest.approx(total.max(), abs=0.03)
+
+
+def test_a_batch_of_fits_gives_what_each_gives_alone():
+    setup = neutron(FCC)
+    sim = simulate(setup, 3, noise_deg=0.05)
+    poles = [list_poles(FCC, setup.wavelength_A, 0.6)]
+    matcher = Matcher(Scene(setup, sim.spots), poles, math.radians(0.05))
+    near, wrong = turn([1, 0, 0], 0.1) @ sim.grains.orientation, random_orientations(3, 7)
+    starts = as_candidates(grains_of([*near, *wrong]), math.radians(0.7))
+    together = matcher.refine_many(matcher.pool(), poles[0], 0, as_places(starts))
+    assert [fit.beats_clutter for fit in together] == [True] * 3 + [False] * 3
+    for start, fit in zip(starts, together, strict=True):
+        alone = matcher.refine(matcher.pool(), poles, start)
+        assert alone.score == fit.score and np.array_equal(alone.orientation, fit.orientation)
