@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from laueot.checks.verdict import Verdict, judge
-from laueot.fit.em import Fit, fit_grains, holders
+from laueot.fit.em import Fit, fit_grains
 from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.scene import Scene
 from laueot.model.adjustments import detector_parts
@@ -88,7 +88,7 @@ def contests(fit: Fit, verdict: Verdict, first_row: int, device: str) -> list[Co
     """Of the grains from `first_row` on that have a close rival: the strongest that are not whole,
     and the worst fitted for as long as that turns any."""
     strongest = np.argsort(-verdict.quality.log_odds)[:CONTESTANTS].tolist()
-    holder = holders(fit).holder
+    holder = fit.holders.holder
     held = {
         n: _contest(fit, holder, n, device)
         for n in strongest

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from laueot.checks.copies import is_copy
-from laueot.fit.em import Fit, holders
+from laueot.fit.em import Fit
 from laueot.fit.gauss_newton import JointStep
+from laueot.fit.subgrains import unclear_pairs
 from laueot.fit.trust import covariance, information, parameter_prices, unrivalled_ratios
 from laueot.matching.echoes import Echoes, Holders, find_echoes
 from laueot.matching.evidence import completeness, weigh
 from laueot.matching.rivals import Sightings, find_tails, winning_rival
 from laueot.matching.visibility import as_levels
-from laueot.model.relations import close_pairs
 from laueot.model.solution import Quality
 from laueot.runtime.workers import thread_map_batched
 
@@ -52,7 +52,7 @@ class Verdict:
 def _copies(fit: Fit, known: Holders, clutter: np.ndarray) -> Iterator[tuple[int, int]]:
     scene = fit.graph.scene
     gone: set[int] = set()
-    pairs = close_pairs(scene.setup, known.grains)
+    pairs = unclear_pairs(scene, known)
     pairs = np.take_along_axis(pairs, known.rank[pairs].argsort(1), 1)
     pairs = pairs[known.rank[pairs[:, 0]].argsort(kind="stable")]
     verdicts = thread_map_batched(lambda n: is_copy(scene, known, pairs[n], clutter), len(pairs))
@@ -104,7 +104,7 @@ def judge(fit: Fit) -> Verdict:
     scene, count = graph.scene, graph.shape[0]
     step = JointStep(graph, fit.strained)
     precision = information(step, fit.belief, noise_rad)
-    known = holders(fit)
+    known = fit.holders
     echoes = find_echoes(scene, known)
     matched = graph.edges.per_spot(fit.belief.probability).clamp_(max=1).cpu().numpy()
     # Without a grain, its own spots would be clutter too.

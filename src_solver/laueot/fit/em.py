@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain, repeat
 
 import numpy as np
@@ -20,6 +21,7 @@ from laueot.fit.intensities import Intensities
 from laueot.fit.rates import Rates
 from laueot.fit.sensitivity import Sensitivity
 from laueot.fit.shapes import EVEN, Mix, learn_mix, weighed
+from laueot.fit.subgrains import untangled
 from laueot.fit.trust import determines_strain
 from laueot.matching.echoes import Holders
 from laueot.matching.scene import Scene
@@ -32,7 +34,7 @@ from laueot.runtime.progress import Progress, silent
 from laueot.transport.belief import Belief, match_probability, propagate
 from laueot.transport.outlier import FixedOutlierOT, OutlierOT
 from laueot.transport.partial import PartialOT
-from laueot.transport.plan import Plan, Transport
+from laueot.transport.plan import Edges, Plan, Transport
 from laueot.transport.unbalanced import UnbalancedOT
 
 MIN_LOST = 4e-5  # the share of true matches beyond the graph's reach, which is then 4.5σ
@@ -45,6 +47,7 @@ LAST_SWEEPS = 8  # of belief propagation, on the last graph
 MIN_GAIN = 0.02  # log likelihood per grain and iteration: a step of a fifth of a standard error
 MOST_LESSONS, MIN_CLEARED = 4, 0.05  # of the intensities on one graph; the doubt that earns one
 MAX_OVERSHOOT = 1.9
+MIN_PROBABILITY = 1e-3  # of an edge that the EM keeps: about the share that the reach loses
 BLEND_WEIGHT = 0.1  # of a blended spot in the M-step
 
 MStep = JointStep | AlternatingStep
@@ -64,6 +67,12 @@ class Fit:
     intensities: Intensities | None = None
     is_short: bool = False  # it has stopped short of convergence, for the time being
     mix: Mix = EVEN
+
+    @cached_property
+    def holders(self) -> Holders:
+        """Each spot's likeliest grain, if it more likely has one than not. The more spots a grain
+        holds, the stronger it is."""
+        return _holders(self.rates, self.belief)
 
 
 def choose_transport(settings: Settings, rates: Rates, belief: Belief) -> Transport:
@@ -136,6 +145,17 @@ def _doubt(belief: Belief) -> float:
     return 1 - float(belief.probability.square().sum() + 1) / float(belief.probability.sum() + 1)
 
 
+def _without_unlikely_edges(rates: Rates, belief: Belief) -> Belief:
+    """In a crowd, most edges have lost to a rival. The next graph lists them again."""
+    is_likely = belief.probability > MIN_PROBABILITY
+    is_likely[rates.graph.pinned] = True
+    if 2 * int(is_likely.count_nonzero()) > len(is_likely):
+        return belief
+    rows = torch.nonzero(is_likely)[:, 0]
+    rates.keep_edges(rows)
+    return Belief(belief.probability.index_select(0, rows), belief.available.index_select(0, rows))
+
+
 def _fit_on_graph(
     step: MStep, rates: Rates, belief: Belief, settings: Settings, cooling: Sequence[float]
 ) -> tuple[Belief, bool]:
@@ -187,6 +207,7 @@ def fit_grains(
     with_intensities: bool = False,
     patience: float = math.inf,
     mix: Mix = EVEN,
+    with_untangling: bool = False,
 ) -> Fit:
     """Fit at least one grain, starting from each one's noise (N,). `pins` maps spots to grains.
 
@@ -204,8 +225,9 @@ def fit_grains(
     strained, settled, is_short = None, False, False
     for links in range(MAX_LINKS * (2 if free else 1)):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
-        belief = _learn(rates, graph.squares, 1 if links else 2)
-        belief = _learn_intensities(rates, belief)
+        belief, edge_count = _learn(rates, graph.squares, 1 if links else 2), len(graph.squares)
+        belief = _without_unlikely_edges(rates, _learn_intensities(rates, belief))
+        graph = rates.graph
         if settings.strain:
             strained = determines_strain(graph, belief, rates.noise_rad)
             rates.parameters = rates.rigid_parameters + 5 * graph.tensor(strained)
@@ -221,13 +243,18 @@ def fit_grains(
             poles = _poles_of(calibration.setup, scene.setup, poles)
             scene, grains = scene.nudged(calibration.setup), calibration.grains
             settled &= calibration.shift_sigmas < 0.05
+        is_short = links + 1 >= patience and edge_count > MANY_EDGES
+        if with_untangling and (settled or is_short):
+            known = replace(_holders(rates, belief), grains=grains)
+            better, with_untangling = untangled(scene, known), False
+            grains, settled = better or grains, settled and not better
         reach_rad = reach * rates.noise_rad.cpu().numpy()
         graph = link(scene, poles, grains, reach_rad, settings.device, pins, margin=True)
         graph = weighed(graph, mix)
         rates.attach(graph)
-        is_short = links + 1 >= patience and len(graph.squares) > MANY_EDGES and not settled
         if settled or is_short:
             break
+    is_short &= not settled
     belief = propagate(graph.edges, rates.odds(graph.squares), LAST_SWEEPS)
     transport = choose_transport(settings, rates, belief)
     if intensities and is_as_printed:
@@ -245,10 +272,9 @@ def sensitivity(fit: Fit, most_rows: int, with_strain: bool = False) -> Sensitiv
     return Sensitivity(step, fit.belief, noise_rad.cpu().numpy(), most_rows)
 
 
-def _first_of_equals(fit: Fit) -> Tensor:
+def _first_of_equals(edges: Edges, mass: Tensor) -> Tensor:
     """(E,) the best edge of each model spot that is seen. Where a reflection has several spots,
     none is likely to be *the* match, but one of them stands for it."""
-    edges, mass = fit.graph.edges, fit.belief.probability
     return edges.best_per_model(mass) & (edges.from_model(edges.per_model(mass)) > 0.5)
 
 
@@ -259,7 +285,7 @@ def assign(fit: Fit, has_repeats: bool) -> tuple[Tensor, bool]:
         mass, converged = fit.belief.probability, True
         likely = mass > edges.from_spot(1 - edges.per_spot(mass))
         if has_repeats:
-            likely |= _first_of_equals(fit)
+            likely |= _first_of_equals(edges, mass)
     else:  # these plans have no probability of an outlier: the paper cuts at 3σ
         log_likelihood = graph.squares * fit.rates.precision()
         plan = fit.transport.solve(edges, log_likelihood)
@@ -270,16 +296,17 @@ def assign(fit: Fit, has_repeats: bool) -> tuple[Tensor, bool]:
     return torch.nonzero(chosen)[:, 0], converged
 
 
-def holders(fit: Fit) -> Holders:
-    """Each spot's likeliest grain, if it more likely has one than not. The more spots a grain
-    holds, the stronger it is."""
-    graph, edges, probability = fit.graph, fit.graph.edges, fit.belief.probability
-    is_taken = (edges.from_spot(edges.per_spot(probability)) > 0.5) | _first_of_equals(fit)
-    held = edges.best_per_spot(probability) & is_taken
+def _holders(rates: Rates, belief: Belief) -> Holders:
+    graph = rates.graph
+    edges, probability = graph.edges, belief.probability
+    is_taken = edges.from_spot(edges.per_spot(probability)) > 0.5
+    held = edges.best_per_spot(probability) & (is_taken | _first_of_equals(edges, probability))
     holder = np.full(len(graph.scene), -1)
     holder[edges.spot[held].cpu().numpy()] = edges.model[held].cpu().numpy() // graph.shape[1]
-    rank = np.argsort(-graph.per_grain(probability).cpu().numpy(), kind="stable").argsort()
-    return Holders(graph.poles, graph.grains, fit.rates.noise_rad.cpu().numpy(), rank, holder)
+    spots = graph.per_grain(probability).cpu().numpy()
+    rank = np.argsort(-spots, kind="stable").argsort()
+    seen = spots / np.maximum(graph.on_detector.sum(1), 1)
+    return Holders(graph.poles, graph.grains, rates.noise_rad.cpu().numpy(), rank, seen, holder)
 
 
 def unexplained(fit: Fit, kept: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ WIDEST_SPREAD, NARROWEST_SPREAD = 3.0, 0.01  # of a term's values, in the log
 FIRST_SPREADS = {"spectrum": WIDEST_SPREAD, "spacing": 1.0, "family": 1.0}
 FIRST_SPREAD = 0.2  # of the other terms
 VOLUME_SPREAD = 30.0  # of the log volumes: the grains' term also holds the scale
-SOLVER_STEPS = 20
+SOLVER_STEPS, MIN_GAIN = 20, 0.25  # in χ²: a step of half a standard error
 
 
 def _curve(share: np.ndarray, knots: int) -> sparse.csr_array:
@@ -49,6 +49,8 @@ def _conjugate_gradients(
         length = size / (float(np.einsum("p,p", direction, answer)) + 1e-300)
         solution += length * direction
         pull = pull - length * answer
+        if length * size < MIN_GAIN:
+            break
     return solution, curvature
 
 

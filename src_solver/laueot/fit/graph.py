@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -66,6 +66,12 @@ class Graph:
 
     def tensor(self, array: np.ndarray, dtype: torch.dtype = torch.float32) -> Tensor:
         return torch.as_tensor(np.ascontiguousarray(array), dtype=dtype, device=self.offset.device)
+
+    def only(self, rows: Tensor) -> Graph:
+        """With the edges in these `rows`, which rise and include the pinned ones."""
+        offset = torch.stack([each.index_select(0, rows) for each in self.offset])
+        pinned = torch.searchsorted(rows, self.pinned)
+        return replace(self, edges=self.edges.only(rows), offset=offset, pinned=pinned)
 
     def per_grain(self, values: Tensor) -> Tensor:
         """Sums (N,) of values on the edges (E,)."""

@@ -23,6 +23,7 @@ LIKELY = 0.1  # a match with a smaller probability teaches nothing
 MIN_MATCHES = 20
 ROWS, ROWS_PER_CLASS, MOST_ROWS = 10_000, 20, 60_000  # matches that the factors are learnt from
 MOST_TEACHERS = 300  # grains, likewise
+ROWS_PER_VOLUME = 100  # then its error is a tenth of the scatter of one spot
 FIRST_ROUNDS, ROUNDS = 5, 2
 VOLUME_ROUNDS, STRAY_PULL = 2, 0.01
 MOST_LEVERAGE, MATCHING_LEVERAGE = 0.9, 0.15  # fitted values for each spot
@@ -145,6 +146,13 @@ class Intensities:
             rows = np.sort(np.random.default_rng(0).choice(rows, wanted, replace=False))
         return matched.at(rows) if len(rows) >= MIN_MATCHES else matched
 
+    def _enough_of_each_grain(self, matched: Matched) -> Matched:
+        """For volumes to match by. Those that are reported take a last step on all the matches."""
+        grain = matched.slot // self.graph.shape[1]
+        share = ROWS_PER_VOLUME / (np.bincount(grain, matched.mass) + 1e-9)
+        lot = np.random.default_rng(0).random(len(grain), np.float32)
+        return matched.at(np.flatnonzero(lot < share.astype(np.float32).take(grain)))
+
     def _learn_factors(self, matched: Matched, is_first: bool) -> None:
         assert self.factors
         factors, count = self.factors, float(matched.mass.sum())
@@ -195,13 +203,15 @@ class Intensities:
                 self._has_extinction,
             )
             self.tails = Tails.of_width(1.0)
+        for_volumes = self._enough_of_each_grain(matched)
         teachers, counted = self._teachers(matched), np.flatnonzero(graph.on_detector)
         counted = counted[:: len(counted) // MOST_COUNTED + 1]
         seen = graph.edges.per_model(probability).cpu().numpy()[counted]
         for _ in range(MOST_LIFTS):
             self._learn_factors(teachers, is_first)
             self._expect()
-            change = self.volume_changes(matched, self.expected.take(matched.slot), is_first)
+            expected = self.expected.take(for_volumes.slot)
+            change = self.volume_changes(for_volumes, expected, is_first)
             self.log_volume += change
             self.expected += change.astype(np.float32).repeat(graph.shape[1])
             step, before = steps(self.expected[counted]), self.tails.lift

@@ -85,6 +85,12 @@ class Rates:
             self.intensities.attach(graph, classes)
         self._take_intensities()
 
+    def keep_edges(self, rows: Tensor) -> None:
+        """Carry on with these edges of the graph, but learn no more of the intensities on them."""
+        self.graph = self.graph.only(rows)
+        if isinstance(self._of_intensity, Tensor):
+            self._of_intensity = self._of_intensity.index_select(0, rows)
+
     @property
     def _telling(self) -> Intensities | None:
         return self.intensities if self.intensities and self.intensities.can_match else None

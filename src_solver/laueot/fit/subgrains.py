@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from laueot.fit.em import Fit, holders
 from laueot.matching.echoes import Holders
 from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.neighbours import MAX_NEIGHBOURS, pair_up, place_of_one, rays_of_one
 from laueot.matching.scene import Scene
+from laueot.model.crystal import misorientation_deg
 from laueot.model.forward import triple, visible
 from laueot.model.geometry import rotation_matrix
 from laueot.model.relations import aligned, close_pairs
@@ -23,6 +23,22 @@ REACH = 5.0  # in σ
 MOST_APART = 40.0  # in σ: beyond this, a wrong sign fits too few spots to hold a fit
 STARTS, STEPS = 16, 12
 MIN_REFLECTIONS = 12  # that show twice: two for each parameter
+
+
+def unclear_pairs(scene: Scene, known: Holders) -> np.ndarray:
+    """(P, 2) the `close_pairs`, less those that are plainly two: their spots lie out of each
+    other's reach, and most reflections show at both places. Thousands of grains make many such."""
+    pairs, grains = close_pairs(scene.setup, known.grains), known.grains
+    turn_deg = np.zeros(len(pairs))
+    for index, phase in enumerate(scene.setup.phases):
+        mine = grains.phase[pairs[:, 0]] == index
+        one, other = grains.orientation[pairs[mine].T]
+        turn_deg[mine] = misorientation_deg(phase, one.mT @ other, np.eye(3)[None])[:, 0]
+    shift_mm = np.linalg.norm(np.subtract(*grains.position_mm[pairs.T]), axis=1)
+    apart_rad = 2 * np.radians(turn_deg) - shift_mm / scene.distance_mm
+    is_apart = apart_rad > REACH * known.noise_rad[pairs].sum(1)
+    twice = known.seen[pairs].sum(1) - 1  # at least
+    return pairs[~(is_apart & (twice > 0.5))]
 
 
 def _better_pair(
@@ -66,12 +82,11 @@ def _better_pair(
     return Grains(pair.phase, turned, pair.position_mm + change[:, 3:])
 
 
-def untangled(fit: Fit) -> Grains | None:
+def untangled(scene: Scene, known: Holders) -> Grains | None:
     """Better grains to fit from, if any close pair has them."""
-    grains, scene = fit.graph.grains, fit.graph.scene
-    if not len(pairs := close_pairs(scene.setup, grains)):
+    grains = known.grains
+    if not len(pairs := unclear_pairs(scene, known)):
         return None
-    known = holders(fit)
     moved: set[int] = set()
     orientation, position_mm = grains.orientation.copy(), grains.position_mm.copy()
     by_holder = np.argsort(known.holder)

@@ -37,6 +37,7 @@ NEIGHBOURS = 8
 FAINTEST = 0.2
 MOST_DIRECTIONS = 30_000
 MOST_TRIALS = 500_000  # directions times views times grains, to learn from
+MOST_ROUNDS, SETTLED = 30, 0.03  # of EM; a last step, in standard errors
 REPEAT, DISPLACED, UNLISTED = 0, 1, 2  # the kinds. Each has a class for each step in spacing.
 STEPS_PER_OCTAVE, STEPS = 2, 12
 CLASSES = 3 * STEPS
@@ -50,6 +51,7 @@ class Holders:
     grains: Grains
     noise_rad: np.ndarray  # (N,)
     rank: np.ndarray  # (N,) 0 for the strongest
+    seen: np.ndarray  # (N,) the share of its model spots that have a spot
     holder: np.ndarray  # (I,) each spot's grain, or -1
 
 
@@ -155,15 +157,20 @@ def _rates(near: Sequence[_Near], clutter: np.ndarray) -> np.ndarray:
     kind = np.concatenate([each.kind[each.teaches] for each in near])
     of_pair = np.concatenate([each.spot[each.teaches] for each in near])
     ratio = np.concatenate([each.density[:, each.teaches] for each in near], 1) / clutter[of_pair]
-    (spots, spot), poles = np.unique(of_pair, return_inverse=True), sum(each.poles for each in near)
+    poles = sum(each.poles for each in near)
     by_chance = np.array([np.bincount(kind, each, CLASSES) for each in ratio])
     # A class can only gain if its poles meet more spots than they would by chance.
     rates = np.maximum(by_chance / np.maximum(poles, 1) - 1, 0).clip(max=0.1)
-    for _ in range(30):
-        echo = ratio * rates[:, kind]
+    rows = np.flatnonzero(rates.any(0)[kind])
+    kind, ratio = kind[rows], ratio.take(rows, 1)
+    spots, spot = np.unique(of_pair[rows], return_inverse=True)
+    for _ in range(MOST_ROUNDS):
+        echo, before = ratio * rates.take(kind, 1), rates
         total = 1 + np.bincount(spot, echo.sum(0), len(spots))
         rates = np.array([np.bincount(kind, each / total[spot], CLASSES) for each in echo])
         rates = rates / np.maximum(poles, 1)
+        if (poles * (rates - before) ** 2 <= SETTLED**2 * rates).all():
+            break
     lost = np.log1p(-echo.sum(0) / total[spot])  # without this one pair
     gain = -np.bincount(kind, lost, CLASSES) - rates.sum(0) * poles
     highest = np.zeros(CLASSES)
@@ -172,13 +179,12 @@ def _rates(near: Sequence[_Near], clutter: np.ndarray) -> np.ndarray:
 
 
 def find_echoes(scene: Scene, known: Holders) -> Echoes:
-    by_rank, everything, trials = np.argsort(known.rank), np.ones(CLASSES, bool), 0
-    near: list[_Near] = []
-    while len(near) < len(by_rank) and trials < MOST_TRIALS:
-        phase = known.grains.phase[n := by_rank[len(near)]]
-        directions = _all_directions(scene.setup.phases[phase], known.poles[phase].d_min_A)
-        trials += len(directions.hkl) * int(scene.views.live.sum())
-        near.append(_near(scene, known, n, everything))
+    by_rank, phases = np.argsort(known.rank), scene.setup.phases
+    spacings_A = [each.d_min_A for each in known.poles]
+    directions = (_all_directions(phases[n], spacings_A[n]) for n in known.grains.phase[by_rank])
+    trials = np.cumsum([len(each.hkl) for each in directions])
+    teachers = by_rank[: trials.searchsorted(MOST_TRIALS / scene.views.live.sum()) + 1]
+    near = list(thread_map(partial(_near, scene, known, wanted=np.ones(CLASSES, bool)), teachers))
     rates = _rates(near, scene.density(1.0 * (known.holder < 0)))
     wanted = rates.sum(0) > 0
     if wanted.any():

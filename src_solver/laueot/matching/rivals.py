@@ -33,7 +33,7 @@ SUBLATTICE_INDICES = (2, 3, 5, 7)  # one of any other index lies in one of these
 SAMPLE_REFLECTIONS = 100  # that show whether a sublattice breaks the symmetry
 ZONE_POLES = 40  # the best seen, whose pairs name the zones
 MAX_ZONES = 12
-CLEAR_LOG_ODDS = 100.0
+CLEAR_LOG_ODDS, CLEAR_SPOTS = 100.0, 100  # in a crowd, it takes many spots to reach those odds
 
 
 class Sightings(NamedTuple):
@@ -181,7 +181,8 @@ def rivals(seen: Sightings, log_odds: float, is_whole: bool) -> Iterator[tuple[s
         of_poles = min(of_poles, log_odds - _log_odds_by_pole(seen))
     yield "poles", of_poles + MIN_LOG_ODDS
     yield "angles", loose_angles(seen, log_odds)
-    if not is_whole or log_odds < CLEAR_LOG_ODDS:  # these are slow, and gain by what a grain lacks
+    is_clear = log_odds >= CLEAR_LOG_ODDS or np.count_nonzero(seen.ratio > 1) >= CLEAR_SPOTS
+    if not (is_whole and is_clear):  # these are slow, and gain by what a grain lacks
         yield "sublattice", shared_sublattice(seen, log_odds)
         yield "zones", shared_zones(seen, log_odds - MIN_LOG_ODDS) + MIN_LOG_ODDS
 

@@ -116,9 +116,9 @@ class Scene:
         return len(self.source)
 
     def grid_of(self, spots: np.ndarray) -> Grid:
-        """Of a few `spots`, in rising order, with one cell for each view."""
-        first = self.view[spots].searchsorted(np.arange(len(self.views.live) + 1))
-        return Grid(self.grid.point_mm[spots], first.astype(np.int32), 1, 1)
+        """Of some `spots`, in rising order, with one cell for each view."""
+        first = spots.searchsorted(self.grid.first[:: self.grid.lines * self.grid.cells])
+        return Grid(self.grid.point_mm.take(spots, 0), first.astype(np.int32), 1, 1)
 
     def moved(self, setup: Setup) -> Scene:
         """The same spots, in the same order, with the detectors elsewhere."""

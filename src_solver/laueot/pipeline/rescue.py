@@ -12,7 +12,7 @@ from laueot.checks.changes import quarter_turns
 from laueot.checks.mistakes import EVERY_DETECTOR, Mistake, suspect_detectors
 from laueot.checks.slips import find_slip
 from laueot.fit.calibrate import ROWS_TO_TEST, Equations
-from laueot.fit.em import holders, sensitivity
+from laueot.fit.em import sensitivity
 from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.model.adjustments import SHIFT, changed_parts
 from laueot.model.geometry import Setup, detector_axes, with_detector
@@ -62,7 +62,7 @@ def _explains_most(known: Known) -> bool:
         return False
     is_echo = known.verdict.echoes.reasons(known.verdict.clutter) != Reason.UNEXPLAINED
     brightness = np.nan_to_num(known.scene.spots.intensity[known.scene.source])
-    is_explained = (holders(known.fit).holder >= 0) | is_echo
+    is_explained = (known.fit.holders.holder >= 0) | is_echo
     return bool(is_explained[brightness >= np.median(brightness)].mean() > 0.5)
 
 

@@ -14,7 +14,6 @@ from laueot.checks.lattice import Contender, contenders
 from laueot.checks.merohedry import choose_settings
 from laueot.checks.mistakes import Mistake, find_mistakes, rest_on
 from laueot.checks.related import contests
-from laueot.fit.em import holders
 from laueot.fit.graph import check_device
 from laueot.fit.outcome import empty_solution, solution_of
 from laueot.matching.evidence import MIN_LOG_ODDS
@@ -82,7 +81,7 @@ def _lattices(known: Known, task: Task) -> dict[int, Contender]:
     if known.fit is None and (beaten := known.beaten):
         known = replace(known, poles=useful_poles(known.scene, known.poles, [beaten]))
         known = fit_jointly(known, Task(Settings(device=task.settings.device)), [beaten])
-    return contenders(known.scene, holders(known.fit)) if known.fit else {}
+    return contenders(known.scene, known.fit.holders) if known.fit else {}
 
 
 def _without_the_mistaken(

@@ -10,10 +10,9 @@ import numpy as np
 
 from laueot.checks.verdict import Verdict, judge
 from laueot.fit.calibrate import ROWS_TO_TEST, demanded
-from laueot.fit.em import Fit, fit_grains, holders, sensitivity, unexplained
+from laueot.fit.em import Fit, fit_grains, sensitivity, unexplained
 from laueot.fit.graph import link
 from laueot.fit.shapes import EVEN, Mix
-from laueot.fit.subgrains import untangled
 from laueot.matching.scene import Scene
 from laueot.model.adjustments import Part
 from laueot.model.crystal import Poles, misorientation_deg
@@ -115,7 +114,7 @@ def leftovers(known: Known, task: Task) -> tuple[Matcher, Pool]:
     if fit and verdict:
         weight = unexplained(fit, known.kept)
         if verdict.echoes.has_repeats:  # the doubt is only about which of its spots is the echo
-            weight[np.append(known.kept, False)[holders(fit).holder]] = 0
+            weight[np.append(known.kept, False)[fit.holders.holder]] = 0
         matcher = Matcher(
             scene,
             known.poles,
@@ -188,22 +187,21 @@ def fit_jointly(
         noise_rad[:] = stated_rad
     settings = task.settings if final else replace(task.settings, strain=False)
 
-    def fitted(scene: Scene, poles: Sequence[Poles], start: Grains, noise_rad: np.ndarray) -> Fit:
-        choices = settings, task.progress, task.pins, not held, known.free
-        return fit_grains(
-            scene,
-            poles,
-            start,
-            noise_rad,
-            *choices,
-            with_intensities=True,
-            patience=patience,
-            mix=known.mix,
-        )
-
-    fit = fitted(known.scene, known.poles, as_grains(grains), noise_rad)
-    if (better := untangled(fit)) is not None:
-        fit = fitted(fit.graph.scene, fit.graph.poles, better, fit.rates.noise_rad.cpu().numpy())
+    fit = fit_grains(
+        known.scene,
+        known.poles,
+        as_grains(grains),
+        noise_rad,
+        settings,
+        task.progress,
+        task.pins,
+        learn_noise=not held,
+        free=known.free,
+        with_intensities=True,
+        patience=patience,
+        mix=known.mix,
+        with_untangling=True,
+    )
     verdict = judge(fit)
     noise_rad = np.radians(verdict.quality.noise_deg)
     return replace(

@@ -64,7 +64,7 @@ def compile_search() -> None:
     from laueot.model.tables import Spots
     from laueot.search.candidates import spots_per_pole
     from laueot.search.families import list_families
-    from laueot.search.piles import TurnScan, best_turns
+    from laueot.search.piles import TurnScan
     from laueot.search.polemap import plane_normals, survey
     from laueot.search.refine import Pool, Prior, Trials, refine
     from laueot.search.votes import count_votes
@@ -82,10 +82,7 @@ def compile_search() -> None:
     pool = Pool(np.ones(1, bool), np.ones(1), np.ones(1, np.float32), 1.0)
     start = place_of_one(np.eye(3), centre, width_rad)
     refine(scene.views, scene.grid, pool, trials, start, width_rad)
-    scan = TurnScan(families, width_rad)
-    rings = np.zeros((len(scan.polar_rad), 2 * len(scan.cos)), np.int8)
-    best_turns(rings, scan.ring_of, scan.shift, families.fold)
-    list(scan.orientations(np.zeros((64, 64), np.int8), np.eye(3)))
+    TurnScan(families, width_rad).trials(np.zeros((64, 64), np.int8), np.eye(3)[None])
     plane_normals(scene.grid, scene.views.beam, centre, normals)
     survey(normals, np.ones(1), width_rad, 1)
     spots_per_pole(scene, poles)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from laueot.model.forward import triple
-from laueot.runtime.compiled import kernel
+from laueot.runtime.compiled import inner, kernel
 from laueot.search.families import Families, frame_about
 from laueot.search.polemap import map_radius, near_any, survey
 
@@ -20,25 +21,36 @@ SPOTS_PER_SEED = 60_000  # mapping this many takes about as long as trying one s
 SCAN_POLES = (32, 128)
 
 
-@kernel
+class _Rings(NamedTuple):
+    """R circles about a seed, of P steps each, and where on them each family has its M poles."""
+
+    polar_rad: np.ndarray  # (R,)
+    cos: np.ndarray  # (P,)
+    sin: np.ndarray  # (P,)
+    ring_of: np.ndarray  # (F, M), or -1
+    shift: np.ndarray  # (F, M) in steps
+    turns: np.ndarray  # (F,) the steps that give different orientations
+
+
+@inner
 def _read_rings(
     evidence: np.ndarray,
     seed_frame: np.ndarray,
-    polar_rad: np.ndarray,
-    cos: np.ndarray,
-    sin: np.ndarray,
-) -> np.ndarray:
-    """The map along each circle about the seed, (R, 2 * steps): twice round, to spare a modulo."""
+    rings: _Rings,
+    circle: np.ndarray,
+    index: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Fill `values` (R, 2 P) with the map along each circle: twice round, to spare a modulo."""
+    polar_rad, cos, sin = rings.polar_rad, rings.cos, rings.sin
     steps, size, flat = len(cos), np.int32(len(evidence)), evidence.ravel()
     radius, middle, one = np.float32(map_radius(len(evidence))), np.float32(size / 2), np.float32(1)
-    circle = np.empty((3, steps), np.float32)
     for axis in range(3):
         for p in range(steps):
             circle[axis, p] = seed_frame[axis, 0] * cos[p] + seed_frame[axis, 1] * sin[p]
     xs, ys, zs = circle[0], circle[1], circle[2]
-    rings, index = np.empty((len(polar_rad), 2 * steps), np.int8), np.empty(steps, np.uint32)
     for r in range(len(polar_rad)):
-        wide, high, ring = np.float32(math.sin(polar_rad[r])), math.cos(polar_rad[r]), rings[r]
+        wide, high, ring = np.float32(math.sin(polar_rad[r])), math.cos(polar_rad[r]), values[r]
         x, y = np.float32(high * seed_frame[0, 2]), np.float32(high * seed_frame[1, 2])
         z = np.float32(high * seed_frame[2, 2])
         for p in range(steps):
@@ -51,45 +63,43 @@ def _read_rings(
         again = ring[steps:]
         for p in range(steps):
             again[p] = ring[p]
-    return rings
 
 
 @kernel
-def best_turns(
-    rings: np.ndarray, ring_of: np.ndarray, shift: np.ndarray, fold: np.ndarray
-) -> np.ndarray:
-    """For each of SCAN_POLES, the family and the step with the highest sum of evidence, and by how
-    many standard deviations that exceeds the highest that chance would give."""
-    families, poles = ring_of.shape
-    best, moments = np.empty((len(SCAN_POLES), 3)), np.zeros((len(SCAN_POLES), 3))
-    for stage in range(len(SCAN_POLES)):
-        best[stage, 2] = -math.inf
-    for family in range(families):
-        total, done = np.zeros(rings.shape[1] // 2 // fold[family] + 1, np.int16), 0
-        for stage in range(len(SCAN_POLES)):
-            for m in range(done, min(SCAN_POLES[stage], poles)):
-                if ring_of[family, m] >= 0:
-                    ring = rings[ring_of[family, m], shift[family, m] :]
-                    for p in range(len(total)):
-                        total[p] += ring[p]
-            done, first, second, above = SCAN_POLES[stage], np.float32(0), np.float32(0), 0
-            record = np.float32(best[stage, 2])
-            for p in range(len(total)):
-                value = np.float32(total[p])
-                first, second = first + value, second + value * value
-                above += int(value > record)
-            moments[stage, 0] += len(total)
-            moments[stage, 1] += first
-            moments[stage, 2] += second
-            for p in range(len(total) if above else 0):
-                if total[p] > best[stage, 2]:
-                    best[stage, 0], best[stage, 1], best[stage, 2] = family, p, total[p]
-    for stage in range(len(SCAN_POLES)):
-        count = moments[stage, 0]
-        mean = moments[stage, 1] / count
-        spread = math.sqrt(max(moments[stage, 2] / count - mean**2, 1e-12))
-        best[stage, 2] = (best[stage, 2] - mean) / spread - math.sqrt(2 * math.log(count))
-    return best
+def _best_turns(
+    evidence: np.ndarray,
+    frames: np.ndarray,
+    rings: _Rings,
+    room: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    peaks: np.ndarray,
+) -> None:
+    """For each seed and each of SCAN_POLES, add to the zeros in `peaks` (S, 2, 5): the family and
+    the step with the highest sum of evidence, that sum, and the sums of all sums and their squares.
+    """
+    (circle, index, values, total), (ring_of, shift, turns) = room, rings[3:]
+    for seed in range(len(frames)):
+        _read_rings(evidence, frames[seed], rings, circle, index, values)
+        for family in range(len(turns)):
+            done, count = 0, turns[family]
+            for p in range(count):
+                total[p] = 0
+            for stage in range(len(SCAN_POLES)):
+                for m in range(done, min(SCAN_POLES[stage], ring_of.shape[1])):
+                    if ring_of[family, m] >= 0:
+                        ring = values[ring_of[family, m], shift[family, m] :]
+                        for p in range(count):
+                            total[p] += ring[p]
+                done, first, second, above = SCAN_POLES[stage], np.float32(0), np.float32(0), 0
+                peak = peaks[seed, stage]
+                record = np.float32(peak[2])
+                for p in range(count):
+                    value = np.float32(total[p])
+                    first, second = first + value, second + value * value
+                    above += value > record
+                peak[3], peak[4] = peak[3] + first, peak[4] + second
+                for p in range(count if above else 0):
+                    if total[p] > peak[2]:
+                        peak[0], peak[1], peak[2] = family, p, total[p]
 
 
 class TurnScan:
@@ -102,27 +112,31 @@ class TurnScan:
         polar_rad = families.polar_rad[:, : SCAN_POLES[-1]]
         _, ring_of = np.unique((polar_rad / self.step_rad).round(), return_inverse=True)
         ring_of = ring_of.reshape(polar_rad.shape)
-        self.polar_rad = np.bincount(ring_of.ravel(), polar_rad.ravel()) / np.bincount(
-            ring_of.ravel()
-        )
-        self.ring_of = np.where(polar_rad < 2 * step_rad, -1, ring_of)  # the seed says nothing new
-        self.shift = (families.azimuth_rad[:, : SCAN_POLES[-1]] / self.step_rad).round().astype(
-            int
-        ) % steps
+        radius_rad = np.bincount(ring_of.ravel(), polar_rad.ravel()) / np.bincount(ring_of.ravel())
+        ring_of[polar_rad < 2 * step_rad] = -1  # the seed says nothing new
+        azimuth_rad = families.azimuth_rad[:, : SCAN_POLES[-1]]
+        shift = (azimuth_rad / self.step_rad).round().astype(int) % steps
         angle = np.arange(steps, dtype=np.float32) * np.float32(self.step_rad)
-        self.cos, self.sin = np.cos(angle), np.sin(angle)
+        turns = steps // families.fold
+        self._rings = _Rings(radius_rad, np.cos(angle), np.sin(angle), ring_of, shift, turns)
 
-    def orientations(self, evidence: np.ndarray, seed_frame: np.ndarray) -> Iterator[np.ndarray]:
-        rings = _read_rings(evidence, seed_frame, self.polar_rad, self.cos, self.sin)
-        tried: list[tuple[int, int]] = []
-        for family, step, excess in best_turns(rings, self.ring_of, self.shift, self.families.fold)[
-            ::-1
-        ]:
-            if excess > MIN_EXCESS and not any(
-                family == f and abs(step - s) <= 2 for f, s in tried
-            ):
-                tried.append((family, step))
-                yield self.families.orientation(int(family), seed_frame, step * self.step_rad)
+    def trials(self, evidence: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For S seeds, each as a `frame_about` it: two orientations (S, 2, 3, 3) in the order to
+        try them, and which of them (S, 2) are worth a fit."""
+        rings, steps = self._rings, len(self._rings.cos)
+        circle, index = np.empty((3, steps), np.float32), np.empty(steps, np.uint32)
+        values = np.empty((len(rings.polar_rad), 2 * steps), np.int8)
+        peaks = np.zeros((len(frames), len(SCAN_POLES), 5))
+        _best_turns(evidence, frames, rings, (circle, index, values, np.empty(steps, "i2")), peaks)
+        family, step, highest, first, second = np.moveaxis(peaks[:, ::-1], 2, 0)
+        count = rings.turns.sum()
+        spread = np.sqrt(np.maximum(second / count - (first / count) ** 2, 1e-12))
+        excess = (highest - first / count) / spread - math.sqrt(2 * math.log(count))
+        is_worth = excess > MIN_EXCESS
+        is_same = (family[:, 0] == family[:, 1]) & (np.abs(step[:, 0] - step[:, 1]) <= 2)
+        is_worth[:, 1] &= ~(is_same & is_worth[:, 0])
+        turn_rad = step * self.step_rad
+        return self.families.orientation(family.astype(int), frames[:, None], turn_rad), is_worth
 
 
 class PileSeeds:
@@ -137,16 +151,21 @@ class PileSeeds:
         self._evidence, self._seeds = survey(normals, weight, blur_rad, SEEDS)
         self._scans = [TurnScan(of_phase, 1.2 * blur_rad) for of_phase in families]
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        while len(self._seeds):
-            seed, self._seeds = self._seeds[0], self._seeds[1:]
-            yield frame_about(triple(seed))
+    def __len__(self) -> int:
+        return len(self._seeds)
 
-    def trials(self, seed_frame: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """The phases and orientations to try for one seed."""
+    def pop(self, count: int) -> np.ndarray:
+        """(S, 3, 3) the next `count`, or those that are left."""
+        seeds, self._seeds = self._seeds[:count], self._seeds[count:]
+        return np.array([frame_about(triple(seed)) for seed in seeds]).reshape(-1, 3, 3)
+
+    def trials(self, frames: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """What to try for these seeds, turn by turn: a phase, an orientation for each (S, 3, 3),
+        and whether it is worth a fit (S,)."""
         for phase, scan in enumerate(self._scans):
-            for orientation in scan.orientations(self._evidence, seed_frame):
-                yield phase, orientation
+            orientations, is_worth = scan.trials(self._evidence, frames)
+            for turn in range(len(SCAN_POLES)):
+                yield phase, orientations[:, turn], is_worth[:, turn]
 
     def explain(self, poles: np.ndarray) -> None:
         """Pass over the seeds that a grain with these poles (sample frame) accounts for."""

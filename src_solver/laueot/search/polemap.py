@@ -166,4 +166,4 @@ def survey(
 
 def near_any(seeds: np.ndarray, poles: np.ndarray, angle_rad: float) -> np.ndarray:
     """Which `seeds` (P, 3) lie within the angle of either end of one of `poles` (M, 3)."""
-    return (np.abs(seeds @ poles.T) > math.cos(angle_rad)).any(1)
+    return np.abs(poles @ seeds.T).max(0) > math.cos(angle_rad)

@@ -18,8 +18,9 @@ from laueot.runtime.workers import Workers, thread_map
 from laueot.search.candidates import Candidate, Matcher, as_grains, crowding
 from laueot.search.families import SEED_POLES, list_families
 from laueot.search.polemap import plane_normals
+from laueot.search.precedents import Precedents
 from laueot.search.refine import Pool
-from laueot.search.seeding import FIRST_WIDTH, PileSweep, SpotSweep, Sweep
+from laueot.search.seeding import FIRST_WIDTH, PileSweep, SpotSweep, Sweep, with_outcome
 
 BLUR_FACTORS = (1.0, 0.7, 1.4, 0.5)  # tried in turn while sweeps find nothing
 MIN_PILE = 1.5  # spots per pole, for a pole map to be of use
@@ -90,6 +91,7 @@ class PoleSearch:
         self._origin = rng.random(3)
         self._runners_up: list[Candidate] = []
         self._beaten: list[Candidate] = []
+        self._earlier = Precedents()
 
     def run(
         self,
@@ -175,7 +177,7 @@ class PoleSearch:
             return DEEP_SWEEPS
         places = (self._scene.parallax_rad() / self._blur_rad(pool)) ** 3
         most = 2 * len(BLUR_FACTORS)
-        if self._matcher.pile >= MIN_PILE:  # further sweeps would repeat an anchor and a blur
+        if self._matcher.pile >= MIN_PILE:  # by then, each blur has been tried all over the sample
             most = min(MAX_DRY_SWEEPS, PERSISTENCE * len(BLUR_FACTORS) * math.ceil(max(places, 1)))
         if has_found and not self._thorough:  # the thorough search is still to come
             most = min(most, MAX_DRY_SWEEPS // 6)
@@ -194,22 +196,21 @@ class PoleSearch:
         by_chance = crowding(pool, FIRST_WIDTH * blur_rad)
         spots = max(MIN_MATCH_SPOTS, MIN_MATCH_SPOTS / math.log1p(1 / by_chance))
         poles = self._scanned if self._deep else self._matcher.strongest(spots)
-        is_lean = self._thorough and dry > 0
-        return Sweep(self._matcher, self._families, triple(anchor_mm), blur_rad, poles, is_lean)
+        return Sweep(self._matcher, self._families, triple(anchor_mm), blur_rad, poles)
 
     def _seeds(self, pool: Pool, sweep: Sweep) -> PileSweep | SpotSweep:
-        scene, normals = self._scene, np.empty((3, len(self._scene)), np.float32)
+        scene, spots = self._scene, np.flatnonzero(pool.free)
         beams = beams_at(scene.setup, np.array(sweep.anchor_mm), scene.views.beam)
-        plane_normals(scene.grid, beams, sweep.anchor_mm, normals)
+        normals = np.empty((3, len(spots)), np.float32)
+        plane_normals(scene.grid_of(spots), beams, sweep.anchor_mm, normals)
         if self._matcher.pile >= MIN_PILE:
-            return PileSweep(sweep, pool, normals)
+            return PileSweep(sweep, pool, normals, pool.weight.take(spots))
         # Brightest first, but shuffled enough for each sweep to try other seeds.
-        spots = np.flatnonzero(pool.free)
         jitter = self._rng.random(len(spots))
         intensity = scene.spots.intensity[scene.source[spots]]
         rank = np.lexsort((jitter, -np.nan_to_num(intensity))).argsort()
-        spots = spots[np.argsort((rank + 1) * (0.1 + jitter))]
-        return SpotSweep(sweep, pool, normals, spots, self._most_failures)
+        order = np.argsort((rank + 1) * (0.1 + jitter))
+        return SpotSweep(sweep, pool, normals.T[order], spots[order], self._most_failures)
 
     def _sweep(
         self, pool: Pool, sweep: Sweep, first_only: bool, earlier: Sequence[Candidate] = ()
@@ -225,10 +226,15 @@ class PoleSearch:
         patience = max(
             seeds.patience, self._thorough * min(PERSISTENCE * longest, MAX_FAILED_SEEDS)
         )
-        for claim, fits in seeds.outcomes(self._workers):
-            tries += fits
+        patience = int(min(patience, self._most_failures))
+        seeds.patience, seeds.wanted, seeds.earlier = patience, patience, self._earlier
+        for tried, outcome in enumerate(seeds.outcomes(self._workers), 1):
+            tries += outcome.fits
+            claim = outcome.claim and self._matcher.up_to_date(seeds.pool, outcome.claim)
             stands = claim is not None and claim.stands
-            if claim and stands and seeds.take(claim):
+            if not (is_taken := claim and stands and seeds.take(claim)):
+                seeds.earlier = self._earlier = with_outcome(self._earlier, outcome)
+            if claim and is_taken:
                 found.append(claim.candidate)
                 whole_only = is_unfitted
             elif claim and stands and not whole_only:
@@ -237,10 +243,10 @@ class PoleSearch:
                 if claim and not stands:
                     (self._beaten if len(claim.spots) else self._runners_up).append(claim.candidate)
                 failures += 1
-                if failures >= min(patience, self._most_failures):
+                if failures >= patience:
                     break
                 continue
-            longest, failures = max(longest, failures), 0
+            longest, failures, seeds.wanted = max(longest, failures), 0, tried + patience
             if first_only and len(found) >= PILOT_GRAINS:
                 break
         self._effort = replace(effort, tries=tries, failed_seeds=longest)

@@ -18,7 +18,9 @@ MIN_REACH = 2.6  # what a grain's moves may leave of it, before its rays are pai
 CLAIM_REACH = 4.3
 COOLING = 0.82
 MAX_STEPS = 40
-TRIAL_STEPS = 4  # a start that shows nothing by then is dropped
+# A start that shows nothing is dropped after one step for each factor by which its matches have yet
+# to narrow, and after so many steps at most.
+TRIAL_FACTOR, TRIAL_STEPS = 3.0, 4
 MAX_STRETCH = 5.0  # of a step
 
 
@@ -197,10 +199,10 @@ def _anneal(
     narrowest_rad: float,
     reach: float,
     steps: int,
-) -> tuple[float, np.ndarray, np.ndarray]:
+) -> tuple[float, np.ndarray, np.ndarray, Pairs]:
     """Narrow each grain's matches while its odds rise. It starts at `places`, with its width in
-    `fits`, which are filled with the best. Returns the last step's log ratio, ratios and odds of a
-    miss.
+    `fits`, which are filled with the best. Returns the last step's log ratio, ratios, odds of a
+    miss, and pairs.
 
     Pairing costs more than a step, so steps move the rays along their Jacobians for as long as the
     pairs hold.
@@ -210,6 +212,7 @@ def _anneal(
         begin, end = trials.first[n], trials.first[n + 1]
         rays = Rays(grain[begin:end], view[begin:end], normal[begin:end])
         level, width_rad, stalled, index = trials.level[begin:end], fits.width_rad[n], 0, 0
+        narrowings = math.log(width_rad / narrowest_rad) / math.log(TRIAL_FACTOR)
         while True:
             reach_rad = places.reach_rad[n] = reach * width_rad
             pairs = pair_up(views, grid, pool.free, rays, places, MAX_NEIGHBOURS)
@@ -229,14 +232,15 @@ def _anneal(
                             best.matrix[n, a, b] = places.matrix[n, a, b]
                     _move(best, n, change)
                 is_spent = step.log_ratio < 3 or stalled >= (2 if width_rad <= narrowest_rad else 3)
-                is_done = index >= steps or (index >= TRIAL_STEPS and is_spent)
+                is_tried = index >= TRIAL_STEPS or index >= narrowings
+                is_done = index >= steps or (is_tried and is_spent)
                 change, width_rad = step.change, max(width_rad * COOLING, narrowest_rad)
                 if is_done or not MIN_REACH < (reach_rad - step.move_rad) / width_rad < 2 * REACH:
                     break
             if is_done:
                 break
             _move(places, n, change)
-    return step.log_ratio, step.ratio, step.miss_odds
+    return step.log_ratio, step.ratio, step.miss_odds, pairs
 
 
 def _unfitted(starts: Places) -> tuple[Places, Fits]:
@@ -263,11 +267,10 @@ def assess(
     """One grain's score as it stands, the spots that it would claim, each model spot's ratio (K,),
     and the price of its parameters."""
     (place, fit), width_rad = _unfitted(start), float(start.reach_rad[0])
-    log_ratio, ratio, miss_odds = _anneal(
+    log_ratio, ratio, miss_odds, pairs = _anneal(
         views, grid, pool, trial, place, fit, width_rad, CLAIM_REACH, 1
     )
-    rays, level, score = trial.rays, trial.level, fit.score(0)
-    pairs = pair_up(views, grid, pool.free, rays, place, MAX_NEIGHBOURS)
+    level, score = trial.level, fit.score(0)
 
     # Drawn by lot. Always taking the likeliest would leave the second likeliest behind, and in a
     # crowd those look like a second grain.

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -17,20 +16,23 @@ from laueot.runtime.workers import Workers
 from laueot.search.candidates import Candidate, Claim, Matcher
 from laueot.search.families import Families
 from laueot.search.piles import PileSeeds
+from laueot.search.precedents import Precedents
 from laueot.search.refine import Pool
 from laueot.search.votes import best_trials, count_votes
 
 FIRST_WIDTH = 2.5  # of the matches, in blurs
 SPOT_SEEDS = 150  # per sweep
 # These are fixed, so that the result does not depend on the workers.
-PILES_AHEAD = 6  # seeds that are tried at once
-LEAN_PILES, LEAN_AHEAD = 8, 3  # in batches, where few would find the same grain
-SPOTS_PER_BATCH, BATCHES_AHEAD = 25, 4  # one seed is too little work for a thread
+PILES_PER_BATCH, PILES_AHEAD = 8, 8  # one seed is too little work for a thread
+SPOTS_PER_BATCH, BATCHES_AHEAD = 25, 4
 
 
 class Outcome(NamedTuple):
-    claim: Claim | None  # of a seed's best fit
+    """Of one seed."""
+
     fits: int
+    best: Candidate | None = None  # if it beats clutter, and had no precedent
+    claim: Claim | None = None
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,6 @@ class Sweep:
     anchor_mm: Triple
     blur_rad: float
     poles: list[Poles]  # to refine with
-    is_lean: bool  # few of its seeds will give a grain
 
     def fits(self, pool: Pool, phase: int, orientations: np.ndarray) -> list[Candidate]:
         """From N `orientations` (N, 3, 3), at the anchor."""
@@ -48,33 +49,41 @@ class Sweep:
         starts = Places(orientations, np.full((len(orientations), 3), self.anchor_mm), width_rad)
         return self.matcher.refine_many(pool, self.poles[phase], phase, starts)
 
-    def outcome(self, pool: Pool, fits: Sequence[Candidate]) -> Outcome:
+    def outcome(self, pool: Pool, fits: Sequence[Candidate], earlier: Precedents) -> Outcome:
         """Of one seed's fits."""
         if not fits:
-            return Outcome(None, 0)
-        best = max(fits, key=lambda fit: fit.score.log_odds)
+            return Outcome(0)
+        matcher, best = self.matcher, max(fits, key=lambda fit: fit.score.log_odds)
         if not best.beats_clutter:
-            return Outcome(Claim(best, np.zeros(0, int), False), len(fits))
-        best = self.matcher.best_setting(pool, self.poles, best, FIRST_WIDTH * self.blur_rad)
-        return Outcome(self.matcher.assess(pool, best), len(fits))
+            return Outcome(len(fits), None, Claim(best, np.zeros(0, int), False))
+        if claim := earlier.claim_of(best, matcher.scene.setup.phases[best.phase]):
+            return Outcome(len(fits), None, claim)
+        turned = matcher.best_setting(pool, self.poles, best, FIRST_WIDTH * self.blur_rad)
+        return Outcome(len(fits), best, matcher.assess(pool, turned))
+
+
+def with_outcome(earlier: Precedents, outcome: Outcome) -> Precedents:
+    return earlier.plus(outcome.best, outcome.claim) if outcome.best and outcome.claim else earlier
 
 
 def _try_piles(
-    sweep: Sweep, seeds: PileSeeds, pool: Pool, job: tuple[np.ndarray, list[np.ndarray]]
+    sweep: Sweep, seeds: PileSeeds, pool: Pool, job: tuple[np.ndarray, Precedents, np.ndarray]
 ) -> list[Outcome]:
     """`job` has the spots that are still free, and the frames of some seeds. Each seed's trials
     take turns, until one is a whole grain."""
-    pool, queues = pool._replace(free=job[0]), dict(enumerate(map(seeds.trials, job[1])))
-    fits: list[list[Candidate]] = [[] for _ in queues]
-    while trials := {n: trial for n, queue in queues.items() if (trial := next(queue, None))}:
-        for phase in sorted({phase for phase, _ in trials.values()}):
-            rows = [n for n in trials if trials[n][0] == phase]
-            found = sweep.fits(pool, phase, np.array([trials[n][1] for n in rows]))
-            for n, fit in zip(rows, found, strict=True):
-                fits[n].append(fit)
-                if fit.beats_clutter and fit.score.is_whole:
-                    del queues[n]
-    return [sweep.outcome(pool, each) for each in fits]
+    free, earlier, frames = job
+    pool, is_open = pool._replace(free=free), np.ones(len(frames), bool)
+    fits: list[list[Candidate]] = [[] for _ in frames]
+    for phase, orientations, is_worth in seeds.trials(frames) if len(frames) else ():
+        rows = np.flatnonzero(is_worth & is_open)
+        for n, fit in zip(rows, sweep.fits(pool, phase, orientations[rows]), strict=True):
+            fits[n].append(fit)
+            is_open[n] = not (fit.beats_clutter and fit.score.is_whole)
+    outcomes = []
+    for of_seed in fits:
+        outcomes.append(sweep.outcome(pool, of_seed, earlier))
+        earlier = with_outcome(earlier, outcomes[-1])
+    return outcomes
 
 
 class PileSweep:
@@ -86,20 +95,31 @@ class PileSweep:
         What is left.
     patience
         Seeds that may fail in a row.
+    wanted
+        How many seeds the caller will look at, unless one of them gives a grain.
+    earlier
+        The caller keeps them up to date.
     """
 
-    def __init__(self, sweep: Sweep, pool: Pool, normals: np.ndarray) -> None:
-        self._sweep, self.pool = sweep, pool
-        self._seeds = PileSeeds(normals, pool.weight * pool.free, sweep.families, sweep.blur_rad)
-        self.patience = self._seeds.patience
+    def __init__(self, sweep: Sweep, pool: Pool, normals: np.ndarray, weight: np.ndarray) -> None:
+        self._sweep, self.pool, self.earlier = sweep, pool, Precedents()
+        self._seeds = PileSeeds(normals, weight, sweep.families, sweep.blur_rad)
+        self.patience = self.wanted = self._seeds.patience
+
+    def _jobs(self) -> Iterator[tuple[np.ndarray, Precedents, np.ndarray]]:
+        """Each sees the spots as they were a fixed number of jobs before. One may be empty."""
+        begun = 0
+        while len(self._seeds):
+            # Once a sweep has given a grain, it will likely go on, and no thread should wait.
+            spare = PILES_PER_BATCH * (self.wanted > self.patience)
+            frames = self._seeds.pop(PILES_PER_BATCH * (begun < self.wanted + spare))
+            begun += len(frames)
+            yield self.pool.free, self.earlier, frames
 
     def outcomes(self, workers: Workers) -> Iterator[Outcome]:
-        work, frames = partial(_try_piles, self._sweep, self._seeds, self.pool), iter(self._seeds)
-        size, ahead = (LEAN_PILES, LEAN_AHEAD) if self._sweep.is_lean else (1, PILES_AHEAD)
-        # Each seed sees the spots as they were a fixed number of seeds before.
-        jobs = ((self.pool.free, [first, *islice(frames, size - 1)]) for first in frames)
-        for claim, fits in chain.from_iterable(workers(work, jobs, ahead)):
-            yield Outcome(claim and self._sweep.matcher.up_to_date(self.pool, claim), fits)
+        work = partial(_try_piles, self._sweep, self._seeds, self.pool)
+        for batch in workers(work, self._jobs(), PILES_AHEAD):
+            yield from batch
 
     def take(self, claim: Claim) -> bool:
         """Pass over the seeds that a grain accounts for. Returns whether it has taken its spots."""
@@ -131,9 +151,10 @@ class SpotSweep:
     def __init__(
         self, sweep: Sweep, pool: Pool, normals: np.ndarray, spots: np.ndarray, most: float
     ) -> None:
-        """Only `most` seeds may fail in a row."""
-        self._sweep, self.pool, self.patience = sweep, pool, SPOT_SEEDS
-        self._normals, self._spots = normals.T[spots], spots
+        """`normals` (S, 3) are those of the `spots`. Only `most` seeds may fail in a row."""
+        self._sweep, self.pool, self.earlier = sweep, pool, Precedents()
+        self._normals, self._spots = normals, spots
+        self.patience = self.wanted = SPOT_SEEDS
         self._batch = int(min(SPOTS_PER_BATCH, most / BATCHES_AHEAD + 1))
         self._explained = np.zeros(len(pool.free), bool)
 
@@ -148,7 +169,7 @@ class SpotSweep:
         for batch in workers(work, self._batches(), BATCHES_AHEAD):
             for seed, fits in batch:
                 if not self._explained[self._spots[seed]]:
-                    yield self._sweep.outcome(self.pool, fits)
+                    yield self._sweep.outcome(self.pool, fits, self.earlier)
 
     def take(self, claim: Claim) -> bool:
         self._explained[claim.spots] = True

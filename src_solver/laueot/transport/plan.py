@@ -14,7 +14,7 @@ from laueot.runtime.workers import thread_map
 
 TOLERANCE = 3e-3  # mean error of a marginal, in spots
 MAX_ITERATIONS = 300
-MIN_THREADED_EDGES = 4_000_000  # below this, starting threads costs more than they save
+MIN_THREADED_EDGES = 1_000_000  # below this, starting threads costs more than they save
 TINY = 1e-12  # keeps a spot without neighbours from dividing by 0
 
 
@@ -54,21 +54,27 @@ class Edges:
 
     def _sums(self, values: Tensor, owner: Tensor, owners: int) -> Tensor:
         sums = values.new_zeros(owners)
-        self._by_block(lambda rows: sums.scatter_add_(0, owner[rows], values[rows]))
+        self.by_block(lambda rows: sums.scatter_add_(0, owner[rows], values[rows]))
         return sums
 
     def _copies(self, values: Tensor, owner: Tensor, out: Tensor | None) -> Tensor:
         copies = values.new_empty(len(owner)) if out is None else out
-        self._by_block(lambda rows: torch.index_select(values, 0, owner[rows], out=copies[rows]))
+        self.by_block(lambda rows: torch.index_select(values, 0, owner[rows], out=copies[rows]))
         return copies
 
-    def _by_block(self, work: Callable[[slice], Tensor]) -> None:
+    def by_block(self, work: Callable[[slice], object]) -> None:
         """On a CPU, torch gathers and scatters on one core only."""
         if self.spot.is_cpu and self.cuts and len(self.spot) > MIN_THREADED_EDGES:
             ends = pairwise([0, *self.cuts, None])
             list(thread_map(work, (slice(*each) for each in ends)))
         else:
             work(slice(None))
+
+    def only(self, rows: Tensor) -> Edges:
+        """The edges in these `rows`, which rise."""
+        cuts = torch.searchsorted(rows, rows.new_tensor(self.cuts)).tolist()
+        spot, model = self.spot.index_select(0, rows), self.model.index_select(0, rows)
+        return Edges(spot, model, self.spots, self.real, tuple(cuts))
 
 
 def _is_best(values: Tensor, owner: Tensor, owners: int) -> Tensor:
