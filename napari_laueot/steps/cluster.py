@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import pickle
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from laueot.runtime.errors import InputError
-from laueot.runtime.workers import Item, Outcome, Workers, thread_map
+from laueot.runtime.workers import Item, Outcome, Workers, in_order, thread_map
 
 CONNECT_S = 10
 WORKER_WAIT_S = 600  # a batch queue may be slow to start them
@@ -33,13 +32,11 @@ class _ClusterMap:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             shared = client.submit(pickle.loads, pickle.dumps(work), pure=False)
-        pending: deque[Any] = deque()
-        for item in items:
-            pending.append(client.submit(_call, shared, pickle.dumps(item), pure=False))
-            if len(pending) >= ahead:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+
+        def begin(item: Item) -> Callable[[], Outcome]:
+            return client.submit(_call, shared, pickle.dumps(item), pure=False).result
+
+        yield from in_order(begin, items, ahead)
 
 
 @contextmanager

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
 
-from laueot.runtime.workers import WORKER, Item, Outcome, thread_count
+from laueot.runtime.workers import WORKER, Item, Outcome, in_order, thread_count
 
 IDLE_S = 30  # then a worker ends, so that none outlives a parent that was killed
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -26,13 +24,8 @@ def process_map(
     from loky import ProcessPoolExecutor
 
     pool = ProcessPoolExecutor(thread_count(), timeout=IDLE_S, initializer=_begin, env=ONE_THREAD)
-    pending: deque[Future[Outcome]] = deque()
     try:
-        for item in items:
-            pending.append(pool.submit(work, item))
-            if len(pending) >= (ahead or 2 * thread_count()):
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        ahead = ahead or 2 * thread_count()
+        yield from in_order(lambda item: pool.submit(work, item).result, items, ahead)
     finally:
         pool.shutdown(kill_workers=True)

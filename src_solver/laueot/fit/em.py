@@ -18,7 +18,7 @@ from laueot.fit.calibrate import calibration_step
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.graph import Graph, link
 from laueot.fit.intensities import Intensities
-from laueot.fit.rates import Rates
+from laueot.fit.rates import Lessons, Rates
 from laueot.fit.sensitivity import Sensitivity
 from laueot.fit.shapes import EVEN, Mix, learn_mix, weighed
 from laueot.fit.subgrains import untangled
@@ -208,24 +208,28 @@ def fit_grains(
     patience: float = math.inf,
     mix: Mix = EVEN,
     with_untangling: bool = False,
+    lessons: Lessons | None = None,
 ) -> Fit:
     """Fit at least one grain, starting from each one's noise (N,). `pins` maps spots to grains.
 
     The `free` parts of the set-up are refined too.
     The visible reflections and their neighbours are listed anew whenever the grains have moved.
     A very large graph is listed anew only `patience` times, whether or not all have settled.
-    The `mix` of an earlier fit saves learning it again.
+    The `mix` and the `lessons` of an earlier fit save learning them again.
     """
     reach = _reach_sigmas(scene, noise_rad)
     graph = link(scene, poles, grains, reach * noise_rad, settings.device, pins, margin=True)
     graph = weighed(graph, mix)
     intensities = Intensities(graph) if with_intensities else None
     is_as_printed = settings.transport != "outlier"  # then intensities only give the volumes
-    rates = Rates(graph, noise_rad, learn_noise, None if is_as_printed else intensities)
+    rates = Rates(graph, noise_rad, learn_noise, None if is_as_printed else intensities, lessons)
     strained, settled, is_short = None, False, False
     for links in range(MAX_LINKS * (2 if free else 1)):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
-        belief, edge_count = _learn(rates, graph.squares, 1 if links else 2), len(graph.squares)
+        belief, edge_count = (
+            _learn(rates, graph.squares, 1 if links or lessons else 2),
+            len(graph.squares),
+        )
         belief = _without_unlikely_edges(rates, _learn_intensities(rates, belief))
         graph = rates.graph
         if settings.strain:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 
 import numpy as np
 from scipy import sparse
@@ -122,6 +123,18 @@ class Factors:
             name: learnt[rows] + self._known.get(name, 0.0) for name, rows in self._classes.items()
         }
         return Brightness(self._table, self._band_A, factors)
+
+    def for_grains(self, count: int) -> Factors:
+        """A copy, for another number of grains. Their term is the last."""
+        other, old = copy(self), self._classes["grain"]
+        values = len(self._values) - (old.stop - old.start)
+        basis = self._basis[: old.start, :values], sparse.eye_array(count)
+        other._basis = sparse.csr_array(sparse.block_diag(basis))
+        other._classes = self._classes | {"grain": slice(old.start, old.start + count)}
+        other._term = np.r_[self._term[:values], np.full(count, self._term[-1])]
+        other._values = np.r_[self._values[:values], np.zeros(count)]
+        other._spreads = self._spreads.copy()
+        return other
 
     def set_log_volumes(self, log_volume: np.ndarray) -> None:
         self._values[self._term == self._names.index("grain")] = log_volume

@@ -161,6 +161,21 @@ def _pin(scene: Scene, pins: Mapping[int, int], rays: Rays, places: Places) -> l
     return pairings
 
 
+def _joined(parts: list[_Pairing]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of all `parts`. The offsets are (2, E)."""
+    first = np.cumsum([0, *(len(part.spot) for part in parts)])
+    model, spot = np.empty((2, first[-1]), np.int64)
+    offset, is_pinned = np.empty((2, first[-1]), np.float32), np.zeros(first[-1], bool)
+
+    def fill(n: int) -> None:
+        part, rows = parts[n], slice(first[n], first[n + 1])
+        model[rows], spot[rows], offset[:, rows] = part.model, part.spot, part.offset.T
+        is_pinned[rows] = part.pinned
+
+    thread_map_batched(fill, len(parts))
+    return model, spot, offset, is_pinned
+
+
 def link(
     scene: Scene,
     poles: Sequence[Poles],
@@ -214,33 +229,23 @@ def link(
         pinned = [
             each._replace(model=block[each.model]) for each in _pin(scene, pins, rays, places)
         ]
-        model = block.repeat(np.diff(pairs.first))
+        model = block.astype(np.int32).repeat(np.diff(pairs.first))
         return [_Pairing(model, pairs.spot.copy(), pairs.offset.copy(), False), *pinned]
 
     blocks = list(thread_map(pair, _blocks(scene, view, order != 0)))
-    parts = [part for block in blocks for part in block]
-    ends = np.cumsum([sum(len(part.spot) for part in block) for block in blocks])
-    is_pinned = np.repeat([part.pinned for part in parts], [len(part.spot) for part in parts])
-
-    def joined(arrays: list[np.ndarray], dtype: type) -> Tensor:
-        whole: np.ndarray = np.empty((*arrays[0].shape[:-1], len(is_pinned)), dtype)  # in C's order
-        return torch.as_tensor(np.concatenate(arrays, -1, out=whole), device=device)
-
-    edges = Edges(
-        joined([part.spot for part in parts], np.int64),
-        joined([part.model for part in parts], np.int64),
-        len(scene),
-        torch.as_tensor(order.ravel() != 0, device=device),
-        tuple(ends[:-1].tolist()),
+    cuts = np.cumsum([sum(len(part.spot) for part in block) for block in blocks])[:-1]
+    whole = _joined([part for block in blocks for part in block])
+    model, spot, offset, is_pinned, real = (
+        torch.as_tensor(each, device=device) for each in (*whole, order.ravel() != 0)
     )
     return Graph(
         scene,
         poles,
         grains,
-        edges,
-        joined([part.offset.T for part in parts], np.float32),
+        Edges(spot, model, len(scene), real, tuple(cuts.tolist())),
+        offset,
         torch.as_tensor(jacobian, device=device),
-        torch.as_tensor(np.flatnonzero(is_pinned), device=device),
+        torch.nonzero(is_pinned)[:, 0],
         view,
         pole,
         order,

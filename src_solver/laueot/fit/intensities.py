@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from laueot.fit.tails import Tails, density_of_all, steps
 from laueot.matching.brightness import OF_PLACE, Sample
 from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.visibility import class_counts, classify
+from laueot.model.crystal import Poles
 from laueot.model.reflectivity import reflectivity
 from laueot.runtime.workers import thread_map
 
@@ -42,6 +43,17 @@ class Matched(NamedTuple):
 
     def at(self, rows: np.ndarray) -> Matched:
         return Matched(*(column[rows] for column in self))
+
+
+class Learnt(NamedTuple):
+    """What `Intensities` has learnt from N grains."""
+
+    poles: Sequence[Poles]
+    factors: Factors
+    tails: Tails
+    log_volume: np.ndarray  # (N,)
+    gain: float
+    leverage: float
 
 
 class Intensities:
@@ -74,6 +86,21 @@ class Intensities:
         self.tails = Tails.of_width(1.0)
         self.log_volume, self.gain, self._leverage = np.zeros(graph.shape[0]), 0.0, 1.0
         self.graph, self._poles = graph, graph.poles
+        self._has_volume = np.zeros(graph.shape[0], bool)
+
+    def learnt(self, kept: np.ndarray) -> Learnt | None:
+        """With the volumes of the grains marked in `kept` (N,). None unless they are telling."""
+        if not (self.factors and self.are_telling):
+            return None
+        volumes = self.log_volume[kept]
+        return Learnt(self._poles, self.factors, self.tails, volumes, self.gain, self._leverage)
+
+    def resume(self, learnt: Learnt) -> None:
+        """Before `attach`. The grains of `learnt` are the first."""
+        self._poles, factors, self.tails, log_volume, self.gain, self._leverage = learnt
+        self.factors = factors.for_grains(len(self.log_volume))
+        self.log_volume[:] = np.median(log_volume)
+        self.log_volume[: len(log_volume)], self._has_volume[: len(log_volume)] = log_volume, True
 
     @property
     def are_telling(self) -> bool:
@@ -95,7 +122,7 @@ class Intensities:
         ):
             # A refined cell has reordered the poles, so all is learnt again.
             self._poles, self.factors, self.gain = graph.poles, None, 0.0
-            self.log_volume = np.zeros(graph.shape[0])
+            self.log_volume, self._has_volume[:] = np.zeros(graph.shape[0]), False
         if self.factors:
             self._expect()
 
@@ -189,6 +216,11 @@ class Intensities:
             change += np.bincount(grain, weight * misfit, grains) / total
         return change
 
+    def _move_volumes(self, matched: Matched, from_afar: bool) -> None:
+        change = self.volume_changes(matched, self.expected.take(matched.slot), from_afar)
+        self.log_volume += change
+        self.expected += change.astype(np.float32).repeat(self.graph.shape[1])
+
     def learn(self, probability: Tensor) -> None:
         """From the matches' probabilities (E,)."""
         graph, matched = self.graph, self.matched(probability)
@@ -204,16 +236,17 @@ class Intensities:
             )
             self.tails = Tails.of_width(1.0)
         for_volumes = self._enough_of_each_grain(matched)
+        if not (is_first or self._has_volume.all()):
+            is_new = ~self._has_volume[for_volumes.slot // graph.shape[1]]
+            self._move_volumes(for_volumes.at(is_new), from_afar=True)
+        self._has_volume[:] = True
         teachers, counted = self._teachers(matched), np.flatnonzero(graph.on_detector)
         counted = counted[:: len(counted) // MOST_COUNTED + 1]
         seen = graph.edges.per_model(probability).cpu().numpy()[counted]
         for _ in range(MOST_LIFTS):
             self._learn_factors(teachers, is_first)
             self._expect()
-            expected = self.expected.take(for_volumes.slot)
-            change = self.volume_changes(for_volumes, expected, is_first)
-            self.log_volume += change
-            self.expected += change.astype(np.float32).repeat(graph.shape[1])
+            self._move_volumes(for_volumes, is_first)
             step, before = steps(self.expected[counted]), self.tails.lift
             self.tails, is_first = self.tails.lifted(step, seen), False
             moved = np.average(np.abs(self.tails.lift - before)[step], weights=seen + 1e-9)
@@ -232,14 +265,18 @@ class Intensities:
         return np.array([wavelength_A[inside], np.exp(logs - logs.max(initial=-np.inf))])
 
     def log_ratios(self) -> Tensor:
-        """(E,) how much likelier each spot's intensity is for its model spot than for any."""
+        """(E,) how much likelier each spot's intensity is for its model spot than for any. For a
+        grain without a volume, that is not known yet."""
         graph, tails, step = self.graph, self.tails, steps(self.expected)
-        edges, width = graph.edges, graph.tensor(tails.width.take(step))
-        misfit = edges.from_spot(graph.tensor(self._measured))
-        misfit -= edges.from_model(graph.tensor(self.expected + tails.lift.take(step)))
-        width = edges.from_model(width)
-        own = misfit.div_(width).square_().div_(tails.freedom).log1p_()
-        own = own.mul_(-(tails.freedom + 1) / 2).exp_().div_(width)
-        own *= edges.from_spot(graph.tensor(tails.peak / self._usual), width)
-        strays = np.where(self._has_one, tails.strays, 1.0)
-        return own.add_(edges.from_spot(graph.tensor(strays), width)).log_()
+        expected = self.expected + tails.lift.astype(np.float32).take(step)
+        models, spots = graph.edges.model.cpu().numpy(), graph.edges.spot.cpu().numpy()
+        logs, is_known = np.empty(len(spots), np.float32), self._has_volume.repeat(graph.shape[1])
+
+        def fill(block: slice) -> None:
+            model, spot = models[block], spots[block]
+            misfit = self._measured.take(spot) - expected.take(model)
+            ratio = tails.ratio(misfit, step.take(model), self._usual.take(spot))
+            logs[block] = np.log(ratio) * (self._has_one.take(spot) & is_known.take(model))
+
+        graph.edges.by_block(fill)
+        return graph.tensor(logs)

@@ -4,13 +4,14 @@ of seeing a spot."""
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from laueot.fit.graph import Graph
-from laueot.fit.intensities import Intensities
+from laueot.fit.intensities import Intensities, Learnt
 from laueot.matching.brightness import shades
 from laueot.matching.evidence import FINEST_NOISE_RAD
 from laueot.matching.visibility import Visibility, broad_log_odds, class_counts, classify
@@ -23,6 +24,15 @@ FIRST_RATE = 0.85
 MARGIN_RATE = 0.15  # for a model spot just off the detector
 SMALL_GRAIN = 0.1  # the quantile of the volumes, that a search expects of a missing grain
 NOISE_PRIOR_SPOTS = 10  # a grain's noise leans on that of all grains with this weight
+
+
+class Lessons(NamedTuple):
+    """What `Rates` has learnt from N grains, for a fit of those and more to start from."""
+
+    effects: list[Tensor]  # of each term. The first is (N,).
+    spreads: list[float]
+    spurious: np.ndarray
+    intensities: Learnt | None
 
 
 class Rates:
@@ -51,6 +61,7 @@ class Rates:
         noise_rad: np.ndarray,
         learn_noise: bool,
         intensities: Intensities | None = None,
+        lessons: Lessons | None = None,
     ) -> None:
         self.intensities = intensities
         self.noise_rad, self._learn_noise = graph.tensor(noise_rad, torch.float64), learn_noise
@@ -63,7 +74,23 @@ class Rates:
         self._effects = [graph.tensor(np.zeros(count)) for count in counts]
         self._curvatures = [torch.zeros_like(effect) for effect in self._effects]
         self._spreads = [WIDEST_SPREAD] * len(counts)
+        if lessons:
+            self._resume(lessons)
         self.attach(graph)
+
+    def _resume(self, lessons: Lessons) -> None:
+        self._effects[0][:] = lessons.effects[0].median()
+        for effect, earlier in zip(self._effects, lessons.effects, strict=True):
+            effect[: len(earlier)] = earlier
+        self._spreads, self.spurious = list(lessons.spreads), lessons.spurious
+        if self.intensities and lessons.intensities:
+            self.intensities.resume(lessons.intensities)
+
+    def lessons(self, kept: np.ndarray) -> Lessons:
+        """For the grains marked in `kept` (N,), which are one at least."""
+        of_grains = self._effects[0][self.graph.tensor(kept, torch.bool)]
+        learnt = self.intensities.learnt(kept) if self.intensities else None
+        return Lessons([of_grains, *self._effects[1:]], self._spreads, self.spurious, learnt)
 
     def attach(self, graph: Graph) -> None:
         """Carry on with a new graph of the same grains."""

@@ -74,16 +74,26 @@ class Tails:
         height = math.exp(math.lgamma(half + 0.5) - math.lgamma(half))
         return (1 - self.strays) * height / math.sqrt(math.pi * self.freedom)
 
-    def weigh(
+    def _own(
         self, misfit: np.ndarray, step: np.ndarray, usual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each misfit, how much likelier it is than for any spot, whose density there is
-        `usual`, and the precision with which it pulls in least squares."""
+        """The `ratio` without the strays, and the variance that goes with it."""
         width = self.width.astype(misfit.dtype).take(step)
         base = 1 + (misfit / width) ** 2 / self.freedom
         own = self.peak * np.exp(np.log(base) * (-(self.freedom + 1) / 2)) / (width * usual)
+        return own, base * width**2 / (1 + 1 / self.freedom)
+
+    def ratio(self, misfit: np.ndarray, step: np.ndarray, usual: np.ndarray) -> np.ndarray:
+        """How much likelier each misfit is than for any spot, whose density there is `usual`."""
+        return self._own(misfit, step, usual)[0] + self.strays
+
+    def weigh(
+        self, misfit: np.ndarray, step: np.ndarray, usual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each misfit's `ratio`, and the precision with which it pulls in least squares."""
+        own, variance = self._own(misfit, step, usual)
         ratio = own + self.strays
-        return ratio, own / ratio * (1 + 1 / self.freedom) / (base * width**2)
+        return ratio, own / (ratio * variance)
 
     def learnt(
         self, misfit: np.ndarray, step: np.ndarray, usual: np.ndarray, mass: np.ndarray
@@ -115,7 +125,7 @@ class Tails:
         self, misfit: np.ndarray, step: np.ndarray, usual: np.ndarray, mass: np.ndarray
     ) -> float:
         """The log odds that the intensities of these matches say something of them."""
-        return float(np.einsum("e,e", mass, np.log(self.weigh(misfit, step, usual)[0])))
+        return float(np.einsum("e,e", mass, np.log(self.ratio(misfit, step, usual))))
 
     def modes(
         self, misfit: np.ndarray, mass: np.ndarray, grain: np.ndarray, grains: int

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -22,7 +23,6 @@ from laueot.search.candidates import Candidate
 from laueot.search.estimate import useful_poles
 
 MAX_ROUNDS = 8
-MIN_ROUND_SHARE = 0.0009  # of the grains, that a round must add to earn another
 NEWS_SHARE = 0.2  # of the grains: fewer new ones will demand no other geometry
 
 
@@ -34,17 +34,20 @@ def find_grains(known: Known, task: Task) -> Known:
         if first is None:
             return known
         known = _with_more(known, task, first)
+    searched = math.inf  # the spots that the last thorough search had
     for _ in range(MAX_ROUNDS if task.settings.search == "poles" else 1):
         before = len(known.grains)
         matcher, pool = leftovers(known, task)
+        # That search went on until it had long failed. Another needs a clearer pool to do better.
+        if searched - (left := pool.weight.sum()) < math.sqrt(left):
+            break
+        searched = left if known.grains else math.inf
         finds = search(known, task, matcher, pool, rng)
         known, prototypes = select(known, task, finds, pool)
-        if (
-            task.settings.search == "sobol"
-        ):  # the pole search has put its finds to this test already
+        if task.settings.search == "sobol":  # the pole search has tested its finds already
             prototypes = matcher.admit(pool, prototypes)[0]
         known = _with_more(known, task, prototypes)
-        if len(known.grains) <= before * (1 + MIN_ROUND_SHARE):
+        if len(known.grains) <= before:
             break
     return settled(known, task)
 
@@ -53,11 +56,11 @@ def _with_more(known: Known, task: Task, new: Sequence[Candidate]) -> Known:
     if not new:
         return known
     everyone = [*known.grains, *new]
-    known = replace(
-        known, poles=useful_poles(known.scene, known.poles, everyone), fit=None, verdict=None
-    )
+    known = replace(known, poles=useful_poles(known.scene, known.poles, everyone))
     # The first fit of a crowd only has to clear the way for the next search.
-    known = fit_jointly(known, task, everyone, patience=2 if known.grains else 1)
+    known = fit_jointly(
+        known, task, everyone, patience=2 if known.grains else 1, lessons=known.lessons
+    )
     if len(new) > NEWS_SHARE * len(everyone):
         known = calibrated(known, task)
     return drop_beaten(known, task)
@@ -66,7 +69,7 @@ def _with_more(known: Known, task: Task, new: Sequence[Candidate]) -> Known:
 def settled(known: Known, task: Task) -> Known:
     """Fitted again until the fit holds no grain that has been dropped, and is complete."""
     while not known.kept.all() or (known.fit and known.fit.is_short):
-        known = drop_beaten(fit_jointly(known, task, known.grains), task)
+        known = drop_beaten(fit_jointly(known, task, known.grains, lessons=known.lessons), task)
     return known
 
 

@@ -12,6 +12,7 @@ from laueot.checks.verdict import Verdict, judge
 from laueot.fit.calibrate import ROWS_TO_TEST, demanded
 from laueot.fit.em import Fit, fit_grains, sensitivity, unexplained
 from laueot.fit.graph import link
+from laueot.fit.rates import Lessons
 from laueot.fit.shapes import EVEN, Mix
 from laueot.matching.scene import Scene
 from laueot.model.adjustments import Part
@@ -75,6 +76,11 @@ class Known:
     has_rival_geometry: bool = False  # another one explains the spots about as well
     mix: Mix = EVEN  # of the last fit
     may_be_strain: bool = False  # with their strains free, the grains would demand no other set-up
+
+    @property
+    def lessons(self) -> Lessons | None:
+        """For a fit that begins with `grains`."""
+        return self.fit.rates.lessons(self.kept) if self.fit and self.grains else None
 
 
 def nothing_known(scene: Scene, free: tuple[Part, ...] = ()) -> Known:
@@ -173,6 +179,7 @@ def fit_jointly(
     grains: Sequence[Candidate],
     final: bool = False,
     patience: float = math.inf,
+    lessons: Lessons | None = None,
 ) -> Known:
     """Stage 3: Sinkhorn-EM on these grains, and the verdict on each. None is dropped yet.
 
@@ -201,6 +208,7 @@ def fit_jointly(
         patience=patience,
         mix=known.mix,
         with_untangling=True,
+        lessons=lessons,
     )
     verdict = judge(fit)
     noise_rad = np.radians(verdict.quality.noise_deg)

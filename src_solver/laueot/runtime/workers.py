@@ -6,7 +6,9 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import chain, islice
 from typing import Protocol, TypeVar
 
 Item = TypeVar("Item")
@@ -30,37 +32,35 @@ def thread_count() -> int:
     return min(cores or 1, MAX_THREADS)
 
 
-def _in_turn(
-    work: Callable[[Item], Outcome], items: Iterable[Item], ahead: int
+def in_order(
+    begin: Callable[[Item], Callable[[], Outcome]], items: Iterable[Item], ahead: int
 ) -> Iterator[Outcome]:
-    """Draws the items as early as threads would, so that the result is the same."""
-    pending: deque[Item] = deque()
+    """The loop of all `Workers`. `begin` starts on an item, and returns a function that waits for
+    its outcome. Items are drawn equally early wherever they run, so the result is the same."""
+    pending: deque[Callable[[], Outcome]] = deque()
     for item in items:
-        pending.append(item)
+        pending.append(begin(item))
         if len(pending) >= ahead:
-            yield work(pending.popleft())
-    yield from map(work, pending)
+            yield pending.popleft()()
+    while pending:
+        yield pending.popleft()()
 
 
 def thread_map(
     work: Callable[[Item], Outcome], items: Iterable[Item], ahead: int | None = None
 ) -> Iterator[Outcome]:
     """The `Workers` of this process."""
-    ahead = ahead or 2 * thread_count()
-    if thread_count() == 1 or threading.current_thread().name.startswith(WORKER):
-        yield from _in_turn(work, items, ahead)  # more threads would only fight over the cores
+    ahead, items = ahead or 2 * thread_count(), iter(items)
+    first = list(islice(items, min(2, ahead)))
+    is_nested = threading.current_thread().name.startswith(WORKER)
+    if thread_count() == 1 or is_nested or len(first) < 2:  # threads would gain nothing
+        yield from in_order(lambda item: partial(work, item), chain(first, items), ahead)
         return
-    with ThreadPoolExecutor(thread_count(), WORKER) as pool:
-        pending: deque[Future[Outcome]] = deque()
-        try:
-            for item in items:
-                pending.append(pool.submit(work, item))
-                if len(pending) >= ahead:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+    pool = ThreadPoolExecutor(thread_count(), WORKER)
+    try:
+        yield from in_order(lambda item: pool.submit(work, item).result, chain(first, items), ahead)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def thread_map_batched(work: Callable[[int], Outcome], count: int) -> list[Outcome]:

@@ -23,6 +23,7 @@ from laueot.runtime.compiled import Triple
 from laueot.search.refine import Fits, Pool, Prior, Score, Trials, assess, refine
 
 MIN_WEIGHT = 0.05
+STALE_SHARE = 0.9  # of the spots: with fewer still free, what rests on them is worked out again
 CUBIC_ROTATIONS = 24
 MAX_TURNS = 3
 TIE_LOG_ODDS = 2.0
@@ -168,7 +169,13 @@ class Matcher:
         mean = float(np.einsum("i,i", density, weight) / (weight.sum() + 1e-9))
         density += self.echo_density
         density /= np.maximum(weight, MIN_WEIGHT)
-        return Pool(weight > 0, weight, density.astype(np.float32), mean)
+        return Pool(weight > 0, weight, density.astype(np.float32), mean, np.count_nonzero(weight))
+
+    def thinned(self, pool: Pool) -> Pool:
+        """With its density mapped anew, if many of its spots have been taken. Thinner clutter makes
+        a match say more."""
+        is_thinner = np.count_nonzero(pool.free) < STALE_SHARE * pool.mapped
+        return self.pool(pool.weight * pool.free) if is_thinner else pool
 
     def _trials(self, poles: Poles, phase: int, starts: Places) -> Trials:
         scene, position_mm = self.scene, starts.position_mm
@@ -250,10 +257,9 @@ class Matcher:
     def admit(self, pool: Pool, queue: Iterable[Candidate]) -> tuple[list[Candidate], Pool]:
         """Let each candidate in turn claim its spots, if it stands on those left. Returns those
         that do, and what they leave."""
-        admitted, spots = [], np.count_nonzero(pool.free)
+        admitted = []
         for candidate in queue:
-            if np.count_nonzero(pool.free) < 0.9 * spots:  # thinner clutter makes a match say more
-                spots, pool = np.count_nonzero(pool.free), self.pool(pool.weight * pool.free)
+            pool = self.thinned(pool)
             claim = self.assess(pool, candidate)
             if claim.stands:
                 admitted.append(claim.candidate)
@@ -262,5 +268,5 @@ class Matcher:
 
     def up_to_date(self, pool: Pool, claim: Claim) -> Claim:
         """A claim on an earlier pool, made again if others have since taken much of it."""
-        stale = len(claim.spots) and pool.free[claim.spots].mean() < 0.9
+        stale = len(claim.spots) and pool.free[claim.spots].mean() < STALE_SHARE
         return self.assess(pool, claim.candidate) if stale else claim

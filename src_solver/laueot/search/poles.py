@@ -106,12 +106,13 @@ class PoleSearch:
         grain, so that a ghost finds its spots taken. With `known` grains fitted, the pool is much
         clearer, and worth a thorough search.
         """
-        matcher, spots = self._matcher, pool.weight.sum()
+        matcher, spots = self._matcher, np.count_nonzero(pool.free)
         found: list[Candidate] = []
         waiting: list[Candidate] = []
         dry, self._thorough = 0, bool(known)
         while dry < self._patience(pool, bool(found)) and not (found and first_only):
-            progress(f"Searching: {len(known) + len(found)} grains", 1 - pool.weight.sum() / spots)
+            taken = 1 - np.count_nonzero(pool.free) / spots
+            progress(f"Searching: {len(known) + len(found)} grains", taken)
             sweep = self._next_sweep(pool, dry)
             new, partial_ones, left = self._sweep(pool, sweep, first_only, found)
             waiting += partial_ones
@@ -123,7 +124,7 @@ class PoleSearch:
             if new:
                 failed = max(self._effort.failed_sweeps, dry)
                 self._effort = replace(self._effort, failed_sweeps=failed)
-                pool = matcher.pool(left.weight * left.free)
+                pool = matcher.thinned(left)
             # A trickle is found faster once a fit has cleared the pool.
             dry = 0 if len(new) > TRICKLE * len(found) else dry + 1
         beaten = max(self._beaten, key=lambda each: each.score.log_odds, default=None)

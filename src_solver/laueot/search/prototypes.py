@@ -2,14 +2,48 @@
 
 from __future__ import annotations
 
-import heapq
 from itertools import pairwise
 
 import numpy as np
 
 from laueot.fit.graph import Graph
+from laueot.runtime.compiled import kernel
 
 OUTLIER_SIGMAS = 3.0  # a spot this far from every prototype gains nothing
+
+
+@kernel
+def _choose(
+    begin: np.ndarray,
+    end: np.ndarray,
+    spot: np.ndarray,
+    similarity: np.ndarray,
+    best: np.ndarray,
+    stale: np.ndarray,
+    order: np.ndarray,
+    gains: np.ndarray,
+) -> None:
+    """Fill `order` and `gains`. Gains only ever fall, so only the highest of the `stale` ones needs
+    a new look, and a pair that gains nothing is struck out."""
+    chosen, looked_at = 0, -1
+    while chosen < len(order):
+        n, highest = 0, -1.0
+        for other in range(len(stale)):
+            if stale[other] > highest:
+                n, highest = other, stale[other]
+        if n == looked_at:
+            for e in range(begin[n], end[n]):
+                if similarity[e] > best[spot[e]]:
+                    best[spot[e]] = similarity[e]
+            order[chosen], gains[chosen], stale[n] = n, highest, -1
+            chosen += 1
+            continue
+        gain, kept = 0.0, begin[n]
+        for e in range(begin[n], end[n]):
+            surplus = similarity[e] - best[spot[e]]
+            spot[kept], similarity[kept] = spot[e], similarity[e]
+            gain, kept = gain + surplus * (surplus > 0), kept + (surplus > 0)
+        stale[n], end[n], looked_at = gain, kept, n
 
 
 def spot_greedy(
@@ -18,32 +52,20 @@ def spot_greedy(
     """Greedily maximise f(P) = Σ_i max(0, max over n in P of the similarity of spot i to n).
 
     The similarities (S,) are sparse. Returns the candidates in the order
-    chosen, and the gain in f of each. Gains only ever fall, so only the head of a queue of old
-    gains needs a new look.
+    chosen, and the gain in f of each.
     """
     # A graph lists long runs of one candidate, and to sort those is quicker than to sort all.
     starts = np.flatnonzero(np.diff(candidate, prepend=-1))
-    runs: list[list[slice]] = [[slice(0)] for _ in range(candidates)]
-    for n, ends in zip(candidate[starts], pairwise([*starts.tolist(), None]), strict=True):
+    runs: list[list[slice]] = [[slice(0, 0)] for _ in range(candidates)]
+    for n, ends in zip(candidate[starts], pairwise([*starts.tolist(), len(spot)]), strict=True):
         runs[n].append(slice(*ends))
-    spots = [np.concatenate([spot[run] for run in each]) for each in runs]
-    values = [np.concatenate([similarity[run] for run in each]) for each in runs]
-    best = np.zeros(spot.max(initial=0) + 1, similarity.dtype)
-    queue = [(-np.inf, n) for n in range(candidates)]
-    order, gains = [], []
-    while queue:
-        n = heapq.heappop(queue)[1]
-        surplus = values[n] - best.take(spots[n])
-        ahead = np.flatnonzero(surplus > 0)
-        spots[n], values[n] = spots[n].take(ahead), values[n].take(ahead)
-        gain = float(surplus.take(ahead).sum())
-        if queue and gain < -queue[0][0]:
-            heapq.heappush(queue, (-gain, n))
-            continue
-        np.maximum.at(best, spots[n], values[n])
-        order.append(n)
-        gains.append(gain)
-    return np.array(order, int), np.array(gains)
+    rows = [run for each in runs for run in each]
+    spots, values = (np.concatenate([each[run] for run in rows]) for each in (spot, similarity))
+    end = np.cumsum([sum(run.stop - run.start for run in each) for each in runs], dtype=int)
+    order, gains = np.empty(candidates, int), np.empty(candidates)
+    best, stale = np.zeros(spot.max(initial=0) + 1, values.dtype), np.full(candidates, np.inf)
+    _choose(np.r_[0, end[:-1]], end, spots.astype(np.uint32), values, best, stale, order, gains)
+    return order, gains
 
 
 def laue_spot_greedy(

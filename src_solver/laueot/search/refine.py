@@ -31,6 +31,7 @@ class Pool(NamedTuple):
     weight: np.ndarray  # (I,) the probability that no known grain has the spot
     density: np.ndarray  # (I,) free spots per steradian about each spot, over its weight
     mean_density: float
+    mapped: int  # the spots that were free when the density was mapped
 
     def without(self, claimed: np.ndarray) -> Pool:
         free = self.free.copy()
