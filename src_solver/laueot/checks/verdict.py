@@ -68,18 +68,16 @@ class _Trial(NamedTuple):
     seen: Sightings
     log_odds: float
     is_whole: bool
-    rival: str
 
 
 def _trial(seen: Sightings, handicap: float = 0.0) -> _Trial:
     evidence, is_whole, _ = weigh(seen.ratio, seen.level)
-    log_odds = evidence - seen.price - handicap
-    return _Trial(seen, log_odds, is_whole, winning_rival(seen, log_odds, is_whole))
+    return _Trial(seen, evidence - seen.price - handicap, is_whole)
 
 
-def _best_trial(fit: Fit, n: int, ratio: np.ndarray, price: float) -> _Trial:
+def _best_trial(fit: Fit, n: int, ratio: np.ndarray, price: float) -> tuple[_Trial, str]:
     """Of grain n: by the broad visibility or, unless that settles it, by what the other grains
-    have taught."""
+    have taught. Also the rival that it loses to."""
     graph, used, phase = fit.graph, fit.graph.on_detector[n], fit.graph.grains.phase[n]
     broad = fit.rates.broad[n, used]
     seen = Sightings(
@@ -92,11 +90,12 @@ def _best_trial(fit: Fit, n: int, ratio: np.ndarray, price: float) -> _Trial:
         price,
     )
     first = _trial(seen)
-    if first.is_whole and not first.rival:
-        return first
+    if first.is_whole and not winning_rival(*first):
+        return first, ""
     taught = as_levels(broad + fit.rates.taught_by_others(n)[used])
     second = _trial(seen._replace(level=taught), handicap=math.log(2))  # for the second try
-    return max(first, second, key=lambda trial: trial.log_odds)
+    best = max(first, second, key=lambda trial: trial.log_odds)
+    return best, winning_rival(*best)
 
 
 def judge(fit: Fit) -> Verdict:
@@ -114,8 +113,10 @@ def judge(fit: Fit) -> Verdict:
     ratios = unrivalled_ratios(graph, fit.belief, noise_rad, with_echoes)
 
     prices = parameter_prices(step, precision)
-    trials = [_best_trial(fit, n, ratios[n], prices[n]) for n in range(count)]
-    rival = np.array([trial.rival for trial in trials], object)
+    trials, names = zip(
+        *(_best_trial(fit, n, ratios[n], prices[n]) for n in range(count)), strict=True
+    )
+    rival = np.array(names, object)
     # So far, all that is left was taken to be from crystals. It may be mere noise.
     if len(beaten := np.flatnonzero(rival != "")):
         left = np.isin(known.holder, [-1, *beaten])

@@ -211,12 +211,10 @@ class Rates:
         own = (rate * (1 - rate) * self._counted[slots]).cpu().numpy()
         total = np.zeros(len(own))
         for term in range(1, len(self._effects)):
-            index = self._classes[term][slots]
-            effect, weight = (
-                each[term][index].cpu().numpy() for each in (self._effects, self._curvatures)
-            )
-            mine = np.bincount(index.cpu().numpy(), own)[index.cpu().numpy()]
-            total += effect * (1 - mine / (weight + 1e-9)).clip(0)
+            index = self._classes[term][slots].cpu().numpy()
+            effect, weight = self._effects[term].cpu().numpy(), self._curvatures[term].cpu().numpy()
+            mine = np.bincount(index, own)[index]
+            total += effect[index] * np.maximum(1 - mine / (weight[index] + 1e-9), 0)
         return total
 
     def measured_noise_rad(self, belief: Belief, squares: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from laueot.matching.evidence import MIN_LOG_ODDS
-from laueot.matching.neighbours import pair_up, place_of_one, rays_of_one
+from laueot.matching.neighbours import Rays, pair_up, place_of_one, rays_of_one
 from laueot.matching.scene import Scene
 from laueot.model.crystal import Phase, Poles, list_poles, spacing_for_count
 from laueot.model.forward import Reflections, triple, visible
@@ -101,7 +101,8 @@ def _all_directions(phase: Phase, d_min_A: float) -> Poles:
 
 def _keys(poles: Poles, lit: Reflections) -> np.ndarray:
     """The same for one pole on one view, in any list of poles."""
-    return poles.hkl[lit.pole] @ [2**22, 2**11, 1] + lit.view_index.astype(np.int64) * 2**34
+    hkl, view = poles.hkl.take(lit.pole, 0), lit.view_index.astype(np.int64)
+    return ((view * 2**12 + hkl[:, 0]) * 2**11 + hkl[:, 1]) * 2**11 + hkl[:, 2]
 
 
 def _steps(widest_A: float, spacing_A: np.ndarray) -> np.ndarray:
@@ -131,11 +132,13 @@ def _near(scene: Scene, known: Holders, n: int, wanted: np.ndarray) -> _Near:
         kind_of = _unlisted_classes(scene.setup.phases[phase], poles.d_min_A)
         every = every.strongest(int(np.searchsorted(kind_of, np.flatnonzero(wanted)[-1], "right")))
         lit = visible(scene.views, every, matrix, position_mm)
-        is_listed = np.isin(_keys(every, lit), _keys(poles, listed), assume_unique=True)
+        keys, of_listed = _keys(every, lit), np.sort(np.append(_keys(poles, listed), 2**62))
+        is_listed = of_listed[of_listed.searchsorted(keys)] == keys
         new = wanted[kind_of[lit.pole]] & ~is_listed
-        more = rays_of_one(every, lit)
-        rays = type(rays)(*(np.concatenate([a, b[new]]) for a, b in zip(rays, more, strict=True)))
-        kind = np.r_[kind, kind_of[lit.pole[new]]]
+        normal = np.concatenate([rays.normal, every.normal.take(lit.pole[new], 0)])
+        view = np.concatenate([rays.view, lit.view_index[new]])
+        rays = Rays(np.zeros_like(view), view, normal)
+        kind = np.concatenate([kind, kind_of[lit.pole[new]]])
 
     widths_rad = known.noise_rad[n] * np.array(WIDTHS)[:, None]
     place = place_of_one(matrix, position_mm, REACH * float(widths_rad.max()))

@@ -99,8 +99,8 @@ def loose_angles(seen: Sightings, bar: float) -> float:
 
 def _zones(hkl: np.ndarray) -> np.ndarray:
     """The axes (Z, 3) of the zones that hold three or more of these poles (n, 3)."""
-    first, second = np.triu_indices(len(hkl), 1)
-    axes = np.cross(hkl[first], hkl[second])
+    products = hkl[:, None, [1, 2, 0]] * hkl[:, [2, 0, 1]]
+    axes = (products - products.swapaxes(0, 1))[~np.tri(len(hkl), dtype=bool)]
     axes //= np.gcd.reduce(axes, axis=1)[:, None]
     key = axes @ [2**40, 2**20, 1]
     _, row, pairs = np.unique(np.abs(key), return_index=True, return_counts=True)

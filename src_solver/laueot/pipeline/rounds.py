@@ -19,7 +19,7 @@ from laueot.pipeline.stages import (
     search,
     select,
 )
-from laueot.search.candidates import Candidate
+from laueot.search.candidates import Candidate, as_places
 from laueot.search.estimate import useful_poles
 
 MAX_ROUNDS = 8
@@ -76,9 +76,10 @@ def settled(known: Known, task: Task) -> Known:
 def with_hints(known: Known, task: Task, starts: Sequence[Candidate]) -> Known:
     """With those of the `starts` that stand once they are fitted."""
     matcher, pool = leftovers(known, task)
-    fits = sorted(
-        (matcher.refine(pool, matcher.strong, each) for each in starts),
-        key=lambda fit: -fit.score.log_odds,
-    )
+    fits: list[Candidate] = []
+    for phase, poles in enumerate(matcher.strong):
+        if mine := [each for each in starts if each.phase == phase]:
+            fits += matcher.refine_many(pool, poles, phase, as_places(mine))
+    fits.sort(key=lambda fit: -fit.score.log_odds)
     known = replace(known, effort=replace(known.effort, tries=known.effort.tries + len(fits)))
     return _with_more(known, task, matcher.admit(pool, fits)[0])

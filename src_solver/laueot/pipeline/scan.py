@@ -12,17 +12,20 @@ import numpy as np
 
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note
+from laueot.model.relations import near_pairs
 from laueot.model.settings import Settings
 from laueot.model.solution import Matches, Solution
 from laueot.model.stage import first_frames
-from laueot.model.tables import Spots, join_grains
+from laueot.model.tables import Grains, Spots, join_grains
 from laueot.pipeline.solve import Start, solve
+from laueot.pipeline.stages import SAME_GRAIN_DEG
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 
 SHARES = ("volume_share", "sigma_volume_share")
 STRETCH = 16  # neighbouring frames that one worker takes in turn
+RECENT = 4  # points, whose grains are tried at the next
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,18 @@ class _Point:
     spots: Spots
     excluded: np.ndarray
     start: Start
+
+
+def _recent_grains(setup: Setup, solutions: Sequence[Solution]) -> Grains:
+    """Those of the last few points, each as it was last seen. A weak one comes and goes."""
+    recent = [each.grains for each in reversed(solutions[-RECENT:])]
+    grains, age = join_grains(recent), np.arange(len(recent)).repeat(list(map(len, recent)))
+    is_latest = np.ones(len(grains), bool)
+    for index, phase in enumerate(setup.phases):
+        if len(rows := np.flatnonzero(grains.phase == index)):
+            for a, b in near_pairs(phase, grains.orientation[rows], SAME_GRAIN_DEG):
+                is_latest[rows[b]] &= age[rows[a]] == age[rows[b]]
+    return grains[is_latest]
 
 
 def _solve_stretch(
@@ -42,7 +57,7 @@ def _solve_stretch(
         if point.excluded.all():
             start = Start(start.grains[:0])
         elif solutions and not len(start.grains) + len(start.banned):
-            start = replace(start, hints=solutions[-1].grains)
+            start = replace(start, hints=_recent_grains(setup, solutions))
         solutions.append(
             solve(
                 setup, point.spots, start, settings, point.excluded, blind=blind, with_notes=False
@@ -151,7 +166,7 @@ def solve_scan(
     workers: Workers,
     blind: np.ndarray | None = None,
 ) -> Solution:
-    """As `solve`, frame by frame. A search tries the grains of the frame before first."""
+    """As `solve`, frame by frame. A search tries the grains of the frames before first."""
     if settings.calibrate:
         raise InputError(
             "a scan cannot be calibrated: calibrate on one frame, and save that geometry"
