@@ -23,6 +23,7 @@ WIDEST_SPREAD, NARROWEST_SPREAD = 3.0, 0.2  # of one term of the log odds, among
 FIRST_RATE = 0.85
 MARGIN_RATE = 0.15  # for a model spot just off the detector
 SMALL_GRAIN = 0.1  # the quantile of the volumes, that a search expects of a missing grain
+MOST_TAUGHT = 150_000  # model spots, that the terms of their classes are learnt from
 NOISE_PRIOR_SPOTS = 10  # a grain's noise leans on that of all grains with this weight
 
 
@@ -95,10 +96,10 @@ class Rates:
     def attach(self, graph: Graph) -> None:
         """Carry on with a new graph of the same grains."""
         self.graph, grains, scene = graph, graph.grains, graph.scene
-        grain = np.arange(graph.shape[0]).repeat(graph.shape[1])
+        grain = np.arange(graph.shape[0], dtype=np.int32).repeat(graph.shape[1])
         classes = classify(scene, graph, grains.phase, grains.position_mm)
         columns = grain, *classes.values(), np.zeros_like(grain)  # the shades come last
-        self._classes = [graph.tensor(index.ravel(), torch.int64) for index in columns]
+        self._classes = [graph.tensor(index.ravel(), torch.int32) for index in columns]
         d_min_A = np.array([each.d_min_A for each in graph.poles], np.float32)[grains.phase, None]
         self.broad = broad_log_odds(scene, graph, d_min_A)
         self.seen_log_odds = (
@@ -129,7 +130,7 @@ class Rates:
         self._classes[-1] = torch.zeros_like(before)
         if telling := self._telling:
             self._of_intensity = telling.log_ratios()
-            self._classes[-1] = self.graph.tensor(shades(telling.expected), torch.int64)
+            self._classes[-1] = self.graph.tensor(shades(telling.expected), torch.int32)
         self.seen_log_odds += effect.index_select(0, self._classes[-1])
         self.seen_log_odds -= effect.index_select(0, before)
 
@@ -167,27 +168,49 @@ class Rates:
         odds.clamp_(max=MAX_LOG_ODDS).add_(self._of_intensity)[graph.pinned] = MAX_LOG_ODDS + 5
         return odds
 
+    def _step(self, term: int, slope: Tensor) -> Tensor:
+        """Newton's, given the term's slope and its `_curvatures`."""
+        effect, stiffness = self._effects[term], self._spreads[term] ** -2
+        step = ((slope - effect * stiffness) / (self._curvatures[term] + stiffness)).clamp_(-2, 2)
+        effect += step
+        return step
+
+    def _learn_own_terms(self, seen: Tensor) -> None:
+        """Their spread stays wide, because they also hold the mean."""
+        shape, rate = self.graph.shape, self.seen_log_odds.sigmoid()
+        self._curvatures[0] = (rate * (1 - rate) * self._counted).view(shape).sum(1)
+        slope = (seen - rate).mul_(self._counted).view(shape).sum(1)
+        self.seen_log_odds.view(shape).add_(self._step(0, slope)[:, None])
+
+    def _learn_shared_terms(self, seen: Tensor) -> None:
+        """One after the other. In a crowd, some of the grains are enough to learn them from."""
+
+        def of_teachers(values: Tensor) -> Tensor:
+            return values.view(self.graph.shape)[:: self._teacher_stride].flatten()
+
+        seen, counted = of_teachers(seen), of_teachers(self._counted)
+        for term in range(1, len(self._effects) - (not self._telling)):
+            effect, index = self._effects[term], of_teachers(self._classes[term]).long()
+            rate = of_teachers(self.seen_log_odds).sigmoid()
+            slope = torch.zeros_like(effect).scatter_add_(0, index, (seen - rate).mul_(counted))
+            rate.mul_(1 - rate).mul_(counted)
+            curvature = self._curvatures[term].zero_().scatter_add_(0, index, rate)
+            self.seen_log_odds += self._step(term, slope).index_select(0, self._classes[term])
+            # MacKay's update.
+            fixed = float((curvature / (curvature + self._spreads[term] ** -2)).sum())
+            spread = math.sqrt((float(effect @ effect) + 1) / (fixed + 1))
+            self._spreads[term] = min(max(spread, NARROWEST_SPREAD), WIDEST_SPREAD)
+
+    @property
+    def _teacher_stride(self) -> int:
+        return len(self.seen_log_odds) // MOST_TAUGHT + 1
+
     def learn(self, belief: Belief, squares: Tensor) -> None:
         """One EM update from the matches' probabilities."""
         edges = self.graph.edges
         seen = edges.per_model(belief.probability).clamp_(max=1)
-        for term, (effect, index) in enumerate(zip(self._effects, self._classes, strict=True)):
-            if term == len(self._effects) - 1 and not self._telling:
-                break
-            rate, stiffness = self.seen_log_odds.sigmoid(), self._spreads[term] ** -2
-            slope = torch.zeros_like(effect).scatter_add_(
-                0, index, (seen - rate).mul_(self._counted)
-            )
-            rate.mul_(1 - rate).mul_(self._counted)
-            curvature = self._curvatures[term].zero_().scatter_add_(0, index, rate)
-            step = ((slope - effect * stiffness) / (curvature + stiffness)).clamp_(-2, 2)
-            effect += step
-            self.seen_log_odds += step.index_select(0, index)
-            if term:  # MacKay's update. The grains' own term also holds the mean.
-                fixed = float((curvature / (curvature + stiffness)).sum())
-                spread = math.sqrt((float(effect @ effect) + 1) / (fixed + 1))
-                self._spreads[term] = min(max(spread, NARROWEST_SPREAD), WIDEST_SPREAD)
-
+        self._learn_own_terms(seen)
+        self._learn_shared_terms(seen)
         self.spurious = (1 - edges.per_spot(belief.probability)).clamp_(min=0).cpu().numpy()
         self._map_clutter()
         if self._learn_noise:
@@ -209,7 +232,7 @@ class Rates:
         slots = slice(n * self.graph.shape[1], (n + 1) * self.graph.shape[1])
         rate = self.seen_log_odds[slots].sigmoid()
         own = (rate * (1 - rate) * self._counted[slots]).cpu().numpy()
-        total = np.zeros(len(own))
+        own, total = own * (n % self._teacher_stride == 0), np.zeros(len(own))
         for term in range(1, len(self._effects)):
             index = self._classes[term][slots].cpu().numpy()
             effect, weight = self._effects[term].cpu().numpy(), self._curvatures[term].cpu().numpy()

@@ -28,6 +28,10 @@ NEWS_SHARE = 0.2  # of the grains: fewer new ones will demand no other geometry
 
 def find_grains(known: Known, task: Task) -> Known:
     """Search, select, fit and judge, in rounds, each on the spots that the last left."""
+    return settled(_rounds(known, task), task)
+
+
+def _rounds(known: Known, task: Task) -> Known:
     rng = np.random.default_rng(task.settings.seed)
     if known.fit is None:
         known, first = pilot(known, task, rng)
@@ -46,21 +50,21 @@ def find_grains(known: Known, task: Task) -> Known:
         known, prototypes = select(known, task, finds, pool)
         if task.settings.search == "sobol":  # the pole search has tested its finds already
             prototypes = matcher.admit(pool, prototypes)[0]
-        known = _with_more(known, task, prototypes)
+        if prototypes:
+            known = known.without_fit()  # here, or this frame would hold on to it
+            known = _with_more(known, task, prototypes)
         if len(known.grains) <= before:
             break
-    return settled(known, task)
+    return known
 
 
 def _with_more(known: Known, task: Task, new: Sequence[Candidate]) -> Known:
     if not new:
         return known
     everyone = [*known.grains, *new]
-    known = replace(known, poles=useful_poles(known.scene, known.poles, everyone))
+    known = replace(known.without_fit(), poles=useful_poles(known.scene, known.poles, everyone))
     # The first fit of a crowd only has to clear the way for the next search.
-    known = fit_jointly(
-        known, task, everyone, patience=2 if known.grains else 1, lessons=known.lessons
-    )
+    known = fit_jointly(known, task, everyone, patience=2 if known.grains else 1)
     if len(new) > NEWS_SHARE * len(everyone):
         known = calibrated(known, task)
     return drop_beaten(known, task)
@@ -69,7 +73,8 @@ def _with_more(known: Known, task: Task, new: Sequence[Candidate]) -> Known:
 def settled(known: Known, task: Task) -> Known:
     """Fitted again until the fit holds no grain that has been dropped, and is complete."""
     while not known.kept.all() or (known.fit and known.fit.is_short):
-        known = drop_beaten(fit_jointly(known, task, known.grains, lessons=known.lessons), task)
+        known = known.without_fit()
+        known = drop_beaten(fit_jointly(known, task, known.grains), task)
     return known
 
 

@@ -76,11 +76,12 @@ class Known:
     has_rival_geometry: bool = False  # another one explains the spots about as well
     mix: Mix = EVEN  # of the last fit
     may_be_strain: bool = False  # with their strains free, the grains would demand no other set-up
+    lessons: Lessons | None = None  # for the next fit, which begins with `grains`
 
-    @property
-    def lessons(self) -> Lessons | None:
-        """For a fit that begins with `grains`."""
-        return self.fit.rates.lessons(self.kept) if self.fit and self.grains else None
+    def without_fit(self) -> Known:
+        """With only its lessons. A crowd's fit takes gigabytes, which the next one needs."""
+        lessons = self.fit.rates.lessons(self.kept) if self.fit and self.grains else self.lessons
+        return replace(self, fit=None, verdict=None, lessons=lessons)
 
 
 def nothing_known(scene: Scene, free: tuple[Part, ...] = ()) -> Known:
@@ -179,7 +180,6 @@ def fit_jointly(
     grains: Sequence[Candidate],
     final: bool = False,
     patience: float = math.inf,
-    lessons: Lessons | None = None,
 ) -> Known:
     """Stage 3: Sinkhorn-EM on these grains, and the verdict on each. None is dropped yet.
 
@@ -208,7 +208,7 @@ def fit_jointly(
         patience=patience,
         mix=known.mix,
         with_untangling=True,
-        lessons=lessons,
+        lessons=known.lessons,
     )
     verdict = judge(fit)
     noise_rad = np.radians(verdict.quality.noise_deg)
@@ -220,6 +220,7 @@ def fit_jointly(
         grains=as_candidates(fit.graph.grains, noise_rad, verdict.quality.log_odds),
         fit=fit,
         mix=fit.mix,
+        lessons=None,
         verdict=verdict,
         kept=np.ones(len(grains), bool),
     )

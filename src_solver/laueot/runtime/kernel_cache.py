@@ -17,6 +17,7 @@ from typing import IO, Any
 
 import numpy as np
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.runtime import rtsys
 
 CONSTANTS = (int, float, str, tuple, np.generic, np.ndarray)
 # Later formats mark the objects that something else refers to, which differs from run to run.
@@ -61,8 +62,10 @@ class KernelCache(FunctionCache):
         return *super()._index_key(signature, codegen), hashlib.sha256(content).hexdigest()
 
     def _load(self, signature: Any, context: Any) -> Any:
+        """numba's own would first load all of the compiler, which takes half a second."""
+        rtsys.initialize(context)
         with suppress(OSError):  # such as another user's file
-            return super().load_overload(signature, context)
+            return self._load_overload(signature, context)
         return None
 
     def _take_turn(self) -> None:
