@@ -170,7 +170,11 @@ def select(known: Known, task: Task, finds: Finds, pool: Pool) -> tuple[Known, l
     gains = np.r_[known.curve.gain, gain]
     falling = np.argsort(-gains, kind="stable")
     curve = GainCurve(join_grains([known.curve.candidates, grains[order]])[falling], gains[falling])
-    new = [everyone[n] for n in order[gain > MIN_GAIN] if 0 <= n - len(before) < len(finds.found)]
+    is_wanted = gain > MIN_GAIN
+    if task.settings.search == "poles":
+        # Two close grains may both be found at their mean. Each has had a whole set of spots.
+        is_wanted |= np.array([everyone[n].score.is_whole for n in order])
+    new = [everyone[n] for n in order[is_wanted] if 0 <= n - len(before) < len(finds.found)]
     return replace(known, curve=curve), new
 
 

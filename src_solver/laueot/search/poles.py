@@ -118,20 +118,21 @@ class PoleSearch:
             waiting += partial_ones
             if not new:
                 waiting.sort(key=lambda candidate: -candidate.score.log_odds)
-                queue, waiting = self._without_tails([*known, *found], waiting), []
-                new, left = matcher.admit(left, queue)
+                admitted, left = matcher.admit(left, waiting)
+                new, waiting = self._without_tails([*known, *found], admitted), []
             found += new
             if new:
                 failed = max(self._effort.failed_sweeps, dry)
                 self._effort = replace(self._effort, failed_sweeps=failed)
-                pool = matcher.thinned(left)
+            pool = matcher.thinned(left)
             # A trickle is found faster once a fit has cleared the pool.
             dry = 0 if len(new) > TRICKLE * len(found) else dry + 1
         beaten = max(self._beaten, key=lambda each: each.score.log_odds, default=None)
         return Finds(found, self._runners_up, self._effort, beaten)
 
     def _without_tails(self, known: list[Candidate], new: list[Candidate]) -> list[Candidate]:
-        """The verdict would drop them, but only after they had prolonged the search."""
+        """The verdict would drop them, but only after they had prolonged the search. They keep
+        their spots, which would otherwise fit a ghost."""
         if not (known and new):
             return new
         everyone = known + new

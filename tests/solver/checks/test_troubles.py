@@ -125,8 +125,9 @@ def test_subgrains_at_one_place_keep_their_own_spots(seed):
     assert kinds(solution) == ["subgrains"]
 
 
-def test_the_ends_of_some_streaks_are_no_second_grain():
-    first = random_orientations(1, 0)[0]
+@pytest.mark.parametrize("seed", range(2))
+def test_the_ends_of_some_streaks_are_no_second_grain(seed):
+    first = random_orientations(1, seed)[0]
     both = grains_of([first, turn([1, 2, 3], 0.5) @ first], np.zeros((2, 3)))
     sim = clean(count=both)
     is_listed = (sim.label != 1) | (np.random.default_rng(0).random(len(sim.label)) < 0.3)

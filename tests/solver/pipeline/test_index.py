@@ -97,9 +97,10 @@ def test_each_transport_works_with_its_defaults(transport):
     assert solution.converged
 
 
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("turn_deg", "apart_mm"), [(0, 2), (0.5, 0)])
-def test_near_grains_stay_two(turn_deg, apart_mm):
-    first = random_orientations(1)[0]
+def test_near_grains_stay_two(turn_deg, apart_mm, seed):
+    first = random_orientations(1, seed)[0]
     true = grains_of(
         [first, turn([1, 2, 0], turn_deg) @ first], [[0, -apart_mm / 2, 0], [0, apart_mm / 2, 0]]
     )
