@@ -92,11 +92,13 @@ def _with_mask_as_meant(frames: Sequence[np.ndarray], habits: Habits) -> Habits:
 
 def _with_polarity(frame: np.ndarray, habits: Habits) -> Habits:
     """With dark spots, if those outweigh the bright ones. Dust on a film is bright, but small."""
-    image, background = levelled(frame, replace(habits, despike=False))
-    view = filtered(image, FILM_WIDTH_PX, background)
-    least = CLEAR / 2 * np.median(view.noise)
-    if 10 * np.count_nonzero(view.smooth < -least) <= np.count_nonzero(view.smooth > least):
-        return habits
+    for (part,), corrections in _quarter_then_whole([frame], habits.corrections):
+        image, background = levelled(part, replace(habits, despike=False, corrections=corrections))
+        view = filtered(image, FILM_WIDTH_PX, background)
+        least = CLEAR / 2 * np.median(view.noise)
+        below, above = np.count_nonzero(view.smooth < -least), np.count_nonzero(view.smooth > least)
+        if 10 * below <= above and (above > PLENTY or part is frame):
+            return habits
     weights = []
     for dark_spots in (False, True):
         trial = replace(habits, dark_spots=dark_spots, width_px=FILM_WIDTH_PX)

@@ -15,6 +15,7 @@ FEWEST_FRAMES, MOST_FRAMES = 5, 15
 MOST_PIXELS = 10**8  # of the frames that are held together
 APART_DEG = 2.0  # a reflection has moved on after this turn
 SIGMAS = 4.0
+MOST_GAUGES = 100_000  # pixels, that those for the exposure are chosen from
 
 
 class Still(NamedTuple):
@@ -22,6 +23,7 @@ class Still(NamedTuple):
 
     pixels: np.ndarray  # (P,) flat indices
     height: np.ndarray  # (P,) the median over the frames
+    gauges: np.ndarray  # the rows of some of the highest, which show a frame's exposure
 
 
 def frames_apart(omega_deg: np.ndarray, pixels: int) -> list[int]:
@@ -86,13 +88,15 @@ def find_still(images: list[np.ndarray], background: Background, width_px: float
     quartile = images[(count - 1) // 4] + spread * 0.7
     stands_out &= (median < 0) | (blur(quartile - median / 2, width_px) > 0)
     index = np.flatnonzero(ndimage.maximum_filter(stands_out, 2 * round(width_px) + 1))
-    return Still(index, median.ravel()[index])
+    height = median.ravel()[index]
+    some = np.arange(0, len(index), len(index) // MOST_GAUGES + 1)
+    size = np.abs(height[some])
+    return Still(index, height, some[size > np.quantile(size, 0.8)] if len(some) else some)
 
 
 def subtract_still(image: np.ndarray, still: Still, taken: np.ndarray) -> None:
     """Take it from `image`, in proportion to this frame's exposure, and add it to `taken`."""
-    values = np.nan_to_num(image.ravel()[still.pixels])
-    brightest = np.abs(still.height) > np.quantile(np.abs(still.height), 0.8)
-    exposure = np.median(values[brightest] / still.height[brightest]) if brightest.any() else 1.0
+    ratios = np.nan_to_num(image.take(still.pixels[still.gauges])) / still.height[still.gauges]
+    exposure = np.median(ratios) if len(ratios) else 1.0
     image.ravel()[still.pixels] -= exposure * still.height
     taken.ravel()[still.pixels] += max(exposure, 1) * still.height

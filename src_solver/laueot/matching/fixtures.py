@@ -6,6 +6,7 @@ They are found before any grain is, by how far they exceed what chance puts on o
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -77,15 +78,20 @@ def _still(setup: Setup, detector: Detector, pixel: np.ndarray, frame: np.ndarra
     return still
 
 
-def _gaps_px(setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray) -> np.ndarray:
+def _gaps_px(
+    setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray, aside_px: float = 0.0
+) -> np.ndarray:
     """For these rows of one detector, the distance to a spot on the frame before that could have
-    left them: one that is no fainter, and that would have moved. Infinite if there is none."""
+    left them: one that is no fainter, and that would have moved. Infinite if there is none.
+
+    Measured from a place `aside_px` off in row and column, the gaps are those of chance.
+    """
     from scipy.spatial import KDTree
 
     pixel, frame, apart = spots.pixel[rows], spots.frame[rows], 1e6
     tree = KDTree(np.c_[apart * frame, pixel], balanced_tree=False, compact_nodes=False)
     gap_px, before = tree.query(
-        np.c_[apart * (frame - 1), pixel], distance_upper_bound=RADII_PX[-1]
+        np.c_[apart * (frame - 1), pixel + aside_px], distance_upper_bound=RADII_PX[-1]
     )
     near = np.flatnonzero(np.isfinite(gap_px))
     moved_px = _travel_px(setup, detector, pixel[near], np.c_[frame[near] - 1, frame[near]])
@@ -94,10 +100,12 @@ def _gaps_px(setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray) -
     return gap_px
 
 
-def _afterglow_radius_px(gap_px: np.ndarray) -> float:
+def _afterglow_radius_px(gap_px: np.ndarray, chance_gap_px: np.ndarray) -> float:
     """Within which a gap is likelier from an afterglow than from chance; 0 if there is none."""
-    count, area = np.histogram(gap_px, np.r_[0, RADII_PX])[0], np.diff(RADII_PX**2, prepend=0)
-    by_chance = (count[-1] + 1) / area[-1] * area
+    count, aside = (np.histogram(each, np.r_[0, RADII_PX])[0] for each in (gap_px, chance_gap_px))
+    area = np.diff(RADII_PX**2, prepend=0)
+    # In a crowd, the nearest spot is seldom as far as the last ring, which then understates chance.
+    by_chance = np.maximum((count[-1] + 1) / area[-1] * area, aside)
     rings = int(np.argmin(np.append(count > 2 * by_chance, False)))
     is_real = rings and _surprise(count[:rings].sum(), by_chance[:rings].sum()) > MIN_LOG_ODDS
     return float(RADII_PX[rings - 1]) if is_real else 0.0
@@ -107,7 +115,8 @@ def _afterglow(setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray)
     """Those of these rows that are left over from the frame before."""
     frame = spots.frame[rows]
     last = max(np.searchsorted(np.bincount(frame).cumsum(), SAMPLE_SPOTS), frame.min() + 1)
-    radius_px = _afterglow_radius_px(_gaps_px(setup, detector, spots, rows[frame <= last]))
+    gaps_px = partial(_gaps_px, setup, detector, spots, rows[frame <= last])
+    radius_px = _afterglow_radius_px(gaps_px(), gaps_px(aside_px=2 * RADII_PX[-1]))
     return rows[_gaps_px(setup, detector, spots, rows) < radius_px] if radius_px else rows[:0]
 
 

@@ -84,7 +84,7 @@ def compile_search() -> None:
     refine(scene.views, scene.grid, pool, trials, start, width_rad)
     TurnScan(families, width_rad).trials(np.zeros((64, 64), np.int8), np.eye(3)[None])
     plane_normals(scene.grid, scene.views.beam, centre, normals)
-    survey(normals, np.ones(1), width_rad, 1)
+    survey([(normals, np.ones(1))], width_rad, 1)
     spots_per_pole(scene, poles)
     count_votes(np.eye(3), np.zeros(1, int), families, width_rad)
     _mark()

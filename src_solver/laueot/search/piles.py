@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,10 @@ import numpy as np
 from laueot.model.forward import triple
 from laueot.runtime.compiled import inner, kernel
 from laueot.search.families import Families, frame_about
-from laueot.search.polemap import map_radius, near_any, survey
+from laueot.search.polemap import Part, map_radius, near_any, survey
 
 MIN_EXCESS = -0.4  # standard deviations: a lower peak of the scan is seldom worth a fit
 SEEDS = 600  # per sweep
-MIN_PATIENCE = 16
-SPOTS_PER_SEED = 60_000  # mapping this many takes about as long as trying one seed
 # A small grain stands out on the first few poles, a large one on many. The sums fit 16 bits.
 SCAN_POLES = (32, 128)
 
@@ -143,12 +141,10 @@ class PileSeeds:
     """The peaks of one pole map, highest first, each as a `frame_about` it."""
 
     def __init__(
-        self, normals: np.ndarray, weight: np.ndarray, families: Sequence[Families], blur_rad: float
+        self, parts: Iterable[Part], families: Sequence[Families], blur_rad: float
     ) -> None:
         self._blur_rad = blur_rad
-        # Seeds that may fail in a row: the more that a new map would cost, the more.
-        self.patience = max(MIN_PATIENCE, int(np.count_nonzero(weight)) // SPOTS_PER_SEED)
-        self._evidence, self._seeds = survey(normals, weight, blur_rad, SEEDS)
+        self._evidence, self._seeds = survey(parts, blur_rad, SEEDS)
         self._scans = [TurnScan(of_phase, 1.2 * blur_rad) for of_phase in families]
 
     def __len__(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -13,6 +14,8 @@ MARGIN = 8  # pixels beyond the equator, so that a pile on it is whole from both
 BLOCK = 16  # pixels per side of the squares that the background is averaged over
 AHEAD = 16  # spots, that we ask for their pixels early
 BLUR = (0.054, 0.244, 0.404, 0.244, 0.054)  # a Gaussian of one pixel
+
+Part = tuple[np.ndarray, np.ndarray]  # of the spots: their normals (3, S) and weights (S,)
 
 
 @kernel
@@ -136,18 +139,17 @@ def _by_block(image: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     return image.reshape(len(values), BLOCK, -1), values.repeat(BLOCK, 1)[:, None]
 
 
-def survey(
-    normals: np.ndarray, weight: np.ndarray, blur_rad: float, seeds: int
-) -> tuple[np.ndarray, np.ndarray]:
+def survey(parts: Iterable[Part], blur_rad: float, seeds: int) -> tuple[np.ndarray, np.ndarray]:
     """The evidence map, and its `seeds` highest peaks (P, 3), highest first.
 
     Evidence is log(1 + count / background), less its local mean, in one byte so that more of the
-    map stays in the cache. A pixel is about `blur_rad` wide. `normals` are (3, I).
+    map stays in the cache. A pixel is about `blur_rad` wide.
     """
     size = BLOCK * int(np.clip(2.6 / blur_rad / BLOCK, 16, 192))
     # numpy asks for large pages, which numba does not, and random access is much faster in them.
     counts, smooth = np.zeros((2, size, size), np.float32)
-    _count(normals, weight, counts)
+    for normals, weight in parts:
+        _count(normals, weight, counts)
     _blur(counts, smooth)
     background = _block_means(smooth)
     one_spot = BLUR[2] ** 2

@@ -12,12 +12,10 @@ import numpy as np
 from laueot.matching.rivals import find_tails
 from laueot.model.crystal import symmetry
 from laueot.model.forward import triple
-from laueot.model.stage import beams_at
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers, thread_map
 from laueot.search.candidates import Candidate, Matcher, as_grains, crowding
 from laueot.search.families import SEED_POLES, list_families
-from laueot.search.polemap import plane_normals
 from laueot.search.precedents import Precedents
 from laueot.search.refine import Pool
 from laueot.search.seeding import FIRST_WIDTH, PileSweep, SpotSweep, Sweep, with_outcome
@@ -201,18 +199,15 @@ class PoleSearch:
         return Sweep(self._matcher, self._families, triple(anchor_mm), blur_rad, poles)
 
     def _seeds(self, pool: Pool, sweep: Sweep) -> PileSweep | SpotSweep:
-        scene, spots = self._scene, np.flatnonzero(pool.free)
-        beams = beams_at(scene.setup, np.array(sweep.anchor_mm), scene.views.beam)
-        normals = np.empty((3, len(spots)), np.float32)
-        plane_normals(scene.grid_of(spots), beams, sweep.anchor_mm, normals)
         if self._matcher.pile >= MIN_PILE:
-            return PileSweep(sweep, pool, normals, pool.weight.take(spots))
+            return PileSweep(sweep, pool)
+        scene, spots = self._scene, np.flatnonzero(pool.free)
         # Brightest first, but shuffled enough for each sweep to try other seeds.
         jitter = self._rng.random(len(spots))
         intensity = scene.spots.intensity[scene.source[spots]]
         rank = np.lexsort((jitter, -np.nan_to_num(intensity))).argsort()
         order = np.argsort((rank + 1) * (0.1 + jitter))
-        return SpotSweep(sweep, pool, normals.T[order], spots[order], self._most_failures)
+        return SpotSweep(sweep, pool, order, self._most_failures)
 
     def _sweep(
         self, pool: Pool, sweep: Sweep, first_only: bool, earlier: Sequence[Candidate] = ()

@@ -2,48 +2,35 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
-
 import numpy as np
+from scipy import sparse
 
 from laueot.fit.graph import Graph
-from laueot.runtime.compiled import kernel
+from laueot.runtime.compiled import kernel, prefetch
 
 OUTLIER_SIGMAS = 3.0  # a spot this far from every prototype gains nothing
+AHEAD = 16  # spots, that we ask for their rivals early
+
+Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # of a sparse matrix: starts, columns and values
 
 
 @kernel
-def _choose(
-    begin: np.ndarray,
-    end: np.ndarray,
-    spot: np.ndarray,
-    similarity: np.ndarray,
-    best: np.ndarray,
-    stale: np.ndarray,
-    order: np.ndarray,
-    gains: np.ndarray,
-) -> None:
-    """Fill `order` and `gains`. Gains only ever fall, so only the highest of the `stale` ones needs
-    a new look, and a pair that gains nothing is struck out."""
-    chosen, looked_at = 0, -1
-    while chosen < len(order):
-        n, highest = 0, -1.0
-        for other in range(len(stale)):
-            if stale[other] > highest:
-                n, highest = other, stale[other]
-        if n == looked_at:
-            for e in range(begin[n], end[n]):
-                if similarity[e] > best[spot[e]]:
-                    best[spot[e]] = similarity[e]
-            order[chosen], gains[chosen], stale[n] = n, highest, -1
-            chosen += 1
-            continue
-        gain, kept = 0.0, begin[n]
-        for e in range(begin[n], end[n]):
-            surplus = similarity[e] - best[spot[e]]
-            spot[kept], similarity[kept] = spot[e], similarity[e]
-            gain, kept = gain + surplus * (surplus > 0), kept + (surplus > 0)
-        stale[n], end[n], looked_at = gain, kept, n
+def _take(n: int, by_candidate: Rows, by_spot: Rows, best: np.ndarray, gains: np.ndarray) -> float:
+    """Raise each spot's `best` similarity (I,) to that of candidate n, and lower the `gains` (N,)
+    of all candidates by as much. Returns n's gain."""
+    (first, spot, similarity), (first_rival, rival, of_rival) = by_candidate, by_spot
+    gained, last = 0.0, first[n + 1] - 1
+    for e in range(first[n], last + 1):
+        soon = first_rival[spot[e + AHEAD if e + AHEAD < last else last]]
+        prefetch(rival, soon)
+        prefetch(of_rival, soon)
+        old, new = best[spot[e]], similarity[e]
+        if new > old:
+            best[spot[e]], gained = new, gained + new - old
+            for r in range(first_rival[spot[e]], first_rival[spot[e] + 1]):
+                lost = (of_rival[r] if of_rival[r] < new else new) - old
+                gains[rival[r]] -= lost if lost > 0 else 0
+    return gained
 
 
 def spot_greedy(
@@ -54,17 +41,16 @@ def spot_greedy(
     The similarities (S,) are sparse. Returns the candidates in the order
     chosen, and the gain in f of each.
     """
-    # A graph lists long runs of one candidate, and to sort those is quicker than to sort all.
-    starts = np.flatnonzero(np.diff(candidate, prepend=-1))
-    runs: list[list[slice]] = [[slice(0, 0)] for _ in range(candidates)]
-    for n, ends in zip(candidate[starts], pairwise([*starts.tolist(), len(spot)]), strict=True):
-        runs[n].append(slice(*ends))
-    rows = [run for each in runs for run in each]
-    spots, values = (np.concatenate([each[run] for run in rows]) for each in (spot, similarity))
-    end = np.cumsum([sum(run.stop - run.start for run in each) for each in runs], dtype=int)
+    shape = candidates, spot.max(initial=0) + 1
+    ends = candidate.astype(np.int32), spot.astype(np.int32)
+    table = sparse.csr_array((np.maximum(similarity, 0), ends), shape)
+    by_candidate, by_spot = ((m.indptr, m.indices, m.data) for m in (table, table.tocsc()))
+    best, on_offer = np.zeros(shape[1], table.dtype), table.sum(1).astype(float)
     order, gains = np.empty(candidates, int), np.empty(candidates)
-    best, stale = np.zeros(spot.max(initial=0) + 1, values.dtype), np.full(candidates, np.inf)
-    _choose(np.r_[0, end[:-1]], end, spots.astype(np.uint32), values, best, stale, order, gains)
+    for turn in range(candidates):
+        order[turn] = n = int(on_offer.argmax())
+        gains[turn] = _take(n, by_candidate, by_spot, best, on_offer)
+        on_offer[n] = -np.inf
     return order, gains
 
 

@@ -11,17 +11,22 @@ import numpy as np
 
 from laueot.matching.neighbours import Places
 from laueot.model.crystal import Poles
+from laueot.model.stage import beams_at
 from laueot.runtime.compiled import Triple
-from laueot.runtime.workers import Workers
+from laueot.runtime.workers import Workers, thread_map
 from laueot.search.candidates import Candidate, Claim, Matcher
 from laueot.search.families import Families
 from laueot.search.piles import PileSeeds
+from laueot.search.polemap import plane_normals
 from laueot.search.precedents import Precedents
 from laueot.search.refine import Pool
 from laueot.search.votes import best_trials, count_votes
 
 FIRST_WIDTH = 2.5  # of the matches, in blurs
 SPOT_SEEDS = 150  # per sweep
+MIN_PATIENCE = 16
+SPOTS_PER_SEED = 60_000  # mapping this many takes about as long as trying one seed
+SPOTS_PER_PART = 2**18  # of a map, that one thread prepares
 # These are fixed, so that the result does not depend on the workers.
 PILES_PER_BATCH, PILES_AHEAD = 8, 8  # one seed is too little work for a thread
 SPOTS_PER_BATCH, BATCHES_AHEAD = 25, 4
@@ -42,6 +47,13 @@ class Sweep:
     anchor_mm: Triple
     blur_rad: float
     poles: list[Poles]  # to refine with
+
+    def normals(self, spots: np.ndarray) -> np.ndarray:
+        """(3, S) of the planes that would send these `spots`, which rise, from the anchor."""
+        scene, normals = self.matcher.scene, np.empty((3, len(spots)), np.float32)
+        beams = beams_at(scene.setup, np.array(self.anchor_mm), scene.views.beam)
+        plane_normals(scene.grid_of(spots), beams, self.anchor_mm, normals)
+        return normals
 
     def fits(self, pool: Pool, phase: int, orientations: np.ndarray) -> list[Candidate]:
         """From N `orientations` (N, 3, 3), at the anchor."""
@@ -101,10 +113,19 @@ class PileSweep:
         The caller keeps them up to date.
     """
 
-    def __init__(self, sweep: Sweep, pool: Pool, normals: np.ndarray, weight: np.ndarray) -> None:
+    def __init__(self, sweep: Sweep, pool: Pool) -> None:
         self._sweep, self.pool, self.earlier = sweep, pool, Precedents()
-        self._seeds = PileSeeds(normals, weight, sweep.families, sweep.blur_rad)
-        self.patience = self.wanted = self._seeds.patience
+        self._is_lent = True  # others see the pool, so it must be copied before it changes
+
+        def mapped(first: int) -> tuple[np.ndarray, np.ndarray]:
+            spots = first + np.flatnonzero(pool.free[first : first + SPOTS_PER_PART])
+            return sweep.normals(spots), pool.weight.take(spots)
+
+        parts = thread_map(mapped, range(0, len(pool.free), SPOTS_PER_PART))
+        self._seeds = PileSeeds(parts, sweep.families, sweep.blur_rad)
+        # The more that a new map would cost, the more seeds may fail.
+        self.patience = max(MIN_PATIENCE, int(np.count_nonzero(pool.free)) // SPOTS_PER_SEED)
+        self.wanted = self.patience
 
     def _jobs(self) -> Iterator[tuple[np.ndarray, Precedents, np.ndarray]]:
         """Each sees the spots as they were a fixed number of jobs before. One may be empty."""
@@ -113,7 +134,7 @@ class PileSweep:
             # Once a sweep has given a grain, it will likely go on, and no thread should wait.
             spare = PILES_PER_BATCH * (self.wanted > self.patience)
             frames = self._seeds.pop(PILES_PER_BATCH * (begun < self.wanted + spare))
-            begun += len(frames)
+            begun, self._is_lent = begun + len(frames), True
             yield self.pool.free, self.earlier, frames
 
     def outcomes(self, workers: Workers) -> Iterator[Outcome]:
@@ -125,8 +146,10 @@ class PileSweep:
         """Pass over the seeds that a grain accounts for. Returns whether it has taken its spots."""
         grain = claim.candidate
         self._seeds.explain(self._sweep.matcher.strong[grain.phase].normal @ grain.orientation.T)
-        if grain.score.is_whole:
-            self.pool = self.pool.without(claim.spots)
+        if grain.score.is_whole and self._is_lent:
+            self.pool, self._is_lent = self.pool.without(claim.spots), False
+        elif grain.score.is_whole:
+            self.pool.free[claim.spots] = False
         return grain.score.is_whole
 
 
@@ -145,15 +168,14 @@ def _try_spots(
 
 
 class SpotSweep:
-    """As a `PileSweep`, from the first of the `spots`. But on one frame a grain's low orders also
-    fit its twins, so all finds compete before any takes its spots."""
+    """As a `PileSweep`, from the free spots in this `order`. But on one frame a grain's low orders
+    also fit its twins, so all finds compete before any takes its spots."""
 
-    def __init__(
-        self, sweep: Sweep, pool: Pool, normals: np.ndarray, spots: np.ndarray, most: float
-    ) -> None:
-        """`normals` (S, 3) are those of the `spots`. Only `most` seeds may fail in a row."""
+    def __init__(self, sweep: Sweep, pool: Pool, order: np.ndarray, most: float) -> None:
+        """Only `most` seeds may fail in a row."""
         self._sweep, self.pool, self.earlier = sweep, pool, Precedents()
-        self._normals, self._spots = normals, spots
+        spots = np.flatnonzero(pool.free)
+        self._normals, self._spots = sweep.normals(spots).T[order], spots[order]
         self.patience = self.wanted = SPOT_SEEDS
         self._batch = int(min(SPOTS_PER_BATCH, most / BATCHES_AHEAD + 1))
         self._explained = np.zeros(len(pool.free), bool)

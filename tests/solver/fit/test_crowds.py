@@ -87,6 +87,6 @@ def test_each_pile_gives_a_seed_even_on_the_equator():
     normals = poles.repeat(200, 0)
     normals += np.random.default_rng(0).normal(0, 0.003, normals.shape)
     normals = (normals / np.linalg.norm(normals, axis=1)[:, None]).T.astype(np.float32, order="C")
-    seeds = survey(normals, np.ones(normals.shape[1]), 0.004, 50)[1]
+    seeds = survey([(normals, np.ones(normals.shape[1]))], 0.004, 50)[1]
     cosine = np.abs(poles @ seeds.T)
     assert np.arccos(cosine.max(1).clip(max=1)).max() < 0.002
