@@ -10,6 +10,7 @@ from laueot.model.notes import Note, some_of
 from laueot.model.settings import Settings
 from laueot.model.solution import GainCurve, Solution
 from laueot.model.tables import Grains, join_grains
+from laueot.pipeline import warm_up
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers, thread_count, thread_map
@@ -109,6 +110,7 @@ def following_job(state: State, afresh: bool) -> Job:
 def _solve(
     state: State, job: Job, settings: Settings, progress: Progress, workers: Workers
 ) -> Solution:
+    warm_up.lend_a_hand()
     # These load torch, which reading a run does not need.
     from laueot.pipeline.scan import solve_scan
     from laueot.pipeline.solve import Start, solve

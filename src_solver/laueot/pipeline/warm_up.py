@@ -33,14 +33,33 @@ def _refuse() -> None:
 
 
 @cache
-def begin() -> None:
-    """Start the helper if a core is to spare, unless one has finished before."""
+def begin() -> bool:
+    """Start the helper if a core is to spare, unless one has finished before. Says if it has."""
     if thread_count() > 1 and has_cache(_mark) and not getattr(sys, "frozen", False):
         try:
             with when_compiling(_refuse):
                 _mark()
         except _NotCached:
             _start_helper()
+            return True
+    return False
+
+
+def lend_a_hand() -> None:
+    """Compile what every fit needs, rather than wait for the helper first."""
+    if begin():
+        _compile_small_kernels()
+
+
+def _compile_small_kernels() -> None:
+    from laueot.matching.evidence import weigh
+    from laueot.search.greedy import spot_greedy
+    from laueot.transport.messages import pass_messages
+
+    index, value = np.zeros(1, np.uint64), np.zeros(1, np.float32)
+    weigh(np.zeros(1), np.zeros(1, np.uint8))
+    spot_greedy(np.zeros(1, int), np.zeros(1, int), value, 1)
+    pass_messages(index, index, *np.ones((5, 1), np.float32))
 
 
 def _start_helper() -> None:
@@ -87,4 +106,5 @@ def compile_search() -> None:
     survey([(normals, np.ones(1))], width_rad, 1)
     spots_per_pole(scene, poles)
     count_votes(np.eye(3), np.zeros(1, int), families, width_rad)
+    _compile_small_kernels()
     _mark()

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from laueot.runtime.compiled import kernel
+from laueot.transport.messages import pass_messages
 from laueot.transport.plan import Edges
 
 
@@ -22,56 +22,27 @@ class Belief:
     available: Tensor  # (E,) that the spot would be unmatched, were this model spot not there
 
 
-@kernel
-def _sweep(
-    model: np.ndarray,
-    spot: np.ndarray,
-    odds: np.ndarray,
-    available: np.ndarray,
-    offer: np.ndarray,
-    of_model: np.ndarray,
-    of_spot: np.ndarray,
-) -> None:
-    """Update `available` and `offer` (E,). The sums `of_model` (J,) come and go as zeros, and
-    `of_spot` (I,) is room to work in. Unsigned indices spare a test for negative ones."""
-    one = np.float32(1)
-    for e in range(len(odds)):
-        of_model[model[e]] += odds[e] * available[e]
-        of_spot[spot[e]] = 1
-    for e in range(len(odds)):
-        rivals = of_model[model[e]] + one - odds[e] * available[e]
-        offer[e] = odds[e] / (rivals if rivals > one else one)
-        of_spot[spot[e]] += offer[e]
-    for e in range(len(odds)):
-        rivals = of_spot[spot[e]] - offer[e]
-        available[e] = one / (rivals if rivals > one else one)
-        of_model[model[e]] = 0
-
-
 def propagate(edges: Edges, odds: Tensor, sweeps: int, start: Belief | None = None) -> Belief:
     """`odds` (E,) are those of each match against both its ends being unmatched.
 
     This is compiled, and runs block by block within the cache: torch takes four times as long.
     """
-    available = (
-        start.available.to("cpu", copy=True) if start else torch.ones_like(odds, device="cpu")
-    )
-    offer = torch.empty_like(available)
+    on_cpu = odds.cpu()
+    available = start.available.to("cpu", copy=True) if start else torch.ones_like(on_cpu)
+    probability = torch.empty_like(on_cpu)
     ends = [each.cpu().numpy().view(np.uint64) for each in (edges.model, edges.spot)]
-    columns = *ends, odds.cpu().numpy(), available.numpy(), offer.numpy()
-    sums = [offer.new_zeros(count).numpy() for count in (len(edges.real), edges.spots)]
-
-    probability = offer.numpy()  # takes the place of the offers
+    columns = *ends, on_cpu.numpy(), available.numpy(), probability.numpy()
+    sums = [on_cpu.new_zeros(count).numpy() for count in (len(edges.real), edges.spots)]
 
     def settle(block: slice) -> None:
-        of_block = [column[block] for column in columns]
+        model, spot, of_pair, is_free, offer = (column[block] for column in columns)
         for _ in range(sweeps):
-            _sweep(*of_block, *sums)
-        match_odds = offer.numpy()[block] * available.numpy()[block]
-        probability[block] = match_odds / (match_odds + 1)
+            pass_messages(model, spot, of_pair, is_free, offer, *sums)
+        offer *= is_free  # now the odds of the match
+        offer /= offer + 1  # and its probability
 
     edges.by_block(settle)
-    return Belief(offer.to(odds.device), available.to(odds.device))
+    return Belief(probability.to(odds.device), available.to(odds.device))
 
 
 def match_probability(edges: Edges, odds: Tensor) -> Tensor:

@@ -13,7 +13,8 @@ from laueot.model.crystal import symmetry
 from laueot.pipeline.solve import Start, solve
 from laueot.pipeline.stages import Task, drop_beaten, fit_jointly, nothing_known
 from laueot.search.candidates import as_candidates
-from laueot.search.prototypes import elbow, spot_greedy
+from laueot.search.greedy import spot_greedy
+from laueot.search.prototypes import elbow
 from laueot.search.sobol import sobol_starts
 from support import FCC, TITANIUM, angles_deg, grains_of, neutron, pair, random_orientations
 
