@@ -21,6 +21,7 @@ from laueot.pipeline.stages import (
 )
 from laueot.search.candidates import Candidate, as_places
 from laueot.search.estimate import useful_poles
+from laueot.search.poles import MIN_PILE
 
 MAX_ROUNDS = 8
 NEWS_SHARE = 0.2  # of the grains: fewer new ones will demand no other geometry
@@ -38,14 +39,15 @@ def _rounds(known: Known, task: Task) -> Known:
         if first is None:
             return known
         known = _with_more(known, task, first)
-    searched = math.inf  # the spots that the last thorough search had
+    searched = math.inf  # the spots that the last thorough search of piles had
     for _ in range(MAX_ROUNDS if task.settings.search == "poles" else 1):
         before = len(known.grains)
         matcher, pool = leftovers(known, task)
-        # That search went on until it had long failed. Another needs a clearer pool to do better.
+        # That search has tried every pile in vain, so another needs a clearer pool to do better.
+        # Seeds from single spots are drawn by lot, and another search draws others.
         if searched - (left := pool.weight.sum()) < math.sqrt(left):
             break
-        searched = left if known.grains else math.inf
+        searched = left if known.grains and matcher.pile >= MIN_PILE else math.inf
         finds = search(known, task, matcher, pool, rng)
         known, prototypes = select(known, task, finds, pool)
         if task.settings.search == "sobol":  # the pole search has tested its finds already

@@ -118,6 +118,8 @@ class PoleSearch:
                 waiting.sort(key=lambda candidate: -candidate.score.log_odds)
                 admitted, left = matcher.admit(left, waiting)
                 new, waiting = self._without_tails([*known, *found], admitted), []
+                if admitted:  # the next are as weak, and each step in the density tells
+                    left = matcher.pool(left.weight * left.free)
             found += new
             if new:
                 failed = max(self._effort.failed_sweeps, dry)
