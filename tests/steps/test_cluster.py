@@ -3,6 +3,7 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import BrokenExecutor
 
 import numpy as np
 import psutil
@@ -13,6 +14,7 @@ from distributed import LocalCluster
 from laueot import Cancelled, InputError
 from napari_laueot import Run
 from napari_laueot.steps import cluster, fitting
+from napari_laueot.steps.processes import process_map
 from scans import make_scan
 from support import orientations_in
 
@@ -88,3 +90,8 @@ def test_no_scheduler_is_a_plain_error(run, monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="no dask scheduler"):
             run.index(scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+
+
+def test_a_process_that_is_killed_is_an_error_and_no_wait():
+    with pytest.raises(BrokenExecutor, match="unexpectedly terminated"):
+        list(process_map(os._exit, [1, 1]))

@@ -65,6 +65,7 @@ class Rates:
         lessons: Lessons | None = None,
     ) -> None:
         self.intensities = intensities
+        self._of_intensity: Tensor | float = 0.0  # (E,) its part of the log odds
         self.noise_rad, self._learn_noise = graph.tensor(noise_rad, torch.float64), learn_noise
         # To begin with, a spot is spurious as far as there are too few model spots to go round.
         wanted = FIRST_RATE * int(graph.edges.real.sum()) / len(graph.scene)
@@ -126,7 +127,7 @@ class Rates:
     def _take_intensities(self) -> None:
         """Into the odds of the matches, and into the chance of seeing each model spot."""
         effect, before = self._effects[-1], self._classes[-1]
-        self._of_intensity: Tensor | float = 0.0
+        self._of_intensity = 0.0
         self._classes[-1] = torch.zeros_like(before)
         if telling := self._telling:
             self._of_intensity = telling.log_ratios()

@@ -169,7 +169,8 @@ class Matcher:
         mean = float(np.einsum("i,i", density, weight) / (weight.sum() + 1e-9))
         density += self.echo_density
         density /= np.maximum(weight, MIN_WEIGHT)
-        return Pool(weight > 0, weight, density.astype(np.float32), mean, np.count_nonzero(weight))
+        free = weight > 0
+        return Pool(free, weight, density.astype(np.float32), mean, int(np.count_nonzero(free)))
 
     def thinned(self, pool: Pool) -> Pool:
         """With its density mapped anew, if many of its spots have been taken. Thinner clutter makes

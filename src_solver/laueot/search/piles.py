@@ -93,7 +93,7 @@ def _best_turns(
                 for p in range(count):
                     value = np.float32(total[p])
                     first, second = first + value, second + value * value
-                    above += value > record
+                    above += 1 if value > record else 0
                 peak[3], peak[4] = peak[3] + first, peak[4] + second
                 for p in range(count if above else 0):
                     if total[p] > peak[2]:

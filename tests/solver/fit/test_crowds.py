@@ -1,16 +1,24 @@
 """The short cuts that large samples take give what the plain way gives."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.transform import Rotation
 
 from laueot import Settings, simulate
+from laueot.checks.verdict import judge
 from laueot.fit import em, graph
+from laueot.fit.rates import Rates
+from laueot.fit.subgrains import unclear_pairs
+from laueot.matching.echoes import Holders
 from laueot.matching.scene import Scene
 from laueot.model.crystal import list_poles
 from laueot.model.relations import near_pairs
 from laueot.search.polemap import survey
 from laueot.transport import plan
+from laueot.transport.belief import propagate
 from support import FCC, TITANIUM, angles_deg, grains_of, neutron, random_orientations, turn
 
 SETUP = neutron(frames=4)
@@ -62,6 +70,9 @@ def test_a_graph_in_blocks_on_threads_is_the_same_graph(sim, monkeypatch):
         sums = add(parted.squares)
         assert np.allclose(sums, np.bincount(owner, parted.squares, len(sums)), rtol=1e-5, atol=0)
         assert torch.equal(copy(sums), sums[owner])
+    odds = 50 * (parted.squares * -1e4).exp()
+    in_blocks, at_once = (propagate(each, odds, 4) for each in (edges, replace(edges, cuts=())))
+    assert torch.equal(in_blocks.probability, at_once.probability)
 
 
 def test_a_grain_takes_back_the_spots_that_it_shared_with_a_dropped_copy():
@@ -71,6 +82,57 @@ def test_a_grain_takes_back_the_spots_that_it_shared_with_a_dropped_copy():
     fit = em.fit_grains(scene, POLES, twice, np.radians([0.1, 0.1]), Settings())
     left, true = em.unexplained(fit, np.array([True, False])), one.label[scene.source] == 0
     assert left[true].mean() < 0.1 and left[~true].mean() > 0.95
+
+
+@pytest.fixture(scope="module")
+def crowd():
+    """Each model spot has several spots within its reach."""
+    sim = simulate(SETUP, 150, noise_deg=0.5)
+    return Scene(SETUP, sim.spots), POLES, sim.grains, np.radians(np.full(150, 0.5)), Settings()
+
+
+def apart_in_errors(fit, other):
+    turn_rad = Rotation.from_matrix(
+        fit.graph.grains.orientation @ other.graph.grains.orientation.mT
+    ).magnitude()
+    return turn_rad / np.sqrt(judge(fit).quality.covariance[:, :3, :3].trace(0, 1, 2))
+
+
+def test_a_fit_without_the_unlikely_edges_ends_at_the_same_grains(crowd, monkeypatch):
+    shares, keep_edges = [], Rates.keep_edges
+
+    def counted(rates, rows):
+        shares.append(len(rows) / len(rates.graph.squares))
+        keep_edges(rates, rows)
+
+    monkeypatch.setattr(Rates, "keep_edges", counted)
+    thin = em.fit_grains(*crowd, with_intensities=True)
+    assert shares and max(shares) < 0.5
+    monkeypatch.setattr(em, "MIN_PROBABILITY", -1)
+    assert apart_in_errors(thin, em.fit_grains(*crowd, with_intensities=True)).mean() < 0.1
+
+
+def test_the_lessons_of_some_grains_lead_to_the_same_fit_of_all(crowd):
+    scene, poles, grains, noise_rad, settings = crowd
+    some = em.fit_grains(
+        scene, poles, grains[:130], noise_rad[:130], settings, with_intensities=True
+    )
+    lessons = some.rates.lessons(np.arange(130) < 120)
+    assert lessons.intensities and len(lessons.effects[0]) == 120
+    warm = em.fit_grains(*crowd, with_intensities=True, lessons=lessons)
+    cold = em.fit_grains(*crowd, with_intensities=True)
+    assert apart_in_errors(warm, cold).mean() < 0.15
+    assert (warm.holders.holder == cold.holders.holder).mean() > 0.98
+
+
+@pytest.mark.parametrize(
+    ("turn_deg", "seen", "is_unclear"), [(0.1, 1.0, True), (2, 1.0, False), (2, 0.6, True)]
+)
+def test_close_grains_are_plainly_two_if_apart_and_both_seen(sim, turn_deg, seen, is_unclear):
+    first = sim.grains.orientation[0]
+    both = grains_of([first, turn([1, 2, 3], turn_deg) @ first])
+    known = Holders(POLES, both, np.radians([0.1, 0.1]), np.arange(2), np.full(2, seen), None)
+    assert len(unclear_pairs(Scene(SETUP, sim.spots), known)) == is_unclear
 
 
 @pytest.mark.parametrize("phase", [FCC, TITANIUM])

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from laueot import Phase, Settings, Spots, index, simulate
 from laueot.model.geometry import unit
 from laueot.model.strain import STRAIN_BASIS
+from laueot.pipeline import scan
 from support import (
     BACK,
     FORWARD,
@@ -17,6 +19,7 @@ from support import (
     pair,
     random_orientations,
     some,
+    turn,
     unstated,
     xray,
 )
@@ -101,3 +104,13 @@ def test_strain_is_refined_with_honest_errors_and_never_splits_a_grain():
     )
     stated = np.sqrt(refined.quality.covariance[0].diagonal()[6:])
     assert stated.max() < 1e-4 and (np.abs(error) < 4 * stated).all()
+
+
+def test_a_scan_tries_each_recent_grain_once_as_it_was_last_seen():
+    old, weak, strong = random_orientations(3)
+    drifted = turn([1, 0, 0], 0.1) @ strong
+    points = [[old], [weak, strong], *[[strong]] * (scan.RECENT - 2), [drifted]]
+    solutions = [SimpleNamespace(grains=grains_of(each)) for each in points]
+    assert scan._recent_grains(xray(), solutions).orientation == pytest.approx(
+        np.array([drifted, weak])
+    )

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 from laueot import simulate
 from laueot.matching.scene import Scene
 from laueot.model.crystal import list_poles
-from laueot.search.candidates import Matcher, as_candidates, as_places
+from laueot.search.candidates import Candidate, Claim, Matcher, as_candidates, as_places
 from laueot.search.families import list_families
+from laueot.search.precedents import Precedents
+from laueot.search.refine import Score
 from laueot.search.votes import SHARES, _arctan2, count_votes
 from support import FCC, TITANIUM, grains_of, neutron, random_orientations, turn
 
@@ -64,3 +66,16 @@ def test_a_batch_of_fits_gives_what_each_gives_alone():
     for start, fit in zip(starts, together, strict=True):
         alone = matcher.refine(matcher.pool(), poles, start)
         assert alone.score == fit.score and np.array_equal(alone.orientation, fit.orientation)
+
+
+@pytest.mark.parametrize(
+    ("turn_deg", "log_odds", "phase", "is_known"),
+    [(0.05, 50, 0, True), (0.2, 50, 0, False), (0.05, 60, 0, False), (0.05, 50, 1, False)],
+)
+def test_a_precedent_holds_for_the_same_fit_in_any_setting(turn_deg, log_odds, phase, is_known):
+    first, width_rad = random_orientations(1)[0], math.radians(0.1)
+    earlier = Candidate(0, first, (0, 0, 0), Score(50, False, width_rad))
+    setting = turn([1, 2, 3], turn_deg) @ first @ turn([1, 1, 1], 120)
+    fit = Candidate(phase, setting, (0, 0, 0), Score(log_odds, False, width_rad))
+    claim = Claim(earlier, np.arange(3), False)
+    assert (Precedents().plus(earlier, claim).claim_of(fit, FCC) is claim) == is_known

@@ -1,0 +1,13 @@
+import pytest
+
+from laueot.runtime import workers
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_an_item_has_seen_the_same_outcomes_however_many_threads_there_are(threads, monkeypatch):
+    monkeypatch.setattr(workers, "thread_count", lambda: threads)
+    outcomes = []
+    items = (len(outcomes) for _ in range(7))
+    for outcome in workers.thread_map(lambda item: -item, items, ahead=3):
+        outcomes.append(outcome)
+    assert outcomes == [0, 0, 0, -1, -2, -3, -4]
