@@ -23,7 +23,6 @@ WIDEST_SPREAD, NARROWEST_SPREAD = 3.0, 0.2  # of one term of the log odds, among
 FIRST_RATE = 0.85
 MARGIN_RATE = 0.15  # for a model spot just off the detector
 SMALL_GRAIN = 0.1  # the quantile of the volumes, that a search expects of a missing grain
-MOST_TAUGHT = 150_000  # model spots, that the terms of their classes are learnt from
 NOISE_PRIOR_SPOTS = 10  # a grain's noise leans on that of all grains with this weight
 
 
@@ -184,27 +183,19 @@ class Rates:
         self.seen_log_odds.view(shape).add_(self._step(0, slope)[:, None])
 
     def _learn_shared_terms(self, seen: Tensor) -> None:
-        """One after the other. In a crowd, some of the grains are enough to learn them from."""
-
-        def of_teachers(values: Tensor) -> Tensor:
-            return values.view(self.graph.shape)[:: self._teacher_stride].flatten()
-
-        seen, counted = of_teachers(seen), of_teachers(self._counted)
+        """One after the other, and from all grains: a miss is too rare to learn from a sample."""
+        counted = self._counted
         for term in range(1, len(self._effects) - (not self._telling)):
-            effect, index = self._effects[term], of_teachers(self._classes[term]).long()
-            rate = of_teachers(self.seen_log_odds).sigmoid()
+            effect, index = self._effects[term], self._classes[term].long()
+            rate = self.seen_log_odds.sigmoid()
             slope = torch.zeros_like(effect).scatter_add_(0, index, (seen - rate).mul_(counted))
             rate.mul_(1 - rate).mul_(counted)
             curvature = self._curvatures[term].zero_().scatter_add_(0, index, rate)
-            self.seen_log_odds += self._step(term, slope).index_select(0, self._classes[term])
+            self.seen_log_odds += self._step(term, slope).index_select(0, index)
             # MacKay's update.
             fixed = float((curvature / (curvature + self._spreads[term] ** -2)).sum())
             spread = math.sqrt((float(effect @ effect) + 1) / (fixed + 1))
             self._spreads[term] = min(max(spread, NARROWEST_SPREAD), WIDEST_SPREAD)
-
-    @property
-    def _teacher_stride(self) -> int:
-        return len(self.seen_log_odds) // MOST_TAUGHT + 1
 
     def learn(self, belief: Belief, squares: Tensor) -> None:
         """One EM update from the matches' probabilities."""
@@ -233,7 +224,7 @@ class Rates:
         slots = slice(n * self.graph.shape[1], (n + 1) * self.graph.shape[1])
         rate = self.seen_log_odds[slots].sigmoid()
         own = (rate * (1 - rate) * self._counted[slots]).cpu().numpy()
-        own, total = own * (n % self._teacher_stride == 0), np.zeros(len(own))
+        total = np.zeros(len(own))
         for term in range(1, len(self._effects)):
             index = self._classes[term][slots].cpu().numpy()
             effect, weight = self._effects[term].cpu().numpy(), self._curvatures[term].cpu().numpy()
