@@ -16,6 +16,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from judge import WORK, case, index, judge, scored
+from laueot.model.relations import counterparts
 from napari_laueot import Run
 from napari_laueot.formats.images.files import in_order
 from programs import LAUEOT, call, seconds
@@ -117,18 +118,24 @@ def frames():
 
 
 def watch():
-    """The last frame but one of the iron series, over indexing all of them afresh."""
+    """The last frame but one of the iron series, over indexing all of them afresh. Then the last
+    frame, against a batch run."""
     folder = case("iron-series")
     files = in_order((folder / "frames").iterdir())
     content = yaml.safe_load((folder / "experiment.yaml").read_text())
     with tempfile.TemporaryDirectory() as live:
         content["detectors"][0]["images"] = live
         updates, times = Run.watch(content, WORK / "run.zarr", overwrite=True), []
-        for batch in (files[:-2], files[-2:-1]):
+        for batch in (files[:-2], files[-2:-1], files[-1:]):
             for file in batch:
                 shutil.copy(file, live)
             times.append(seconds(lambda: next(updates), 1))
     print(f"an update of a watch: {times[1]:.1f} s, {times[1] / times[0]:.2f} × indexing afresh")
+    watched = Run.open(WORK / "run.zarr").snapshot().state.fitted.roster.grains
+    batch = created(folder).index().snapshot().state
+    grains = batch.fitted.roster.grains
+    rows = counterparts(batch.setup.phases[0], watched.orientation, grains.orientation, 0.01)
+    print(f"its last: {len(watched)} grains, {(rows >= 0).sum()} of a batch run's {len(grains)}")
 
 
 def import_and_detect(folder):

@@ -216,6 +216,7 @@ def fit_grains(
     The visible reflections and their neighbours are listed anew whenever the grains have moved.
     A very large graph is listed anew only `patience` times, whether or not all have settled.
     The `mix` and the `lessons` of an earlier fit save learning them again.
+    `with_untangling`, close grains may trade their spots once: see `laueot.fit.subgrains`.
     """
     reach = _reach_sigmas(scene, noise_rad)
     graph = link(scene, poles, grains, reach * noise_rad, settings.device, pins, margin=True)
@@ -226,10 +227,8 @@ def fit_grains(
     strained, settled, is_short = None, False, False
     for links in range(MAX_LINKS * (2 if free else 1)):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
-        belief, edge_count = (
-            _learn(rates, graph.squares, 1 if links or lessons else 2),
-            len(graph.squares),
-        )
+        is_short = links + 1 >= patience and len(graph.squares) > MANY_EDGES
+        belief = _learn(rates, graph.squares, 1 if links or lessons else 2)
         belief = _without_unlikely_edges(rates, _learn_intensities(rates, belief))
         graph = rates.graph
         if settings.strain:
@@ -247,7 +246,6 @@ def fit_grains(
             poles = _poles_of(calibration.setup, scene.setup, poles)
             scene, grains = scene.nudged(calibration.setup), calibration.grains
             settled &= calibration.shift_sigmas < 0.05
-        is_short = links + 1 >= patience and edge_count > MANY_EDGES
         if with_untangling and (settled or is_short):
             known = replace(_holders(rates, belief), grains=grains)
             better, with_untangling = untangled(scene, known), False

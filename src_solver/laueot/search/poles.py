@@ -230,21 +230,20 @@ class PoleSearch:
         for tried, outcome in enumerate(seeds.outcomes(self._workers), 1):
             tries += outcome.fits
             claim = outcome.claim and self._matcher.up_to_date(seeds.pool, outcome.claim)
-            stands = claim is not None and claim.stands
-            if not (is_taken := claim and stands and seeds.take(claim)):
-                seeds.earlier = self._earlier = with_outcome(self._earlier, outcome)
-            if claim and is_taken:
-                found.append(claim.candidate)
+            standing = claim if claim and claim.stands else None
+            if standing and seeds.take(standing):
+                found.append(standing.candidate)
                 whole_only = is_unfitted
-            elif claim and stands and not whole_only:
-                waiting.append(claim.candidate)
             else:
-                if claim and not stands:
+                seeds.earlier = self._earlier = with_outcome(self._earlier, outcome)
+                if claim and not standing:
                     (self._beaten if len(claim.spots) else self._runners_up).append(claim.candidate)
-                failures += 1
-                if failures >= patience:
-                    break
-                continue
+                if whole_only or not standing:
+                    failures += 1
+                    if failures >= patience:
+                        break
+                    continue
+                waiting.append(standing.candidate)
             longest, failures, seeds.wanted = max(longest, failures), 0, tried + patience
             if first_only and len(found) >= PILOT_GRAINS:
                 break
