@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from napari_laueot.detection.background import Background
 from napari_laueot.detection.filters import blur, smoothed
@@ -70,8 +69,17 @@ def _on_most_frames(
     return _spread_out(np.maximum(above, below) > len(images) // 2, cell, image.shape)
 
 
+def _widened(marked: np.ndarray, reach: int) -> np.ndarray:
+    """With the pixels within `reach` rows and columns. Many times faster than scipy's filter."""
+    for _ in range(reach):
+        for lines in (marked, marked.T):
+            lines[1:] |= lines[:-1]
+            lines[:-1] |= lines[1:]
+    return marked
+
+
 def find_still(images: list[np.ndarray], background: Background, width_px: float) -> Still:
-    """From frames without their background, which this uses up.
+    """From three or more frames without their background, which this uses up.
 
     Only what stands out is kept, because the median has noise of its own.
     """
@@ -82,12 +90,16 @@ def find_still(images: list[np.ndarray], background: Background, width_px: float
     spread = _spread_out(background.noise, block, images[0].shape)
     stands_out = _on_most_frames(images, spread, sigmas / per_pixel, width_px)
     _sort(images)
-    median = (images[(count - 1) // 2] + images[count // 2]) / 2
-    stands_out |= np.abs(median) > 1.5 * sigmas * spread
+    # From here on, in the frames' own memory: fresh memory costs more than the arithmetic.
+    quartile, median, room = images[(count - 1) // 4], images[count // 2], images[-1]
+    median += images[(count - 1) // 2]
+    median /= 2
+    stands_out |= np.divide(np.abs(median, out=room), spread, out=room) > 1.5 * sigmas
     # Where spots crowd, half of the frames may have one by chance, but the faintest do not.
-    quartile = images[(count - 1) // 4] + spread * 0.7
-    stands_out &= (median < 0) | (blur(quartile - median / 2, width_px) > 0)
-    index = np.flatnonzero(ndimage.maximum_filter(stands_out, 2 * round(width_px) + 1))
+    quartile += np.multiply(spread, 0.7, out=room)
+    quartile -= np.divide(median, 2, out=room)
+    stands_out &= (median < 0) | (blur(quartile, width_px) > 0)
+    index = np.flatnonzero(_widened(stands_out, round(width_px)))
     height = median.ravel()[index]
     some = np.arange(0, len(index), len(index) // MOST_GAUGES + 1)
     size = np.abs(height[some])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.ndimage import maximum_filter
 from scipy.spatial import KDTree
 from scipy.special import ndtr
 
@@ -10,6 +11,7 @@ from napari_laueot.detection import frame as remarks
 from napari_laueot.detection.frame import find_spots, learn_habits, with_still
 from napari_laueot.detection.search import search
 from napari_laueot.detection.settings import Detection
+from napari_laueot.detection.still import _widened
 from napari_laueot.detection.values import Corrections
 
 SIZE = 640
@@ -166,3 +168,9 @@ def test_a_large_frame_gives_the_spots_of_its_tiles():
     found = find_spots(np.tile(tile, (4, 4)), Detection())
     assert len(found.pixel) == 16 * len(GRID)
     assert KDTree(GRID).query(found.pixel % SIZE)[0].max() < 0.2
+
+
+@pytest.mark.parametrize("reach", [0, 1, 4])
+def test_still_pixels_are_widened_as_scipy_does(reach):
+    marked = np.random.default_rng(reach).random((60, 90)) < 0.01
+    assert np.array_equal(_widened(marked.copy(), reach), maximum_filter(marked, 2 * reach + 1))

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from laueot.fit.em import MANY_EDGES
 from laueot.pipeline.stages import (
     Known,
     Task,
@@ -52,9 +53,14 @@ def _rounds(known: Known, task: Task) -> Known:
         known, prototypes = select(known, task, finds, pool)
         if task.settings.search == "sobol":  # the pole search has tested its finds already
             prototypes = matcher.admit(pool, prototypes)[0]
-        if prototypes:
-            known = known.without_fit()  # here, or this frame would hold on to it
-            known = _with_more(known, task, prototypes)
+        if not prototypes:
+            break
+        # A crowd's fit is too large to keep, here or in any other frame.
+        earlier = known if known.fit and len(known.fit.graph.squares) < MANY_EDGES else None
+        known = known.without_fit()
+        known = _with_more(known, task, prototypes)
+        if earlier and len(known.grains) == before and known.kept[:before].all():
+            return earlier  # all the new ones have lost, and this spares a fit without them
         if len(known.grains) <= before:
             break
     return known

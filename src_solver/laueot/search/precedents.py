@@ -24,8 +24,8 @@ class Precedents:
 
     def claim_of(self, fit: Candidate, phase: Phase) -> Claim | None:
         """That of an earlier fit which was as good, and within the width of this one's matches."""
-        settings = fit.orientation @ symmetry(phase)
-        trace = np.einsum("nab,sab->ns", self.orientations, settings).max(1)
+        settings = (fit.orientation @ symmetry(phase)).reshape(-1, 9)
+        trace = (settings @ self.orientations.reshape(-1, 9).T).max(0)
         for row in np.flatnonzero(trace > 1 + 2 * math.cos(fit.score.width_rad)).tolist():
             earlier, claim = self.cases[row]
             is_as_good = earlier.score.log_odds > fit.score.log_odds - TIE_LOG_ODDS
