@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from laueot.fit.em import MANY_EDGES
+from laueot.model.tables import Grains
 from laueot.pipeline.stages import (
     Known,
     Task,
@@ -20,11 +21,13 @@ from laueot.pipeline.stages import (
     search,
     select,
 )
-from laueot.search.candidates import Candidate, as_places
+from laueot.search.candidates import Candidate, as_candidates, as_places
 from laueot.search.estimate import useful_poles
 from laueot.search.poles import MIN_PILE
 
 MAX_ROUNDS = 8
+# How far a grain may turn between two points of a scan. A weak one is lost in so wide a match.
+HINT_WIDTHS_DEG = (0.3, 0.075)
 NEWS_SHARE = 0.2  # of the grains: fewer new ones will demand no other geometry
 
 
@@ -86,13 +89,17 @@ def settled(known: Known, task: Task) -> Known:
     return known
 
 
-def with_hints(known: Known, task: Task, starts: Sequence[Candidate]) -> Known:
-    """With those of the `starts` that stand once they are fitted."""
+def with_hints(known: Known, task: Task, hints: Grains) -> Known:
+    """With those of the `hints` that stand once they are fitted."""
     matcher, pool = leftovers(known, task)
     fits: list[Candidate] = []
     for phase, poles in enumerate(matcher.strong):
-        if mine := [each for each in starts if each.phase == phase]:
-            fits += matcher.refine_many(pool, poles, phase, as_places(mine))
+        tries = [
+            matcher.refine_many(pool, poles, phase, as_places(starts))
+            for width_deg in HINT_WIDTHS_DEG
+            if (starts := as_candidates(hints[hints.phase == phase], math.radians(width_deg)))
+        ]
+        fits += (max(each, key=lambda fit: fit.score.log_odds) for each in zip(*tries, strict=True))
     fits.sort(key=lambda fit: -fit.score.log_odds)
     known = replace(known, effort=replace(known.effort, tries=known.effort.tries + len(fits)))
     return _with_more(known, task, matcher.admit(pool, fits)[0])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -38,7 +37,6 @@ from laueot.search.estimate import likeliest_noise_rad, useful_poles
 from laueot.search.prototypes import elbow
 
 MOST_CHOICES = 3
-NEIGHBOUR_WIDTH_RAD = math.radians(0.3)  # how far a grain may turn between two points of a scan
 
 
 @dataclass(frozen=True)
@@ -231,7 +229,7 @@ def solve(
     known = _with_given(nothing_known(scene, free), task, start)
     if start.search and len(scene):
         if len(start.hints):
-            known = with_hints(known, task, as_candidates(start.hints, NEIGHBOUR_WIDTH_RAD))
+            known = with_hints(known, task, start.hints)
         known = find_grains(known, task)
     if not with_notes:
         return _solution(_last_fit(known, task) if start.search else known, left_out)
