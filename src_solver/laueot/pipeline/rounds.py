@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from laueot.fit.em import MANY_EDGES
-from laueot.model.tables import Grains
 from laueot.pipeline.stages import (
     Known,
     Task,
@@ -21,13 +20,11 @@ from laueot.pipeline.stages import (
     search,
     select,
 )
-from laueot.search.candidates import Candidate, as_candidates, as_places
+from laueot.search.candidates import Candidate, as_places
 from laueot.search.estimate import useful_poles
 from laueot.search.poles import MIN_PILE
 
 MAX_ROUNDS = 8
-# How far a grain may turn between two points of a scan. A weak one is lost in so wide a match.
-HINT_WIDTHS_DEG = (0.3, 0.075)
 NEWS_SHARE = 0.2  # of the grains: fewer new ones will demand no other geometry
 
 
@@ -89,15 +86,16 @@ def settled(known: Known, task: Task) -> Known:
     return known
 
 
-def with_hints(known: Known, task: Task, hints: Grains) -> Known:
-    """With those of the `hints` that stand once they are fitted."""
+def with_hints(known: Known, task: Task, *starts: Sequence[Candidate]) -> Known:
+    """With those of some grains that stand once they are fitted. Each of the `starts` lists the
+    same grains, and each grain's best fit counts."""
     matcher, pool = leftovers(known, task)
     fits: list[Candidate] = []
     for phase, poles in enumerate(matcher.strong):
         tries = [
-            matcher.refine_many(pool, poles, phase, as_places(starts))
-            for width_deg in HINT_WIDTHS_DEG
-            if (starts := as_candidates(hints[hints.phase == phase], math.radians(width_deg)))
+            matcher.refine_many(pool, poles, phase, as_places(mine))
+            for grains in starts
+            if (mine := [each for each in grains if each.phase == phase])
         ]
         fits += (max(each, key=lambda fit: fit.score.log_odds) for each in zip(*tries, strict=True))
     fits.sort(key=lambda fit: -fit.score.log_odds)

@@ -37,6 +37,8 @@ from laueot.search.estimate import likeliest_noise_rad, useful_poles
 from laueot.search.prototypes import elbow
 
 MOST_CHOICES = 3
+# How far a grain may turn between two points of a scan. A weak one is lost in so wide a match.
+HINT_WIDTHS_RAD = np.radians([0.3, 0.075])
 
 
 @dataclass(frozen=True)
@@ -229,7 +231,8 @@ def solve(
     known = _with_given(nothing_known(scene, free), task, start)
     if start.search and len(scene):
         if len(start.hints):
-            known = with_hints(known, task, start.hints)
+            hints = (as_candidates(start.hints, width_rad) for width_rad in HINT_WIDTHS_RAD)
+            known = with_hints(known, task, *hints)
         known = find_grains(known, task)
     if not with_notes:
         return _solution(_last_fit(known, task) if start.search else known, left_out)
