@@ -33,7 +33,7 @@ SUBLATTICE_INDICES = (2, 3, 5, 7)  # one of any other index lies in one of these
 SAMPLE_REFLECTIONS = 100  # that show whether a sublattice breaks the symmetry
 ZONE_POLES = 40  # the best seen, whose pairs name the zones
 MAX_ZONES = 12
-CLEAR_LOG_ODDS, CLEAR_SPOTS = 100.0, 100  # in a crowd, it takes many spots to reach those odds
+CLEAR_LOG_ODDS = 100.0
 
 
 class Sightings(NamedTuple):
@@ -171,7 +171,9 @@ def shared_sublattice(seen: Sightings, bar: float) -> float:
     return best - price
 
 
-def rivals(seen: Sightings, log_odds: float, is_whole: bool) -> Iterator[tuple[str, float]]:
+def rivals(
+    seen: Sightings, log_odds: float, is_whole: bool, in_haste: bool
+) -> Iterator[tuple[str, float]]:
     """Each rival, and the log odds that a grain must exceed to beat it. Those that are chance
     in another form must be beaten as clearly as clutter."""
     # A few spots that are no whole pattern may be left by any grain that was not found.
@@ -181,15 +183,17 @@ def rivals(seen: Sightings, log_odds: float, is_whole: bool) -> Iterator[tuple[s
         of_poles = min(of_poles, log_odds - _log_odds_by_pole(seen))
     yield "poles", of_poles + MIN_LOG_ODDS
     yield "angles", loose_angles(seen, log_odds)
-    is_clear = log_odds >= CLEAR_LOG_ODDS or np.count_nonzero(seen.ratio > 1) >= CLEAR_SPOTS
+    is_clear = log_odds >= CLEAR_LOG_ODDS or in_haste
     if not (is_whole and is_clear):  # these are slow, and gain by what a grain lacks
         yield "sublattice", shared_sublattice(seen, log_odds)
         yield "zones", shared_zones(seen, log_odds - MIN_LOG_ODDS) + MIN_LOG_ODDS
 
 
-def winning_rival(seen: Sightings, log_odds: float, is_whole: bool) -> str:
-    """The first rival that a grain with these log odds does not beat. Empty if it beats all."""
-    return next((name for name, bar in rivals(seen, log_odds, is_whole) if log_odds <= bar), "")
+def winning_rival(seen: Sightings, log_odds: float, is_whole: bool, in_haste: bool = False) -> str:
+    """The first rival that a grain with these log odds does not beat. Empty if it beats all.
+    `in_haste`, a whole grain is spared the slow ones."""
+    bars = rivals(seen, log_odds, is_whole, in_haste)
+    return next((name for name, bar in bars if log_odds <= bar), "")
 
 
 def find_tails(scene: Scene, grains: Grains, is_whole: np.ndarray, rank: np.ndarray) -> np.ndarray:

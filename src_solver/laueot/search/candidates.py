@@ -26,6 +26,7 @@ MIN_WEIGHT = 0.05
 STALE_SHARE = 0.9  # of the spots: with fewer still free, what rests on them is worked out again
 CUBIC_ROTATIONS = 24
 MAX_TURNS = 3
+MANY_SPOTS = 100
 TIE_LOG_ODDS = 2.0
 MOST_RAYS = 50_000  # poles times views times grains, that are traced at once
 SCAN_POLES = 100  # the strongest, which seeds are tested against
@@ -252,7 +253,9 @@ class Matcher:
         score, claimed, ratio, price = assess(scene.views, scene.grid, pool, trial, place)
         columns = trial.pole, scene.angle[trial.rays.view], ratio, trial.level
         seen = Sightings(scene.setup.phases[phase], poles, *columns, price, self._pile_up)
-        stands = not winning_rival(seen, score.log_odds, score.is_whole)
+        # A crowd has thousands with many spots and low odds. The verdict will try them in full.
+        in_haste = bool(np.count_nonzero(ratio > 1) >= MANY_SPOTS)
+        stands = not winning_rival(seen, score.log_odds, score.is_whole, in_haste)
         return Claim(replace(candidate, score=score), claimed, stands)
 
     def admit(self, pool: Pool, queue: Iterable[Candidate]) -> tuple[list[Candidate], Pool]:

@@ -8,13 +8,16 @@ from laueot import Phase, Settings, Spots, index, simulate
 from laueot.model.geometry import unit
 from laueot.model.strain import STRAIN_BASIS
 from laueot.pipeline import scan
+from napari_laueot.formats.experiment import read_experiment
 from support import (
     BACK,
     FORWARD,
+    SHARED,
     TITANIUM,
     TOP,
     angles_deg,
     grains_of,
+    needs_shared,
     neutron,
     pair,
     random_orientations,
@@ -114,3 +117,11 @@ def test_a_scan_tries_each_recent_grain_once_as_it_was_last_seen():
     assert scan._recent_grains(xray(), solutions).orientation == pytest.approx(
         np.array([drifted, weak])
     )
+
+
+@needs_shared
+def test_many_loose_matches_do_not_spare_a_wrong_lattice_its_rivals():
+    carbide = read_experiment(SHARED / "cases" / "sic-strained" / "experiment.yaml")
+    absent = Phase("absent", "R-3m:R", (4.622728,) * 3 + (82.787593,) * 3)
+    setup = replace(carbide.setup, phases=(absent,))
+    assert not len(index(setup, carbide.spots, Settings(calibrate=False)).grains)
