@@ -1,6 +1,7 @@
 """Real measurements against their owners' answers. Skipped where the reference data are absent."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,9 @@ import pytest
 import yaml
 from scipy.spatial import KDTree
 
+from laueot import Phase, index
 from napari_laueot import Run
+from napari_laueot.formats.experiment import read_experiment
 from support import SHARED, U_COLUMNS, angles_deg, needs_shared, orientations_in
 
 pytestmark = needs_shared
@@ -36,6 +39,15 @@ def test_germanium_from_its_raw_frame(tmp_path):
     peaks = pd.read_csv(CASES / "ge-image" / "truth_spots.csv")[["row", "col"]]
     offset_px = KDTree(np.c_[run.spots.row, run.spots.col]).query(peaks)[0]
     assert (offset_px < 3).mean() >= 0.95 and np.median(offset_px) <= 0.3
+
+
+def test_a_detector_is_not_moved_to_suit_a_wrong_lattice():
+    """Moved by a quarter of its distance, it would make most of SiC's spots fit this cell."""
+    experiment = read_experiment(CASES / "sic-strained" / "experiment.yaml")
+    wrong = Phase("wrong", "I4/mmm", (4.6455, 4.6455, 5.834, 90, 90, 90))
+    solution = index(replace(experiment.setup, phases=(wrong,)), experiment.spots)
+    assert len(solution.grains) == 0 and solution.setup.detectors == experiment.setup.detectors
+    assert "lattice" in [note.kind for note in solution.findings]
 
 
 def test_one_neutron_grain_and_its_calibration(tmp_path):

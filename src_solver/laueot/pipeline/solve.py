@@ -110,10 +110,14 @@ def _checked(
 
 
 def _is_mimicry(as_stated: Mapping[int, Contender], as_found: Mapping[int, Contender]) -> bool:
-    """Whether the geometry that was found only mimics a part of another lattice, which does far
-    better where the detectors are said to be."""
-    phases = as_stated.keys() & as_found.keys()
-    return any(as_stated[n].wins and as_stated[n].beats(as_found[n].claim) for n in phases)
+    """Whether the geometry that was found only mimics another lattice, which does better where
+    the detectors are said to be. A detector out of place bends the pattern much as strain does."""
+    pairs = ((as_stated[n], as_found[n]) for n in as_stated.keys() & as_found.keys())
+    return any(
+        stated.wins
+        and (stated.beats(found.claim) or stated.log_odds > found.log_odds + MIN_LOG_ODDS)
+        for stated, found in pairs
+    )
 
 
 def _with_best_settings(known: Known, task: Task) -> tuple[Known, list[int]]:
