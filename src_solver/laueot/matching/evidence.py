@@ -13,45 +13,43 @@ import math
 
 import numpy as np
 
-from laueot.runtime.compiled import inner, kernel
+from laueot.runtime.compiled import bare_kernel, inner, local_zeros
 
 MIN_LOG_ODDS = 10.0  # chance gives such odds to fewer than one search in 20,000
 FINEST_NOISE_RAD = math.radians(0.001)
 
 LEVELS = 72
 SEEN_RATES = (0.95, 0.7, 0.35, 0.12, 0.04, 0.012)
+RATES = len(SEEN_RATES)
 ALL, A_THIRD = 0, 2  # among them: a grain's rate, and that of the ghost of a twin
 LOG_MISSES = tuple(math.log(1 - rate) for rate in SEEN_RATES)
 MIN_STRONG = 8  # model spots, to judge a grain's rate by
 
 
 @inner
-def _by_level(ratio: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each level's log likelihood ratio at each rate (LEVELS, rates), and its model spots."""
-    rates = len(SEEN_RATES)
-    logs, products = np.zeros((LEVELS, rates)), np.zeros((LEVELS, rates))
-    count, hits = np.zeros(LEVELS), np.zeros(LEVELS)
+def _by_level(ratio: np.ndarray, level: np.ndarray, logs: np.ndarray, count: np.ndarray) -> None:
+    """Add to zeros each level's log likelihood ratio at each rate (LEVELS, RATES), and its model
+    spots (LEVELS,)."""
+    products, hits = local_zeros((LEVELS, RATES)), local_zeros(LEVELS)
     for k in range(len(ratio)):
         at = level[k]
         count[at] += 1
         if ratio[k] > 0:
-            for r in range(rates):  # products, flushed before they overflow, save most of the logs
-                product = (products[at, r] if hits[at] else 1) * (
-                    1 + SEEN_RATES[r] * (ratio[k] - 1)
-                )
+            for r in range(RATES):  # products, flushed before they overflow, save most of the logs
+                product = products[at, r] if hits[at] else 1.0
+                product *= 1 + SEEN_RATES[r] * (ratio[k] - 1)
                 if not 1e-100 < product < 1e100:
                     logs[at, r] += math.log(product)
                     product = 1.0
                 products[at, r] = product
             hits[at] += 1
     for at in range(LEVELS):
-        for r in range(rates if count[at] else 0):
+        for r in range(RATES if count[at] else 0):
             logs[at, r] += (count[at] - hits[at]) * LOG_MISSES[r]
             logs[at, r] += math.log(products[at, r]) if hits[at] else 0.0
-    return logs, count
 
 
-@kernel
+@bare_kernel
 def weigh(ratio: np.ndarray, level: np.ndarray) -> tuple[float, bool, int]:
     """One grain's log likelihood ratio, whether it is whole, and its lowest strong level.
 
@@ -59,16 +57,17 @@ def weigh(ratio: np.ndarray, level: np.ndarray) -> tuple[float, bool, int]:
     if it is not. The strong levels are those that give the first half of the evidence. A grain is
     whole if there it more likely shows all of its model spots than a third of them.
     """
-    rates, (logs, count) = len(SEEN_RATES), _by_level(ratio, level)
+    logs, count = local_zeros((LEVELS, RATES)), local_zeros(LEVELS)
+    _by_level(ratio, level, logs, count)
     used = 0
     for at in range(LEVELS):
         used += count[at] > 0
-    step_price = math.log(used * rates + 1)
+    step_price = math.log(used * RATES + 1)
     # The best sum so far that ends at each rate, and the best of all down to each level.
-    path, so_far, best = np.zeros(rates), np.zeros(LEVELS), 0.0
+    path, so_far, best = local_zeros(RATES), local_zeros(LEVELS), 0.0
     for at in range(LEVELS - 1, -1, -1):
         higher = -math.inf
-        for r in range(rates):
+        for r in range(RATES if count[at] else 0):
             stay = path[r]
             path[r] = max(stay, higher - step_price) + logs[at, r]
             higher, best = max(higher, stay), max(best, path[r])

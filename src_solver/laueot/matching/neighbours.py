@@ -12,10 +12,12 @@ from laueot.model.crystal import Poles
 from laueot.model.forward import Reflections, Views, incident, trace
 from laueot.runtime.compiled import (
     Triple,
+    bare_kernel,
     cross,
     dot,
     inner,
-    kernel,
+    local_indices,
+    local_zeros,
     mapped,
     normalised,
     prefetch,
@@ -25,6 +27,7 @@ from laueot.runtime.compiled import (
 
 MAX_NEIGHBOURS = 32
 AHEAD = 4  # rays: the time is in waiting for memory, so we ask for it this early
+RUN = 128  # rays, that are aimed before their spots are gathered
 
 
 class Rays(NamedTuple):
@@ -67,40 +70,68 @@ def place_of_one(orientation: np.ndarray, position_mm: Triple, reach_rad: float)
     )
 
 
-@inner
+def room_for_pairs(rays: int, neighbours: int) -> Pairs:
+    most = rays * neighbours + 1
+    first, spot = np.empty(rays + 1, np.int32), np.empty(most, np.int32)
+    return Pairs(first, spot, np.empty((most, 2), np.float32), np.empty((rays, 12), np.float32))
+
+
+def filled_part(room: Pairs) -> Pairs:
+    return Pairs(room.first, room.spot[: room.first[-1]], room.offset[: room.first[-1]], room[3])
+
+
 def pair_up(
     views: Views, grid: Grid, free: np.ndarray, rays: Rays, places: Places, neighbours: int
 ) -> Pairs:
     """Pair each ray with the nearest `neighbours` of the `free` spots within its grain's reach."""
-    axes, jacobian, window = _aim(views, grid.lines, grid.cells, rays, places)
-    first, spot, offset = _gather(grid, free, rays.grain, places, axes, window, neighbours)
-    return Pairs(first, spot, offset, jacobian)
+    room = room_for_pairs(len(rays.view), neighbours)
+    fill_pairs(views, grid, free, rays, places, room)
+    return filled_part(room)
 
 
-@kernel
+@bare_kernel
+def fill_pairs(
+    views: Views, grid: Grid, free: np.ndarray, rays: Rays, places: Places, room: Pairs
+) -> None:
+    """As `pair_up`, with as many neighbours as there is room for."""
+    neighbours = (len(room.spot) - 1) // max(len(room.jacobian), 1)
+    axes, window = local_zeros((RUN, 2, 3)), local_indices((RUN, 3))
+    room.first[0] = 0
+    for begin in range(0, len(rays.grain), RUN):
+        _aim(views, grid.lines, grid.cells, rays, places, begin, axes, room.jacobian, window)
+        _gather(grid, free, rays.grain, places, begin, axes, window, neighbours, room)
+
+
+@inner
 def _aim(
-    views: Views, lines: int, cells: int, rays: Rays, places: Places
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each ray's two directions across it (2 K, 3), its Jacobian (K, 12), and its window (K, 3) of
-    the grid: the first cells of the top and bottom lines, and the cells on a line."""
-    beams, centers_mm, row_axes, col_axes, facings, extent_mm, _, _, _, curvatures, divergence = (
-        views
-    )
+    views: Views,
+    lines: int,
+    cells: int,
+    rays: Rays,
+    places: Places,
+    begin: int,
+    axes: np.ndarray,
+    jacobian: np.ndarray,
+    window: np.ndarray,
+) -> None:
+    """For a run of rays from `begin` on, fill in each one's two directions across it (RUN, 2, 3),
+    its Jacobian (K, 12), and its window (RUN, 3) of the grid: the first cells of the top and bottom
+    lines, and the cells on a line."""
+    beams, poses, extent_mm, _, _, _, curvatures, divergence = views
     grain_of, view_of, normals = rays
     matrices, positions_mm, reaches_rad = places
-    count, detectors = len(view_of), len(extent_mm)
-    axes, jacobian = np.empty((2 * count, 3)), np.empty((count, 12), np.float32)
-    window = np.empty((count, 3), np.int32)
-    for k in range(count):
-        view, grain = view_of[k], grain_of[k]
+    detectors = len(extent_mm)
+    for k in range(begin, min(begin + RUN, len(view_of))):
+        view, grain, here = view_of[k], grain_of[k], k - begin
+        pose, detector = poses[view], view % detectors
         position_mm, central = row(positions_mm, grain), row(beams, view // detectors)
-        beam, facing = incident(central, position_mm, divergence), row(facings, view)
+        beam, facing = incident(central, position_mm, divergence), row(pose, 3)
         normal = mapped(matrices[grain], row(normals, k))
         cosine = dot(normal, beam)
         ray = shifted(beam, -2 * cosine, normal)
-        start = shifted(position_mm, -1.0, row(centers_mm, view))
-        row_axis, col_axis = row(row_axes, view), row(col_axes, view)
-        curvature = curvatures[view % detectors]
+        start = shifted(position_mm, -1.0, row(pose, 0))
+        row_axis, col_axis = row(pose, 1), row(pose, 2)
+        curvature = curvatures[detector]
         down, across, length, incidence = trace(ray, start, row_axis, col_axis, facing, curvature)
 
         # The tiny term picks a plane for a ray that runs straight back.
@@ -110,7 +141,7 @@ def _aim(
         per_mm = divergence / (1 + divergence * dot(position_mm, central))
         mirrored = shifted(within, -2 * dot(within, normal), normal)
         for axis in range(3):
-            axes[2 * k, axis], axes[2 * k + 1, axis] = within[axis], outward[axis]
+            axes[here, 0, axis], axes[here, 1, axis] = within[axis], outward[axis]
             jacobian[k, axis] = 2 * outward[axis]
             jacobian[k, 3 + axis] = within[axis] / length + mirrored[axis] * per_mm
             jacobian[k, 6 + axis] = -2 * cosine * tilt[axis]
@@ -118,32 +149,31 @@ def _aim(
 
         reach_rad = reaches_rad[grain]
         reach_mm = abs(reach_rad * length) / max(incidence - reach_rad, 0.02)
-        half_height, half_width, _ = row(extent_mm, view % detectors)
+        half_height, half_width, _ = row(extent_mm, detector)
         top, bottom = _cell_range(down, reach_mm, half_height, lines)
         left, right = _cell_range(across, reach_mm, half_width, cells)
-        window[k, 0] = (view * lines + top) * cells + left
-        window[k, 1] = (view * lines + bottom) * cells + left
-        window[k, 2] = right - left + 1
-    return axes, jacobian, window
+        window[here, 0] = (view * lines + top) * cells + left
+        window[here, 1] = (view * lines + bottom) * cells + left
+        window[here, 2] = right - left + 1
 
 
-@kernel
+@inner
 def _gather(
     grid: Grid,
     free: np.ndarray,
     grain: np.ndarray,
     places: Places,
+    begin: int,
     axes: np.ndarray,
     window: np.ndarray,
     neighbours: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The first three fields of `Pairs`."""
+    room: Pairs,
+) -> None:
+    """The spots of the run of rays that `_aim` has aimed."""
     point_mm, cell_first, _, cells = grid
     _, positions_mm, reaches_rad = places
-    count = len(grain)
-    first, spot = np.empty(count + 1, np.int32), np.empty(count * neighbours + 1, np.int32)
-    offset = np.empty((len(spot), 2), np.float32)
-    first[0] = end = 0
+    first, spot, offset, _ = room
+    count, end = min(RUN, len(grain) - begin), first[begin] + 0
     for k in range(count):
         if k + 2 * AHEAD < count:
             later, soon = k + 2 * AHEAD, k + AHEAD
@@ -154,8 +184,9 @@ def _gather(
                 for i in range(cell_first[cell], cell_first[cell + window[soon, 2]] + 4, 5):
                     prefetch(point_mm, i)
 
-        position_mm, reach_rad, begin = row(positions_mm, grain[k]), reaches_rad[grain[k]], end
-        within, outward = row(axes, 2 * k), row(axes, 2 * k + 1)
+        n, own = grain[begin + k], end
+        position_mm, reach_rad = row(positions_mm, n), reaches_rad[n]
+        within, outward = row(axes[k], 0), row(axes[k], 1)
         for cell in range(window[k, 0], window[k, 1] + 1, cells):
             for i in range(cell_first[cell], cell_first[cell + window[k, 2]]):
                 path = shifted(row(point_mm, i), -1.0, position_mm)
@@ -164,11 +195,10 @@ def _gather(
                 # Always write, and advance only on a hit: a branch here is mispredicted too often.
                 spot[end], offset[end, 0], offset[end, 1] = i, along, out
                 end += (along * along + out * out < reach_rad * reach_rad) & free[i]
-                if end - begin > neighbours:
+                if end - own > neighbours:
                     end -= 1
-                    _replace_farthest(spot, offset, begin, end)
-        first[k + 1] = end
-    return first, spot[:end], offset[:end]
+                    _replace_farthest(spot, offset, own, end)
+        first[begin + k + 1] = end
 
 
 @inner

@@ -67,9 +67,9 @@ def _in_pieces(seen: Sightings, piece: np.ndarray, price: np.ndarray | float, ba
 def _pole_prices(seen: Sightings) -> np.ndarray:
     """How unlikely each pole is to meet its pile by chance. If all spots lay in such piles of m,
     that would be as for one spot, placed √m times as well. The fewer do, the less likely."""
-    best = np.ones(seen.pole.max() + 1)
-    np.maximum.at(best, seen.pole, seen.ratio)
-    height = np.maximum(np.bincount(seen.pole, seen.ratio > 1), 1)
+    best, is_hit = np.ones(seen.pole.max() + 1), seen.ratio > 1
+    np.maximum.at(best, seen.pole[is_hit], seen.ratio[is_hit])
+    height = np.maximum(np.bincount(seen.pole, is_hit), 1)
     return np.log(best * height * np.maximum((height - 1) / seen.pile_up, 1))
 
 

@@ -12,7 +12,8 @@ from laueot.model.forward import ModelSpots, Views, make_views, triple
 from laueot.model.geometry import (
     Setup,
     angles_per_pixel,
-    offset_to_lab_mm,
+    curvature_per_mm,
+    detector_axes,
     pixel_to_offset_mm,
     unit,
     unrolled_mm,
@@ -21,8 +22,8 @@ from laueot.model.stage import beams_at, stage_axes, stage_rotations, stage_sett
 from laueot.model.tables import Spots
 
 WEAK_SHARE = 0.7
-STEPS_MM = 1e-3 * np.eye(2)
 PATCHES = 32  # per detector side, for the density of spots
+PATCHES_APART = np.abs(np.subtract.outer(np.arange(PATCHES), np.arange(PATCHES)))
 SPOTS_PER_DENSITY = 30  # smooth until this many spots share in each estimate of it
 
 
@@ -86,14 +87,9 @@ class Scene:
         self.source = kept[np.argsort(cell[kept], kind="stable")]
 
         self.view = view[self.source]
-        local_mm = local_mm[self.source]
-        point_mm = (
-            self.views.center_mm[self.view]
-            + local_mm[:, :1] * self.views.row_axis[self.view]
-            + local_mm[:, 1:2] * self.views.col_axis[self.view]
-        )
-        if self.views.curvature_per_mm.any():
-            point_mm += local_mm[:, 2:] * self.views.normal[self.view]
+        local_mm, point_mm = local_mm.take(self.source, 0), self.views.pose[:, 0].take(self.view, 0)
+        for axis in range(3 if self.views.curvature_per_mm.any() else 2):
+            point_mm += local_mm[:, axis, None] * self.views.pose[:, 1 + axis].take(self.view, 0)
         first = np.zeros(len(self.views.live) * lines * cells + 1, np.int32)
         np.cumsum(np.bincount(cell[kept], minlength=len(first) - 1), out=first[1:])
         self.grid = Grid(point_mm.astype(np.float32), first, lines, cells)
@@ -183,15 +179,14 @@ class Scene:
         per_view = np.bincount(self.view, weight, len(self.views.live)).reshape(-1, detectors)
         frames = np.maximum(self.views.live.reshape(-1, detectors).sum(0), 1)
         maps = np.empty(counts.shape)
-        apart = np.subtract.outer(np.arange(PATCHES), np.arange(PATCHES))
         for index, (count, area_sr) in enumerate(zip(counts, self._patch_sr, strict=True)):
             variance = max(SPOTS_PER_DENSITY / (4 * math.pi * count.mean() + 1e-9), 0.5)
-            blur = np.exp(-0.5 * apart**2 / variance)
+            blur = np.exp(-0.5 / variance * np.arange(PATCHES) ** 2).take(PATCHES_APART)
             # One spot more than seen, spread evenly: no density may be 0.
             smooth = (blur @ count @ blur) / (blur @ area_sr @ blur + 1e-12) + 1 / area_sr.sum()
             maps[index] = smooth / frames[index]
         flux = (per_view + SPOTS_PER_DENSITY) / (per_view.sum(0) / frames + SPOTS_PER_DENSITY)
-        return maps.ravel()[self._patch] * flux.ravel()[self.view]
+        return maps.take(self._patch) * flux.take(self.view)
 
 
 def _patch_solid_angles(setup: Setup, views: Views) -> np.ndarray:
@@ -201,14 +196,14 @@ def _patch_solid_angles(setup: Setup, views: Views) -> np.ndarray:
     areas = []
     cell = ((steps + 1) / 2 * views.blind.shape[1]).astype(int)
     for detector, extent, blind in zip(setup.detectors, views.extent_mm, views.blind, strict=True):
-        offset_mm = np.stack(np.meshgrid(steps * extent[0], steps * extent[1], indexing="ij"), -1)
-        point_mm = offset_to_lab_mm(detector, offset_mm)
-        down, across = (
-            offset_to_lab_mm(detector, offset_mm + step) - point_mm for step in STEPS_MM
-        )
-        facing = unit(np.cross(down, across))
-        per_mm2 = np.abs((point_mm * facing).sum(-1)) / np.linalg.norm(point_mm, axis=-1) ** 3
-        per_mm2 *= np.linalg.norm(offset_mm, axis=-1) >= detector.hole_radius_mm
+        down_mm, across_mm = steps[:, None] * extent[0], steps * extent[1]
+        # Along the detector's axes. A line of pixels has the same y and z wherever it is.
+        centre_mm = detector_axes(detector) @ detector.center_mm
+        x, y, z = (unrolled_mm(detector, np.c_[down_mm, across_mm]) + centre_mm).T
+        bend_rad = across_mm * curvature_per_mm(detector)
+        square = x[:, None] ** 2 + y**2 + z**2
+        per_mm2 = np.abs(y * np.sin(bend_rad) + z * np.cos(bend_rad)) / (square * np.sqrt(square))
+        per_mm2 *= down_mm**2 + across_mm**2 >= detector.hole_radius_mm**2
         per_mm2 *= ~blind[np.ix_(cell, cell)]
         patch_mm2 = 4 * extent[0] * extent[1] / PATCHES**2
         areas.append(per_mm2.reshape(PATCHES, fine, PATCHES, fine).mean((1, 3)) * patch_mm2 + 1e-12)

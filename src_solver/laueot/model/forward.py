@@ -24,17 +24,24 @@ from laueot.model.geometry import (
 )
 from laueot.model.stage import lab_origins_mm, stage_rotations
 from laueot.model.tables import Grains, normal_maps
-from laueot.runtime.compiled import Triple, dot, inner, kernel, mapped, normalised, row, shifted
+from laueot.runtime.compiled import (
+    Triple,
+    bare_kernel,
+    dot,
+    inner,
+    mapped,
+    normalised,
+    row,
+    shifted,
+)
 
 
 class Views(NamedTuple):
     """The instrument on T frames with D detectors, V = T * D."""
 
     beam: np.ndarray  # (T, 3)
-    center_mm: np.ndarray  # (V, 3)
-    row_axis: np.ndarray  # (V, 3)
-    col_axis: np.ndarray  # (V, 3)
-    normal: np.ndarray  # (V, 3), away from the sample
+    # (V, 4, 3): the centre in mm, the row and column axes, and the normal away from the sample
+    pose: np.ndarray
     extent_mm: np.ndarray  # (D, 3): half the height, half the width, the hole's radius
     live: np.ndarray  # (V,): False for a view that recorded nothing, and so predicts nothing
     blind: np.ndarray  # (D, B, B): True for the cells of a detector that are masked or dead
@@ -46,11 +53,10 @@ class Views(NamedTuple):
 def make_views(setup: Setup, blind: np.ndarray | None = None) -> Views:
     stage = stage_rotations(setup)
     lab = np.array([[d.center_mm, *detector_axes(d)] for d in setup.detectors])
-    sample = np.einsum("dva,tab->vtdb", lab, stage).reshape(4, -1, 3)
-    center_mm, row_axis, col_axis, normal = np.ascontiguousarray(sample)
-    center_mm += lab_origins_mm(setup).repeat(len(setup.detectors), 0)
+    pose = np.ascontiguousarray(np.einsum("dva,tab->tdvb", lab, stage).reshape(-1, 4, 3))
+    pose[:, 0] += lab_origins_mm(setup).repeat(len(setup.detectors), 0)
     extent_mm = np.array([[*half_size_mm(d), d.hole_radius_mm] for d in setup.detectors])
-    live = np.ones(len(normal), bool)
+    live = np.ones(len(pose), bool)
     blind = (
         np.zeros((len(extent_mm), 1, 1), bool)
         if blind is None
@@ -59,8 +65,7 @@ def make_views(setup: Setup, blind: np.ndarray | None = None) -> Views:
     cells_per_mm = blind.shape[1] / (2 * extent_mm[:, :2])
     curvatures = np.array([curvature_per_mm(each) for each in setup.detectors])
     divergence = 1 / (setup.source_distance_mm or math.inf)
-    poses = center_mm, row_axis, col_axis, normal
-    return Views(BEAM @ stage, *poses, extent_mm, live, blind, cells_per_mm, curvatures, divergence)
+    return Views(BEAM @ stage, pose, extent_mm, live, blind, cells_per_mm, curvatures, divergence)
 
 
 @inner
@@ -124,7 +129,7 @@ def visible_of_many(
     return first, Reflections(*(column[: first[-1]].copy() for column in lit))
 
 
-@kernel
+@bare_kernel
 def _list_visible(
     views: Views,
     poles: Poles,
@@ -151,9 +156,9 @@ def _list_visible(
             detector, begin = view % detectors, count
             central = row(views.beam, view // detectors)
             beam = incident(central, position_mm, views.divergence_per_mm)
-            facing, curvature = row(views.normal, view), views.curvature_per_mm[detector]
-            row_axis, col_axis = row(views.row_axis, view), row(views.col_axis, view)
-            start = shifted(position_mm, -1.0, row(views.center_mm, view))
+            pose, curvature = views.pose[view], views.curvature_per_mm[detector]
+            row_axis, col_axis, facing = row(pose, 1), row(pose, 2), row(pose, 3)
+            start = shifted(position_mm, -1.0, row(pose, 0))
             half_height, half_width, hole = row(extent_mm, detector)
             # Most rays miss the detector or the band. A loop that can be vectorised shows that
             # sooner than tracing does: one of these is then negative.
@@ -195,12 +200,8 @@ def _list_visible(
                 )
             hits, count, middle = count, begin, views.blind.shape[1] / 2
             for k in range(begin, hits):
-                down, across, pole, order = (
-                    offset_mm[k, 0],
-                    offset_mm[k, 1],
-                    pole_of[k],
-                    order_of[k],
-                )
+                down, across = offset_mm[k, 0], offset_mm[k, 1]
+                pole, order = pole_of[k], order_of[k]
                 view_of[count], pole_of[count], order_of[count] = view, pole, order
                 offset_mm[count, 0], offset_mm[count, 1] = down, across
                 own_spacing_A[count] = spacing_A[pole] / abs(order)

@@ -7,6 +7,7 @@ fails to do, is compiled where it is needed.
 from __future__ import annotations
 
 import atexit
+import os
 import subprocess
 import sys
 from contextlib import suppress
@@ -14,18 +15,20 @@ from functools import cache
 
 import numpy as np
 
-from laueot.runtime.compiled import kernel, when_compiling
+from laueot.runtime.compiled import bare_kernel, when_compiling
 from laueot.runtime.kernel_cache import has_cache
 from laueot.runtime.workers import thread_count
+
+LOWEST_PRIORITY = 19
 
 
 class _NotCached(Exception):
     pass
 
 
-@kernel
+@bare_kernel
 def _mark() -> None:
-    """The helper compiles this last, so it is in the cache once the helper has finished."""
+    """The helper compiles this once it has done what every search needs."""
 
 
 def _refuse() -> None:
@@ -93,7 +96,7 @@ def compile_search() -> None:
     setup = Setup((phase,), (1.0, 5.0), (detector,), (0.0,), centre)
     scene = Scene(setup, Spots(np.zeros(1, int), np.zeros(1, int), np.ones((1, 2)), np.ones(1)))
     poles, width_rad = list_poles(phase, setup.wavelength_A, 0.6), 0.01
-    families, normals = list_families(phase, poles), np.empty((3, 1), np.float32)
+    families = list_families(phase, poles)
     none = np.zeros(0, np.int32)
 
     rays, level = Rays(none, none, np.zeros((0, 3))), none.astype(np.uint8)
@@ -102,9 +105,10 @@ def compile_search() -> None:
     start = place_of_one(np.eye(3), centre, width_rad)
     refine(scene.views, scene.grid, pool, trials, start, width_rad)
     TurnScan(families, width_rad).trials(np.zeros((64, 64), np.int8), np.eye(3)[None])
-    plane_normals(scene.grid, scene.views.beam, centre, normals)
+    normals = plane_normals(scene.grid, scene.views.beam, centre)
     survey([(normals, np.ones(1))], width_rad, 1)
     spots_per_pole(scene, poles)
-    count_votes(np.eye(3), np.zeros(1, int), families, width_rad)
     _compile_small_kernels()
     _mark()
+    getattr(os, "nice", int)(LOWEST_PRIORITY)  # a series needs no votes
+    count_votes(np.eye(3), np.zeros(1, int), families, width_rad)

@@ -15,7 +15,9 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, event
 from numba.extending import intrinsic, register_jitable
+from numba.np.arrayobj import populate_array
 
+from laueot.runtime.compiler import HelperCompiler, KernelCompiler
 from laueot.runtime.kernel_cache import cache_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -31,18 +33,33 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _compiled(function: Function, may_allocate: bool) -> Function:
+    options: dict[str, Any] = {
+        "nogil": True,
+        "_nrt": may_allocate,
+        "pipeline_class": KernelCompiler,
+    }
+    compiled: Any = numba.njit(**options, **_OPTIONS)(function)
+    compiled._cache = cache_for(function)  # as `cache=True` would, with numba's own cache
+    return cast(Function, compiled)
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk. Kernels are serial and release the GIL: we run them
     on our own threads, because numba's fallback thread pool aborts when two jobs share it."""
-    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
-    compiled._cache = cache_for(function)  # as `cache=True` would, with numba's own cache
-    return cast(Function, compiled)
+    return _compiled(function, may_allocate=True)
+
+
+def bare_kernel(function: Function) -> Function:
+    """A `kernel` that makes no array but `local_zeros`, and returns none. So it counts no
+    references, and is quicker to compile and to run."""
+    return _compiled(function, may_allocate=False)
 
 
 def inner(function: Function) -> Function:
     """Compile as a part of the kernels that call it, which is quicker than as a kernel of its own.
     Called from Python, it is plain Python."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    return cast(Function, register_jitable(pipeline_class=HelperCompiler, **_OPTIONS)(function))
 
 
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
@@ -61,6 +78,30 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 prefetch = cast(Callable[[np.ndarray, int], None], intrinsic(_prefetch))
+
+
+def _on_stack(shape: Any, item: Any) -> Any:
+    """A small array of a fixed shape, on the stack: it ends with the function that makes it."""
+    sizes = [each.literal_value for each in getattr(shape, "types", [shape])]
+    kind = numba.types.Array(item, len(sizes), "C")
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        array, item_bytes = context.make_array(kind)(context, builder), item.bitwidth // 8
+        data = cgutils.alloca_once(builder, context.get_data_type(item), math.prod(sizes))
+        cgutils.memset(builder, data, cgutils.intp_t(item_bytes * math.prod(sizes)), 0)
+        strides = [item_bytes * math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
+        lengths, steps = ([cgutils.intp_t(n) for n in each] for each in (sizes, strides))
+        populate_array(array, data, lengths, steps, item_bytes, meminfo=None)
+        return array._getvalue()
+
+    return kind(shape), emit
+
+
+def _maker(item: Any) -> Callable[[int | tuple[int, ...]], np.ndarray]:
+    return cast(Any, intrinsic(prefer_literal=True)(lambda _, shape: _on_stack(shape, item)))
+
+
+local_zeros, local_indices = _maker(numba.float64), _maker(numba.int32)
 
 
 @inner

@@ -96,7 +96,7 @@ def as_places(candidates: Sequence[Candidate]) -> Places:
 
 
 def _candidates(phase: int, fits: Fits) -> Iterator[Candidate]:
-    scores = map(Score, *(column.tolist() for column in fits[:3]))
+    scores = map(Score, *(column.tolist() for column in (*fits[:2], fits.places.reach_rad)))
     for matrix, place_mm, score in zip(
         fits.places.matrix, fits.places.position_mm.tolist(), scores, strict=True
     ):

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
 from laueot.matching.neighbours import MAX_NEIGHBOURS, pair_up, place_of_one, rays_of_one
 from laueot.matching.scene import Scene
-from laueot.model.crystal import Phase, Poles, list_poles, spacing_for_count
+from laueot.model.crystal import Poles, list_poles, spacing_for_count
 from laueot.model.forward import visible
 from laueot.model.geometry import Setup
 from laueot.model.tables import Grains
@@ -33,11 +32,6 @@ def first_poles(setup: Setup, reflections: int = FIRST_REFLECTIONS) -> list[Pole
         )
         for phase in setup.phases
     ]
-
-
-@lru_cache(4)
-def _first_reflections(phase: Phase, band_A: tuple[float, float], count: int) -> Poles:
-    return list_poles(phase, band_A, spacing_for_count(phase, count))
 
 
 def _smallest_spacing_A(scene: Scene, poles: Poles, grains: Sequence[Candidate]) -> float:
@@ -64,7 +58,7 @@ def useful_poles(scene: Scene, poles: Sequence[Poles], grains: Sequence[Candidat
         if phase.d_min_A is None and mine:
             count = MOST_REFLECTIONS
             while True:
-                finest = _first_reflections(phase, band_A, count)
+                finest = list_poles(phase, band_A, spacing_for_count(phase, count))
                 d_min_A = _smallest_spacing_A(scene, finest, mine)
                 # A large cell in a narrow band shows spacings beyond the list.
                 is_at_end = d_min_A < 1.03 * spacing_for_count(phase, count)

@@ -8,17 +8,20 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from laueot.model.crystal import Phase, Poles, symmetry
-from laueot.model.forward import triple
-from laueot.runtime.compiled import Triple, cross, normalised
+from laueot.model.geometry import unit
 
 SEED_POLES = 32  # a seed is taken to be one of a crystal's strongest poles, at least this many
 SAME_RAD = 4.5e-4
 
 
-def frame_about(pole: Triple) -> np.ndarray:
-    """A rotation (3, 3) whose third column is `pole`."""
-    side = normalised(cross(pole, (1.0, 0.0, 0.0) if abs(pole[0]) < 0.7 else (0.0, 1.0, 0.0)))
-    return np.array([side, cross(pole, side), pole]).T.copy()
+def frames_about(poles: np.ndarray) -> np.ndarray:
+    """Rotations (S, 3, 3) whose third columns are along the `poles` (S, 3)."""
+    x, y, z = unit(poles.astype(float)).T
+    # Across the pole, and across the x axis or, if that is too near, the y axis.
+    side = np.where(np.abs(x) < 0.7, [0 * x, z, -y], [-z, 0 * x, x])
+    a, b, c = side / np.sqrt((side * side).sum(0))
+    columns = [a, b, c], [y * c - z * b, z * a - x * c, x * b - y * a], [x, y, z]
+    return np.array(columns).T.copy()
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Families:
     """F families, and the polar coordinates of M poles about each. Of a pole's two ends, the one
     nearer to the family's is given."""
 
-    frame: np.ndarray  # (F, 3, 3) `frame_about` each family's pole, in the crystal frame
+    frame: np.ndarray  # (F, 3, 3) `frames_about` each family's pole, in the crystal frame
     fold: np.ndarray  # (F,) the order of the rotation axis along it
     polar_rad: np.ndarray  # (F, M) from 0 to π/2
     azimuth_rad: np.ndarray  # (F, M) from 0 to 2π
@@ -51,7 +54,7 @@ def list_families(phase: Phase, poles: Poles, seed_poles: int = SEED_POLES) -> F
     # (S, E) the end that each rotation turns each end into, or E for none.
     image = KDTree(ends).query(ends @ rotations.swapaxes(1, 2), distance_upper_bound=SAME_RAD)[1]
     leaders = np.unique(image.min(0))
-    frame = np.array([frame_about(triple(end)) for end in ends[leaders]])
+    frame = frames_about(ends[leaders])
     local = poles.normal @ frame
     local *= np.where(local[..., 2:] < 0, -1, 1)
     return Families(

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.model.forward import triple
-from laueot.runtime.compiled import inner, kernel
-from laueot.search.families import Families, frame_about
+from laueot.runtime.compiled import bare_kernel, inner
+from laueot.search.families import Families, frames_about
 from laueot.search.polemap import Part, map_radius, near_any, survey
 
 MIN_EXCESS = -0.4  # standard deviations: a lower peak of the scan is seldom worth a fit
@@ -32,17 +31,18 @@ class _Rings(NamedTuple):
 
 @inner
 def _read_rings(
-    evidence: np.ndarray,
+    flat: np.ndarray,
+    size: int,
     seed_frame: np.ndarray,
     rings: _Rings,
     circle: np.ndarray,
     index: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """Fill `values` (R, 2 P) with the map along each circle: twice round, to spare a modulo."""
+    """Fill `values` (R, 2 P) from the flattened map along each circle, twice to spare a modulo."""
     polar_rad, cos, sin = rings.polar_rad, rings.cos, rings.sin
-    steps, size, flat = len(cos), np.int32(len(evidence)), evidence.ravel()
-    radius, middle, one = np.float32(map_radius(len(evidence))), np.float32(size / 2), np.float32(1)
+    steps, side = len(cos), np.int32(size)
+    radius, middle, one = np.float32(map_radius(size)), np.float32(size / 2), np.float32(1)
     for axis in range(3):
         for p in range(steps):
             circle[axis, p] = seed_frame[axis, 0] * cos[p] + seed_frame[axis, 1] * sin[p]
@@ -55,7 +55,7 @@ def _read_rings(
             height = z + wide * zs[p]
             scale = radius / (height + math.copysign(one, height))
             down = np.int32(middle + scale * (x + wide * xs[p]))
-            index[p] = down * size + np.int32(middle + scale * (y + wide * ys[p]))
+            index[p] = down * side + np.int32(middle + scale * (y + wide * ys[p]))
         for p in range(steps):
             ring[p] = flat[index[p]]
         again = ring[steps:]
@@ -63,9 +63,10 @@ def _read_rings(
             again[p] = ring[p]
 
 
-@kernel
+@bare_kernel
 def _best_turns(
-    evidence: np.ndarray,
+    flat: np.ndarray,
+    size: int,
     frames: np.ndarray,
     rings: _Rings,
     room: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
@@ -76,7 +77,7 @@ def _best_turns(
     """
     (circle, index, values, total), (ring_of, shift, turns) = room, rings[3:]
     for seed in range(len(frames)):
-        _read_rings(evidence, frames[seed], rings, circle, index, values)
+        _read_rings(flat, size, frames[seed], rings, circle, index, values)
         for family in range(len(turns)):
             done, count = 0, turns[family]
             for p in range(count):
@@ -119,13 +120,14 @@ class TurnScan:
         self._rings = _Rings(radius_rad, np.cos(angle), np.sin(angle), ring_of, shift, turns)
 
     def trials(self, evidence: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For S seeds, each as a `frame_about` it: two orientations (S, 2, 3, 3) in the order to
+        """For S seeds, each as a `frames_about` it: two orientations (S, 2, 3, 3) in the order to
         try them, and which of them (S, 2) are worth a fit."""
         rings, steps = self._rings, len(self._rings.cos)
         circle, index = np.empty((3, steps), np.float32), np.empty(steps, np.uint32)
         values = np.empty((len(rings.polar_rad), 2 * steps), np.int8)
         peaks = np.zeros((len(frames), len(SCAN_POLES), 5))
-        _best_turns(evidence, frames, rings, (circle, index, values, np.empty(steps, "i2")), peaks)
+        room = circle, index, values, np.empty(steps, np.int16)
+        _best_turns(evidence.ravel(), len(evidence), frames, rings, room, peaks)
         family, step, highest, first, second = np.moveaxis(peaks[:, ::-1], 2, 0)
         count = rings.turns.sum()
         spread = np.sqrt(np.maximum(second / count - (first / count) ** 2, 1e-12))
@@ -138,7 +140,7 @@ class TurnScan:
 
 
 class PileSeeds:
-    """The peaks of one pole map, highest first, each as a `frame_about` it."""
+    """The peaks of one pole map, highest first, each as a `frames_about` it."""
 
     def __init__(
         self, parts: Iterable[Part], families: Sequence[Families], blur_rad: float
@@ -153,7 +155,7 @@ class PileSeeds:
     def pop(self, count: int) -> np.ndarray:
         """(S, 3, 3) the next `count`, or those that are left."""
         seeds, self._seeds = self._seeds[:count], self._seeds[count:]
-        return np.array([frame_about(triple(seed)) for seed in seeds]).reshape(-1, 3, 3)
+        return frames_about(seeds)
 
     def trials(self, frames: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """What to try for these seeds, turn by turn: a phase, an orientation for each (S, 3, 3),

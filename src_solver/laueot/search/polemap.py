@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from laueot.matching.scene import Grid
-from laueot.runtime.compiled import Triple, inner, kernel, prefetch
+from laueot.runtime.compiled import Triple, bare_kernel, inner, prefetch
 
 MARGIN = 8  # pixels beyond the equator, so that a pile on it is whole from both sides
 BLOCK = 16  # pixels per side of the squares that the background is averaged over
@@ -18,23 +18,29 @@ BLUR = (0.054, 0.244, 0.404, 0.244, 0.054)  # a Gaussian of one pixel
 Part = tuple[np.ndarray, np.ndarray]  # of the spots: their normals (3, S) and weights (S,)
 
 
-@kernel
-def plane_normals(grid: Grid, beams: np.ndarray, anchor_mm: Triple, normals: np.ndarray) -> None:
-    """Fill `normals` (3, I) with those of the planes that would send each spot from `anchor_mm`.
-
-    Frame by frame, in single precision and with unsigned indices, the loop is vectorised.
-    """
-    flat, cells = grid.point_mm.ravel(), (len(grid.first) - 1) // len(beams)
+@bare_kernel
+def _fill_normals(
+    flat: np.ndarray, first: np.ndarray, beams: np.ndarray, anchor_mm: Triple, normals: np.ndarray
+) -> None:
+    """Frame by frame, in single precision and with unsigned indices, the loop is vectorised."""
+    cells = (len(first) - 1) // len(beams)
     xs, ys, zs = normals[0], normals[1], normals[2]
     ax, ay, az = np.float32(anchor_mm[0]), np.float32(anchor_mm[1]), np.float32(anchor_mm[2])
     for t in range(len(beams)):
         bx, by, bz = np.float32(beams[t, 0]), np.float32(beams[t, 1]), np.float32(beams[t, 2])
-        for i in range(np.uint32(grid.first[t * cells]), np.uint32(grid.first[(t + 1) * cells])):
+        for i in range(np.uint32(first[t * cells]), np.uint32(first[(t + 1) * cells])):
             x, y, z = flat[3 * i] - ax, flat[3 * i + 1] - ay, flat[3 * i + 2] - az
             length = math.sqrt(x * x + y * y + z * z)
             x, y, z = x - length * bx, y - length * by, z - length * bz
             norm = np.float32(1e-20) + math.sqrt(x * x + y * y + z * z)
             xs[i], ys[i], zs[i] = x / norm, y / norm, z / norm
+
+
+def plane_normals(grid: Grid, beams: np.ndarray, anchor_mm: Triple) -> np.ndarray:
+    """(3, I) of the planes that would send each spot from `anchor_mm`."""
+    normals = np.empty((3, len(grid.point_mm)), np.float32)
+    _fill_normals(grid.point_mm.ravel(), grid.first, beams, anchor_mm, normals)
+    return normals
 
 
 @inner
@@ -51,9 +57,9 @@ def _pixel(normals: np.ndarray, i: int, radius: float, size: int) -> int:
     return int(size / 2 + scale * normals[0, i]) * size + int(size / 2 + scale * normals[1, i])
 
 
-@kernel
-def _count(normals: np.ndarray, weight: np.ndarray, counts: np.ndarray) -> None:
-    size, flat = len(counts), counts.ravel()
+@bare_kernel
+def _count(normals: np.ndarray, weight: np.ndarray, flat: np.ndarray, size: int) -> None:
+    """Add the weights to a flattened map."""
     radius, rim = map_radius(size), (MARGIN - 3) / map_radius(size)
     for i in range(len(weight)):
         later = min(i + AHEAD, len(weight) - 1)
@@ -63,20 +69,14 @@ def _count(normals: np.ndarray, weight: np.ndarray, counts: np.ndarray) -> None:
             flat[_pixel(normals, i, -radius, size)] += weight[i]
 
 
-@kernel
-def _blur(image: np.ndarray, result: np.ndarray) -> None:
+@bare_kernel
+def _blur(image: np.ndarray, line: np.ndarray, result: np.ndarray) -> None:
+    """`line` is room for one."""
     size = len(image)
-    line = np.empty(size, np.float32)
     far, near, centre = np.float32(BLUR[0]), np.float32(BLUR[1]), np.float32(BLUR[2])
     for i in range(2, size - 2):
-        a, b, c, d, e, out = (
-            image[i - 2],
-            image[i - 1],
-            image[i],
-            image[i + 1],
-            image[i + 2],
-            result[i],
-        )
+        a, b, c, d, e = image[i - 2], image[i - 1], image[i], image[i + 1], image[i + 2]
+        out = result[i]
         for j in range(size):
             line[j] = far * (a[j] + e[j]) + near * (b[j] + d[j]) + centre * c[j]
         for j in range(size - 4):
@@ -96,7 +96,7 @@ def _block_means(image: np.ndarray) -> np.ndarray:
     return (sums[:, :-2] + 2 * sums[:, 1:-1] + sums[:, 2:]) / (4 * BLOCK) ** 2
 
 
-@kernel
+@bare_kernel
 def _maxima(
     smooth: np.ndarray, background: np.ndarray, least: float, place: np.ndarray, height: np.ndarray
 ) -> int:
@@ -149,8 +149,8 @@ def survey(parts: Iterable[Part], blur_rad: float, seeds: int) -> tuple[np.ndarr
     # numpy asks for large pages, which numba does not, and random access is much faster in them.
     counts, smooth = np.zeros((2, size, size), np.float32)
     for normals, weight in parts:
-        _count(normals, weight, counts)
-    _blur(counts, smooth)
+        _count(normals, weight, counts.ravel(), size)
+    _blur(counts, np.empty(size, np.float32), smooth)
     background = _block_means(smooth)
     one_spot = BLUR[2] ** 2
     poles = _peaks(smooth, background, 1.2 * one_spot, seeds)

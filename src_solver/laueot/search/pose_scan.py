@@ -14,7 +14,6 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from laueot.model.crystal import Poles, misorientation_deg, symmetry
-from laueot.model.forward import triple
 from laueot.model.geometry import (
     BEAM,
     Detector,
@@ -27,7 +26,7 @@ from laueot.model.stage import stage_rotations, stage_settings
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import thread_map
 from laueot.search.candidates import Candidate, Matcher, untried
-from laueot.search.families import frame_about, list_families
+from laueot.search.families import frames_about, list_families
 from laueot.search.rough import (
     MOST_ERROR,
     brightest,
@@ -69,7 +68,7 @@ class Proposal(NamedTuple):
 
 def _crossings(normals: np.ndarray) -> np.ndarray:
     """The spots (S,), those on the most and fullest zones first. They have low indices."""
-    local = normals @ np.array([frame_about(triple(normal)) for normal in normals])
+    local = normals @ frames_about(normals)
     azimuth_deg = np.degrees(np.arctan2(local[..., 1], local[..., 0])).astype(int) % 180
     count = np.array([np.bincount(each, minlength=180) for each in azimuth_deg])
     in_line = count + np.roll(count, 1, 1)

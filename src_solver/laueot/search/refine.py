@@ -8,10 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from laueot.matching.evidence import LEVELS, parameter_cost, weigh
-from laueot.matching.neighbours import MAX_NEIGHBOURS, Pairs, Places, Rays, pair_up
+from laueot.matching.neighbours import (
+    MAX_NEIGHBOURS,
+    Pairs,
+    Places,
+    Rays,
+    fill_pairs,
+    filled_part,
+    room_for_pairs,
+)
 from laueot.matching.scene import Grid
 from laueot.model.forward import Views
-from laueot.runtime.compiled import Triple, inner, kernel, row, solve_in_place, turn_in_place
+from laueot.runtime.compiled import (
+    Triple,
+    bare_kernel,
+    inner,
+    local_zeros,
+    row,
+    solve_in_place,
+    turn_in_place,
+)
 
 REACH = 3.0  # in widths: takes in 99% of true matches
 MIN_REACH = 2.6  # what a grain's moves may leave of it, before its rays are paired anew
@@ -65,20 +81,15 @@ class Fits(NamedTuple):
 
     log_odds: np.ndarray
     is_whole: np.ndarray
-    width_rad: np.ndarray
-    places: Places
-
-    def score(self, n: int) -> Score:
-        return Score(self.log_odds.item(n), self.is_whole.item(n), self.width_rad.item(n))
+    places: Places  # with the widths of the matches for their reach
 
 
-class _Step(NamedTuple):
-    change: np.ndarray  # (6,) the better turn and shift, from where the rays were paired
-    move_rad: float  # what that does to a typical ray
-    log_ratio: float
-    log_odds: float
-    is_whole: bool
+class _Room(NamedTuple):
+    """To work in, for one grain's K model spots. It is left with the values of the last step."""
+
+    pairs: Pairs
     ratio: np.ndarray  # (K,) as for `weigh`
+    moments: np.ndarray  # (K, 3) the same sum, weighted by the two offsets and by their square
     miss_odds: np.ndarray  # (LEVELS,) against seeing a model spot
 
 
@@ -90,13 +101,14 @@ def likelihood_ratios(pairs: Pairs, density: np.ndarray, width_rad: float) -> np
 
 
 @inner
-def _moments(pairs: Pairs, density: np.ndarray, change: np.ndarray, width_rad: float) -> np.ndarray:
-    """(K, 4) the sums over each model spot's pairs of the likelihood ratio times 1, the two
-    offsets and their square, once the grain has made the `change`."""
-    first, spot, offset, jacobian = pairs
-    moments, precision = np.empty((len(jacobian), 4)), 1 / (width_rad * width_rad)
+def _sum_pairs(
+    room: _Room, count: int, density: np.ndarray, change: np.ndarray, width_rad: float
+) -> None:
+    """The ratios and the moments of `count` model spots, once the grain has made the `change`."""
+    (first, spot, offset, jacobian), ratios, moments, _ = room
+    precision = 1 / (width_rad * width_rad)
     peak = precision / (2 * math.pi)
-    for k in range(len(jacobian)):
+    for k in range(count):
         moved_along = moved_out = total = along = out = square = 0.0
         for a in range(6):
             moved_along += jacobian[k, a] * change[a]
@@ -107,65 +119,63 @@ def _moments(pairs: Pairs, density: np.ndarray, change: np.ndarray, width_rad: f
             ratio = peak * (math.exp(np.float32(-0.5 * precision * gap)) / density[spot[e]])
             total, square = total + ratio, square + ratio * gap
             along, out = along + ratio * x, out + ratio * y
-        moments[k, 0], moments[k, 1], moments[k, 2], moments[k, 3] = total, along, out, square
-    return moments
+        ratios[k], moments[k, 0], moments[k, 1], moments[k, 2] = total, along, out, square
 
 
 @inner
-def _miss_odds(total: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """Odds against seeing a model spot, by level, learnt from this grain's own matches."""
-    odds, seen, count = np.empty(LEVELS), np.empty(LEVELS), np.empty(LEVELS)
+def _learn_miss_odds(ratio: np.ndarray, level: np.ndarray, odds: np.ndarray) -> None:
+    """By level, from this grain's own matches. One hit and one miss are counted beforehand."""
+    seen, count = local_zeros(LEVELS), local_zeros(LEVELS)
+    for k in range(len(level)):
+        count[level[k]] += 1
     for index in range(LEVELS):
-        odds[index], seen[index], count[index] = 1, 1, 2
+        odds[index] = 1
     for _ in range(3):
-        for k in range(len(total)):
-            seen[level[k]] += total[k] / (total[k] + odds[level[k]])
-            count[level[k]] += 1
+        for k in range(len(level)):
+            seen[level[k]] += ratio[k] / (ratio[k] + odds[level[k]])
         for index in range(LEVELS):
-            odds[index], seen[index], count[index] = count[index] / seen[index] - 1, 1, 2
-    return odds
+            odds[index], seen[index] = (count[index] + 2) / (seen[index] + 1) - 1, 0
 
 
 @inner
 def _take_step(
-    pairs: Pairs,
+    room: _Room,
     level: np.ndarray,
-    density: np.ndarray,
-    prior: Prior,
+    spread_mm: Triple,
     position_mm: Triple,
     change: np.ndarray,
     width_rad: float,
-) -> _Step:
-    """Score a grain that has made the `change` since it was paired at `position_mm`, and take a
-    Gauss-Newton step. `density` (I,) is that of the clutter."""
-    jacobian, variance = pairs.jacobian, width_rad * width_rad
-    moments, total = _moments(pairs, density, change, width_rad), np.empty(len(level))
-    for k in range(len(total)):
-        total[k] = moments[k, 0]
-    odds = _miss_odds(total, level)
-    matrix, step = np.zeros((6, 6)), np.zeros(6)
+    step: np.ndarray,
+) -> tuple[float, float, float]:
+    """One Gauss-Newton step for a grain that has made the `change` (6,) since it was paired at
+    `position_mm`. Fills the zeros in `step` (6,) with a better change.
+
+    Returns what that does to a typical ray, and the arguments of `parameter_cost`.
+    """
+    (_, _, _, jacobian), total, moments, odds = room
+    matrix, variance = local_zeros((6, 6)), width_rad * width_rad
     matched, doubt = 1e-9, 0.0
-    for k in range(len(total)):
+    for k in range(len(level)):
         if total[k] == 0:
             continue
-        along, out, square = moments[k, 1], moments[k, 2], moments[k, 3]
+        along, out, square = row(moments, k)
         norm = 1 / ((total[k] + odds[level[k]]) * variance)
         matched += total[k] * norm * variance
         doubt += 0.5 * norm * (square - (along * along + out * out) * norm * variance)
         for a in range(6):
             one, two = norm * jacobian[k, a], norm * jacobian[k, 6 + a]
             step[a] += one * along + two * out
-            for b in range(6):
+            for b in range(a + 1):
                 matrix[a, b] += total[k] * (one * jacobian[k, b] + two * jacobian[k, 6 + b])
 
     # Doubt about the matches weakens their pull, by a known share.
     stretch = 1 / max(1 - doubt / matched, 1 / MAX_STRETCH)
     # Positions are solved in units of their prior spread, so a spread of 0 fixes them exactly.
-    unit, position_square = (1.0, 1.0, 1.0, *prior.spread_mm), 0.0
-    scaled = np.empty((6, 6))
+    unit, position_square = (1.0, 1.0, 1.0, *spread_mm), 0.0
+    scaled = local_zeros((6, 6))
     for a in range(6):
         step[a] *= unit[a]
-        for b in range(6):
+        for b in range(a + 1):
             scaled[a, b] = matrix[a, b] * unit[a] * unit[b] + (a == b)
         if a >= 3 and unit[a] > 0:
             place = (position_mm[a - 3] + change[a]) / unit[a]
@@ -176,20 +186,17 @@ def _take_step(
         step[a] = change[a] + step[a] * unit[a] * stretch
         for b in range(a + 1):
             move_square += (2 - (a == b)) * step[a] * matrix[a, b] * step[b] * variance / matched
-
-    log_ratio, is_whole, _ = weigh(total, level)
-    log_odds = log_ratio - parameter_cost(log_det, position_square, prior.symmetry_count)
-    return _Step(step, math.sqrt(abs(move_square)), log_ratio, log_odds, is_whole, total, odds)
+    return math.sqrt(abs(move_square)), log_det, position_square
 
 
 @inner
-def _move(places: Places, n: int, change: np.ndarray) -> None:
-    turn_in_place(places.matrix[n], (change[0], change[1], change[2]))
+def _move(matrix: np.ndarray, position_mm: np.ndarray, n: int, change: np.ndarray) -> None:
+    turn_in_place(matrix[n], (change[0], change[1], change[2]))
     for axis in range(3):
-        places.position_mm[n, axis] += change[3 + axis]
+        position_mm[n, axis] += change[3 + axis]
 
 
-@kernel
+@bare_kernel
 def _anneal(
     views: Views,
     grid: Grid,
@@ -197,58 +204,67 @@ def _anneal(
     trials: Trials,
     places: Places,
     fits: Fits,
+    room: _Room,
     narrowest_rad: float,
     reach: float,
     steps: int,
-) -> tuple[float, np.ndarray, np.ndarray, Pairs]:
+) -> float:
     """Narrow each grain's matches while its odds rise. It starts at `places`, with its width in
-    `fits`, which are filled with the best. Returns the last step's log ratio, ratios, odds of a
-    miss, and pairs.
+    `fits`, which are filled with the best. Returns the last step's log ratio.
 
     Pairing costs more than a step, so steps move the rays along their Jacobians for as long as the
     pairs hold.
     """
-    (grain, view, normal), position_mm, best = trials.rays, places.position_mm, fits.places
+    first, (grain, view, normal), levels, (symmetry_count, spread_mm), _ = trials
+    (matrix, position_mm, reaches_rad), (best_odds, best_is_whole, best) = places, fits
+    best_matrix, best_position_mm, best_width_rad = best
+    log_ratio = 0.0
     for n in range(len(position_mm)):
-        begin, end = trials.first[n], trials.first[n + 1]
-        rays = Rays(grain[begin:end], view[begin:end], normal[begin:end])
-        level, width_rad, stalled, index = trials.level[begin:end], fits.width_rad[n], 0, 0
+        mine = slice(first[n], first[n + 1])
+        rays, level = Rays(grain[mine], view[mine], normal[mine]), levels[mine]
+        ratio, width_rad, stalled, must_pair = room.ratio[: len(level)], best_width_rad[n], 0, True
         narrowings = math.log(width_rad / narrowest_rad) / math.log(TRIAL_FACTOR)
-        while True:
-            reach_rad = places.reach_rad[n] = reach * width_rad
-            pairs = pair_up(views, grid, pool.free, rays, places, MAX_NEIGHBOURS)
-            change, at_mm = np.zeros(6), row(position_mm, n)
-            while True:
-                step = _take_step(
-                    pairs, level, pool.density, trials.prior, at_mm, change, width_rad
-                )
-                gained = step.log_odds > fits.log_odds[n] + 0.02 * abs(step.log_ratio)
-                stalled, index = 0 if gained else stalled + 1, index + 1
-                if step.log_odds > fits.log_odds[n]:
-                    fits.log_odds[n], fits.is_whole[n] = step.log_odds, step.is_whole
-                    fits.width_rad[n] = width_rad
-                    for a in range(3):
-                        best.position_mm[n, a] = position_mm[n, a]
-                        for b in range(3):
-                            best.matrix[n, a, b] = places.matrix[n, a, b]
-                    _move(best, n, change)
-                is_spent = step.log_ratio < 3 or stalled >= (2 if width_rad <= narrowest_rad else 3)
-                is_tried = index >= TRIAL_STEPS or index >= narrowings
-                is_done = index >= steps or (is_tried and is_spent)
-                change, width_rad = step.change, max(width_rad * COOLING, narrowest_rad)
-                if is_done or not MIN_REACH < (reach_rad - step.move_rad) / width_rad < 2 * REACH:
-                    break
-            if is_done:
+        change = local_zeros(6)
+        for done in range(1, steps + 1):
+            if must_pair:
+                _move(matrix, position_mm, n, change)
+                for a in range(6):
+                    change[a] = 0
+                reaches_rad[n] = reach * width_rad
+                fill_pairs(views, grid, pool.free, rays, places, room.pairs)
+            _sum_pairs(room, len(level), pool.density, change, width_rad)
+            _learn_miss_odds(ratio, level, room.miss_odds)
+            step, at_mm = local_zeros(6), row(position_mm, n)
+            move_rad, log_det, position_square = _take_step(
+                room, level, spread_mm, at_mm, change, width_rad, step
+            )
+            log_ratio, is_whole, _ = weigh(ratio, level)
+            log_odds = log_ratio - parameter_cost(log_det, position_square, symmetry_count)
+            stalled = 0 if log_odds > best_odds[n] + 0.02 * abs(log_ratio) else stalled + 1
+            if log_odds > best_odds[n]:
+                best_odds[n], best_is_whole[n], best_width_rad[n] = log_odds, is_whole, width_rad
+                for a in range(3):
+                    best_position_mm[n, a] = position_mm[n, a]
+                    for b in range(3):
+                        best_matrix[n, a, b] = matrix[n, a, b]
+                _move(best_matrix, best_position_mm, n, change)
+            is_spent = log_ratio < 3 or stalled >= (2 if width_rad <= narrowest_rad else 3)
+            if is_spent and (done >= TRIAL_STEPS or done >= narrowings):
                 break
-            _move(places, n, change)
-    return step.log_ratio, step.ratio, step.miss_odds, pairs
+            for a in range(6):
+                change[a] = step[a]
+            width_rad = max(width_rad * COOLING, narrowest_rad)
+            must_pair = not MIN_REACH < (reaches_rad[n] - move_rad) / width_rad < 2 * REACH
+    return log_ratio
 
 
-def _unfitted(starts: Places) -> tuple[Places, Fits]:
-    """Two copies: one to move, and one for the best."""
+def _unfitted(starts: Places, trials: Trials) -> tuple[Places, Fits, _Room]:
+    """A copy to move, one for the best, and room for the grain with the most model spots."""
     moving, best = (Places(*(np.array(each, float, order="C") for each in starts)) for _ in "12")
-    count = len(starts.matrix)
-    return moving, Fits(np.full(count, -math.inf), np.zeros(count, bool), best.reach_rad, best)
+    count, rays = len(starts.matrix), int((trials.first[1:] - trials.first[:-1]).max())
+    pairs = room_for_pairs(rays, MAX_NEIGHBOURS)
+    room = _Room(pairs, np.empty(rays), np.empty((rays, 3)), np.empty(LEVELS))
+    return moving, Fits(np.full(count, -math.inf), np.zeros(count, bool), best), room
 
 
 def refine(
@@ -256,9 +272,9 @@ def refine(
 ) -> Fits:
     """Fit each of at least one start by itself. Its reach is the first width of its matches. The
     width at the best score estimates the noise, if `narrowest_rad` lets it."""
-    places, fits = _unfitted(starts)
-    np.maximum(fits.width_rad, narrowest_rad, out=fits.width_rad)
-    _anneal(views, grid, pool, trials, places, fits, float(narrowest_rad), REACH, MAX_STEPS)
+    places, fits, room = _unfitted(starts, trials)
+    np.maximum(places.reach_rad, narrowest_rad, out=fits.places.reach_rad)
+    _anneal(views, grid, pool, trials, places, fits, room, float(narrowest_rad), REACH, MAX_STEPS)
     return fits
 
 
@@ -267,11 +283,10 @@ def assess(
 ) -> tuple[Score, np.ndarray, np.ndarray, float]:
     """One grain's score as it stands, the spots that it would claim, each model spot's ratio (K,),
     and the price of its parameters."""
-    (place, fit), width_rad = _unfitted(start), float(start.reach_rad[0])
-    log_ratio, ratio, miss_odds, pairs = _anneal(
-        views, grid, pool, trial, place, fit, width_rad, CLAIM_REACH, 1
-    )
-    level, score = trial.level, fit.score(0)
+    (place, fit, room), width_rad = _unfitted(start, trial), float(start.reach_rad[0])
+    log_ratio = _anneal(views, grid, pool, trial, place, fit, room, width_rad, CLAIM_REACH, 1)
+    level, score = trial.level, Score(fit.log_odds.item(), fit.is_whole.item(), width_rad)
+    pairs, ratio, miss_odds = filled_part(room.pairs), room.ratio, room.miss_odds
 
     # Drawn by lot. Always taking the likeliest would leave the second likeliest behind, and in a
     # crowd those look like a second grain.

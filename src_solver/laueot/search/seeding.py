@@ -50,10 +50,9 @@ class Sweep:
 
     def normals(self, spots: np.ndarray) -> np.ndarray:
         """(3, S) of the planes that would send these `spots`, which rise, from the anchor."""
-        scene, normals = self.matcher.scene, np.empty((3, len(spots)), np.float32)
+        scene = self.matcher.scene
         beams = beams_at(scene.setup, np.array(self.anchor_mm), scene.views.beam)
-        plane_normals(scene.grid_of(spots), beams, self.anchor_mm, normals)
-        return normals
+        return plane_normals(scene.grid_of(spots), beams, self.anchor_mm)
 
     def fits(self, pool: Pool, phase: int, orientations: np.ndarray) -> list[Candidate]:
         """From N `orientations` (N, 3, 3), at the anchor."""

@@ -11,21 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.model.forward import triple
-from laueot.runtime.compiled import inner, kernel, normalised, row
-from laueot.search.families import Families, frame_about
+from laueot.runtime.compiled import bare_kernel, inner, row
+from laueot.search.families import Families, frames_about
 
 SHARES = (1 / 9, 1 / 3, 1.0)  # of the poles: a weak grain stands out on the strongest alone
 TRIALS = 2  # per seed, share and phase
 NEAREST = 20  # tolerances: a pole so near to the seed cannot tell one turn from another
+WINDOW = 32  # bins, that one vote is added to at once
 # arctan(t) / t in powers of t², highest first, to 1e-5 rad (Abramowitz and Stegun, 4.4.47).
 ARCTAN = (0.0208351, -0.0851330, 0.1801410, -0.3302995, 0.9998660)
+
+Single = np.float32
 
 
 class Votes(NamedTuple):
     """For S seeds, each of SHARES, and F families."""
 
-    frame: np.ndarray  # (S, 3, 3) `frame_about` each seed
+    frame: np.ndarray  # (S, 3, 3) `frames_about` each seed
     most: np.ndarray  # (S, 3, F) the most votes for one turn
     turn_rad: np.ndarray  # (S, 3, F) that turn
 
@@ -40,7 +42,7 @@ def _arctan2(y: float, x: float) -> float:
     return math.copysign(math.pi - angle if x < 0 else angle, y)
 
 
-@kernel
+@inner
 def _sort_into_rings(
     normals: np.ndarray, frame: np.ndarray, per_rad: float, first: np.ndarray, angles: np.ndarray
 ) -> None:
@@ -66,42 +68,65 @@ def _sort_into_rings(
         angles[2, place], angles[3, place] = polar[i], azimuth[i]
 
 
-@kernel
+@inner
+def _add_vote(
+    votes: np.ndarray, slot: int, aside: Single, height: Single, bend: Single, record: Single
+) -> bool:
+    """Add a parabola where it is above 0, from the `slot` on, which is so far `aside` of its top.
+    Returns whether a bin then exceeds the `record`. Without a branch, this is vectorised."""
+    is_record = False
+    for k in range(WINDOW):
+        gap, at = aside + np.float32(k), np.uint64(slot + k)
+        vote = height - bend * gap * gap
+        votes[at] += vote if vote > 0 else np.float32(0)
+        is_record |= votes[at] > record
+    return is_record
+
+
+@bare_kernel
 def _vote(
-    angles: np.ndarray,
-    first: np.ndarray,
+    normals: np.ndarray,
+    frames: np.ndarray,
     poles: np.ndarray,
     nearest: float,
-    votes: np.ndarray,
+    room: tuple[np.ndarray, np.ndarray, np.ndarray],
     most: np.ndarray,
     turn: np.ndarray,
 ) -> None:
-    """Fill `most` and `turn` (3, F) for one seed. `poles` (F, M, 3) has each one's polar angle, its
-    azimuth, and the half width of its vote. Angles are in bins of `votes`, two to a tolerance."""
-    bins, polar, azimuth = len(votes), angles[2], angles[3]
-    for family in range(len(poles)):
-        for at in range(bins):
-            votes[at] = 0
-        done, best, highest = 0, 0, 0.0
-        for stage in range(len(SHARES)):
-            end = int(SHARES[stage] * poles.shape[1])
-            for m in range(done, end):
-                radius, start, half_width = row(poles[family], m)
-                if radius < nearest:
-                    continue
-                for i in range(first[int(radius) - 2], first[int(radius) + 3]):
-                    height = 1 - (polar[i] - radius) ** 2 / 4
-                    if height <= 0:
+    """Fill `most` and `turn` (S, 3, F). `poles` (F, M, 3) has each one's polar angle, its azimuth,
+    and the half width of its vote. Angles are in bins of the votes, two to a tolerance."""
+    angles, first, votes = room
+    bins, polar, azimuth = len(votes) - WINDOW, angles[2], angles[3]
+    for seed in range(len(frames)):
+        _sort_into_rings(normals, frames[seed], bins / (2 * math.pi), first, angles)
+        for family in range(len(poles)):
+            for at in range(len(votes)):
+                votes[at] = 0
+            done, best, record = 0, 0, np.float32(0)
+            for stage in range(len(SHARES)):
+                end = int(SHARES[stage] * poles.shape[1])
+                for m in range(done, end):
+                    radius, start, half_width = row(poles[family], m)
+                    if radius < nearest:
                         continue
-                    centre, span = azimuth[i] - start, half_width * math.sqrt(height)
-                    centre += bins * (2 if centre < span - bins else centre < span)
-                    for at in range(int(centre - span) + 1, int(centre + span) + 1):
-                        slot = np.uint32(at - bins if at >= bins else at)
-                        total = votes[slot] + height - ((at - centre) / half_width) ** 2
-                        votes[slot] = total
-                        if total > highest:
-                            best, highest = int(slot), total
-            done, most[stage, family], turn[stage, family] = end, highest, best
+                    bend = np.float32(1 / (half_width * half_width))
+                    for i in range(first[int(radius) - 2], first[int(radius) + 3]):
+                        height = np.float32(1 - (polar[i] - radius) * (polar[i] - radius) / 4)
+                        centre = azimuth[i] - start + 2 * bins  # so that it is above 0
+                        at = int(centre - half_width) + 1
+                        while at < centre + half_width:  # once, unless it is wide or wraps round
+                            slot = at - bins * ((at >= bins) + (at >= 2 * bins))
+                            aside = np.float32(at - centre)
+                            is_record = _add_vote(votes, slot, aside, height, bend, record)
+                            for k in range(slot, slot + WINDOW * is_record):
+                                if votes[k] > record:
+                                    best, record = k, votes[k]
+                            at += min(WINDOW, bins - slot)
+                done, most[seed, stage, family], turn[seed, stage, family] = (
+                    end,
+                    record,
+                    best % bins,
+                )
 
 
 def count_votes(
@@ -116,14 +141,11 @@ def count_votes(
     per_rad, polar_rad = bins / (2 * math.pi), families.polar_rad
     half_width = 2 / np.maximum(np.sin(polar_rad), 1e-9)
     poles = np.stack([polar_rad * per_rad, families.azimuth_rad * per_rad, half_width], -1)
-    frames = np.array([frame_about(normalised(triple(normal))) for normal in normals[seeds]])
-    # The arrays come from numpy, because making them in a kernel is slow to compile.
+    frames = frames_about(normals[seeds])
     columns, angles = np.array(normals.T, float, order="C"), np.empty((4, len(normals)))
-    first, votes = np.empty(bins // 4 + 8, np.int32), np.empty(bins)
+    first, votes = np.empty(bins // 4 + 8, np.int32), np.empty(bins + WINDOW, np.float32)
     most, turn = np.empty((2, len(seeds), len(SHARES), len(poles)))
-    for frame, its_most, its_turn in zip(frames, most, turn, strict=True):
-        _sort_into_rings(columns, frame, per_rad, first, angles)
-        _vote(angles, first, poles, 2.0 * nearest, votes, its_most, its_turn)
+    _vote(columns, frames, poles, 2.0 * nearest, (angles, first, votes), most, turn)
     return Votes(frames, most, turn / per_rad)
 
 
