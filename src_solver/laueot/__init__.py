@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 
 # Large pages. Without them, torch takes ten times as long to get an array as to fill it.
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+# The idle threads of torch and of BLAS would spin for milliseconds, on cores that our own need.
+os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
 
 _HOMES = {
     "Cancelled": "runtime.errors",

@@ -75,27 +75,35 @@ def _trial(seen: Sightings, handicap: float = 0.0) -> _Trial:
     return _Trial(seen, evidence - seen.price - handicap, is_whole)
 
 
-def _best_trial(fit: Fit, n: int, ratio: np.ndarray, price: float) -> tuple[_Trial, str]:
-    """Of grain n: by the broad visibility or, unless that settles it, by what the other grains
-    have taught. Also the rival that it loses to."""
+def _sightings(fit: Fit, n: int, ratio: np.ndarray, price: float) -> Sightings:
+    """Of grain n, ranked by the broad visibility."""
     graph, used, phase = fit.graph, fit.graph.on_detector[n], fit.graph.grains.phase[n]
-    broad = fit.rates.broad[n, used]
-    seen = Sightings(
+    return Sightings(
         graph.scene.setup.phases[phase],
         graph.poles[phase],
         graph.pole[n, used],
         graph.scene.angle[graph.view[n, used]],
         ratio[used],
-        as_levels(broad),
+        as_levels(fit.rates.broad[n, used]),
         price,
     )
-    first = _trial(seen)
-    if first.is_whole and not winning_rival(*first):
-        return first, ""
-    taught = as_levels(broad + fit.rates.taught_by_others(n)[used])
-    second = _trial(seen._replace(level=taught), handicap=math.log(2))  # for the second try
-    best = max(first, second, key=lambda trial: trial.log_odds)
-    return best, winning_rival(*best)
+
+
+def _best_trials(
+    fit: Fit, ratios: np.ndarray, prices: list[float]
+) -> tuple[list[_Trial], np.ndarray]:
+    """Of each grain: by the broad visibility or, unless that settles it, by what the other grains
+    have taught. Also the rival (N,) that it loses to."""
+    trials = [_trial(_sightings(fit, n, ratios[n], price)) for n, price in enumerate(prices)]
+    rival = np.array([winning_rival(*each) if each.is_whole else "" for each in trials], object)
+    rows = np.flatnonzero((rival != "") | ~np.array([each.is_whole for each in trials]))
+    levels = as_levels(fit.rates.broad[rows] + fit.rates.taught_by_others(rows))
+    for n, level in zip(rows, levels, strict=True):
+        seen = trials[n].seen._replace(level=level[fit.graph.on_detector[n]])
+        second = _trial(seen, handicap=math.log(2))  # for the second try
+        trials[n] = max(trials[n], second, key=lambda trial: trial.log_odds)
+        rival[n] = winning_rival(*trials[n])
+    return trials, rival
 
 
 def judge(fit: Fit) -> Verdict:
@@ -112,11 +120,7 @@ def judge(fit: Fit) -> Verdict:
     with_echoes = clutter + echoes.per_spot(len(scene), np.ones(count))
     ratios = unrivalled_ratios(graph, fit.belief, noise_rad, with_echoes)
 
-    prices = parameter_prices(step, precision)
-    trials, names = zip(
-        *(_best_trial(fit, n, ratios[n], prices[n]) for n in range(count)), strict=True
-    )
-    rival = np.array(names, object)
+    trials, rival = _best_trials(fit, ratios, parameter_prices(step, precision))
     # So far, all that is left was taken to be from crystals. It may be mere noise.
     if len(beaten := np.flatnonzero(rival != "")):
         left = np.isin(known.holder, [-1, *beaten])

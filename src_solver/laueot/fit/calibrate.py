@@ -120,10 +120,10 @@ class Equations:
 def turns_by_frame(rows: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
     """The normal equations (T, 3, 3) and (T, 3) of a turn of the sample on each frame."""
     of_turn, frames = rows.of_grain[..., :3], len(rows.setup.omega_deg)
-    matrix, vector = np.zeros((frames, 3, 3)), np.zeros((frames, 3))
-    np.add.at(matrix, rows.frame, np.einsum("ria,rib->rab", of_turn, of_turn))
-    np.add.at(vector, rows.frame, np.einsum("ria,ri->ra", of_turn, rows.residual))
-    return matrix + np.eye(3), vector
+    both = of_turn.swapaxes(1, 2) @ np.concatenate([of_turn, rows.residual[..., None]], 2)
+    sums = np.array([np.bincount(rows.frame, each, frames) for each in both.reshape(-1, 12).T])
+    sums = sums.T.reshape(frames, 3, 4)
+    return sums[..., :3] + np.eye(3), sums[..., 3]
 
 
 def wobble(rows: Sensitivity) -> np.ndarray:
@@ -154,11 +154,12 @@ def demanded(rows: Sensitivity, free: Sequence[Part]) -> tuple[list[Part], float
     equations = Equations(rows, parts)
     before = equations.worth(equations.of(free))
     best: tuple[float, float, list[Part]] = (0.0, 0.0, [])
+    wobbliest = wobble(rows).max()
     for kind in dict.fromkeys(part.kind for part in parts):
         chosen = [part for part in parts if part.kind == kind and part not in free]
         worth = equations.worth(equations.of([*free, *chosen]))
         # A stage that wobbles makes some frames look like a slip or a drift.
-        price = MIN_LOG_ODDS * (wobble(rows).max() if kind in OF_STAGE else 1)
+        price = MIN_LOG_ODDS * (wobbliest if kind in OF_STAGE else 1)
         for part in chosen[::-1]:
             others = [each for each in chosen if each != part]
             without = equations.worth(equations.of([*free, *others]))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 
 from laueot.fit.graph import Graph
@@ -218,18 +219,22 @@ class Rates:
             self.graph.scene, self.graph.poles, terms, telling.factors.brightness, small
         )
 
-    def taught_by_others(self, n: int) -> np.ndarray:
-        """(K,) the sum of the terms for the model spots of grain n, less what it has taught them
-        itself: a grain must not be judged by a model that was fitted to it."""
-        slots = slice(n * self.graph.shape[1], (n + 1) * self.graph.shape[1])
-        rate = self.seen_log_odds[slots].sigmoid()
-        own = (rate * (1 - rate) * self._counted[slots]).cpu().numpy()
-        total = np.zeros(len(own))
+    def taught_by_others(self, rows: np.ndarray) -> np.ndarray:
+        """(R, K) the sum of the terms for the model spots of the grains in these `rows`, less what
+        each has taught them itself: a grain must not be judged by a model that was fitted to it."""
+
+        def of_rows(values: Tensor) -> np.ndarray:
+            return values.cpu().numpy().reshape(self.graph.shape)[rows]
+
+        rate = expit(of_rows(self.seen_log_odds))
+        own = (rate * (1 - rate) * of_rows(self._counted)).ravel()
+        total = np.zeros(rate.shape)
         for term in range(1, len(self._effects)):
-            index = self._classes[term][slots].cpu().numpy()
             effect, weight = self._effects[term].cpu().numpy(), self._curvatures[term].cpu().numpy()
-            mine = np.bincount(index, own)[index]
-            total += effect[index] * np.maximum(1 - mine / (weight[index] + 1e-9), 0)
+            index = of_rows(self._classes[term])
+            group = index + len(effect) * np.arange(len(rows))[:, None]
+            mine = np.bincount(group.ravel(), own).take(group)
+            total += effect.take(index) * np.maximum(1 - mine / (weight.take(index) + 1e-9), 0)
         return total
 
     def measured_noise_rad(self, belief: Belief, squares: Tensor) -> Tensor:

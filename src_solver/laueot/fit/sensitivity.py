@@ -61,22 +61,25 @@ class Sensitivity:
         self._scatter = None if graph.scatter is None else graph.scatter.cpu().numpy()[:, slots]
         self._points_mm = self._points(self.setup, self._offset_mm)
         self._start_mm, self._beam, self._ray = self._rays(self.setup)
+        self._miss = unit(self._points_mm - self._start_mm) - self._ray
 
     def _points(self, setup: Setup, offset_mm: np.ndarray) -> np.ndarray:
         points_mm = np.empty((len(offset_mm), 3))
         for index, detector in enumerate(setup.detectors):
-            on = self.detector == index
-            points_mm[on] = offset_to_lab_mm(detector, offset_mm[on])
+            on = np.flatnonzero(self.detector == index)
+            points_mm[on] = offset_to_lab_mm(detector, offset_mm.take(on, 0))
         return points_mm
 
     def _rays(self, setup: Setup) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(R, 3) each, in the lab frame: the grain's place, the beam there, and the model ray."""
-        grains, stage = self.step.graph.grains, stage_rotations(setup)[self.frame]
+        grains, stage = self.step.graph.grains, stage_rotations(setup).take(self.frame, 0)
         axes = np.array([reciprocal_axes(phase).T for phase in setup.phases])
         to_sample = normal_maps(grains) @ axes[grains.phase]
-        normal = np.einsum("rab,rb->ra", to_sample[self.grain], self._hkl)
+        normal = np.einsum("rab,rb->ra", to_sample.take(self.grain, 0), self._hkl)
         normal = unit(np.einsum("rab,rb->ra", stage, normal))
-        position_mm = grains.position_mm[self.grain] - lab_origins_mm(setup)[self.frame]
+        position_mm = grains.position_mm.take(self.grain, 0) - lab_origins_mm(setup).take(
+            self.frame, 0
+        )
         start_mm = np.einsum("rab,rb->ra", stage, position_mm)
         beam = beams_at(setup, start_mm)
         return start_mm, beam, beam - 2 * np.einsum("ra,ra->r", normal, beam)[:, None] * normal
@@ -93,8 +96,7 @@ class Sensitivity:
 
     def _slope(self, points_mm: np.ndarray, start_mm: np.ndarray, ray: np.ndarray) -> np.ndarray:
         """(R, 2) how far the residual shrinks for each `NUDGE` that has led to these."""
-        before = unit(self._points_mm - self._start_mm) - self._ray
-        change = before - (unit(points_mm - start_mm) - ray)
+        change = self._miss - (unit(points_mm - start_mm) - ray)
         return np.einsum("ria,ra->ri", self._axes, change) / NUDGE
 
     @cached_property

@@ -150,6 +150,7 @@ def hidden_system(phase: Phase) -> str | None:
     return next((name for name, has_axes in systems.items() if has_axes), "monoclinic")
 
 
+@lru_cache(64)
 def pseudo_symmetry(phase: Phase) -> np.ndarray:
     """Rotations outside the Laue class that map the lattice (nearly) onto itself, (P, 3, 3)."""
     laws = gemmi.find_twin_laws(phase._unit_cell, phase._group, PSEUDO_SYMMETRY_DEG, False)
@@ -228,8 +229,13 @@ def _can_reflect(phase: Phase, hkl: np.ndarray) -> np.ndarray:
 
 def list_poles(phase: Phase, band_A: tuple[float, float], d_min_A: float) -> Poles:
     """Every pole with an allowed reflection of spacing `d_min_A` or more that the band can
-    excite."""
-    d_min_A = max(d_min_A, band_A[0] / 2)
+    excite. Callers share the arrays."""
+    band_A = float(band_A[0]), float(band_A[1])
+    return _poles(phase, band_A, float(max(d_min_A, band_A[0] / 2)))
+
+
+@lru_cache(16)
+def _poles(phase: Phase, band_A: tuple[float, float], d_min_A: float) -> Poles:
     if d_min_A < spacing_for_count(phase, MAX_REFLECTIONS):
         raise InputError(
             f"phase {phase.name!r} has more than {MAX_REFLECTIONS:,} reflections above "
@@ -261,8 +267,8 @@ def list_poles(phase: Phase, band_A: tuple[float, float], d_min_A: float) -> Pol
         hkl=coprime[first][rank],
         spacing_A=spacing_A[rank],
         next_order=next_order[rank],
-        band_A=(float(band_A[0]), float(band_A[1])),
-        d_min_A=float(d_min_A),
+        band_A=band_A,
+        d_min_A=d_min_A,
     )
 
 

@@ -24,7 +24,7 @@ AXES_CROSSED = np.cross(np.eye(3)[:, None], np.eye(3))  # (3, 3, 3) each axis wi
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.sqrt(np.einsum("...a,...a->...", vectors, vectors))[..., None]
 
 
 def rotation_matrix(rotation_vector: np.ndarray) -> np.ndarray:

@@ -32,17 +32,20 @@ SHARED_POLES, SHARING_TURNS = 60, 6
 SHARED_DEG = 1.0  # a fit can take up so much of a pseudo-symmetry's distortion
 
 
+def _products(left: Rotation, right: Rotation) -> np.ndarray:
+    """(L R, 4) the quaternions of each with each. Matrices are far slower to convert."""
+    one, other = np.indices((len(left), len(right))).reshape(2, -1)
+    return (left[one] * right[other]).as_quat()
+
+
 def near_pairs(
     phase: Phase, orientation: np.ndarray, angle_deg: float, turns: np.ndarray | None = None
 ) -> list[tuple[int, int]]:
     """Pairs (a, b), a < b, within the angle of each other once a has made one of `turns` (T, 3,
     3)."""
     turns = np.eye(3)[None] if turns is None else turns
-    rotations = symmetry(phase)
-    turned, equivalent = (
-        Rotation.from_matrix((orientation[:, None] @ each).reshape(-1, 3, 3)).as_quat()
-        for each in (turns, rotations)
-    )
+    rotations, own = symmetry(phase), Rotation.from_matrix(orientation)
+    turned, equivalent = (_products(own, Rotation.from_matrix(each)) for each in (turns, rotations))
     both_signs = np.stack([turned, -turned], 1).reshape(-1, 4)
     one, other = (KDTree(each, balanced_tree=False) for each in (both_signs, equivalent))
     chord = 2 * math.sin(math.radians(angle_deg) / 4)
