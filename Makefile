@@ -35,7 +35,9 @@ paper: .venv/ready
 paper-quick: .venv/ready
 	$(BIN)/python benchmarks/paper.py out/paper --quick
 
+# With bytecode, as an installed package has.
 bench: .venv/ready system
+	$(BIN)/python -m compileall -q napari_laueot src_solver
 	$(SCREEN) $(BIN)/python benchmarks/speed.py $(JUDGE) $(ONLY)
 
 accuracy: .venv/ready

@@ -6,7 +6,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
 
-from laueot.runtime.workers import WORKER, Item, Outcome, in_order, thread_count
+from laueot.runtime.workers import WORKER, Item, Outcome, thread_count, thread_map
 
 IDLE_S = 30  # then a worker ends, so that none outlives a parent that was killed
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -20,12 +20,22 @@ def _begin() -> None:
 def process_map(
     work: Callable[[Item], Outcome], items: Iterable[Item], ahead: int | None = None
 ) -> Iterator[Outcome]:
+    """This process is one of the workers, since it has already loaded all that they need."""
     # Unlike the standard library, loky does not run the user's script again in each worker.
     from loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(thread_count(), timeout=IDLE_S, initializer=_begin, env=ONE_THREAD)
+    others, here = max(thread_count() - 1, 1), threading.Lock()
+    pool = ProcessPoolExecutor(others, timeout=IDLE_S, initializer=_begin, env=ONE_THREAD)
+
+    def anywhere(item: Item) -> Outcome:
+        if not here.acquire(blocking=False):
+            return pool.submit(work, item).result()
+        try:
+            return work(item)
+        finally:
+            here.release()
+
     try:
-        ahead = ahead or 2 * thread_count()
-        yield from in_order(lambda item: pool.submit(work, item).result, items, ahead)
+        yield from thread_map(anywhere, items, ahead)
     finally:
         pool.shutdown(kill_workers=True)

@@ -3,6 +3,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from concurrent.futures import BrokenExecutor
 
 import numpy as np
@@ -59,6 +60,7 @@ def test_sobol_starts_and_scans_spread_too(workers, run, tmp_path):
 
 
 def test_a_long_scan_in_processes_is_the_same_and_leaves_none_when_cancelled(tmp_path, monkeypatch):
+    monkeypatch.setattr("laueot.pipeline.scan.STRETCH", 1)  # more than this process takes at once
     scan = Run.create(make_scan(tmp_path), tmp_path / "scan.zarr")
     on_threads, ours, seen = scan.index().grains, set(psutil.Process().children()), set()
     monkeypatch.setattr(fitting, "LONG_SCAN", 0)
@@ -93,5 +95,10 @@ def test_no_scheduler_is_a_plain_error(run, monkeypatch):
 
 
 def test_a_process_that_is_killed_is_an_error_and_no_wait():
+    def work(parent):
+        if os.getpid() != parent:
+            os._exit(1)
+        time.sleep(0.5)  # so that the next item goes to the other process
+
     with pytest.raises(BrokenExecutor, match="unexpectedly terminated"):
-        list(process_map(os._exit, [1, 1]))
+        list(process_map(work, [os.getpid()] * 2))

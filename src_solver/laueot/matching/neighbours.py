@@ -22,6 +22,7 @@ from laueot.runtime.compiled import (
     normalised,
     prefetch,
     row,
+    rows_of,
     shifted,
 )
 
@@ -120,13 +121,14 @@ def _aim(
     beams, poses, extent_mm, _, _, _, curvatures, divergence = views
     grain_of, view_of, normals = rays
     matrices, positions_mm, reaches_rad = places
-    detectors = len(extent_mm)
+    detectors = np.uint32(len(extent_mm))
     for k in range(begin, min(begin + RUN, len(view_of))):
         view, grain, here = view_of[k], grain_of[k], k - begin
-        pose, detector = poses[view], view % detectors
-        position_mm, central = row(positions_mm, grain), row(beams, view // detectors)
+        frame = np.uint32(view) // detectors  # unsigned, this is far quicker
+        pose, detector = poses[view], np.uint32(view) % detectors
+        position_mm, central = row(positions_mm, grain), row(beams, frame)
         beam, facing = incident(central, position_mm, divergence), row(pose, 3)
-        normal = mapped(matrices[grain], row(normals, k))
+        normal = mapped(rows_of(matrices[grain]), row(normals, k))
         cosine = dot(normal, beam)
         ray = shifted(beam, -2 * cosine, normal)
         start = shifted(position_mm, -1.0, row(pose, 0))
@@ -176,21 +178,24 @@ def _gather(
     count, end = min(RUN, len(grain) - begin), first[begin] + 0
     for k in range(count):
         if k + 2 * AHEAD < count:
-            later, soon = k + 2 * AHEAD, k + AHEAD
-            for cell in range(window[later, 0], window[later, 1] + 1, cells):
-                prefetch(cell_first, cell)
-            for cell in range(window[soon, 0], window[soon, 1] + 1, cells):
+            cell, bottom = window[k + 2 * AHEAD, 0], window[k + 2 * AHEAD, 1]
+            prefetch(cell_first, cell)
+            prefetch(cell_first, bottom)
+            cell, bottom = window[k + AHEAD, 0], window[k + AHEAD, 1]
+            while cell <= bottom:  # a range with a step would cost a division
                 prefetch(free, cell_first[cell])
-                for i in range(cell_first[cell], cell_first[cell + window[soon, 2]] + 4, 5):
+                for i in range(cell_first[cell], cell_first[cell + window[k + AHEAD, 2]] + 4, 5):
                     prefetch(point_mm, i)
+                cell += cells
 
         n, own = grain[begin + k], end
         position_mm, reach_rad = row(positions_mm, n), reaches_rad[n]
         within, outward = row(axes[k], 0), row(axes[k], 1)
-        for cell in range(window[k, 0], window[k, 1] + 1, cells):
+        cell = window[k, 0]
+        while cell <= window[k, 1]:
             for i in range(cell_first[cell], cell_first[cell + window[k, 2]]):
                 path = shifted(row(point_mm, i), -1.0, position_mm)
-                inverse = 1 / math.sqrt(dot(path, path))
+                inverse = np.float32(1) / math.sqrt(np.float32(dot(path, path)))
                 along, out = dot(path, within) * inverse, dot(path, outward) * inverse
                 # Always write, and advance only on a hit: a branch here is mispredicted too often.
                 spot[end], offset[end, 0], offset[end, 1] = i, along, out
@@ -198,6 +203,7 @@ def _gather(
                 if end - own > neighbours:
                     end -= 1
                     _replace_farthest(spot, offset, own, end)
+            cell += cells
         first[begin + k + 1] = end
 
 

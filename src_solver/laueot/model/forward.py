@@ -32,6 +32,7 @@ from laueot.runtime.compiled import (
     mapped,
     normalised,
     row,
+    rows_of,
     shifted,
 )
 
@@ -125,7 +126,9 @@ def visible_of_many(
     first = np.zeros(len(matrices) + 1, np.int64)
     normals, likely = np.empty((4, len(poles.normal))), np.empty(len(poles.normal), np.uint32)
     matrices, positions_mm = (np.array(each, float, order="C") for each in (matrices, positions_mm))
-    _list_visible(views, poles, matrices, positions_mm, normals, likely, first, lit)
+    _list_visible(
+        views, poles, poles.normal.ravel(), matrices, positions_mm, normals, likely, first, lit
+    )
     return first, Reflections(*(column[: first[-1]].copy() for column in lit))
 
 
@@ -133,6 +136,7 @@ def visible_of_many(
 def _list_visible(
     views: Views,
     poles: Poles,
+    crystal_normals: np.ndarray,
     matrices: np.ndarray,
     positions_mm: np.ndarray,
     normals: np.ndarray,
@@ -140,16 +144,22 @@ def _list_visible(
     first: np.ndarray,
     lit: Reflections,
 ) -> None:
-    """Fill `first` and `lit`. `normals` (4, M) and `likely` (M,) are room to work in."""
+    """Fill `first` and `lit`. `normals` (4, M) and `likely` (M,) are room to work in. The
+    `crystal_normals` (3 M,) are flat, so that their loop is vectorised."""
     xs, ys, zs, margin = normals[0], normals[1], normals[2], normals[3]
     spacing_A, next_order, extent_mm = poles.spacing_A, poles.next_order, views.extent_mm
     view_of, pole_of, order_of, offset_mm, own_spacing_A, wavelength_A = lit
     shortest_A, longest_A = poles.band_A
     detectors, last_order, count = len(extent_mm), next_order.shape[1] - 1, 0
     for grain in range(len(matrices)):
-        position_mm, matrix = row(positions_mm, grain), matrices[grain]
+        position_mm, matrix = row(positions_mm, grain), rows_of(matrices[grain])
         for pole in range(len(xs)):
-            xs[pole], ys[pole], zs[pole] = mapped(matrix, row(poles.normal, pole))
+            own = (
+                crystal_normals[3 * pole],
+                crystal_normals[3 * pole + 1],
+                crystal_normals[3 * pole + 2],
+            )
+            xs[pole], ys[pole], zs[pole] = mapped(matrix, own)
         for view in range(len(views.live)):
             if not views.live[view]:
                 continue

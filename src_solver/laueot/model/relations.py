@@ -32,10 +32,11 @@ SHARED_POLES, SHARING_TURNS = 60, 6
 SHARED_DEG = 1.0  # a fit can take up so much of a pseudo-symmetry's distortion
 
 
-def _products(left: Rotation, right: Rotation) -> np.ndarray:
-    """(L R, 4) the quaternions of each with each. Matrices are far slower to convert."""
-    one, other = np.indices((len(left), len(right))).reshape(2, -1)
-    return (left[one] * right[other]).as_quat()
+def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(L R, 4) of each of the quaternions (L, 4) with each of (R, 4), with the scalar last."""
+    x, y, z, w = left.T
+    as_matrices = np.array([[w, -z, y, x], [z, w, -x, y], [-y, x, w, z], [-x, -y, -z, w]])
+    return (right @ as_matrices.T).reshape(-1, 4)
 
 
 def near_pairs(
@@ -44,8 +45,10 @@ def near_pairs(
     """Pairs (a, b), a < b, within the angle of each other once a has made one of `turns` (T, 3,
     3)."""
     turns = np.eye(3)[None] if turns is None else turns
-    rotations, own = symmetry(phase), Rotation.from_matrix(orientation)
-    turned, equivalent = (_products(own, Rotation.from_matrix(each)) for each in (turns, rotations))
+    rotations = symmetry(phase)
+    every = Rotation.from_matrix(np.concatenate([turns, rotations, orientation])).as_quat()
+    *factors, own = np.split(every, [len(turns), len(turns) + len(rotations)])
+    turned, equivalent = (_products(own, each) for each in factors)
     both_signs = np.stack([turned, -turned], 1).reshape(-1, 4)
     one, other = (KDTree(each, balanced_tree=False) for each in (both_signs, equivalent))
     chord = 2 * math.sin(math.radians(angle_deg) / 4)

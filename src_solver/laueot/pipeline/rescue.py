@@ -21,7 +21,7 @@ from laueot.pipeline.rounds import find_grains, with_hints
 from laueot.pipeline.stages import Known, Task, nothing_known
 from laueot.search.candidates import Candidate, Matcher
 from laueot.search.estimate import first_poles
-from laueot.search.poles import MIN_PILE, Effort, PoleSearch
+from laueot.search.poles import Effort, PoleSearch
 from laueot.search.pose_scan import scan_poses
 from laueot.search.rough import DISTANCE
 from laueot.search.sharpness import sharpest_pose
@@ -90,7 +90,7 @@ def _proposals(
     """Set-ups with these detectors elsewhere, and grains that each shows."""
     scene, setup = known.scene, known.scene.setup
     matcher = Matcher(scene, first_poles(setup), None)
-    if matcher.pile >= MIN_PILE and len(detectors) <= MOST_CLIMBS:
+    if matcher.has_piles and len(detectors) <= MOST_CLIMBS:
         for done, index in enumerate(detectors):
             task.progress("Looking for the geometry", done / len(detectors))
             setup = with_detector(

@@ -22,7 +22,6 @@ from laueot.pipeline.stages import (
 )
 from laueot.search.candidates import Candidate, as_places
 from laueot.search.estimate import useful_poles
-from laueot.search.poles import MIN_PILE
 
 MAX_ROUNDS = 8
 NEWS_SHARE = 0.2  # of the grains: fewer new ones will demand no other geometry
@@ -48,7 +47,7 @@ def _rounds(known: Known, task: Task) -> Known:
         # Seeds from single spots are drawn by lot, and another search draws others.
         if searched - (left := pool.weight.sum()) < math.sqrt(left):
             break
-        searched = left if known.grains and matcher.pile >= MIN_PILE else math.inf
+        searched = left if known.grains and matcher.has_piles else math.inf
         finds = search(known, task, matcher, pool, rng)
         known, prototypes = select(known, task, finds, pool)
         if task.settings.search == "sobol":  # the pole search has tested its finds already

@@ -24,7 +24,7 @@ from laueot.runtime.progress import Progress, silent
 from laueot.runtime.workers import Workers, thread_map
 from laueot.search.candidates import Candidate, Matcher, as_candidates, as_grains, widths_rad
 from laueot.search.estimate import MOST_REFLECTIONS, first_poles, useful_poles
-from laueot.search.poles import MIN_PILE, Effort, Finds, PoleSearch
+from laueot.search.poles import Effort, Finds, PoleSearch
 from laueot.search.prototypes import OUTLIER_SIGMAS, laue_spot_greedy
 from laueot.search.refine import Pool
 from laueot.search.sobol import sobol_search
@@ -96,7 +96,7 @@ def pilot(
     an ordinary search would miss. None if there are no grains at all."""
     scene = known.scene
     matcher = Matcher(scene, known.poles, known.noise_rad)
-    is_series = matcher.pile >= MIN_PILE
+    is_series = matcher.has_piles
     is_stated = known.noise_rad and all(phase.d_min_A for phase in scene.setup.phases)
     if is_stated and (is_series or task.settings.search == "sobol"):
         return known, []

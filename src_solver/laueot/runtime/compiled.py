@@ -136,11 +136,14 @@ def row(array: np.ndarray, index: int) -> Triple:
 
 
 @inner
-def mapped(matrix: np.ndarray, normal: Triple) -> Triple:
+def rows_of(matrix: np.ndarray) -> tuple[Triple, Triple, Triple]:
+    return row(matrix, 0), row(matrix, 1), row(matrix, 2)
+
+
+@inner
+def mapped(matrix: tuple[Triple, Triple, Triple], normal: Triple) -> Triple:
     """`matrix` times `normal`, at unit length again."""
-    return normalised(
-        (dot(row(matrix, 0), normal), dot(row(matrix, 1), normal), dot(row(matrix, 2), normal))
-    )
+    return normalised((dot(matrix[0], normal), dot(matrix[1], normal), dot(matrix[2], normal)))
 
 
 @inner

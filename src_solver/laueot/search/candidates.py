@@ -23,6 +23,7 @@ from laueot.runtime.compiled import Triple
 from laueot.search.refine import Fits, Pool, Prior, Score, Trials, assess, refine
 
 MIN_WEIGHT = 0.05
+MIN_PILE = 1.5  # spots per pole, for a pole map to be of use
 STALE_SHARE = 0.9  # of the spots: with fewer still free, what rests on them is worked out again
 CUBIC_ROTATIONS = 24
 MAX_TURNS = 3
@@ -152,6 +153,11 @@ class Matcher:
             Prior(len(symmetry(phase)), scene.spread_mm) for phase in scene.setup.phases
         ]
         self._lookalikes = [pseudo_symmetry(phase) for phase in scene.setup.phases]
+
+    @property
+    def has_piles(self) -> bool:
+        """Whether there are frames enough for a pole map."""
+        return self.pile >= MIN_PILE
 
     def strongest(self, spots: float, at_least: int = 24) -> list[Poles]:
         """Of each phase, as many of the strongest poles as give a grain about `spots` model

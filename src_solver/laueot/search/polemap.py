@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from functools import partial
+from operator import call
 
 import numpy as np
 
 from laueot.matching.scene import Grid
 from laueot.runtime.compiled import Triple, bare_kernel, inner, prefetch
+from laueot.runtime.workers import thread_map
 
 MARGIN = 8  # pixels beyond the equator, so that a pile on it is whole from both sides
 BLOCK = 16  # pixels per side of the squares that the background is averaged over
 AHEAD = 16  # spots, that we ask for their pixels early
 BLUR = (0.054, 0.244, 0.404, 0.244, 0.054)  # a Gaussian of one pixel
+ONE_SPOT = BLUR[2] ** 2  # its height, once blurred
 
 Part = tuple[np.ndarray, np.ndarray]  # of the spots: their normals (3, S) and weights (S,)
 
@@ -139,12 +143,21 @@ def _by_block(image: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nda
     return image.reshape(len(values), BLOCK, -1), values.repeat(BLOCK, 1)[:, None]
 
 
-def survey(parts: Iterable[Part], blur_rad: float, seeds: int) -> tuple[np.ndarray, np.ndarray]:
-    """The evidence map, and its `seeds` highest peaks (P, 3), highest first.
+def _evidence(smooth: np.ndarray, background: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """log(1 + count / background), less its local mean, in one byte so that more of the map stays
+    in the cache. `room` is another map, to work in."""
+    factor = 1 / (background + np.float32(0.02 * ONE_SPOT))
+    rows = np.multiply(*_by_block(smooth, factor), out=_by_block(room, factor)[0])
+    rows += 1
+    np.log(room, out=room)
+    rows -= _by_block(room, _block_means(room))[1]
+    room *= 127 / max(room.max(), -room.min(), 1e-9)
+    return room.round(out=room).astype(np.int8)
 
-    Evidence is log(1 + count / background), less its local mean, in one byte so that more of the
-    map stays in the cache. A pixel is about `blur_rad` wide.
-    """
+
+def survey(parts: Iterable[Part], blur_rad: float, seeds: int) -> tuple[np.ndarray, np.ndarray]:
+    """The evidence map, and its `seeds` highest peaks (P, 3), highest first. A pixel is about
+    `blur_rad` wide."""
     size = BLOCK * int(np.clip(2.6 / blur_rad / BLOCK, 16, 192))
     # numpy asks for large pages, which numba does not, and random access is much faster in them.
     counts, smooth = np.zeros((2, size, size), np.float32)
@@ -152,18 +165,9 @@ def survey(parts: Iterable[Part], blur_rad: float, seeds: int) -> tuple[np.ndarr
         _count(normals, weight, counts.ravel(), size)
     _blur(counts, np.empty(size, np.float32), smooth)
     background = _block_means(smooth)
-    one_spot = BLUR[2] ** 2
-    poles = _peaks(smooth, background, 1.2 * one_spot, seeds)
-
-    evidence = smooth
-    rows, factor = _by_block(evidence, 1 / (background + np.float32(0.02 * one_spot)))
-    rows *= factor
-    rows += 1
-    np.log(evidence, out=evidence)
-    rows, mean = _by_block(evidence, _block_means(evidence))
-    rows -= mean
-    evidence *= 127 / max(evidence.max(), -evidence.min(), 1e-9)
-    return evidence.round(out=evidence).astype(np.int8), poles
+    peaks = partial(_peaks, smooth, background, 1.2 * ONE_SPOT, seeds)
+    evidence, poles = thread_map(call, [partial(_evidence, smooth, background, counts), peaks])
+    return evidence, poles
 
 
 def near_any(seeds: np.ndarray, poles: np.ndarray, angle_rad: float) -> np.ndarray:

@@ -21,7 +21,6 @@ from laueot.search.refine import Pool
 from laueot.search.seeding import FIRST_WIDTH, PileSweep, SpotSweep, Sweep, with_outcome
 
 BLUR_FACTORS = (1.0, 0.7, 1.4, 0.5)  # tried in turn while sweeps find nothing
-MIN_PILE = 1.5  # spots per pole, for a pole map to be of use
 MIN_MATCH_SPOTS = 150  # model spots that a single-grain fit works with
 MAX_DRY_SWEEPS = 64
 MAX_FAILED_SEEDS = 48
@@ -155,7 +154,7 @@ class PoleSearch:
         """As wide as parallax asks and the crowding of the map allows, and no finer than the
         noise."""
         matcher = self._matcher
-        if matcher.pile >= MIN_PILE:  # clutter under a pile is half its height
+        if matcher.has_piles:  # clutter under a pile is half its height
             crowding_rad = math.sqrt(0.25 * matcher.pile / pool.weight.sum())
         else:  # one pole in ten meets a spot by chance; normals are about 3 times denser than rays
             per_sr = 3 * pool.mean_density * len(self._scene.views.beam)
@@ -179,13 +178,13 @@ class PoleSearch:
             return DEEP_SWEEPS
         places = (self._scene.parallax_rad() / self._blur_rad(pool)) ** 3
         most = 2 * len(BLUR_FACTORS)
-        if self._matcher.pile >= MIN_PILE:  # by then, each blur has been tried all over the sample
+        if self._matcher.has_piles:  # by then, each blur has been tried all over the sample
             most = min(MAX_DRY_SWEEPS, PERSISTENCE * len(BLUR_FACTORS) * math.ceil(max(places, 1)))
         if has_found and not self._thorough:  # the thorough search is still to come
             most = min(most, MAX_DRY_SWEEPS // 6)
         wanted = max(places, self._thorough * PERSISTENCE * (self._effort.failed_sweeps + 1))
         # The last grains of a crowd show from few anchors, and there is no search after this one.
-        is_last = self._thorough and self._matcher.pile >= MIN_PILE
+        is_last = self._thorough and self._matcher.has_piles
         return int(np.clip(math.ceil(wanted), len(BLUR_FACTORS) * (1 + is_last), most))
 
     def _next_sweep(self, pool: Pool, dry: int) -> Sweep:
@@ -201,7 +200,7 @@ class PoleSearch:
         return Sweep(self._matcher, self._families, triple(anchor_mm), blur_rad, poles)
 
     def _seeds(self, pool: Pool, sweep: Sweep) -> PileSweep | SpotSweep:
-        if self._matcher.pile >= MIN_PILE:
+        if self._matcher.has_piles:
             return PileSweep(sweep, pool)
         scene, spots = self._scene, np.flatnonzero(pool.free)
         # Brightest first, but shuffled enough for each sweep to try other seeds.
@@ -216,7 +215,7 @@ class PoleSearch:
     ) -> tuple[list[Candidate], list[Candidate], Pool]:
         """From one anchor: the whole grains, the other finds, and the spots that are left."""
         # What whole grains leave of a crowd can look like a partial one, until a fit clears it.
-        is_unfitted = not self._thorough and self._matcher.pile >= MIN_PILE
+        is_unfitted = not self._thorough and self._matcher.has_piles
         whole_only = is_unfitted and any(each.score.is_whole for each in earlier)
         seeds, effort = self._seeds(pool, sweep), self._effort
         found: list[Candidate] = []

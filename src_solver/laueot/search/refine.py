@@ -101,6 +101,16 @@ def likelihood_ratios(pairs: Pairs, density: np.ndarray, width_rad: float) -> np
 
 
 @inner
+def _quick_exp(x: float) -> float:
+    """exp(x), to 1e-4 of it from 0 to 5, with no call of the library."""
+    t = x / 32
+    root = (1 + t) + t * t * ((1 / 2 + t / 6) + t * t / 24)
+    for _ in range(5):
+        root *= root
+    return root
+
+
+@inner
 def _sum_pairs(
     room: _Room, count: int, density: np.ndarray, change: np.ndarray, width_rad: float
 ) -> None:
@@ -116,7 +126,7 @@ def _sum_pairs(
         for e in range(first[k], first[k + 1]):
             x, y = offset[e, 0] - moved_along, offset[e, 1] - moved_out
             gap = x * x + y * y
-            ratio = peak * (math.exp(np.float32(-0.5 * precision * gap)) / density[spot[e]])
+            ratio = peak / (_quick_exp(0.5 * precision * gap) * density[spot[e]])
             total, square = total + ratio, square + ratio * gap
             along, out = along + ratio * x, out + ratio * y
         ratios[k], moments[k, 0], moments[k, 1], moments[k, 2] = total, along, out, square

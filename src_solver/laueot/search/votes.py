@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.runtime.compiled import bare_kernel, inner, row
+from laueot.runtime.compiled import bare_kernel, inner, row, rows_of
 from laueot.search.families import Families, frames_about
 
 SHARES = (1 / 9, 1 / 3, 1.0)  # of the poles: a weak grain stands out on the strongest alone
@@ -49,7 +49,7 @@ def _sort_into_rings(
     """Fill `angles` (4, I) with the polar angles and the azimuths of the `normals` (3, I) about a
     seed, in bins: first as they come, and then ring by ring. Ring r begins at `first[r]`."""
     xs, ys, zs, polar, azimuth = normals[0], normals[1], normals[2], angles[0], angles[1]
-    (ax, bx, cx), (ay, by, cy), (az, bz, cz) = row(frame, 0), row(frame, 1), row(frame, 2)
+    (ax, bx, cx), (ay, by, cy), (az, bz, cz) = rows_of(frame)
     for i in range(len(xs)):
         x = xs[i] * ax + ys[i] * ay + zs[i] * az
         y = xs[i] * bx + ys[i] * by + zs[i] * bz
