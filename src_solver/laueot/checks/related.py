@@ -6,7 +6,7 @@ a close contest is settled with the detectors free to move, for each orientation
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from laueot.model.adjustments import detector_parts
 from laueot.model.crystal import ambiguous_settings, pseudo_symmetry
 from laueot.model.relations import sharing_turns
 from laueot.model.settings import Settings
-from laueot.search.candidates import Candidate, Matcher, as_candidates, as_grains, untried
+from laueot.search.candidates import Candidate, Matcher, as_candidates, as_grains, as_places
 from laueot.search.estimate import first_poles, useful_poles
 
 CONTESTANTS = 4  # the strongest grains: weaker ones cannot place a detector
@@ -56,11 +56,8 @@ def _contest(fit: Fit, holder: np.ndarray, n: int, device: str) -> Contest | Non
     # Settings that give the same spots would tie, and a note says so.
     if ambiguous_settings(phase, matcher.poles[grain.phase]) == 1:
         turns += list(pseudo_symmetry(phase))
-    starts = (
-        untried(grain.phase, grain.orientation @ turn, grain.position_mm, width_rad)
-        for turn in turns
-    )
-    fits = [matcher.refine(pool, matcher.poles, start) for start in starts]
+    starts = [replace(grain, orientation=grain.orientation @ turn) for turn in turns]
+    fits = matcher.refine_many(pool, matcher.poles[grain.phase], grain.phase, as_places(starts))
     bar = max(fits[0].score.log_odds, MIN_LOG_ODDS) / 2
     close = [each for each in fits if each.score.log_odds > bar]
     if len(close) < 2:

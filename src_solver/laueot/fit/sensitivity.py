@@ -10,7 +10,14 @@ import numpy as np
 from laueot.fit.gauss_newton import JointStep
 from laueot.model.adjustments import Part, adjusted, detector_parts, motion_names
 from laueot.model.crystal import reciprocal_axes
-from laueot.model.geometry import Setup, offset_to_lab_mm, unit
+from laueot.model.geometry import (
+    Detector,
+    Setup,
+    detector_axes,
+    offset_to_lab_mm,
+    unit,
+    unrolled_mm,
+)
 from laueot.model.stage import beams_at, lab_origins_mm, stage_rotations
 from laueot.model.tables import normal_maps
 from laueot.transport.belief import Belief
@@ -20,6 +27,10 @@ ROWS_PER_GRAIN = 40  # are kept, however many grains there are
 NUDGE = 1e-4  # of a motion's unit, for its derivative
 DISTORTION = 0.005  # of a detector's half size
 POWERS = [(a, degree - a) for degree in (2, 3) for a in range(degree + 1)]
+
+
+def _pose(detector: Detector) -> np.ndarray:
+    return np.r_[[detector.center_mm], detector_axes(detector)]
 
 
 class Sensitivity:
@@ -59,13 +70,12 @@ class Sensitivity:
         self._hkl = hkl[first[self._phase] + graph.pole.ravel()[slots]].astype(float)
         self._sense = np.sign(graph.order.ravel()[slots])  # of the pole, as the graph has its axes
         self._scatter = None if graph.scatter is None else graph.scatter.cpu().numpy()[:, slots]
-        self._points_mm = self._points(self.setup, self._offset_mm)
+        self._points_mm = self._points(self._offset_mm)
         self._start_mm, self._beam, self._ray = self._rays(self.setup)
-        self._miss = unit(self._points_mm - self._start_mm) - self._ray
 
-    def _points(self, setup: Setup, offset_mm: np.ndarray) -> np.ndarray:
+    def _points(self, offset_mm: np.ndarray) -> np.ndarray:
         points_mm = np.empty((len(offset_mm), 3))
-        for index, detector in enumerate(setup.detectors):
+        for index, detector in enumerate(self.setup.detectors):
             on = np.flatnonzero(self.detector == index)
             points_mm[on] = offset_to_lab_mm(detector, offset_mm.take(on, 0))
         return points_mm
@@ -94,20 +104,33 @@ class Sensitivity:
             within, outward = within / a, (outward - b * within / a) / c
         return np.stack([within, outward], 1) * self._scale[..., None]
 
-    def _slope(self, points_mm: np.ndarray, start_mm: np.ndarray, ray: np.ndarray) -> np.ndarray:
-        """(R, 2) how far the residual shrinks for each `NUDGE` that has led to these."""
-        change = self._miss - (unit(points_mm - start_mm) - ray)
-        return np.einsum("ria,ra->ri", self._axes, change) / NUDGE
+    @cached_property
+    def _per_mm(self) -> np.ndarray:
+        """(R, 2, 3) how far the residual shrinks as its spot's place moves along each lab axis."""
+        path_mm = self._points_mm - self._start_mm
+        length_mm = np.sqrt(np.einsum("ra,ra->r", path_mm, path_mm))[:, None, None]
+        ray = path_mm[:, None] / length_mm
+        along = np.einsum("ria,rja->rij", self._axes, ray)
+        return (along * ray - self._axes) / length_mm
+
+    def _slope(self, moved_mm: np.ndarray) -> np.ndarray:
+        """(R, 2) how far the residual shrinks for each `NUDGE` that moves its spot's place so."""
+        return np.einsum("ria,ra->ri", self._per_mm, moved_mm) / NUDGE
 
     @cached_property
     def _of_own_detector(self) -> np.ndarray:
-        """(R, 2, 6)"""
-        slopes = []
-        for motion in NUDGE * np.eye(6):
-            moved = adjusted(self.setup, dict.fromkeys(detector_parts(self.setup), motion))
-            points_mm = self._points(moved, self._offset_mm)
-            slopes.append(self._slope(points_mm, self._start_mm, self._ray))
-        return np.stack(slopes, -1)
+        """(R, 2, 6). A place on a detector is a linear function of its centre and its axes."""
+        parts = detector_parts(self.setup)
+        moved = [adjusted(self.setup, dict.fromkeys(parts, each)) for each in NUDGE * np.eye(6)]
+        slopes = np.empty((len(self.grain), 2, 6))
+        for index, detector in enumerate(self.setup.detectors):
+            on = np.flatnonzero(self.detector == index)
+            poses = np.array([_pose(setup.detectors[index]) for setup in moved])
+            change = (poses - _pose(detector)).reshape(6, 12) / NUDGE
+            local = np.c_[np.ones(len(on)), unrolled_mm(detector, self._offset_mm.take(on, 0))]
+            terms = np.einsum("rv,ria->riva", local, self._per_mm.take(on, 0))
+            slopes[on] = (terms.reshape(-1, 12) @ change.T).reshape(-1, 2, 6)
+        return slopes
 
     def of_part(self, part: Part) -> np.ndarray:
         """(R, 2, motions) like `of_grain`."""
@@ -116,7 +139,8 @@ class Sensitivity:
         slopes = []
         for motion in NUDGE * np.eye(len(motion_names(self.setup, part))):
             start_mm, _, ray = self._rays(adjusted(self.setup, {part: motion}))
-            slopes.append(self._slope(self._points_mm, start_mm, ray))
+            of_ray = np.einsum("ria,ra->ri", self._axes, ray - self._ray) / NUDGE
+            slopes.append(of_ray + self._slope(self._start_mm - start_mm))
         return np.stack(slopes, -1)
 
     def of_distortions(self, detectors: Sequence[int]) -> np.ndarray:
@@ -125,8 +149,8 @@ class Sensitivity:
         down, across = (self._offset_mm / half_mm).T
         slopes = []
         for direction in NUDGE * DISTORTION * np.eye(2):
-            points_mm = self._points(self.setup, self._offset_mm + direction * half_mm)
-            slopes.append(self._slope(points_mm, self._start_mm, self._ray))
+            points_mm = self._points(self._offset_mm + direction * half_mm)
+            slopes.append(self._slope(points_mm - self._points_mm))
         terms = np.array([down, *(down**a * across**b for a, b in POWERS)]).T[:, None]
         own = np.concatenate([slope[..., None] * terms for slope in slopes], -1)
         return np.concatenate([own * (self.detector == n)[:, None, None] for n in detectors], -1)

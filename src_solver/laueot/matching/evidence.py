@@ -84,7 +84,7 @@ def completeness(ratio: np.ndarray, level: np.ndarray) -> float:
     """The share of its strong model spots that a grain shows, beyond chance."""
     strong, rate = ratio[level >= weigh(ratio, level)[2]], 0.5
     for _ in range(6):  # EM
-        rate = min(float(np.sum(strong / (strong + 1 / rate - 1))) / (len(strong) + 1e-9), 0.999)
+        rate = min(float((strong / (strong + (1 / rate - 1))).sum()) / (len(strong) + 1e-9), 0.999)
         if rate == 0:
             break
     return rate

@@ -121,11 +121,11 @@ def _aim(
     beams, poses, extent_mm, _, _, _, curvatures, divergence = views
     grain_of, view_of, normals = rays
     matrices, positions_mm, reaches_rad = places
-    detectors = np.uint32(len(extent_mm))
+    detectors = len(extent_mm)
     for k in range(begin, min(begin + RUN, len(view_of))):
         view, grain, here = view_of[k], grain_of[k], k - begin
-        frame = np.uint32(view) // detectors  # unsigned, this is far quicker
-        pose, detector = poses[view], np.uint32(view) % detectors
+        frame, pose = view // detectors, poses[view]
+        detector = view - frame * detectors
         position_mm, central = row(positions_mm, grain), row(beams, frame)
         beam, facing = incident(central, position_mm, divergence), row(pose, 3)
         normal = mapped(rows_of(matrices[grain]), row(normals, k))

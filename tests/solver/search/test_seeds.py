@@ -9,9 +9,9 @@ from laueot import simulate
 from laueot.matching.scene import Scene
 from laueot.model.crystal import list_poles
 from laueot.search.candidates import Candidate, Claim, Matcher, as_candidates, as_places
-from laueot.search.families import list_families
+from laueot.search.families import frames_about, list_families
 from laueot.search.precedents import Precedents
-from laueot.search.refine import Score
+from laueot.search.refine import Score, _quick_exp
 from laueot.search.votes import SHARES, _arctan2, count_votes
 from support import FCC, TITANIUM, grains_of, neutron, random_orientations, turn
 
@@ -22,6 +22,19 @@ TOLERANCE_RAD = 0.01
 def test_the_quick_arctangent_is_the_true_one(angle, length):
     y, x = length * math.sin(angle), length * math.cos(angle)
     assert _arctan2(y, x) == pytest.approx(math.atan2(y, x), abs=2e-5)
+
+
+@given(st.floats(0, 5))
+def test_the_quick_exponential_is_the_true_one(x):
+    assert _quick_exp(x) == pytest.approx(math.exp(x), rel=1e-4)
+
+
+def test_frames_are_rotations_about_their_poles():
+    poles = np.r_[np.eye(3), -np.eye(3), np.random.default_rng(0).normal(size=(50, 3))]
+    frames = frames_about(poles)
+    np.testing.assert_allclose(frames @ frames.swapaxes(1, 2) - np.eye(3), 0, atol=1e-12)
+    np.testing.assert_allclose(np.linalg.det(frames), 1)
+    np.testing.assert_allclose(frames[:, :, 2] * np.linalg.norm(poles, axis=1)[:, None], poles)
 
 
 @pytest.mark.parametrize("phase", [FCC, TITANIUM])

@@ -1,0 +1,27 @@
+import numpy as np
+
+from laueot.runtime.compiled import bare_kernel, inner, local_indices, local_zeros
+
+
+@inner
+def _fill(table, value):
+    for i in range(table.shape[0]):
+        for j in range(table.shape[1]):
+            table[i, j] += value * i + j
+
+
+@bare_kernel
+def _tables(result):
+    for n in range(len(result)):
+        table, counts = local_zeros((2, 3)), local_indices(5)
+        _fill(table, n + 0.5)
+        counts[4] += n
+        for i in range(2):
+            for j in range(3):
+                result[n, i, j] = table[i][j] + 100 * counts[4] + counts[3]
+
+
+def test_local_arrays_are_fresh_each_time_and_laid_out_as_numpy_would():
+    _tables(result := np.empty((4, 2, 3)))
+    n, i, j = np.indices(result.shape)
+    np.testing.assert_array_equal(result, (n + 0.5) * i + j + 100 * n)
