@@ -78,7 +78,8 @@ def room_for_pairs(rays: int, neighbours: int) -> Pairs:
 
 
 def filled_part(room: Pairs) -> Pairs:
-    return Pairs(room.first, room.spot[: room.first[-1]], room.offset[: room.first[-1]], room[3])
+    count = room.first[-1]
+    return room._replace(spot=room.spot[:count], offset=room.offset[:count])
 
 
 def pair_up(
@@ -175,7 +176,7 @@ def _gather(
     point_mm, cell_first, _, cells = grid
     _, positions_mm, reaches_rad = places
     first, spot, offset, _ = room
-    count, end = min(RUN, len(grain) - begin), first[begin] + 0
+    count, end = min(RUN, len(grain) - begin), int(first[begin])
     for k in range(count):
         if k + 2 * AHEAD < count:
             cell, bottom = window[k + 2 * AHEAD, 0], window[k + 2 * AHEAD, 1]

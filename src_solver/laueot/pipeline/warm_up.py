@@ -7,7 +7,6 @@ fails to do, is compiled where it is needed.
 from __future__ import annotations
 
 import atexit
-import os
 import subprocess
 import sys
 from contextlib import suppress
@@ -19,8 +18,6 @@ from laueot.runtime.compiled import bare_kernel, when_compiling
 from laueot.runtime.kernel_cache import has_cache
 from laueot.runtime.workers import thread_count
 
-LOWEST_PRIORITY = 19
-
 
 class _NotCached(Exception):
     pass
@@ -28,7 +25,7 @@ class _NotCached(Exception):
 
 @bare_kernel
 def _mark() -> None:
-    """The helper compiles this once it has done what every search needs."""
+    """The helper compiles this last, so it is in the cache once the helper has finished."""
 
 
 def _refuse() -> None:
@@ -108,7 +105,6 @@ def compile_search() -> None:
     normals = plane_normals(scene.grid, scene.views.beam, centre)
     survey([(normals, np.ones(1))], width_rad, 1)
     spots_per_pole(scene, poles)
+    count_votes(np.eye(3), np.zeros(1, int), families, width_rad)
     _compile_small_kernels()
     _mark()
-    getattr(os, "nice", int)(LOWEST_PRIORITY)  # a series needs no votes
-    count_votes(np.eye(3), np.zeros(1, int), families, width_rad)
