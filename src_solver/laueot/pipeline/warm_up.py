@@ -85,7 +85,7 @@ def compile_search() -> None:
     from laueot.search.families import list_families
     from laueot.search.piles import TurnScan
     from laueot.search.polemap import plane_normals, survey
-    from laueot.search.refine import Pool, Prior, Trials, refine
+    from laueot.search.refine import Pool, Prior, Trials, refine, unfitted
     from laueot.search.votes import count_votes
 
     phase, centre = Phase("Fe", "Im-3m", (2.87, 2.87, 2.87, 90, 90, 90)), (0.0, 0.0, 0.0)
@@ -100,7 +100,7 @@ def compile_search() -> None:
     trials = Trials(np.zeros(2, np.int64), rays, level, Prior(1, centre), none)
     pool = Pool(np.ones(1, bool), np.ones(1), np.ones(1, np.float32), 1.0, 1)
     start = place_of_one(np.eye(3), centre, width_rad)
-    refine(scene.views, scene.grid, pool, trials, start, width_rad)
+    refine(scene.views, scene.grid, pool, trials, unfitted(start), width_rad)
     TurnScan(families, width_rad).trials(np.zeros((64, 64), np.int8), np.eye(3)[None])
     normals = plane_normals(scene.grid, scene.views.beam, centre)
     survey([(normals, np.ones(1))], width_rad, 1)

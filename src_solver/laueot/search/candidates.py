@@ -20,7 +20,7 @@ from laueot.model.geometry import rotation_matrix
 from laueot.model.relations import CLOSE_DEG, sharing_turns
 from laueot.model.tables import Grains
 from laueot.runtime.compiled import Triple
-from laueot.search.refine import Fits, Pool, Prior, Score, Trials, assess, refine
+from laueot.search.refine import Fits, Pool, Prior, Score, Trials, assess, refine, unfitted
 
 MIN_WEIGHT = 0.05
 MIN_PILE = 1.5  # spots per pole, for a pole map to be of use
@@ -96,12 +96,11 @@ def as_places(candidates: Sequence[Candidate]) -> Places:
     )
 
 
-def _candidates(phase: int, fits: Fits) -> Iterator[Candidate]:
-    scores = map(Score, *(column.tolist() for column in (*fits[:2], fits.places.reach_rad)))
-    for matrix, place_mm, score in zip(
-        fits.places.matrix, fits.places.position_mm.tolist(), scores, strict=True
-    ):
-        yield Candidate(phase, matrix, tuple(place_mm), score)
+def _candidates(phase: int, fits: Fits, rows: np.ndarray) -> Iterator[Candidate]:
+    log_odds, is_whole, (matrix, position_mm, width_rad) = fits
+    scores = map(Score, *(column[rows].tolist() for column in (log_odds, is_whole, width_rad)))
+    for turn, place_mm, score in zip(matrix[rows], position_mm[rows].tolist(), scores, strict=True):
+        yield Candidate(phase, turn, tuple(place_mm), score)
 
 
 def crowding(pool: Pool, width_rad: float) -> float:
@@ -195,18 +194,29 @@ class Matcher:
         rays = Rays(grain, lit.view_index, poles.normal.take(lit.pole, 0))
         return Trials(first, rays, as_levels(log_odds), self._priors[phase], lit.pole)
 
-    def refine_many(self, pool: Pool, poles: Poles, phase: int, starts: Places) -> list[Candidate]:
-        """Fit each of N grains of one phase by itself, narrowing its matches from its reach."""
+    def _fits(self, pool: Pool, poles: Poles, phase: int, starts: Places) -> Fits:
         scene, narrowest_rad = self.scene, self.noise_rad or FINEST_NOISE_RAD
         size = MOST_RAYS // (len(poles.normal) * len(scene.views.live) + 1) + 1
-        found: list[Candidate] = []
+        fits = unfitted(starts)
         for begin in range(0, len(starts.matrix), size):
-            batch = Places(*(column[begin : begin + size] for column in starts))
-            trials = self._trials(poles, phase, batch)
-            found += _candidates(
-                phase, refine(scene.views, scene.grid, pool, trials, batch, narrowest_rad)
-            )
-        return found
+            batch = fits.part(slice(begin, begin + size))
+            trials = self._trials(poles, phase, batch.places)
+            refine(scene.views, scene.grid, pool, trials, batch, narrowest_rad)
+        return fits
+
+    def refine_many(self, pool: Pool, poles: Poles, phase: int, starts: Places) -> list[Candidate]:
+        """Fit each of N grains of one phase by itself, narrowing its matches from its reach."""
+        fits = self._fits(pool, poles, phase, starts)
+        return list(_candidates(phase, fits, np.arange(len(fits.log_odds))))
+
+    def best_of_each(
+        self, pool: Pool, poles: Poles, phase: int, starts: Places, group: np.ndarray
+    ) -> dict[int, Candidate]:
+        """As `refine_many`, but only the best fit of each `group` (N,)."""
+        fits = self._fits(pool, poles, phase, starts)
+        best_first = np.argsort(-fits.log_odds, kind="stable")
+        groups, first = np.unique(group[best_first], return_index=True)
+        return dict(zip(groups.tolist(), _candidates(phase, fits, best_first[first]), strict=True))
 
     def refine(self, pool: Pool, poles: Sequence[Poles], start: Candidate) -> Candidate:
         """Fit a grain with the given poles, narrowing the matches from the width in its score."""

@@ -83,6 +83,11 @@ class Fits(NamedTuple):
     is_whole: np.ndarray
     places: Places  # with the widths of the matches for their reach
 
+    def part(self, rows: slice) -> Fits:
+        """A view."""
+        places = Places(*(column[rows] for column in self.places))
+        return Fits(self.log_odds[rows], self.is_whole[rows], places)
+
 
 class _Room(NamedTuple):
     """To work in, for one grain's K model spots. It is left with the values of the last step."""
@@ -268,24 +273,30 @@ def _anneal(
     return log_ratio
 
 
-def _unfitted(starts: Places, trials: Trials) -> tuple[Places, Fits, _Room]:
-    """A copy to move, one for the best, and room for the grain with the most model spots."""
-    moving, best = (Places(*(np.array(each, float, order="C") for each in starts)) for _ in "12")
-    count, rays = len(starts.matrix), int((trials.first[1:] - trials.first[:-1]).max())
+def _copy(places: Places) -> Places:
+    return Places(*(np.array(each, float, order="C") for each in places))
+
+
+def unfitted(starts: Places) -> Fits:
+    """Each one's reach is the first width of its matches."""
+    count = len(starts.matrix)
+    return Fits(np.full(count, -math.inf), np.zeros(count, bool), _copy(starts))
+
+
+def _room(trials: Trials) -> _Room:
+    rays = int((trials.first[1:] - trials.first[:-1]).max())
     pairs = room_for_pairs(rays, MAX_NEIGHBOURS)
-    room = _Room(pairs, np.empty(rays), np.empty((rays, 3)), np.empty(LEVELS))
-    return moving, Fits(np.full(count, -math.inf), np.zeros(count, bool), best), room
+    return _Room(pairs, np.empty(rays), np.empty((rays, 3)), np.empty(LEVELS))
 
 
 def refine(
-    views: Views, grid: Grid, pool: Pool, trials: Trials, starts: Places, narrowest_rad: float
-) -> Fits:
-    """Fit each of at least one start by itself. Its reach is the first width of its matches. The
-    width at the best score estimates the noise, if `narrowest_rad` lets it."""
-    places, fits, room = _unfitted(starts, trials)
-    np.maximum(places.reach_rad, narrowest_rad, out=fits.places.reach_rad)
-    _anneal(views, grid, pool, trials, places, fits, room, float(narrowest_rad), REACH, MAX_STEPS)
-    return fits
+    views: Views, grid: Grid, pool: Pool, trials: Trials, fits: Fits, narrowest_rad: float
+) -> None:
+    """Fit each of at least one `unfitted` grain by itself, in place. The width at the best score
+    estimates the noise, if `narrowest_rad` lets it."""
+    np.maximum(fits.places.reach_rad, narrowest_rad, out=fits.places.reach_rad)
+    moving, room = _copy(fits.places), _room(trials)
+    _anneal(views, grid, pool, trials, moving, fits, room, float(narrowest_rad), REACH, MAX_STEPS)
 
 
 def assess(
@@ -293,8 +304,10 @@ def assess(
 ) -> tuple[Score, np.ndarray, np.ndarray, float]:
     """One grain's score as it stands, the spots that it would claim, each model spot's ratio (K,),
     and the price of its parameters."""
-    (place, fit, room), width_rad = _unfitted(start, trial), float(start.reach_rad[0])
-    log_ratio = _anneal(views, grid, pool, trial, place, fit, room, width_rad, CLAIM_REACH, 1)
+    fit, room, width_rad = unfitted(start), _room(trial), float(start.reach_rad[0])
+    log_ratio = _anneal(
+        views, grid, pool, trial, _copy(start), fit, room, width_rad, CLAIM_REACH, 1
+    )
     level, score = trial.level, Score(fit.log_odds.item(), fit.is_whole.item(), width_rad)
     pairs, ratio, miss_odds = filled_part(room.pairs), room.ratio, room.miss_odds
 

@@ -54,23 +54,27 @@ class Sweep:
         beams = beams_at(scene.setup, np.array(self.anchor_mm), scene.views.beam)
         return plane_normals(scene.grid_of(spots), beams, self.anchor_mm)
 
-    def fits(self, pool: Pool, phase: int, orientations: np.ndarray) -> list[Candidate]:
-        """From N `orientations` (N, 3, 3), at the anchor."""
+    def fits(
+        self, pool: Pool, phase: int, orientations: np.ndarray, seed: np.ndarray
+    ) -> dict[int, Candidate]:
+        """The best for each `seed` (N,), from N `orientations` (N, 3, 3) at the anchor."""
         width_rad = np.full(len(orientations), FIRST_WIDTH * self.blur_rad)
         starts = Places(orientations, np.full((len(orientations), 3), self.anchor_mm), width_rad)
-        return self.matcher.refine_many(pool, self.poles[phase], phase, starts)
+        return self.matcher.best_of_each(pool, self.poles[phase], phase, starts, seed)
 
-    def outcome(self, pool: Pool, fits: Sequence[Candidate], earlier: Precedents) -> Outcome:
-        """Of one seed's fits."""
+    def outcome(
+        self, pool: Pool, tries: int, fits: Sequence[Candidate], earlier: Precedents
+    ) -> Outcome:
+        """Of one seed, given the best `fits` of its tries."""
         if not fits:
             return Outcome(0)
         matcher, best = self.matcher, max(fits, key=lambda fit: fit.score.log_odds)
         if not best.beats_clutter:
-            return Outcome(len(fits), None, Claim(best, np.zeros(0, int), False))
+            return Outcome(tries, None, Claim(best, np.zeros(0, int), False))
         if claim := earlier.claim_of(best, matcher.scene.setup.phases[best.phase]):
-            return Outcome(len(fits), None, claim)
+            return Outcome(tries, None, claim)
         turned = matcher.best_setting(pool, self.poles, best, FIRST_WIDTH * self.blur_rad)
-        return Outcome(len(fits), best, matcher.assess(pool, turned))
+        return Outcome(tries, best, matcher.assess(pool, turned))
 
 
 def with_outcome(earlier: Precedents, outcome: Outcome) -> Precedents:
@@ -87,12 +91,12 @@ def _try_piles(
     fits: list[list[Candidate]] = [[] for _ in frames]
     for phase, orientations, is_worth in seeds.trials(frames) if len(frames) else ():
         rows = np.flatnonzero(is_worth & is_open)
-        for n, fit in zip(rows, sweep.fits(pool, phase, orientations[rows]), strict=True):
+        for n, fit in sweep.fits(pool, phase, orientations[rows], rows).items():
             fits[n].append(fit)
             is_open[n] = not (fit.beats_clutter and fit.score.is_whole)
     outcomes = []
     for of_seed in fits:
-        outcomes.append(sweep.outcome(pool, of_seed, earlier))
+        outcomes.append(sweep.outcome(pool, len(of_seed), of_seed, earlier))
         earlier = with_outcome(earlier, outcomes[-1])
     return outcomes
 
@@ -154,16 +158,18 @@ class PileSweep:
 
 def _try_spots(
     sweep: Sweep, pool: Pool, normals: np.ndarray, seeds: np.ndarray
-) -> list[tuple[int, list[Candidate]]]:
-    """Each of the `seeds`, which are rows of `normals` (I, 3), with its fits."""
+) -> list[tuple[int, int, list[Candidate]]]:
+    """Each of the `seeds`, which are rows of `normals` (I, 3), with the count of its tries
+    and its best fit of each phase."""
     fits: list[list[Candidate]] = [[] for _ in seeds]
-    tolerance_rad = 2 * sweep.blur_rad
+    tolerance_rad, tries = 2 * sweep.blur_rad, np.zeros(len(seeds), int)
     for phase, families in enumerate(sweep.families):
         votes = count_votes(normals, seeds, families, tolerance_rad)
         orientations, of_seed = best_trials(votes, families, tolerance_rad)
-        for seed, fit in zip(of_seed.tolist(), sweep.fits(pool, phase, orientations), strict=True):
+        tries += np.bincount(of_seed, minlength=len(seeds))
+        for seed, fit in sweep.fits(pool, phase, orientations, of_seed).items():
             fits[seed].append(fit)
-    return list(zip(seeds.tolist(), fits, strict=True))
+    return list(zip(seeds.tolist(), tries.tolist(), fits, strict=True))
 
 
 class SpotSweep:
@@ -188,9 +194,9 @@ class SpotSweep:
     def outcomes(self, workers: Workers) -> Iterator[Outcome]:
         work = partial(_try_spots, self._sweep, self.pool, self._normals)
         for batch in workers(work, self._batches(), BATCHES_AHEAD):
-            for seed, fits in batch:
+            for seed, tries, fits in batch:
                 if not self._explained[self._spots[seed]]:
-                    yield self._sweep.outcome(self.pool, fits, self.earlier)
+                    yield self._sweep.outcome(self.pool, tries, fits, self.earlier)
 
     def take(self, claim: Claim) -> bool:
         self._explained[claim.spots] = True
