@@ -12,7 +12,7 @@ of clutter, so that they are no evidence for another grain.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -20,11 +20,12 @@ from typing import NamedTuple
 import numpy as np
 
 from laueot.matching.evidence import MIN_LOG_ODDS
-from laueot.matching.neighbours import Rays, pair_up, place_of_one, rays_of_one
+from laueot.matching.neighbours import Places, Rays, pair_up
 from laueot.matching.scene import Scene
 from laueot.model.crystal import Phase, Poles, list_poles, spacing_for_count
-from laueot.model.forward import Reflections, triple, visible
+from laueot.model.forward import Reflections, visible_of_many
 from laueot.model.notes import Reason
+from laueot.model.reflectivity import DIGITS
 from laueot.model.tables import Grains, normal_maps
 from laueot.runtime.workers import thread_map
 
@@ -37,6 +38,7 @@ NEIGHBOURS = 8
 FAINTEST = 0.2
 MOST_DIRECTIONS = 30_000
 MOST_TRIALS = 500_000  # directions times views times grains, to learn from
+BATCH_TRIALS = 100_000  # the same, at once
 MOST_ROUNDS, SETTLED = 30, 0.03  # of EM; a last step, in standard errors
 REPEAT, DISPLACED, UNLISTED = 0, 1, 2  # the kinds. Each has a class for each step in spacing.
 STEPS_PER_OCTAVE, STEPS = 2, 12
@@ -56,8 +58,9 @@ class Holders:
 
 
 class _Near(NamedTuple):
-    """E pairs of one grain's poles with spots that neither it nor a stronger grain holds."""
+    """E pairs of a grain's pole with a spot that neither it nor a stronger grain holds."""
 
+    grain: np.ndarray  # (E,)
     spot: np.ndarray  # (E,)
     kind: np.ndarray  # (E,) the class of the pole
     density: np.ndarray  # (widths, E) per steradian, of one echo
@@ -99,12 +102,6 @@ def _all_directions(phase: Phase, d_min_A: float) -> Poles:
     return list_poles(bare, (0.0, 1e9), finest_A)
 
 
-def _keys(poles: Poles, lit: Reflections) -> np.ndarray:
-    """The same for one pole on one view, in any list of poles."""
-    hkl, view = poles.hkl.take(lit.pole, 0), lit.view_index.astype(np.int64)
-    return ((view * 2**12 + hkl[:, 0]) * 2**11 + hkl[:, 1]) * 2**11 + hkl[:, 2]
-
-
 def _steps(widest_A: float, spacing_A: np.ndarray) -> np.ndarray:
     return (STEPS_PER_OCTAVE * np.log2(widest_A / spacing_A)).astype(int).clip(0, STEPS - 1)
 
@@ -116,43 +113,61 @@ def _unlisted_classes(phase: Phase, d_min_A: float) -> np.ndarray:
     return UNLISTED * STEPS + _steps(spacing_A[0], spacing_A)
 
 
-def _near(scene: Scene, known: Holders, n: int, wanted: np.ndarray) -> _Near:
-    """For grain n, and the classes marked in `wanted` (CLASSES,)."""
-    phase, grain = known.grains.phase[n], known.grains[n : n + 1]
-    poles, matrix, position_mm = (
-        known.poles[phase],
-        normal_maps(grain)[0],
-        triple(grain.position_mm[0]),
-    )
-    listed = visible(scene.views, poles, matrix, position_mm)
-    rays = rays_of_one(poles, listed)
-    kind = DISPLACED * STEPS + _steps(poles.spacing_A.max(), listed.spacing_A)
-    if wanted[UNLISTED * STEPS :].any():
-        every = _all_directions(scene.setup.phases[phase], poles.d_min_A)
-        kind_of = _unlisted_classes(scene.setup.phases[phase], poles.d_min_A)
-        every = every.strongest(int(np.searchsorted(kind_of, np.flatnonzero(wanted)[-1], "right")))
-        lit = visible(scene.views, every, matrix, position_mm)
-        keys, of_listed = _keys(every, lit), np.sort(np.append(_keys(poles, listed), 2**62))
-        is_listed = of_listed[of_listed.searchsorted(keys)] == keys
-        new = wanted[kind_of[lit.pole]] & ~is_listed
-        normal = np.concatenate([rays.normal, every.normal.take(lit.pole[new], 0)])
-        view = np.concatenate([rays.view, lit.view_index[new]])
-        rays = Rays(np.zeros_like(view), view, normal)
-        kind = np.concatenate([kind, kind_of[lit.pole[new]]])
+@lru_cache(16)
+def _rows_by_hkl(phase: Phase, d_min_A: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rising keys of `_all_directions`, and their rows. One more stands for any other pole."""
+    keys = np.append(_all_directions(phase, d_min_A).hkl @ DIGITS, np.iinfo(np.int64).max)
+    return np.sort(keys), np.argsort(keys)
 
-    widths_rad = known.noise_rad[n] * np.array(WIDTHS)[:, None]
-    place = place_of_one(matrix, position_mm, REACH * float(widths_rad.max()))
-    pairs = pair_up(scene.views, scene.grid, scene.everything, rays, place, NEIGHBOURS)
+
+def _rays(
+    scene: Scene, poles: Poles, phase: Phase, places: Places, wanted: np.ndarray
+) -> tuple[Rays, np.ndarray]:
+    """Those that the model lists, then others of the `wanted` classes. Also each one's class."""
+
+    def traced(table: Poles) -> tuple[np.ndarray, Reflections]:
+        first, lit = visible_of_many(scene.views, table, places.matrix, places.position_mm)
+        return np.arange(len(first) - 1, dtype=np.int32).repeat(np.diff(first)), lit
+
+    grain, listed = traced(poles)
+    rays = Rays(grain, listed.view_index, poles.normal.take(listed.pole, 0))
+    kind = DISPLACED * STEPS + _steps(poles.spacing_A.max(), listed.spacing_A)
+    if not wanted[UNLISTED * STEPS :].any():
+        return rays, kind
+    every, kind_of = _all_directions(phase, poles.d_min_A), _unlisted_classes(phase, poles.d_min_A)
+    keys, rows = _rows_by_hkl(phase, poles.d_min_A)
+    own_keys = poles.hkl.take(listed.pole, 0) @ DIGITS
+    at = keys.searchsorted(own_keys)
+    is_listed = np.zeros((len(places.matrix), len(scene.views.live), len(keys)), bool)
+    is_listed[grain, listed.view_index, np.where(keys[at] == own_keys, rows[at], -1)] = True
+    finest = int(np.searchsorted(kind_of, np.flatnonzero(wanted)[-1], "right"))
+    grain, lit = traced(every.strongest(finest))
+    new = np.flatnonzero(wanted[kind_of[lit.pole]] & ~is_listed[grain, lit.view_index, lit.pole])
+    pole = lit.pole.take(new)
+    more = Rays(grain.take(new), lit.view_index.take(new), every.normal.take(pole, 0))
+    rays = Rays(*map(np.concatenate, zip(rays, more, strict=True)))
+    return rays, np.concatenate([kind, kind_of.take(pole)])
+
+
+def _near(scene: Scene, known: Holders, wanted: np.ndarray, batch: np.ndarray) -> _Near:
+    """For a `batch` of grains of one phase, and the classes marked in `wanted` (CLASSES,)."""
+    grains, reach_rad = known.grains[batch], REACH * max(WIDTHS) * known.noise_rad[batch]
+    places = Places(normal_maps(grains), grains.position_mm.astype(float), reach_rad)
+    phase = grains.phase[0]
+    rays, kind = _rays(scene, known.poles[phase], scene.setup.phases[phase], places, wanted)
+    pairs = pair_up(scene.views, scene.grid, scene.everything, rays, places, NEIGHBOURS)
     ray, holder = np.arange(len(kind)).repeat(np.diff(pairs.first)), known.holder[pairs.spot]
-    kind[ray[(holder == n) & (ray < len(listed.pole))]] %= STEPS  # a REPEAT
+    grain = batch[rays.grain[ray]]
+    kind[ray[(holder == grain) & (kind[ray] < UNLISTED * STEPS)]] %= STEPS  # a REPEAT
     squares, is_open = np.square(pairs.offset).sum(1), np.ones(len(kind), bool)
-    is_near = squares < (HIDDEN * known.noise_rad[n]) ** 2
-    is_open[ray[is_near & (holder >= 0) & (holder != n)]] = False
-    is_weaker = (holder < 0) | (known.rank[holder] > known.rank[n])
+    is_near = squares < (HIDDEN * known.noise_rad[grain]) ** 2
+    is_open[ray[is_near & (holder >= 0) & (holder != grain)]] = False
+    is_weaker = (holder < 0) | (known.rank[holder] > known.rank[grain])
     rows = np.flatnonzero(is_weaker & wanted[kind[ray]])
+    widths_rad = np.outer(WIDTHS, known.noise_rad[grain[rows]])
     density = np.exp(-0.5 * squares[rows] / widths_rad**2) / (2 * math.pi * widths_rad**2)
     teaches, open_poles = (holder < 0) & is_open[ray], np.bincount(kind[is_open], minlength=CLASSES)
-    return _Near(pairs.spot[rows], kind[ray[rows]], density, teaches[rows], open_poles)
+    return _Near(grain[rows], pairs.spot[rows], kind[ray[rows]], density, teaches[rows], open_poles)
 
 
 def _rates(near: Sequence[_Near], clutter: np.ndarray) -> np.ndarray:
@@ -182,17 +197,24 @@ def _rates(near: Sequence[_Near], clutter: np.ndarray) -> np.ndarray:
 
 
 def find_echoes(scene: Scene, known: Holders) -> Echoes:
-    by_rank, phases = np.argsort(known.rank), scene.setup.phases
-    spacings_A = [each.d_min_A for each in known.poles]
-    directions = (_all_directions(phases[n], spacings_A[n]) for n in known.grains.phase[by_rank])
-    trials = np.cumsum([len(each.hkl) for each in directions])
-    teachers = by_rank[: trials.searchsorted(MOST_TRIALS / scene.views.live.sum()) + 1]
-    near = list(thread_map(partial(_near, scene, known, wanted=np.ones(CLASSES, bool)), teachers))
+    by_rank, phase = np.argsort(known.rank), known.grains.phase
+    trials = {
+        n: len(_all_directions(scene.setup.phases[n], known.poles[n].d_min_A).hkl)
+        * int(scene.views.live.sum())
+        for n in np.unique(phase).tolist()
+    }
+
+    def batches(grains: np.ndarray) -> Iterator[np.ndarray]:
+        for n, of_one in trials.items():
+            mine, size = grains[phase[grains] == n], BATCH_TRIALS // (of_one + 1) + 1
+            yield from (mine[begin : begin + size] for begin in range(0, len(mine), size))
+
+    so_far = np.cumsum([trials[n] for n in phase[by_rank].tolist()])
+    teachers, others = np.split(by_rank, [so_far.searchsorted(MOST_TRIALS) + 1])
+    near = list(thread_map(partial(_near, scene, known, np.ones(CLASSES, bool)), batches(teachers)))
     rates = _rates(near, scene.density(1.0 * (known.holder < 0)))
-    wanted = rates.sum(0) > 0
-    if wanted.any():
-        near += thread_map(partial(_near, scene, known, wanted=wanted), by_rank[len(near) :])
-    grain = by_rank[: len(near)].repeat([len(each.spot) for each in near])
-    spot, kind = (np.concatenate([each[column] for each in near]) for column in (0, 1))
+    if (wanted := rates.sum(0) > 0).any():
+        near += thread_map(partial(_near, scene, known, wanted), batches(others))
+    grain, spot, kind = (np.concatenate([each[column] for each in near]) for column in range(3))
     density = np.concatenate([(each.density * rates[:, each.kind]).sum(0) for each in near])
     return Echoes(*(column[density > 0] for column in (grain, spot, kind, density)))
