@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from copy import copy
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +28,11 @@ def _curve(share: np.ndarray, knots: int) -> sparse.csr_array:
 
 def _middles(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count
+
+
+@cache
+def _even_curve(classes: int, knots: int) -> sparse.csr_array:
+    return _curve(_middles(classes), knots)
 
 
 def _within_range(values: np.ndarray) -> np.ndarray:
@@ -74,7 +80,7 @@ class Factors:
     ) -> None:
         """`counts` has the number of classes of the place's factors, and of "grain". Extinction
         is any curve over the structure factors."""
-        self._table, self._band_A, self.parameters = table, band_A, 0.0
+        self.table, self._band_A, self.parameters = table, band_A, 0.0
         is_known = np.isfinite(table.log_strength)
         counts = {"blend": BLENDS**2, **counts}
         strength = _within_range(table.log_strength) * (1 if has_extinction else np.nan)
@@ -82,10 +88,10 @@ class Factors:
             "spacing": ("family", _curve(_within_range(1 / table.spacing_A), CURVE_KNOTS)),
             "extinction": ("family", _curve(strength, CURVE_KNOTS)),
             "family": ("family", sparse.diags_array(1.0 * ~is_known).tocsr()),
-            "spectrum": ("wavelength", _curve(_middles(WAVELENGTHS), CURVE_KNOTS)),
-            "lines": ("wavelength", _curve(_middles(WAVELENGTHS), LINE_KNOTS)),
-            "angle": ("angle", _curve(_middles(ANGLES), 2 * CURVE_KNOTS)),
-        } | {name: (name, sparse.eye_array(count).tocsr()) for name, count in counts.items()}
+            "spectrum": ("wavelength", _even_curve(WAVELENGTHS, CURVE_KNOTS)),
+            "lines": ("wavelength", _even_curve(WAVELENGTHS, LINE_KNOTS)),
+            "angle": ("angle", _even_curve(ANGLES, 2 * CURVE_KNOTS)),
+        } | {name: (name, sparse.eye_array(count, format="csr")) for name, count in counts.items()}
         self._names = list(terms)
         self._term = np.repeat(np.arange(len(terms)), [each.shape[1] for _, each in terms.values()])
         self._values = np.zeros(len(self._term))
@@ -122,7 +128,7 @@ class Factors:
         factors = {
             name: learnt[rows] + self._known.get(name, 0.0) for name, rows in self._classes.items()
         }
-        return Brightness(self._table, self._band_A, factors)
+        return Brightness(self.table, self._band_A, factors)
 
     def for_grains(self, count: int) -> Factors:
         """A copy, for another number of grains. Their term is the last."""

@@ -15,13 +15,14 @@ from torch import Tensor
 from laueot.matching.neighbours import MAX_NEIGHBOURS, Places, Rays, pair_up
 from laueot.matching.scene import Scene
 from laueot.model.crystal import Poles
-from laueot.model.forward import triple, visible
+from laueot.model.forward import Reflections, Views, visible_of_many
 from laueot.model.tables import Grains, normal_maps
 from laueot.runtime.errors import InputError
 from laueot.runtime.workers import thread_map, thread_map_batched
 from laueot.transport.plan import Edges
 
 PIN_REACH_RAD = math.radians(5)
+BATCH_RAYS = 200_000  # poles times views times grains, that are traced at once
 BLOCK_SPOTS = 2**16  # a value for each, and their places, fit a core's own cache
 
 
@@ -133,6 +134,37 @@ def check_device(device: str) -> None:
         ) from None
 
 
+def _in_slots(
+    views: Views, poles: Sequence[Poles], phase: np.ndarray, places: Places
+) -> Reflections:
+    """The model spots of N grains, with (N, K) in place of (K,). Padding has order 0."""
+    batches: list[np.ndarray] = []
+    for index, of_phase in enumerate(poles):
+        mine = np.flatnonzero(phase == index)
+        size = BATCH_RAYS // (len(of_phase.hkl) * len(views.live) + 1) + 1
+        batches += (mine[begin : begin + size] for begin in range(0, len(mine), size))
+
+    def trace(rows: np.ndarray) -> tuple[np.ndarray, Reflections]:
+        table = poles[phase[rows[0]]]
+        first, lit = visible_of_many(views, table, places.matrix[rows], places.position_mm[rows])
+        return np.diff(first), lit
+
+    traced = list(thread_map(trace, batches))
+    shape = len(phase), max((int(counts.max()) for counts, _ in traced), default=0) or 1
+    view, pole, order = np.zeros((3, *shape), np.int32)
+    spacing_A, wavelength_A = np.ones((2, *shape), np.float32)
+    tables = Reflections(
+        view, pole, order, np.zeros((*shape, 2), np.float32), spacing_A, wavelength_A
+    )
+    for rows, (counts, lit) in zip(batches, traced, strict=True):
+        for n, end, count in zip(
+            rows.tolist(), counts.cumsum().tolist(), counts.tolist(), strict=True
+        ):
+            for table, column in zip(tables, lit, strict=True):
+                table[n, :count] = column[end - count : end]
+    return tables
+
+
 def _blocks(scene: Scene, view: np.ndarray, real: np.ndarray) -> list[np.ndarray]:
     """The real slots, in groups of whole views. No two groups can share a spot."""
     first_spot = scene.grid.first[: -1 : scene.grid.lines * scene.grid.cells]
@@ -200,21 +232,10 @@ def link(
     margin_mm = 0.7 * float(np.median(reaches)) * scene.distance_mm if count and margin else 0.0
     extent_mm = np.maximum(scene.views.extent_mm + margin_mm * np.array([1, 1, -1]), 0)
     widened = scene.views._replace(extent_mm=extent_mm)
-    lit = thread_map_batched(
-        lambda n: visible(
-            widened, poles[grains.phase[n]], places.matrix[n], triple(places.position_mm[n])
-        ),
-        count,
+    view, pole, order, offset_mm, spacing_A, wavelength_A = _in_slots(
+        widened, poles, grains.phase, places
     )
-    slots = max((len(of_grain.pole) for of_grain in lit), default=0) or 1
-    view, pole, order = np.zeros((3, count, slots), np.int32)
-    offset_mm = np.zeros((count, slots, 2), np.float32)
-    spacing_A, wavelength_A = np.ones((2, count, slots), np.float32)
-    for n, mine in enumerate(lit):
-        for table, column in zip(
-            (view, pole, order, offset_mm, spacing_A, wavelength_A), mine, strict=True
-        ):
-            table[n, : len(column)] = column
+    slots = view.shape[1]
     jacobian = np.zeros((2, count, 6, slots), np.float32)
     normals, first_pole = _all_normals(poles)
     free = np.ones(len(scene), bool)

@@ -129,7 +129,7 @@ class Intensities:
     def sample(self, slots: np.ndarray) -> Sample:
         assert self.factors
         graph = self.graph
-        first_pole = self.factors.brightness.reflectivity.first_pole[graph.grains.phase]
+        first_pole = self.factors.table.first_pole[graph.grains.phase]
         return Sample(
             graph.pole.take(slots) + first_pole.take(slots // graph.shape[1]),
             np.abs(graph.order.take(slots)),
