@@ -18,6 +18,8 @@ STRIPS, STRIP_ROWS = 8, 32  # that are searched for steps
 STEP_SIGMAS = 6
 NOISELESS = 3e-4  # of the highest pixel: stands in for the noise of a frame that has none
 STEP_REACH_PX = 2  # to either side
+CLIPPED_AWAY = 1.03  # makes up for what clipping takes from the deviation of differences
+ROOT_2 = math.sqrt(2)
 
 
 class Background(NamedTuple):
@@ -40,105 +42,138 @@ def by_block(blocks: np.ndarray, pixel: np.ndarray, block: float) -> np.ndarray:
     return blocks[tuple(index.T)].astype(float)
 
 
-@kernel
-def block_statistics(
-    image: np.ndarray, block: int, valid: np.ndarray, sloping: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each block's level and standard deviation, with spots clipped away. NaN where it is dead.
+def by_column(blocks: np.ndarray, block: int, cols: int) -> np.ndarray:
+    """(rows of blocks, `cols`) the blocks' values along each of their rows."""
+    return blocks.take(np.arange(cols) // block, 1)
 
-    Only the pixels at which the image `valid` is not NaN count. If the level may be `sloping`,
-    the deviation is taken from the differences between pixels.
+
+def higher_than(image: np.ndarray, blocks: np.ndarray, block: int) -> np.ndarray:
+    """(P,) the flat indices of the pixels that exceed the value of their block."""
+    is_higher = np.empty(image.shape, bool)
+    for a, bar in enumerate(by_column(blocks, block, image.shape[1])):
+        rows = slice(a * block, (a + 1) * block)
+        np.greater(image[rows], bar, out=is_higher[rows])
+    return np.flatnonzero(is_higher)
+
+
+def block_statistics(image: np.ndarray, block: int, sloping: bool) -> np.ndarray:
+    """(2, rows, columns) each block's level and standard deviation, with spots clipped away. NaN
+    where it is dead.
+
+    If the level may be `sloping`, the deviation is taken from the differences between pixels.
     """
-    rows, cols = -(-image.shape[0] // block), -(-image.shape[1] // block)
-    level, spread = np.full((rows, cols), np.nan), np.full((rows, cols), np.nan)
     stride = max(block // SAMPLES, 1)
-    values = np.empty((block // stride + 1) ** 2, np.float32)
-    for a in range(rows):
-        for b in range(cols):
-            # The last block moves inwards, so that it is as full as the others.
-            top, left = (
-                max(min(a * block, image.shape[0] - block), 0),
-                max(min(b * block, image.shape[1] - block), 0),
-            )
+    # The last block moves inwards, so that it is as full as the others.
+    rows, cols = (
+        np.arange(0, size, block).clip(0, max(size - block, 0))[:, None]
+        + np.arange(stride // 2, min(block, size), stride)
+        for size in image.shape
+    )
+    found = np.full((2, len(rows), len(cols), 2), np.nan)
+    values = np.empty(rows.shape[1] * cols.shape[1], np.float32)
+    _measure_blocks(image, rows, cols, values, found[: 1 + sloping])
+    (level, spread), (_, of_differences) = found.transpose(0, 3, 1, 2)
+    return np.array([level, np.fmin(spread, CLIPPED_AWAY * of_differences)])
+
+
+@kernel
+def _measure_blocks(
+    image: np.ndarray, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, found: np.ndarray
+) -> None:
+    """Fill in `found` (1 or 2, A, B, 2): the mean and standard deviation of the pixels at `rows`
+    (A, n) and `cols` (B, m), and then of their differences. `values` (n m,) is room to work in."""
+    for a in range(len(rows)):
+        for b in range(len(cols)):
             count = 0
-            for i in range(top + stride // 2, min(top + block, image.shape[0]), stride):
-                for j in range(left + stride // 2, min(left + block, image.shape[1]), stride):
-                    values[count] = image[i, j]
-                    count += not math.isnan(valid[i, j])
-            if count >= SAMPLES:
-                level[a, b], spread[a, b] = _clipped(values[:count])
-                for k in range(count - 1 if sloping else 0):
-                    values[k] = (values[k] - values[k + 1]) / math.sqrt(2)
-                if sloping:
-                    spread[a, b] = min(_clipped(values[: count - 1])[1] * 1.03, spread[a, b])
-    return level, spread
+            for i in range(rows.shape[1]):
+                for j in range(cols.shape[1]):
+                    values[count] = value = image[rows[a, i], cols[b, j]]
+                    count += not math.isnan(value)
+            if count < SAMPLES:
+                continue
+            for order in range(len(found)):
+                found[order, a, b, 0], found[order, a, b, 1] = _clipped(values, count - order)
+                for k in range(count - 1):
+                    values[k] = (values[k] - values[k + 1]) / ROOT_2
 
 
 @inner
-def _clipped(values: np.ndarray) -> tuple[float, float]:
-    """Mean and standard deviation, clipped until they settle. A median would be biased at few
-    counts."""
-    mean, width, kept = np.float64(values[0]), np.inf, -1
+def _clipped(values: np.ndarray, length: int) -> tuple[float, float]:
+    """Mean and standard deviation of the first `length`, clipped until they settle. A median would
+    be biased at few counts."""
+    mean, width, kept = np.float64(values[0]), np.inf, -1.0
     for _ in range(12):
-        count, total, square = 0, 0.0, 0.0
-        for k in range(len(values)):
+        count = total = square = 0.0
+        for k in range(length):
             offset = values[k] - mean
-            inside = abs(offset) <= 3 * width
-            count, total, square = (
-                count + inside,
-                total + inside * offset,
-                square + inside * offset**2,
-            )
-        variance = square / count - (total / count) ** 2
+            inside = 1.0 if abs(offset) <= 3 * width else 0.0
+            count += inside
+            total += inside * offset
+            square += inside * offset * offset
+        shift = total / count
+        variance = square / count - shift * shift
         if count == kept or (variance <= 1e-12 * square and kept > 0):
             break
-        mean, width, kept = mean + total / count, math.sqrt(max(variance, 0)), count
+        mean, width, kept = mean + shift, math.sqrt(max(variance, 0.0)), count
     return mean, width
 
 
 def fill(blocks: np.ndarray) -> np.ndarray:
     """Give each dead block the value of the nearest live one."""
-    nearest = ndimage.distance_transform_edt(
-        np.isnan(blocks), return_distances=False, return_indices=True
-    )
-    return np.nan_to_num(blocks[tuple(nearest)]).astype(np.float32)
+    if (is_dead := np.isnan(blocks)).any():
+        nearest = ndimage.distance_transform_edt(
+            is_dead, return_distances=False, return_indices=True
+        )
+        blocks = np.nan_to_num(blocks[tuple(nearest)])
+    return blocks.astype(np.float32)
+
+
+def _median_of_nine(blocks: np.ndarray) -> np.ndarray:
+    """scipy's `median_filter(blocks, 3)`, several times faster."""
+    wider, (rows, cols) = np.pad(blocks, 1, "edge"), blocks.shape
+    patches = [wider[i : i + rows, j : j + cols] for i, j in product(range(3), repeat=2)]
+    return np.sort(np.stack(patches, -1))[..., 4]
 
 
 def settle(blocks: np.ndarray) -> np.ndarray:
     """`fill`, and cap the blocks that a large spot has raised. Slopes stay as they are."""
     blocks = np.pad(fill(blocks), 2, "reflect", reflect_type="odd")
-    capped = ndimage.median_filter(blocks, 3)
+    capped = _median_of_nine(blocks)
     # The top of a halo is given back, as far as the blocks around it bulge too.
     bulge = np.maximum(capped - ndimage.uniform_filter(capped, 5), 0)
     return (capped + np.clip(blocks - capped, 0, bulge))[2:-2, 2:-2].copy()
 
 
-@kernel
 def subtract_blocks(image: np.ndarray, level: np.ndarray, block: int) -> None:
     """Take away the bilinear surface through the blocks' centres, in place."""
-    rows, cols = level.shape
-    across = np.empty((rows, image.shape[1]), np.float32)
-    for j in range(image.shape[1]):
-        b, share = _between(j, block, cols)
-        for a in range(rows):
-            across[a, j] = level[a, b] * (1 - share) + level[a, min(b + 1, cols - 1)] * share
-    for i in range(image.shape[0]):
-        a, share = _between(i, block, rows)
-        line, above, below = image[i], across[a], across[min(a + 1, rows - 1)]
-        for j in range(len(line)):
-            line[j] -= above[j] + np.float32(share) * (below[j] - above[j])
+    level = np.pad(level, (0, 1), "edge")  # so that even a single block has a next one
+    (above, down), (left, across) = (_between(size, block) for size in image.shape)
+    lines = level.take(left, 1) * (1 - across) + level.take(left + 1, 1) * across
+    _subtract_lines(image, lines, above, down)
 
 
-@inner
-def _between(pixel: int, block: int, blocks: int) -> tuple[int, float]:
-    place = (pixel + 0.5) / block - 0.5
-    first = max(min(int(place), blocks - 2), 0)
-    return first, place - first
+def _between(size: int, block: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `size` pixels: a block, and the share of the way from its centre to the next."""
+    place = (np.arange(size) + 0.5) / block - 0.5
+    first = place.astype(int).clip(0, max(-(-size // block) - 2, 0))
+    return first, (place - first).astype(np.float32)
+
+
+@kernel
+def _subtract_lines(
+    image: np.ndarray, lines: np.ndarray, above: np.ndarray, down: np.ndarray
+) -> None:
+    for i in range(len(image)):
+        a, share = above[i], down[i]
+        for j in range(image.shape[1]):
+            image[i, j] -= lines[a, j] + share * (lines[a + 1, j] - lines[a, j])
 
 
 def _running_median(lines: np.ndarray, size: int) -> np.ndarray:
-    """Along each line. scipy is many times faster on one line than on all at once."""
-    return np.array([ndimage.median_filter(line, size, mode="nearest") for line in lines])
+    """Along each line. They are laid end to end, because scipy is many times faster on one."""
+    reach = size // 2
+    longer = np.pad(lines, ((0, 0), (reach, reach)), "edge")
+    return ndimage.median_filter(longer.ravel(), size).reshape(longer.shape)[:, reach:-reach]
 
 
 def _under_large_spots(level: np.ndarray, spread: np.ndarray) -> None:
@@ -147,40 +182,53 @@ def _under_large_spots(level: np.ndarray, spread: np.ndarray) -> None:
     A spot ends, and the background lies level around it. A halo goes on falling.
     """
     reach = 2 * LARGEST_SPOT_BLOCKS
-    known, error = fill(level), fill(spread) / SAMPLES
+    known, error = fill(level), np.median(fill(spread)) / SAMPLES
     rise = known - _running_median(_running_median(known, reach + 1).T, reach + 1).T
-    is_top = (rise == ndimage.maximum_filter(rise, 3)) & (rise > 2 * FOOT * np.median(error))
+    is_top = (rise == ndimage.maximum_filter(rise, 3)) & (rise > 2 * FOOT * error)
     # One that raises few blocks is left to `settle`.
-    is_top &= ndimage.median_filter(rise, 3) > 2 * np.median(error)
-    for i, j in np.argwhere(is_top):
+    is_top &= _median_of_nine(rise) > 2 * error
+    down, across = np.mgrid[-reach : reach + 1, -reach : reach + 1]
+    all_distances, all_terms = np.hypot(down, across), np.stack([down * 0 + 1.0, down, across], -1)
+    for i, j in np.argwhere(is_top).tolist():
         box = np.s_[max(i - reach, 0) : i + reach + 1, max(j - reach, 0) : j + reach + 1]
-        down, across = np.indices(level[box].shape) - np.minimum([i, j], reach)[:, None, None]
-        distance, terms = np.hypot(down, across), np.stack([down**0, down, across], -1)
+        on_frame = np.s_[
+            max(reach - i, 0) : reach + len(level) - i,
+            max(reach - j, 0) : reach + level.shape[1] - j,
+        ]
+        distance, terms, near = all_distances[on_frame], all_terms[on_frame], level[box]
         for radius in range(2, LARGEST_SPOT_BLOCKS + 1):
-            around = (distance > radius) & (distance <= 2 * radius) & np.isfinite(level[box])
-            if around.sum() < 4 * radius**2:
+            around = (distance > radius) & (distance <= 2 * radius) & np.isfinite(near)
+            of_ring, values = terms[around], near[around]
+            if len(values) < 4 * radius**2:
                 break
-            plane = terms @ np.linalg.lstsq(terms[around], level[box][around])[0]
-            off = (level[box] - plane)[around]
-            plane += np.median(off)
-            roughness = np.subtract(*np.quantile(off, [0.85, 0.15])) + np.median(error)
-            if known[i, j] - plane[distance == 0] > FOOT * roughness:
+            plane = np.linalg.lstsq(of_ring, values)[0]
+            low, middle, high = _quantiles(values - of_ring @ plane, [0.15, 0.5, 0.85])
+            if known[i, j] - plane[0] - middle > FOOT * (high - low + error):
                 inside = distance <= radius + 0.5
-                level[box][inside] = plane[inside]
+                near[inside] = terms[inside] @ plane + middle
                 spread[box][inside] = np.median(spread[box][around])
                 break
 
 
-def _steps(image: np.ndarray) -> list[int]:
-    """The columns at which the level jumps all along one half of the frame, as it does between
-    two amplifiers."""
-    (rows, cols), reach = image.shape, STEP_REACH_PX
+def _quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
+    """`np.quantile`, several times faster on few values."""
+    ranks = np.arange(len(values))
+    return np.interp(np.multiply(shares, ranks[-1]), ranks, np.sort(values))
+
+
+def _steps(image: np.ndarray, axis: int) -> list[int]:
+    """The places along an axis at which the level jumps all across one half of the frame, as it
+    does between two amplifiers."""
+    rows, cols, reach = image.shape[1 - axis], image.shape[axis], STEP_REACH_PX
     if min(rows, cols) < STRIPS * SAMPLES:
         return []
-    lines = image[np.linspace(0, rows - 1, min(STRIPS * STRIP_ROWS, rows // 8 * 8)).astype(int)]
-    rise = np.nan_to_num(lines[:, 2 * reach :] - lines[:, : -2 * reach])
-    limit = np.quantile(np.abs(rise[:, ::7]), 0.95)
-    rise = rise.clip(-limit, limit).reshape(STRIPS, -1, rise.shape[1]).mean(1)
+    chosen = np.linspace(0, rows - 1, min(STRIPS * STRIP_ROWS, rows // 8 * 8)).astype(int)
+    lines = np.moveaxis(image.take(chosen, 1 - axis), axis, 1)
+    rise = lines[:, 2 * reach :] - lines[:, : -2 * reach]
+    rise[np.isnan(rise)] = 0
+    sizes = np.sort(np.abs(rise[:, ::7]), None)
+    limit = sizes[round(0.95 * (len(sizes) - 1))]
+    rise = rise.clip(-limit, limit, out=rise).reshape(STRIPS, -1, rise.shape[1]).mean(1)
     rise -= _running_median(rise, 16 * reach + 1)  # the slope of the background
     halves = ndimage.uniform_filter1d(rise, 2 * reach).reshape(2, STRIPS // 2, -1)
     mean = halves.mean(1)
@@ -197,7 +245,7 @@ def _steps(image: np.ndarray) -> list[int]:
 
 def _flatten_tile(tile: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]:
     """Take the background from `tile`, in place. Returns its level and noise by block."""
-    level, noise = block_statistics(tile, block, tile, True)
+    level, noise = block_statistics(tile, block, sloping=True)
     _under_large_spots(level, noise)
     level, noise = settle(level), np.maximum(settle(noise), 0)
     subtract_blocks(tile, level, block)
@@ -206,7 +254,7 @@ def _flatten_tile(tile: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]
 
 def flatten(image: np.ndarray, block: int) -> Background:
     """Take the background from `image`, in place: each read-out tile has its own."""
-    row_edges, col_edges = ([0, *_steps(each), each.shape[1]] for each in (image.T, image))
+    row_edges, col_edges = ([0, *_steps(image, axis), image.shape[axis]] for axis in (0, 1))
     blocks = np.zeros((2, *(-(-size // block) for size in image.shape)), np.float32)
     for (top, bottom), (left, right) in product(pairwise(row_edges), pairwise(col_edges)):
         tile = np.ascontiguousarray(image[top:bottom, left:right])
@@ -217,7 +265,7 @@ def flatten(image: np.ndarray, block: int) -> Background:
         part = blocks[:, top // block : -(-bottom // block), left // block : -(-right // block)]
         part[:] = np.pad(of_tile, [(0, n) for n in np.subtract(part.shape, of_tile.shape)], "edge")
     level, noise = np.median(blocks, (1, 2)).tolist()
-    top = float(np.fmax.reduce(image[::2, ::2], axis=None, initial=1e-30))
+    top = float(np.fmax.reduce(image[::2], axis=None, initial=1e-30))
     least = NOISELESS * top if noise < np.finfo(np.float32).eps * top else noise / 10
     blocks[1] = np.maximum(blocks[1], least)
     # As if the background were counted, like the spots. An offset makes this too small.

@@ -10,10 +10,12 @@ from napari_laueot.detection.profiles import (
     HEIGHT,
     ROW,
     as_profiles,
+    assess,
     cell_px,
     improve,
     paint,
     pixels_about,
+    residuals,
     second_moments_px2,
     sigmas_apart,
     widths_px,
@@ -35,9 +37,9 @@ def _misfit(residual: np.ndarray) -> float:
 
 
 def _are_two_spots(pair: np.ndarray, width_px: float) -> bool:
-    gap = sigmas_apart(pair, pair[::-1][:, [ROW, COL]])
-    unusual = np.abs(np.log(widths_px(pair) / width_px))
-    return bool(gap.min() > MIN_GAP and unusual.max() < np.log(MAX_WIDTH_RATIO))
+    ratios = (widths_px(pair) / width_px).tolist()
+    are_usual = all(1 / MAX_WIDTH_RATIO < ratio < MAX_WIDTH_RATIO for ratio in ratios)
+    return are_usual and bool(sigmas_apart(pair, pair[::-1, :HEIGHT]).min() > MIN_GAP)
 
 
 def _halves(ones: np.ndarray, rest: np.ndarray, width_px: float) -> np.ndarray:
@@ -67,13 +69,16 @@ def _split(
     """Two profiles (2, 6) and their reports, if they are far better than `one` (1, 6)."""
     pair, cell = guess.copy(), cell_px(guess[0])
     pixels = pixels_about(image, np.concatenate([one, pair]), cell)
-    _, residual, reports = improve(pixels, pair, guess, noise / cell, EVEN, MAX_STEPS)
+    fit = improve(pixels, pair, guess, noise / cell, EVEN, MAX_STEPS)[1:]
     if not _are_two_spots(pair, width_px):
         return None
-    before = _misfit(improve(pixels, one.copy(), one, noise / cell, EVEN, MAX_STEPS)[1])
-    after = _misfit(residual)
+    as_one = improve(pixels, one.copy(), one, noise / cell, EVEN, MAX_STEPS)[1:]
+    residual = residuals(*fit)
+    before, after = _misfit(residuals(*as_one)), _misfit(residual)
     by_chance = 2 * np.sqrt(np.square(residual[1:] * residual[:-1]).sum())
     if before - after > MIN_GAIN * residual.var() and after < MAX_MISFIT * before + by_chance:
+        reports = np.empty((2, 5))
+        assess(*fit, reports)
         return pair, reports
     return None
 

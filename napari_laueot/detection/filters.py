@@ -14,63 +14,73 @@ from napari_laueot.detection.background import SAMPLES, Background, block_statis
 FILTER_CELLS = 1.4  # a frame is binned for as long as the filter stays this wide
 MAX_CORRELATION = 6  # more noise than this times that of white noise is spots
 AROUND_WIDTHS = 3.5  # a filtered spot has fallen to a twentieth at this distance
+ZERO = np.float32(0)
 
 
 @inner
 def _known(value: float) -> float:
-    return np.float32(0) if math.isnan(value) else value  # type: ignore[return-value]
+    return ZERO if math.isnan(value) else value  # type: ignore[return-value]
 
 
 def blur(image: np.ndarray, width_px: float) -> np.ndarray:
     """A Gaussian filter that reads NaN as 0. Several times faster than scipy's, in float32."""
     weight = np.exp(-0.5 * (np.arange(int(3 * width_px + 0.5) + 1) / width_px) ** 2)
     weight[0] /= 2  # the middle is taken from both sides
-    result = np.zeros(image.shape, np.float32)
-    _convolve(image, (weight / weight.sum() / 2).astype(np.float32), result)
+    weight = (weight / weight.sum() / 2).astype(np.float32)
+    result = np.empty(image.shape, np.float32)
+    lines = np.zeros((2 * len(weight), image.shape[1] + 2 * len(weight)), np.float32)
+    _convolve(image, weight, lines, result)
     return result
 
 
 @kernel
-def _convolve(image: np.ndarray, weight: np.ndarray, result: np.ndarray) -> None:
-    """Along both axes. `weight[k]` is for the pixels at k before and k after."""
-    (rows, cols), reach = image.shape, len(weight)
-    line, beyond = np.zeros(cols + 2 * reach, np.float32), np.zeros(cols, np.float32)
-    middle = line[reach : reach + cols]
-    for i in range(rows):
+def _convolve(image: np.ndarray, weight: np.ndarray, lines: np.ndarray, result: np.ndarray) -> None:
+    """Along both axes. `weight[k]` is for the pixels at k before and k after.
+
+    `lines` begins as zeros. Its last is for the sum down the columns, between margins, and the
+    others take turns to hold the rows that are within reach. An unsigned index cannot count from
+    the end, which lets its loop be vectorised.
+    """
+    (rows, cols), reach, last = image.shape, len(weight) - 1, len(lines) - 1
+    for i in range(-reach, rows):
+        newest = (i + reach) % last
         for j in range(cols):
-            middle[j] = 0
-        for k in range(reach):
-            before, after = (
-                image[i - k] if i >= k else beyond,
-                image[i + k] if i + k < rows else beyond,
-            )
+            lines[newest, j] = _known(image[i + reach, j]) if i + reach < rows else ZERO
+        if i < 0:
+            continue
+        for j in range(cols):
+            lines[last, np.uint64(reach + j)] = result[i, j] = ZERO
+        for k in range(reach + 1):
+            before, after, factor = (i - k) % last, (i + k) % last, weight[k]
+            for j in range(cols):
+                lines[last, np.uint64(reach + j)] += factor * (lines[before, j] + lines[after, j])
+        for k in range(reach + 1):
             factor = weight[k]
             for j in range(cols):
-                middle[j] += factor * (_known(before[j]) + _known(after[j]))
-        out = result[i]
-        for k in range(reach):
-            before, after, factor = line[reach - k :], line[reach + k :], weight[k]
-            for j in range(cols):
-                out[j] += factor * (before[j] + after[j])
+                left, right = np.uint64(reach - k + j), np.uint64(reach + k + j)
+                result[i, j] += factor * (lines[last, left] + lines[last, right])
+
+
+def _binned(image: np.ndarray, cell: int) -> np.ndarray:
+    """The means of squares, which read NaN as 0. One with nothing else is NaN."""
+    result = np.empty((image.shape[0] // cell, image.shape[1] // cell), np.float32)
+    _average_squares(image, cell, np.zeros(result.shape[1] * cell, np.float32), result)
+    return result
 
 
 @kernel
-def _binned(image: np.ndarray, cell: int) -> np.ndarray:
-    """The means of squares, which read NaN as 0. One with nothing else is NaN."""
-    rows, cols = image.shape[0] // cell, image.shape[1] // cell
-    result, line = np.empty((rows, cols), np.float32), np.empty(cols * cell, np.float32)
-    for a in range(rows):
-        line[:] = 0
-        for i in range(a * cell, (a + 1) * cell):
+def _average_squares(image: np.ndarray, cell: int, line: np.ndarray, result: np.ndarray) -> None:
+    """`line` begins as zeros, and holds the sums down the columns."""
+    for a in range(len(result)):
+        for i in range(cell):
             for j in range(len(line)):
-                line[j] += _known(image[i, j])
-        for b in range(cols):
-            total = np.float32(0)
-            for j in range(b * cell, (b + 1) * cell):
+                line[j] = _known(image[a * cell + i, j]) + (line[j] if i else ZERO)
+        for b in range(result.shape[1]):
+            total, left = ZERO, b * cell
+            for j in range(left, left + cell):
                 total += line[j]
-            is_blind = total == 0 and math.isnan(image[a * cell, b * cell])
+            is_blind = total == 0 and math.isnan(image[a * cell, left])
             result[a, b] = np.nan if is_blind else total / (cell * cell)
-    return result
 
 
 class Filtered(NamedTuple):
@@ -106,15 +116,16 @@ def _spreads(smooth: np.ndarray, valid: np.ndarray, block: int, apart: int) -> l
     `apart` cells, scaled to that of one cell, and of `smooth` itself."""
     stride = max(3 * block // SAMPLES, 1)
     rows, cols = (np.arange(0, size, stride) for size in smooth.shape)
-    middle, bend = smooth[np.ix_(rows, cols)], np.zeros((len(rows), len(cols)), np.float32)
-    for down, across in ((apart, 0), (-apart, 0), (0, apart), (0, -apart)):
-        moved = (rows + down).clip(0, rows[-1]), (cols + across).clip(0, cols[-1])
-        bend += (middle - smooth[np.ix_(*moved)]) / np.float32(math.sqrt(20))
+    lines = smooth[::stride]
+    middle = lines[:, ::stride].copy()
+    middle[np.isnan(valid[::stride, ::stride])] = np.nan
+    bend = 4 * middle
+    for shift in (apart, -apart):
+        bend -= smooth[(rows + shift).clip(0, rows[-1]), ::stride]
+        bend -= lines[:, (cols + shift).clip(0, cols[-1])]
+    bend /= math.sqrt(20)
     blocks = [np.arange(-(-size // block)) * block // (stride * SAMPLES) for size in smooth.shape]
-    wide = (
-        block_statistics(each, SAMPLES, valid[np.ix_(rows, cols)], False)[1]
-        for each in (bend, middle)
-    )
+    wide = (block_statistics(each, SAMPLES, sloping=False)[1] for each in (bend, middle))
     return [ndimage.uniform_filter(fill(each)[np.ix_(*blocks)], 3) for each in wide]
 
 

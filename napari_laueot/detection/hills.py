@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.runtime.compiled import inner, kernel
+from laueot.runtime.compiled import kernel
+from napari_laueot.detection.background import higher_than
 from napari_laueot.detection.filters import Filtered
 
 VALLEY_SIGMAS = 4.0  # the noise on one hill makes no valley this deep
@@ -18,60 +19,93 @@ HALF_MOMENT = 1 - math.log(2)  # of a Gaussian's second moment: that of its part
 
 @kernel
 def _climb(
-    smooth: np.ndarray, noise: np.ndarray, block: int, threshold: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cells (N,) that stand a standard deviation high, in one piece with a significant one.
-    Also the place in that list of each one's highest neighbour (N,), and of every cell."""
+    smooth: np.ndarray,
+    noise: np.ndarray,
+    block: int,
+    seeds: np.ndarray,
+    cells: np.ndarray,
+    above: np.ndarray,
+    place: np.ndarray,
+) -> int:
+    """List the `cells` that stand a standard deviation high, in one piece with one of the `seeds`,
+    and count them. Both are flat indices.
+
+    `above` gets each one's highest neighbour. `place`, which begins as zeros, gets every cell's
+    place in the list, counted from 1.
+    """
     rows, cols = smooth.shape
-    place = np.full(rows * cols, -1, np.int32)
-    cells, above = np.empty(rows * cols, np.int32), np.empty(rows * cols, np.int32)
     at = end = 0
-    for i in range(rows):
-        for b in range(noise.shape[1]):
-            floor = noise[i // block, b]
-            for j in range(b * block, min((b + 1) * block, cols)):
-                if not smooth[i, j] > threshold * floor or place[i * cols + j] >= 0:
-                    continue
-                cells[end], place[i * cols + j], end = i * cols + j, end, end + 1
-                while at < end:
-                    row, col = divmod(cells[at], cols)
-                    highest, above[at] = smooth[row, col], at
-                    low = min(noise[row // block, col // block], highest)
-                    for y in range(max(row - 1, 0), min(row + 2, rows)):
-                        for x in range(max(col - 1, 0), min(col + 2, cols)):
-                            value, k = smooth[y, x], y * cols + x
-                            if value > low and place[k] < 0:
-                                cells[end], place[k], end = k, end, end + 1
-                            if value > highest:
-                                highest, above[at] = value, place[k]
-                    at += 1
-    return cells[:end], above[:end], place
+    for n in range(len(seeds)):
+        if not place[seeds[n]]:
+            cells[end], place[seeds[n]], end = seeds[n], end + 1, end + 1
+        while at < end:
+            row = cells[at] // cols
+            col = cells[at] - row * cols
+            highest, top = smooth[row, col], row * cols + col
+            low = min(noise[row // block, col // block], highest)
+            for y in range(max(row - 1, 0), min(row + 2, rows)):
+                for x in range(max(col - 1, 0), min(col + 2, cols)):
+                    value, k = smooth[y, x], y * cols + x
+                    if value > low and not place[k]:
+                        cells[end], place[k], end = k, end + 1, end + 1
+                    if value > highest:
+                        highest, top = value, k
+            above[at], at = top, at + 1
+    return end
 
 
-@inner
-def _root(parent: np.ndarray, n: int) -> int:
-    while parent[n] != n:
-        parent[n] = n = parent[parent[n]]
-    return n
+def _roots(parent: np.ndarray) -> np.ndarray:
+    """(N,) where the way from each node to its `parent` (N,), and on, ends."""
+    while not np.array_equal(higher := parent[parent], parent):
+        parent = higher
+    return parent
+
+
+def _slopes(view: Filtered, threshold: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells (N,) of all significant hills, the place in that list of each one's summit (N,),
+    and the place of every cell, counted from 1."""
+    seeds = higher_than(view.smooth, threshold * view.noise, view.block)
+    size = view.smooth.size
+    cells, above, place = np.empty(size, int), np.empty(size, int), np.zeros(size, np.int32)
+    count = _climb(view.smooth, view.noise, view.block, seeds, cells, above, place)
+    return cells[:count].copy(), _roots(place[above[:count]].astype(int) - 1), place
+
+
+def _passes(cells: np.ndarray, summit_of: np.ndarray, place: np.ndarray, cols: int) -> np.ndarray:
+    """(2, E) the places in the list of the neighbours that are on different summits."""
+    pairs = []
+    for step, has_next in ((1, cells % cols < cols - 1), (cols, cells < len(place) - cols)):
+        beside = place.take(cells + step, mode="clip") - 1
+        first = np.flatnonzero((summit_of.take(beside) != summit_of) & (beside >= 0) & has_next)
+        pairs.append([first, beside[first]])
+    return np.concatenate(pairs, 1)
 
 
 @kernel
-def _passes(
-    cells: np.ndarray, above: np.ndarray, place: np.ndarray, cols: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Turn `above` into each cell's summit. Returns the neighbours (E,) on different summits."""
-    for n in range(len(cells)):
-        above[n] = _root(above, n)
-    first, second = np.empty((2, 2 * len(cells)), np.int32)
-    count = 0
-    for n in range(len(cells)):
-        for k in (cells[n] + 1 if (cells[n] + 1) % cols else len(place), cells[n] + cols):
-            if k < len(place) and place[k] >= 0 and above[place[k]] != above[n]:
-                first[count], second[count], count = n, place[k], count + 1
-    return first[:count], second[:count]
+def _flood(
+    first: np.ndarray,
+    second: np.ndarray,
+    level: np.ndarray,
+    height: np.ndarray,
+    depth: np.ndarray,
+    hill: np.ndarray,
+    is_foot: np.ndarray,
+) -> None:
+    """Point `hill` (S,) from each summit to a higher one of its hill, or mark that it `is_foot`."""
+    for e in range(len(level)):
+        high, low = first[e], second[e]
+        while hill[high] != high or hill[low] != low:
+            hill[high], hill[low] = hill[hill[high]], hill[hill[low]]
+            high, low = hill[high], hill[low]
+        if height[low] > height[high]:
+            high, low = low, high
+        if high != low and height[low] - level[e] < depth[low]:
+            if level[e] > height[high] / 3:
+                hill[low] = high
+            else:
+                is_foot[low] = True
 
 
-@kernel
 def _join(
     first: np.ndarray, second: np.ndarray, level: np.ndarray, height: np.ndarray, depth: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -80,26 +114,13 @@ def _join(
     Returns each summit's hill, or -1 if it is only on the foot of one, and its range: the highest
     summit that it is in one piece with. Two hills are parted by a valley of the lower's `depth`.
     """
-    hill, chain = np.arange(len(height)), np.arange(len(height))
-    is_foot = np.zeros(len(height), np.bool_)
-    for e in range(len(level)):
-        high, low = _root(chain, first[e]), _root(chain, second[e])
-        chain[low if height[low] < height[high] else high] = (
-            high if height[low] < height[high] else low
-        )
-        high, low = _root(hill, first[e]), _root(hill, second[e])
-        if height[low] > height[high]:
-            high, low = low, high
-        if high != low and height[low] - level[e] < depth[low]:
-            if level[e] > height[high] / 3:
-                hill[low] = high
-            else:
-                is_foot[low] = True
-    for s in range(len(height)):
-        hill[s], chain[s] = _root(hill, s), _root(chain, s)
-    for s in range(len(height)):
-        hill[s] = -1 if hill[s] >= 0 and is_foot[hill[s]] else hill[s]
-    return hill, chain
+    hill, chain = np.tile(np.arange(len(height)), (2, 1))
+    is_foot = np.zeros(len(height), bool)
+    _flood(first, second, level, height, depth, hill, is_foot)
+    # With the passes raised above all summits, no valley is left.
+    _flood(first, second, level + np.inf, height, depth, chain, is_foot)
+    hill = _roots(hill)
+    return np.where(is_foot[hill], -1, hill), _roots(chain)
 
 
 class Hills(NamedTuple):
@@ -116,7 +137,7 @@ class Hills(NamedTuple):
 def find_hills(view: Filtered, threshold: float) -> Hills:
     """Those that stand `threshold` standard deviations high."""
     cols = view.smooth.shape[1]
-    cells, summit_of, place = _climb(view.smooth, view.noise, view.block, threshold)
+    cells, summit_of, place = _slopes(view, threshold)
     first, second = _passes(cells, summit_of, place, cols)
     value = view.smooth.ravel()[cells].astype(float)
     summits = np.flatnonzero(summit_of == np.arange(len(cells)))
@@ -147,7 +168,7 @@ def find_hills(view: Filtered, threshold: float) -> Hills:
 
     def hill_of(places: np.ndarray) -> np.ndarray:
         row, col = ((places + 0.5) // view.cell).astype(int).T
-        return np.append(owner, len(tops))[place[row * cols + col]]
+        return np.append(len(tops), owner)[place[row * cols + col]]
 
     pixel, summit = view.as_pixels(pixel), view.as_pixels(summit)
     return Hills(pixel, moments, height[tops], summit, chain, hill_of)

@@ -8,88 +8,115 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from laueot.runtime.compiled import inner, kernel
+from napari_laueot.detection.background import by_column
 from napari_laueot.detection.filters import AROUND_WIDTHS, Filtered
 
 MAX_PEAKS = 100_000  # per frame
 OWN = 0.8  # of the threshold: so much of a peak's height is its own, and no missed background
 VALLEY = 0.7  # two peaks of the curvature are two spots if it falls to this share between them
+# Of a significant curvature: the least that a peak has, if it is high above 0 and if it is not.
+BEND_IF_HIGH, BEND_IF_LOW = 0.1, 0.4
+HIGHEST, SHARPEST = 1, 2  # bits
 
 
-@inner
-def _curvature(smooth: np.ndarray, i: int, j: int) -> float:
+def _at(smooth: np.ndarray, row: np.ndarray, col: np.ndarray) -> np.ndarray:
+    """The edge stands in for what is beyond it."""
     rows, cols = smooth.shape
-    i, j = min(max(i, 0), rows - 1), min(max(j, 0), cols - 1)
-    around = smooth[max(i - 1, 0), j] + smooth[min(i + 1, rows - 1), j]
-    return smooth[i, j] - (around + smooth[i, max(j - 1, 0)] + smooth[i, min(j + 1, cols - 1)]) / 4
+    row, col = np.minimum(np.maximum(row, 0), rows - 1), np.minimum(np.maximum(col, 0), cols - 1)
+    return smooth.take(row * cols + col)
+
+
+def _contrast(smooth: np.ndarray, row: np.ndarray, col: np.ndarray, apart: float) -> np.ndarray:
+    """(4, P) how far cells (P,) stand above their surroundings, along four lines."""
+    straight, slant = round(apart), round(apart / math.sqrt(2))
+    down, across = np.array([[straight, 0, slant, slant], [0, straight, slant, -slant]])[..., None]
+    around = _at(smooth, row - down, col - across) + _at(smooth, row + down, col + across)
+    return smooth[row, col] - around / 2
+
+
+def _curvature(smooth: np.ndarray, row: np.ndarray, col: np.ndarray) -> np.ndarray:
+    """At cells that are not on the edge."""
+    cols = smooth.shape[1]
+    at = row * cols + col
+    return smooth.take(at) - sum(smooth.take(at + step) for step in (-1, 1, -cols, cols)) / 4
 
 
 @inner
-def _contrast(smooth: np.ndarray, i: int, j: int, apart: float) -> tuple[float, float]:
-    """How far a cell stands above its surroundings: the least and the most along four lines."""
-    (rows, cols), highest, lowest = smooth.shape, -np.inf, np.inf
-    straight, slant = round(apart), round(apart / math.sqrt(2))
-    for down, across in ((straight, 0), (0, straight), (slant, slant), (slant, -slant)):
-        before = smooth[max(i - down, 0), min(max(j - across, 0), cols - 1)]
-        after = smooth[min(i + down, rows - 1), min(max(j + across, 0), cols - 1)]
-        highest, lowest = max(highest, (before + after) / 2), min(lowest, (before + after) / 2)
-    return smooth[i, j] - highest, smooth[i, j] - lowest
+def _is_top(values: np.ndarray, up: int, row: int, down: int, j: int) -> bool:
+    """Whether no neighbour exceeds `values[row, j + 1]`. It has no branch, to be vectorised."""
+    value, is_top = values[row, j + 1], True
+    for k in range(3):
+        is_top &= (value >= values[up, j + k]) & (value >= values[down, j + k])
+    return is_top & (value >= values[row, j]) & (value >= values[row, j + 2])
 
 
 @kernel
+def _mark_tops(
+    smooth: np.ndarray,
+    high: np.ndarray,
+    least_bend: np.ndarray,
+    block: int,
+    bends: np.ndarray,
+    marks: np.ndarray,
+) -> None:
+    """Mark the cells that are the `HIGHEST` or the `SHARPEST` of nine, if they bend enough.
+
+    `high` and `least_bend` are (rows of blocks, columns). The three rows of `bends` take turns to
+    hold the curvature.
+    """
+    rows, cols = smooth.shape
+    for i in range(-1, rows - 1):
+        up, row, down = (i - 1) % 3, i % 3, (i + 1) % 3
+        y, above, below = i + 1, max(i, 0), min(i + 2, rows - 1)
+        for j in range(cols - 2):
+            around = smooth[y, j] + smooth[y, j + 2] + smooth[above, j + 1] + smooth[below, j + 1]
+            bends[down, j + 1] = smooth[y, j + 1] - np.float32(0.25) * around
+        if i < 1:
+            continue
+        a = i // block
+        for j in range(cols - 2):
+            share = np.float32(BEND_IF_HIGH if smooth[i, j + 1] > high[a, j + 1] else BEND_IF_LOW)
+            is_bent = bends[row, j + 1] > share * least_bend[a, j + 1]
+            is_highest = _is_top(smooth, i - 1, i, i + 1, j)
+            is_sharpest = _is_top(bends, up, row, down, j)
+            marks[i, j + 1] = is_bent * (HIGHEST * is_highest + SHARPEST * is_sharpest)
+
+
 def _maxima(
     smooth: np.ndarray, above_zero: np.ndarray, above_around: np.ndarray, block: int, width: float
 ) -> np.ndarray:
     """(P, 2) those of `smooth`, and those of its curvature, which a spot on the flank of another
     has too. Each stands high enough above 0, or above its surroundings: both are by block."""
-    rows, cols = smooth.shape
+    cols = smooth.shape[1]
     # For white noise, the curvature's standard deviation over that of the filtered image.
     gain = 0.354 / width**2
-    peaks, count = np.empty((MAX_PEAKS, 2), np.int64), 0
-    bends = np.zeros(cols, np.float32)
-    for i in range(1, rows - 1):
-        line, up, down = smooth[i], smooth[i - 1], smooth[i + 1]
-        for j in range(1, cols - 1):
-            bends[j] = line[j] - np.float32(0.25) * (line[j - 1] + line[j + 1] + up[j] + down[j])
-        for b in range(above_zero.shape[1]):
-            high, clear = above_zero[i // block, b], above_around[i // block, b]
-            for j in range(max(b * block, 1), min((b + 1) * block, cols - 1)):
-                value, bend = line[j], bends[j]
-                if not bend > gain * clear * (0.1 if value > high else 0.4) or count == MAX_PEAKS:
-                    continue
-                highest = value >= max(line[j - 1], line[j + 1])
-                sharpest = bend >= max(bends[j - 1], bends[j + 1])
-                for k in range(6 if highest or sharpest else 0):
-                    y, x = i + k // 3 * 2 - 1, j + k % 3 - 1
-                    highest = highest and value >= smooth[y, x]
-                    sharpest = sharpest and bend >= _curvature(smooth, y, x)
-                if not (highest or sharpest):
-                    continue
-                least, most = _contrast(smooth, i, j, AROUND_WIDTHS * width)
-                is_high = value > high and ((highest and most > OWN * clear) or bend > gain * clear)
-                if is_high or least > clear:
-                    peaks[count, 0], peaks[count, 1], count = i, j, count + 1
-    return peaks[:count].copy()
+    marks, bends = np.zeros(smooth.shape, np.uint8), np.full((3, cols), -np.inf, np.float32)
+    high, least_bend = (
+        by_column(each.astype(np.float32), block, cols)
+        for each in (above_zero, gain * above_around)
+    )
+    _mark_tops(smooth, high, least_bend, block, bends, marks)
+    row, col = np.divmod(np.flatnonzero(marks != 0), cols)
+    blocks = row // block, col // block
+    clear, contrast = above_around[blocks], _contrast(smooth, row, col, AROUND_WIDTHS * width)
+    stands_out = (marks[row, col] & HIGHEST > 0) & (contrast.max(0) > OWN * clear)
+    stands_out |= _curvature(smooth, row, col) > gain * clear
+    is_peak = (stands_out & (smooth[row, col] > above_zero[blocks])) | (contrast.min(0) > clear)
+    return np.c_[row[is_peak], col[is_peak]][:MAX_PEAKS]
 
 
-@kernel
 def _are_apart(
     smooth: np.ndarray, first: np.ndarray, second: np.ndarray, width: float
 ) -> np.ndarray:
     """Whether a valley of the curvature parts each pair of peaks (Q, 2). Along a streak none
     does."""
-    apart = np.empty(len(first), np.bool_)
-    for q in range(len(first)):
-        down, across = second[q, 0] - first[q, 0], second[q, 1] - first[q, 1]
-        length = max(abs(down), abs(across), 1)
-        lowest, ends = np.inf, np.inf
-        for k in range(length + 1):
-            i, j = first[q, 0] + round(down * k / length), first[q, 1] + round(across * k / length)
-            value = _curvature(smooth, i, j)
-            lowest = min(lowest, value)
-            if k == 0 or k == length:
-                ends = min(ends, value)
-        apart[q] = lowest < VALLEY * ends and math.hypot(down, across) > 1.5 * width
-    return apart
+    way = (second - first).T
+    length = np.abs(way).max(0, initial=1)
+    steps = np.minimum(np.arange(length.max(initial=1) + 1)[:, None], length)
+    row, col = first.T[:, None] + (way[:, None] * steps / length).round().astype(int)
+    bends = _curvature(smooth, row, col)  # (steps, Q)
+    has_valley = bends.min(0) < VALLEY * np.minimum(bends[0], bends[-1])
+    return has_valley & (np.hypot(*way) > 1.5 * width)
 
 
 def find_peaks(view: Filtered, threshold: float, skew: float = 0.0) -> np.ndarray:

@@ -11,16 +11,17 @@ import math
 
 import numpy as np
 
-from laueot.runtime.compiled import inner, kernel, solve_in_place
+from laueot.runtime.compiled import inner, kernel
 from napari_laueot.detection.spikes import SHARPEST_PX
 
 # The columns of a profile. Its exponent is -(u² + v²) / 2, with u = A dr + B dc and v = C dc.
 ROW, COL, HEIGHT, A, B, C, COLUMNS = range(7)
 PLANE = 3  # the first unknowns of a fit: a level and two slopes
 BROADEST_PX = 80.0
-SHAPE_SPREAD = 0.2  # of the shape, as a share of its first guess: steadies a faint spot
+SHAPE_VARIANCE = 0.2**2  # of the shape, as a share of its first guess: steadies a faint spot
 WINDOWS, STEPS = 4, 4  # a window that followed every step would never settle
-REACH = 3.4  # of a window, in standard deviations
+REACH, PAINTED = 3.4, 4.2  # of a window and of a profile's light, in standard deviations
+USUAL_PIXELS = 1024  # few windows have more
 KNEE_SIGMAS = 8.0
 MISFIT = 0.03  # of the height: no real spot is a better Gaussian than this
 
@@ -31,7 +32,8 @@ def as_profiles(pixel: np.ndarray, height: np.ndarray, moments_px2: np.ndarray) 
     """(P, 6) from centres (P, 2), heights (P,) and second moments (P, 2, 2)."""
     slope = moments_px2[:, 0, 1] / moments_px2[:, 1, 1]
     a = (moments_px2[:, 0, 0] - slope * moments_px2[:, 0, 1]) ** -0.5
-    return np.c_[pixel, height, a, -a * slope, moments_px2[:, 1, 1] ** -0.5]
+    columns = [*pixel.T, height, a, -a * slope, moments_px2[:, 1, 1] ** -0.5]
+    return np.array(columns, float).T.copy()  # row by row, or the kernels would be compiled twice
 
 
 def axes_px(profiles: np.ndarray) -> np.ndarray:
@@ -73,107 +75,112 @@ def _bell(u: float, v: float) -> float:
 
 
 @inner
-def _rows(group: np.ndarray, reach: float, rows: int) -> tuple[int, int]:
-    """The lines within `reach` standard deviations and a pixel of the profiles `group` (K, 6)."""
-    top, bottom = rows, 0
-    for k in range(len(group)):
-        tall = reach * math.hypot(1, group[k, B] / group[k, C]) / group[k, A] + 1
-        top = min(top, round(group[k, ROW] - tall))
-        bottom = max(bottom, round(group[k, ROW] + tall) + 1)
-    return max(top, 0), min(bottom, rows)
+def _rows(row: float, a: float, b: float, c: float, reach: float) -> tuple[int, int]:
+    """The lines within `reach` standard deviations and a pixel of a profile."""
+    tall = reach * math.sqrt(b * b + c * c) / (a * c) + 1
+    return round(row - tall), round(row + tall) + 1
 
 
 @inner
-def _span(group: np.ndarray, reach: float, line: float, cols: int) -> tuple[int, int]:
-    """The same for the columns of one line."""
-    left, right = cols, 0
-    for k in range(len(group)):
-        a, b, c, down = group[k, A], group[k, B], group[k, C], line - group[k, ROW]
-        square = b * b + c * c
-        middle = group[k, COL] - a * b * down / square
-        half = math.sqrt(max(reach * reach - (a * c * down) ** 2 / square, 0) / square) + 1
-        left, right = min(left, round(middle - half)), max(right, round(middle + half) + 1)
-    return min(max(left, 0), cols), min(max(right, 0), cols)
+def _span(col: float, a: float, b: float, c: float, reach: float, down: float) -> tuple[int, int]:
+    """The same for the columns of the line that is `down` from its centre."""
+    square = b * b + c * c
+    middle, off = col - a * b * down / square, a * c * down
+    half = math.sqrt(max(reach * reach - off * off / square, 0.0) / square) + 1
+    return round(middle - half), round(middle + half) + 1
 
 
 @kernel
 def paint(image: np.ndarray, profiles: np.ndarray, sign: float) -> None:
     """Add `sign` times the `profiles` (P, 6) to `image`."""
+    rows, cols = image.shape
     for p in range(len(profiles)):
-        row, col, height, a, b, c = profiles[p]
-        top, bottom = _rows(profiles[p : p + 1], 4.2, image.shape[0])
-        for i in range(top, bottom):
-            left, right = _span(profiles[p : p + 1], 4.2, i, image.shape[1])
-            line = image[i, left:right]
-            for j in range(right - left):
-                across = j + left - col
-                line[j] += sign * height * _bell(a * (i - row) + b * across, c * across)
+        row, col = profiles[p, ROW], profiles[p, COL]
+        a, b, c = profiles[p, A], profiles[p, B], profiles[p, C]
+        top, bottom = _rows(row, a, b, c, PAINTED)
+        square = b * b + c * c
+        decay = math.exp(-square)
+        for i in range(max(top, 0), min(bottom, rows)):
+            left, right = _span(col, a, b, c, PAINTED, i - row)
+            left = max(left, 0)
+            # Along a line, the ratio of one pixel to the last falls by a constant factor.
+            u, v = a * (i - row) + b * (left - col), c * (left - col)
+            light = sign * profiles[p, HEIGHT] * math.exp(-(u * u + v * v) / 2)
+            ratio = math.exp(-u * b - v * c - square / 2)
+            for j in range(left, min(right, cols)):
+                image[i, j] += light
+                light, ratio = light * ratio, ratio * decay
+
+
+def pixels_about(image: np.ndarray, group: np.ndarray, cell: int) -> Pixels:
+    """The valid pixels about the profiles (K, 6), line by line, as the means of squares of
+    `cell`."""
+    room = np.empty((3, USUAL_PIXELS))
+    while (count := _gather(image, group, cell, room)) > room.shape[1]:
+        room = np.empty((3, count))
+    return room[0, :count], room[1, :count], room[2, :count]
 
 
 @kernel
-def pixels_about(image: np.ndarray, group: np.ndarray, cell: int) -> Pixels:
-    """The valid pixels about the profiles, line by line, as the means of squares of `cell`."""
-    top, bottom = _rows(group, REACH, image.shape[0])
-    middle, most = (cell - 1) / 2, 1
-    for i in range(top, bottom - cell + 1, cell):
-        left, right = _span(group, REACH, i + middle, image.shape[1])
-        most += max(right - left, 0) // cell
-    room, count = np.empty((3, most)), 0
-    for i in range(top, bottom - cell + 1, cell):
-        left, right = _span(group, REACH, i + middle, image.shape[1])
-        for j in range(left, right - cell + 1, cell):
+def _gather(image: np.ndarray, group: np.ndarray, cell: int, room: np.ndarray) -> int:
+    """Count them, and put as many as fit into `room` (3, N)."""
+    rows, cols = image.shape
+    i, bottom, count, middle = rows, 0, 0, (cell - 1) / 2
+    for k in range(len(group)):
+        first, end = _rows(group[k, ROW], group[k, A], group[k, B], group[k, C], REACH)
+        i, bottom = min(i, max(first, 0)), max(bottom, min(end, rows))
+    while i + cell <= bottom:
+        j, right = cols, 0
+        for k in range(len(group)):
+            down = i + middle - group[k, ROW]
+            first, end = _span(group[k, COL], group[k, A], group[k, B], group[k, C], REACH, down)
+            j, right = min(j, max(first, 0)), max(right, min(end, cols))
+        while j + cell <= right:
             total = 0.0
             for y in range(i, i + cell):
                 for x in range(j, j + cell):
                     total += image[y, x]
-            room[0, count], room[1, count], room[2, count] = i + middle, j + middle, total / cell**2
+            if count < room.shape[1]:
+                room[0, count], room[1, count] = i + middle, j + middle
+                room[2, count] = total / (cell * cell)
             count += not math.isnan(total)
-    return room[0, :count], room[1, :count], room[2, :count]
+            j += cell
+        i += cell
+    return count
 
 
 @inner
 def _linearise(
     pixels: Pixels, group: np.ndarray, noise: float, knee: float, slopes: np.ndarray
 ) -> None:
-    """Fill in `slopes`: a row for each unknown, then the residuals, all times the root of the
-    weight. A profile's unknowns are its shift and its change of shape in u and v, and the share by
+    """Fill in `slopes`: a row for each unknown, then the model less the pixels, all times the root
+    of the weight. A profile's unknowns are its shift and its change of shape in u and v, and the share by
     which it rises."""
     rows, cols, values = pixels
     root, rest = slopes[0], slopes[-1]
-    for n in range(len(rest)):
-        rest[n] = 0
     for k in range(len(group)):
-        row, col, height, a, b, c = group[k]
-        light = slopes[PLANE + COLUMNS * k + HEIGHT]
-        for n in range(len(rest)):
-            across = cols[n] - col
-            light[n] = height * _bell(a * (rows[n] - row) + b * across, c * across)
-            rest[n] += light[n]
-    for n in range(len(rest)):
-        root[n] = 1 / math.sqrt(1 + rest[n] / knee)
-        rest[n] = (values[n] - rest[n]) * root[n] / noise
-    for axis in range(2):
-        places, tilt = pixels[axis], slopes[1 + axis]
-        for n in range(len(rest)):
-            tilt[n] = (places[n] - group[0, axis]) * root[n]
-    for k in range(len(group)):
-        row, col, height, a, b, c = group[k]
+        row, col, height = group[k, ROW], group[k, COL], group[k, HEIGHT]
+        a, b, c = group[k, A], group[k, B], group[k, C]
         at = PLANE + COLUMNS * k
-        light, by_u, by_v = slopes[at + HEIGHT], slopes[at + ROW], slopes[at + COL]
-        by_a, by_b, by_c = slopes[at + A], slopes[at + B], slopes[at + C]
         for n in range(len(rest)):
             u, v = a * (rows[n] - row) + b * (cols[n] - col), c * (cols[n] - col)
-            value = light[n] * root[n] / noise
-            light[n], by_u[n], by_v[n] = value, value * u, value * v
-            by_a[n], by_b[n], by_c[n] = -value * u * u, -value * u * v, -value * v * v
-
-
-@inner
-def _sum_of_products(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
-    for n in range(len(first)):
-        total += first[n] * second[n]
-    return total
+            light = height * _bell(u, v)
+            slopes[at + HEIGHT, n] = light
+            rest[n] = light + (rest[n] if k else 0.0)
+    row, col = group[0, ROW], group[0, COL]
+    for n in range(len(rest)):
+        root[n] = weight = 1 / math.sqrt(1 + rest[n] / knee)
+        rest[n] = (rest[n] - values[n]) * weight / noise
+        slopes[1, n], slopes[2, n] = (rows[n] - row) * weight, (cols[n] - col) * weight
+    for k in range(len(group)):
+        row, col, a, b, c = group[k, ROW], group[k, COL], group[k, A], group[k, B], group[k, C]
+        at = PLANE + COLUMNS * k
+        for n in range(len(rest)):
+            u, v = a * (rows[n] - row) + b * (cols[n] - col), c * (cols[n] - col)
+            slopes[at + HEIGHT, n] = light = slopes[at + HEIGHT, n] * root[n] / noise
+            slopes[at + ROW, n], slopes[at + COL, n] = light * u, light * v
+            slopes[at + A, n], slopes[at + B, n] = -light * u * u, -light * u * v
+            slopes[at + C, n] = -light * v * v
 
 
 @inner
@@ -181,120 +188,148 @@ def _advance(group: np.ndarray, step: np.ndarray) -> bool:
     """Take as much of the step as is safe. Returns whether it was too small to matter."""
     excess, settled = 1.0, True
     for k in range(len(group)):
-        du, dv, rise, da, db, dc = step[PLANE + COLUMNS * k : PLANE + COLUMNS * (k + 1)]
-        move, reshape = math.hypot(du, dv), max(abs(da), abs(db) / 2, abs(dc))
-        excess = max(excess, 1.5 * move, 3 * reshape, -2 * rise, rise / 3)
-        settled = settled and move < 4e-3 and reshape < 0.01 and abs(rise) < 0.02
+        at = PLANE + COLUMNS * k
+        move, rise = math.hypot(step[at + ROW], step[at + COL]), step[at + HEIGHT]
+        reshape = max(max(abs(step[at + A]), abs(step[at + C])), abs(step[at + B]) / 2)
+        excess = max(max(excess, max(1.5 * move, 3 * reshape)), max(-2 * rise, rise / 3))
+        settled &= (move < 4e-3) & (reshape < 0.01) & (abs(rise) < 0.02)
     for k in range(len(group)):
-        du, dv, rise, da, db, dc = step[PLANE + COLUMNS * k : PLANE + COLUMNS * (k + 1)]
-        _, _, height, a, b, c = group[k]
-        group[k, ROW] += (du - b * dv / c) / a / excess
-        group[k, COL] += dv / c / excess
-        group[k, HEIGHT] = height * (1 + rise / excess)
-        group[k, A] = min(max(a * (1 + da / excess), 1 / BROADEST_PX), 1 / SHARPEST_PX)
-        group[k, C] = min(max(c * (1 + dc / excess), 1 / BROADEST_PX), 1 / SHARPEST_PX)
-        steepest = min(BROADEST_PX * group[k, A] * group[k, C], 1 / SHARPEST_PX)
-        group[k, B] = min(max(b + (b * da + c * db) / excess, -steepest), steepest)
+        at, a, b, c = PLANE + COLUMNS * k, group[k, A], group[k, B], group[k, C]
+        du, dv, da = step[at + ROW] / excess, step[at + COL] / excess, step[at + A] / excess
+        group[k, ROW] += (du - b * dv / c) / a
+        group[k, COL] += dv / c
+        group[k, HEIGHT] *= 1 + step[at + HEIGHT] / excess
+        b += b * da + c * step[at + B] / excess
+        a = min(max(a * (1 + da), 1 / BROADEST_PX), 1 / SHARPEST_PX)
+        c = min(max(c * (1 + step[at + C] / excess), 1 / BROADEST_PX), 1 / SHARPEST_PX)
+        steepest = min(BROADEST_PX * a * c, 1 / SHARPEST_PX)
+        group[k, A], group[k, B], group[k, C] = a, min(max(b, -steepest), steepest), c
     return settled
 
 
 @inner
-def _centre_error(slopes: np.ndarray, matrix: np.ndarray, at: int, into: np.ndarray) -> None:
-    """The covariance `into` (2, 2) of a centre in u and v, from how each pixel moves it.
-
-    A pixel's variance is taken from the differences between neighbouring residuals, which hold the
-    counting noise but little of the shape. It is never below that of the background.
-    """
-    root, rest = slopes[0], slopes[-1]
-    pull = np.zeros((2, len(rest)))
-    for axis in range(2):
-        column = np.zeros(len(matrix))
-        column[at + axis] = 1
-        solve_in_place(matrix.copy(), column)
-        for p in range(len(column)):
-            for n in range(len(rest)):
-                pull[axis, n] += column[p] * slopes[p, n]
-    seen = expected = 1e-300
-    into[:] = 0
-    for n in range(1, len(rest)):
-        one, two = pull[0, n], pull[1, n]
-        seen += (one * one + two * two) * (rest[n] - rest[n - 1]) ** 2 / 2
-        expected += (one * one + two * two) * root[n] ** 2
-        into[0, 0] += one * one * root[n] ** 2
-        into[0, 1] += one * two * root[n] ** 2
-        into[1, 1] += two * two * root[n] ** 2
-    into[1, 0] = into[0, 1]
-    for k in range(4):
-        into[k // 2, k % 2] *= max(seen / expected, 1)
+def _invert(system: np.ndarray) -> None:
+    """Turn a positive definite matrix, with a right-hand side as one more row, into its inverse and
+    minus the solution. By Gauss-Jordan steps, which need no pivoting here."""
+    size = len(system) - 1
+    for k in range(size):
+        scale = 1 / max(system[k, k], 1e-12)
+        system[k, k] = 1.0
+        for q in range(size):
+            system[k, q] *= scale
+        for p in range(size + 1):
+            if p != k:
+                factor, system[p, k] = system[p, k], 0.0
+                for q in range(size):
+                    system[p, q] -= factor * system[k, q]
 
 
-@kernel
 def improve(
     pixels: Pixels, group: np.ndarray, guess: np.ndarray, noise: float, knee: float, steps: int
 ) -> tuple[bool, np.ndarray, np.ndarray]:
     """Fit the profiles `group` (K, 6) together and in place, by damped Gauss-Newton steps. Their
     shapes lean on those of `guess` (K, 6).
 
-    Returns whether they settled, the weighted residuals (N,) in units of the noise, and a report
-    (K, 5): each height over its error, then the centre's covariance in u and v.
+    Returns whether they settled, and what `assess` needs: the slopes (U + 1, N) of the last step,
+    and the system (U + 1, U + 1) that holds the inverse of its matrix, over the step itself.
     """
-    size, settled = PLANE + COLUMNS * len(group), False
-    slopes, matrix = np.empty((size + 1, len(pixels[0]))), np.empty((size, size))
-    step, report, rest = np.empty(size), np.empty((len(group), 5)), slopes[size]
+    size = PLANE + COLUMNS * len(group)
+    slopes, system = np.empty((size + 1, len(pixels[0]))), np.empty((size + 1, size + 1))
+    return _descend(pixels, group, guess, noise, knee, steps, slopes, system), slopes, system
+
+
+@kernel
+def _descend(
+    pixels: Pixels,
+    group: np.ndarray,
+    guess: np.ndarray,
+    noise: float,
+    knee: float,
+    steps: int,
+    slopes: np.ndarray,
+    system: np.ndarray,
+) -> bool:
+    size = len(system) - 1
+    step = system[size]
     for _ in range(steps):
         _linearise(pixels, group, noise, knee, slopes)
-        for p in range(size):
-            step[p] = _sum_of_products(slopes[p], rest)
+        for p in range(size + 1):
             for q in range(p + 1):
-                matrix[p, q] = _sum_of_products(slopes[p], slopes[q])
+                total = 0.0
+                for n in range(slopes.shape[1]):
+                    total += slopes[p, n] * slopes[q, n]
+                system[p, q] = system[q, p] = total
         for k in range(len(group)):
-            at = PLANE + COLUMNS * k
-            stiffness = (
-                1
-                + (MISFIT * group[k, HEIGHT]) ** 2 / (noise * noise * (1 + group[k, HEIGHT] / knee))
-            ) / SHAPE_SPREAD**2
+            at, misfit = PLANE + COLUMNS * k, MISFIT * group[k, HEIGHT] / noise
+            stiffness = (1 + misfit * misfit / (1 + group[k, HEIGHT] / knee)) / SHAPE_VARIANCE
             taller = guess[k, A] / group[k, A]
             skew = (guess[k, B] / taller - group[k, B]) / max(group[k, C], guess[k, C])
             pulls = math.log(taller), skew, math.log(guess[k, C] / group[k, C])
             for p in range(3):
-                matrix[at + A + p, at + A + p] += stiffness
-                step[at + A + p] += stiffness * pulls[p]
+                system[at + A + p, at + A + p] += stiffness
+                step[at + A + p] -= stiffness * pulls[p]
         # The plane is linear: undamped, each step finds all of it, so it need not be kept.
         for p in range(size):
-            matrix[p, p] = matrix[p, p] * (1.0 if p < PLANE else 1.01) + 1e-6
-        solve_in_place(matrix.copy(), step)
-        settled = _advance(group, step)
-        if settled:
-            break
-    for n in range(len(rest)):
-        rest[n] -= step[0] * slopes[0, n] + step[1] * slopes[1, n] + step[2] * slopes[2, n]
-    for k in range(len(group)):
-        at, total, square = PLANE + COLUMNS * k, 0.0, 0.0
-        for n in range(len(rest)):
-            light = slopes[at + HEIGHT, n] / slopes[0, n]
+            system[p, p] = system[p, p] * (1.0 if p < PLANE else 1.01) + 1e-6
+        _invert(system)
+        if _advance(group, step):
+            return True
+    return False
+
+
+@kernel
+def assess(slopes: np.ndarray, system: np.ndarray, reports: np.ndarray) -> None:
+    """Fill in the `reports` (K, 5) of a fit: each height over its error, then the centre's
+    covariance in u and v, from how each pixel moves it.
+
+    A pixel's variance is taken from the differences between neighbouring residuals, which hold the
+    counting noise but little of the shape. It is never below that of the background.
+    """
+    size, count = len(system) - 1, slopes.shape[1]
+    for k in range(len(reports)):
+        at, seen = PLANE + COLUMNS * k, 1e-300
+        total = square = uu = uv = vv = last = 0.0
+        for n in range(count):
+            root, rest, by_u, by_v = slopes[0, n], slopes[size, n], 0.0, 0.0
+            for p in range(size):
+                by_u += system[at + ROW, p] * slopes[p, n]
+                by_v += system[at + COL, p] * slopes[p, n]
+                rest += system[size, p] * slopes[p, n] if p < PLANE else 0.0
+            light = slopes[at + HEIGHT, n] / root
             total, square = total + light, square + light * light
-        report[k, 0] = math.sqrt(max(square - total * total / (len(rest) + 1e-9), 0.0))
-        _centre_error(slopes, matrix, at, report[k, 1:].reshape(2, 2))
-    return settled, rest, report
+            if n:
+                seen += (by_u * by_u + by_v * by_v) * (rest - last) * (rest - last) / 2
+                by_u, by_v = by_u * root, by_v * root
+                uu, uv, vv = uu + by_u * by_u, uv + by_u * by_v, vv + by_v * by_v
+            last = rest
+        excess = max(seen / (uu + vv + 1e-300), 1.0)
+        reports[k, 0] = math.sqrt(max(square - total * total / (count + 1e-9), 0.0))
+        reports[k, 1], reports[k, 4] = excess * uu, excess * vv
+        reports[k, 2] = reports[k, 3] = excess * uv
+
+
+def residuals(slopes: np.ndarray, system: np.ndarray) -> np.ndarray:
+    """(N,) what a fit and its plane leave, weighted and in units of the noise."""
+    return -slopes[-1] - system[-1, :PLANE] @ slopes[:PLANE]
 
 
 def cell_px(profile: np.ndarray) -> int:
     """The side of the squares that one profile (6,) can be fitted on, at no loss."""
-    return max(int(0.5 / math.hypot(profile[A], profile[B], profile[C]) * math.sqrt(2)), 1)
+    return max(int(0.5 / math.hypot(*profile.tolist()[A:]) * math.sqrt(2)), 1)
 
 
 def _fit(
     image: np.ndarray, alone: np.ndarray, guess: np.ndarray, noise: float, knee_share: float
-) -> np.ndarray:
-    """Fit one profile (1, 6) in place. Returns its report (5,), as `improve` does."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit one profile (1, 6) in place. Returns what `assess` needs."""
     for _ in range(WINDOWS):
         cell = cell_px(alone[0])
-        knee = max(KNEE_SIGMAS * noise, knee_share * alone[0, HEIGHT])
+        knee = max(KNEE_SIGMAS * noise, knee_share * alone.item(HEIGHT))
         pixels = pixels_about(image, alone, cell)
-        settled, _, report = improve(pixels, alone, guess, noise / cell, knee, STEPS)
+        settled, slopes, system = improve(pixels, alone, guess, noise / cell, knee, STEPS)
         if settled:
             break
-    return report[0]
+    return slopes, system
 
 
 def fit_profiles(
@@ -305,13 +340,16 @@ def fit_profiles(
     Those that are `touching` (P,) another take turns, and lean on their cores, which are their own.
     """
     reports, guesses = np.empty((len(profiles), 5)), profiles.copy()
-    knee_share = np.where(touching, 1.0, MISFIT)
+    noises, knee_shares = noise.tolist(), np.where(touching, 1.0, MISFIT).tolist()
     paint(image, profiles, -1.0)
-    for p in [*np.flatnonzero(touching)] * 2 + [*range(len(profiles))]:
+    turns = np.flatnonzero(touching).tolist() * 2
+    for turn, p in enumerate([*turns, *range(len(profiles))]):
         alone = profiles[p : p + 1]
         paint(image, alone, 1.0)
-        reports[p] = _fit(image, alone, guesses[p : p + 1], noise[p], knee_share[p])
+        fit = _fit(image, alone, guesses[p : p + 1], noises[p], knee_shares[p])
         paint(image, alone, -1.0)
+        if turn >= len(turns):
+            assess(*fit, reports[p : p + 1])
     return reports
 
 

@@ -6,9 +6,11 @@ import math
 
 import numpy as np
 
-from laueot.runtime.compiled import inner, kernel
+from laueot.runtime.compiled import kernel
+from napari_laueot.detection.background import higher_than
 
 SHARPEST_PX = 0.3  # no spot has a smaller standard deviation
+SPIKE_SIGMAS = 4  # a lower pixel is left as it is
 CLEAR_SPIKE = 30  # in standard deviations of a pixel: the light beside it can be measured
 ENOUGH = 5  # clear spikes, to judge them as a kind
 
@@ -19,46 +21,50 @@ def spike_factor(width_px: float) -> float:
     return min(1.5 * math.exp(min(width_px, 1.0) ** -2), 12.0)
 
 
-@inner
-def _is_held_up(image: np.ndarray, i: int, j: int, level: float) -> bool:
-    """Whether a pixel's four neighbours exceed `level`: a quick way to pass over most of a spot."""
-    return (
-        0 < i < image.shape[0] - 1
-        and 0 < j < image.shape[1] - 1
-        and image[i - 1, j] > level
-        and image[i + 1, j] > level
-        and image[i, j - 1] > level
-        and image[i, j + 1] > level
-    )
-
-
-@kernel
 def remove_spikes(image: np.ndarray, noise: np.ndarray, block: int, factor: float) -> None:
     """Replace gamma hits and hot pixels, in place: pixels that stand `factor` times higher above
     the background than the median of their 3 by 3 patch, which no spot does."""
-    rows, cols = image.shape
-    patch = np.empty(9, np.float32)
-    for i in range(rows):
-        for b in range(noise.shape[1]):
-            least, run, high = 4 * noise[i // block, b], image[i, b * block : (b + 1) * block], 0
-            for j in range(len(run)):  # vectorised, and it settles most runs
-                high += run[j] > least
-            for j in range(b * block, b * block + len(run) * (high > 0)):
-                value = image[i, j]
-                if not value > least or _is_held_up(image, i, j, (value - least) / factor):
-                    continue
-                count = 0
-                for y in range(max(i - 1, 0), min(i + 2, rows)):
-                    for x in range(max(j - 1, 0), min(j + 2, cols)):
-                        other, at = image[y, x], count
-                        if not math.isnan(other):
-                            while at > 0 and patch[at - 1] > other:
-                                patch[at] = patch[at - 1]
-                                at -= 1
-                            patch[at], count = other, count + 1
-                median = patch[(count - 1) // 2 - (count < 9)] if count > 4 else 0
-                if value > factor * max(median, 0) + least:
-                    image[i, j] = median
+    least = SPIKE_SIGMAS * noise
+    suspects = higher_than(image, least, block)
+    _replace_spikes(image, suspects, least, block, factor, np.empty(9, np.float32))
+
+
+@kernel
+def _replace_spikes(
+    image: np.ndarray,
+    suspects: np.ndarray,
+    least: np.ndarray,
+    block: int,
+    factor: float,
+    patch: np.ndarray,
+) -> None:
+    """Among the `suspects` (P,), which are rising flat indices. `patch` (9,) is room to sort in."""
+    (rows, cols), i = image.shape, 0
+    for n in range(len(suspects)):
+        while suspects[n] >= (i + 1) * cols:
+            i += 1
+        j = suspects[n] - i * cols
+        level = (image[i, j] - least[i // block, j // block]) / factor
+        # Most pixels of a spot are held up by their four neighbours.
+        if (0 < i < rows - 1 and 0 < j < cols - 1) and (
+            (image[i - 1, j] > level)
+            & (image[i + 1, j] > level)
+            & (image[i, j - 1] > level)
+            & (image[i, j + 1] > level)
+        ):
+            continue
+        count = 0
+        for y in range(max(i - 1, 0), min(i + 2, rows)):
+            for x in range(max(j - 1, 0), min(j + 2, cols)):
+                other, at = image[y, x], count
+                if not math.isnan(other):
+                    while at > 0 and patch[at - 1] > other:
+                        patch[at] = patch[at - 1]
+                        at -= 1
+                    patch[at], count = other, count + 1
+        median = patch[(count - 1) // 2 - (count < 9)] if count > 4 else 0.0
+        if level > median:
+            image[i, j] = median
 
 
 def spike_shapes(before: np.ndarray, after: np.ndarray, noise: float) -> tuple[bool, bool]:

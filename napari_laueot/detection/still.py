@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_laueot.detection.background import Background
 from napari_laueot.detection.filters import blur, smoothed
+from napari_laueot.detection.values import widened
 
 FEWEST_FRAMES, MOST_FRAMES = 5, 15
 MOST_PIXELS = 10**8  # of the frames that are held together
@@ -69,15 +70,6 @@ def _on_most_frames(
     return _spread_out(np.maximum(above, below) > len(images) // 2, cell, image.shape)
 
 
-def _widened(marked: np.ndarray, reach: int) -> np.ndarray:
-    """With the pixels within `reach` rows and columns. Many times faster than scipy's filter."""
-    for _ in range(reach):
-        for lines in (marked, marked.T):
-            lines[1:] |= lines[:-1]
-            lines[:-1] |= lines[1:]
-    return marked
-
-
 def find_still(images: list[np.ndarray], background: Background, width_px: float) -> Still:
     """From three or more frames without their background, which this uses up.
 
@@ -99,7 +91,7 @@ def find_still(images: list[np.ndarray], background: Background, width_px: float
     quartile += np.multiply(spread, 0.7, out=room)
     quartile -= np.divide(median, 2, out=room)
     stands_out &= (median < 0) | (blur(quartile, width_px) > 0)
-    index = np.flatnonzero(_widened(stands_out, round(width_px)))
+    index = np.flatnonzero(widened(stands_out, round(width_px)))
     height = median.ravel()[index]
     some = np.arange(0, len(index), len(index) // MOST_GAUGES + 1)
     size = np.abs(height[some])

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
-
-from laueot.runtime.compiled import kernel
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 MAX_DEAD_SHARE = 0.7  # more than this at the lowest value is an empty background, not a dead area
 MAX_STRAY_SHARE = 0.01
+RIM_SIGMAS = 5  # all around an overload, the pixels stand this high
 LOWEST_FLAG = -2  # counting detectors mark gaps and bad pixels with -1, -2 or the type's top
 
 
@@ -58,9 +59,11 @@ def _without_flags(frame: np.ndarray) -> np.ndarray:
     if frame.dtype.kind == "f":
         image[np.isinf(image)] = np.nan
     elif frame.dtype.kind in "iu" and frame.itemsize > 1:
-        flags = _flags(frame)
         # A camera of 16 bits reaches these values too. Only a gap from edge to edge shows that
         # they are flags.
+        if frame.itemsize == 2 and not (_flags(frame[0]).any() or _flags(frame[:, 0]).any()):
+            return image
+        flags = _flags(frame)
         if frame.itemsize > 2 or flags.all(0).any() or flags.all(1).any():
             image[flags] = np.nan
     return image
@@ -79,24 +82,20 @@ def _hide(image: np.ndarray, corrections: Corrections) -> None:
             image[i, max(math.ceil(middle[1] - half), 0) : int(middle[1] + half) + 1] = np.nan
 
 
-@kernel
+def widened(marked: np.ndarray, reach: int) -> np.ndarray:
+    """With the pixels within `reach` rows and columns. Many times faster than scipy's filter."""
+    for _ in range(reach):
+        for lines in (marked, marked.T):
+            lines[1:] |= lines[:-1]
+            lines[:-1] |= lines[1:]
+    return marked
+
+
 def _flat_patches(image: np.ndarray, value: float) -> np.ndarray:
     """The 3 by 3 patches that hold nothing but `value`, and two pixels around them."""
-    rows, cols = image.shape
-    dead = np.zeros((rows, cols), np.bool_)
-    for i in range(1, rows - 1):
-        for j in range(1, cols - 1):
-            if image[i, j] != value:
-                continue
-            same = 0
-            for a in range(-1, 2):
-                for b in range(-1, 2):
-                    same += image[i + a, j + b] == value
-            if same == 9:
-                for a in range(max(i - 3, 0), min(i + 4, rows)):
-                    for b in range(max(j - 3, 0), min(j + 4, cols)):
-                        dead[a, b] = True
-    return dead
+    is_middle = ~widened(image != value, 1)
+    is_middle[[0, -1]] = is_middle[:, [0, -1]] = False
+    return widened(is_middle, 3)
 
 
 def _hide_dead_areas(image: np.ndarray) -> None:
@@ -140,35 +139,30 @@ def as_image(frame: np.ndarray, corrections: Corrections, dark_spots: bool = Fal
     return np.fmax.reduce(image, axis=None) - image if dark_spots else image
 
 
-@kernel
 def enclosed_holes(image: np.ndarray, noise: np.ndarray, block: int, most: int) -> np.ndarray:
     """Fill the holes of up to `most` pixels that lie within a spot, as overloads do, with the
     highest value on their rim. `image` is without its background. Returns their flat indices."""
-    rows, cols = image.shape
-    filled, count = np.empty(image.size // 4 + most + 4, np.int64), 0
-    met = np.zeros((rows, cols), np.bool_)
-    for i in range(1, rows - 1):
-        for j in range(1, cols - 1):
-            if not math.isnan(image[i, j]) or met[i, j] or count > image.size // 4:
-                continue
-            bright = 5 * noise[i // block, j // block]
-            if not (image[i - 1, j] > bright and image[i, j - 1] > bright):
-                continue
-            filled[count], met[i, j], at, end, highest = i * cols + j, True, count, count + 1, 0.0
-            enclosed = True
-            while enclosed and at < end:
-                row, col = divmod(filled[at], cols)
-                at += 1
-                enclosed = 0 < row < rows - 1 and 0 < col < cols - 1 and end - count < most
-                for y, x in ((row - 1, col), (row + 1, col), (row, col - 1), (row, col + 1)):
-                    if enclosed and not math.isnan(image[y, x]):
-                        enclosed, highest = image[y, x] > bright, max(highest, image[y, x])
-                    elif enclosed and not met[y, x]:
-                        filled[end], met[y, x], end = y * cols + x, True, end + 1
-            for k in range(count, end):
-                row, col = divmod(filled[k], cols)
-                met[row, col] = enclosed
-                if enclosed:
-                    image[row, col] = highest
-            count = end if enclosed else count
-    return filled[:count].copy()
+    flat, (rows, cols) = image.ravel(), image.shape
+
+    def is_bright(pixels: np.ndarray) -> np.ndarray:
+        return flat[pixels] > RIM_SIGMAS * noise[pixels // cols // block, pixels % cols // block]
+
+    # First along the rows, which leaves few: the runs of NaN between two bright pixels.
+    is_blind = np.isnan(image)
+    is_blind[[0, rows - 1]] = is_blind[:, [0, cols - 1]] = False
+    before, last = np.flatnonzero(is_blind.ravel()[1:] != is_blind.ravel()[:-1]).reshape(-1, 2).T
+    lengths = (last - before) * (is_bright(before) & is_bright(last + 1))
+    pixels = np.repeat(last + 1 - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+    if not len(pixels):
+        return pixels
+    beside = pixels + np.array([[-1], [1], [-cols], [cols]])  # (4, P)
+    other = np.searchsorted(pixels, beside).clip(0, len(pixels) - 1)
+    is_within = pixels[other] == beside
+    links = np.nonzero(is_within)[1], other[is_within]
+    count, hole = connected_components(coo_array((links[0] >= 0, links), (len(pixels),) * 2))
+    is_open = ~(is_within | is_bright(beside)).all(0)
+    is_filled = ((np.bincount(hole, is_open) == 0) & (np.bincount(hole) <= most))[hole]
+    highest = np.zeros(count, np.float32)
+    np.fmax.at(highest, hole, np.fmax.reduce(flat[beside]))
+    flat[pixels[is_filled]] = highest[hole[is_filled]]
+    return pixels[is_filled]

@@ -11,8 +11,7 @@ from napari_laueot.detection import frame as remarks
 from napari_laueot.detection.frame import find_spots, learn_habits, with_still
 from napari_laueot.detection.search import search
 from napari_laueot.detection.settings import Detection
-from napari_laueot.detection.still import _widened
-from napari_laueot.detection.values import Corrections
+from napari_laueot.detection.values import Corrections, widened
 
 SIZE = 640
 ROWS, COLS = np.mgrid[:SIZE, :SIZE]
@@ -173,4 +172,4 @@ def test_a_large_frame_gives_the_spots_of_its_tiles():
 @pytest.mark.parametrize("reach", [0, 1, 4])
 def test_still_pixels_are_widened_as_scipy_does(reach):
     marked = np.random.default_rng(reach).random((60, 90)) < 0.01
-    assert np.array_equal(_widened(marked.copy(), reach), maximum_filter(marked, 2 * reach + 1))
+    assert np.array_equal(widened(marked.copy(), reach), maximum_filter(marked, 2 * reach + 1))
