@@ -5,17 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
+from napari_laueot.detection.fits import try_groups
 from napari_laueot.detection.profiles import (
     COL,
     HEIGHT,
     ROW,
     as_profiles,
-    assess,
-    cell_px,
-    improve,
     paint,
-    pixels_about,
-    residuals,
     second_moments_px2,
     sigmas_apart,
     widths_px,
@@ -26,20 +22,14 @@ MIN_GAP = 2.5  # standard deviations of either part. The halves of a short strea
 MAX_WIDTH_RATIO = 1.5  # between either part and a usual spot
 MAX_MISFIT = 0.1  # of that of one profile. A tail or a halo is not cured by one more.
 MIN_GAIN = 10.0**2  # variances of a pixel. With less, a tail cannot be told from a second spot.
-MAX_STEPS = 15
-EVEN = np.inf  # the knee of a fit that weights all pixels alike
 
 
-def _misfit(residual: np.ndarray) -> float:
-    """The part of the sum of squares that neighbouring pixels share. Counting noise adds nothing
-    to it, however bright the spot."""
-    return float((residual[1:] * residual[:-1]).sum())
-
-
-def _are_two_spots(pair: np.ndarray, width_px: float) -> bool:
-    ratios = (widths_px(pair) / width_px).tolist()
-    are_usual = all(1 / MAX_WIDTH_RATIO < ratio < MAX_WIDTH_RATIO for ratio in ratios)
-    return are_usual and bool(sigmas_apart(pair, pair[::-1, :HEIGHT]).min() > MIN_GAP)
+def _are_two_spots(pairs: np.ndarray, width_px: float) -> np.ndarray:
+    """(K,) of `pairs` (K, 2, 6)."""
+    parts, others = pairs.reshape(-1, 6), pairs[:, ::-1].reshape(-1, 6)
+    is_spot = sigmas_apart(parts, others[:, [ROW, COL]]) > MIN_GAP
+    is_spot &= np.abs(np.log(widths_px(parts) / width_px)) < np.log(MAX_WIDTH_RATIO)
+    return is_spot.reshape(-1, 2).all(1)
 
 
 def _halves(ones: np.ndarray, rest: np.ndarray, width_px: float) -> np.ndarray:
@@ -64,23 +54,20 @@ def _halves(ones: np.ndarray, rest: np.ndarray, width_px: float) -> np.ndarray:
 
 
 def _split(
-    image: np.ndarray, one: np.ndarray, guess: np.ndarray, noise: float, width_px: float
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Two profiles (2, 6) and their reports, if they are far better than `one` (1, 6)."""
-    pair, cell = guess.copy(), cell_px(guess[0])
-    pixels = pixels_about(image, np.concatenate([one, pair]), cell)
-    fit = improve(pixels, pair, guess, noise / cell, EVEN, MAX_STEPS)[1:]
-    if not _are_two_spots(pair, width_px):
-        return None
-    as_one = improve(pixels, one.copy(), one, noise / cell, EVEN, MAX_STEPS)[1:]
-    residual = residuals(*fit)
-    before, after = _misfit(residuals(*as_one)), _misfit(residual)
-    by_chance = 2 * np.sqrt(np.square(residual[1:] * residual[:-1]).sum())
-    if before - after > MIN_GAIN * residual.var() and after < MAX_MISFIT * before + by_chance:
-        reports = np.empty((2, 5))
-        assess(*fit, reports)
-        return pair, reports
-    return None
+    rest: np.ndarray, ones: np.ndarray, guesses: np.ndarray, noise: np.ndarray, width_px: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows of `ones` (Q, 6) that two profiles fit far better, from `guesses` (Q, 2, 6). Also
+    those pairs and their reports.
+
+    Counting noise adds nothing to the misfit that neighbouring pixels share, however bright a spot.
+    """
+    windows = np.ascontiguousarray(np.concatenate([ones[:, None], guesses], 1))
+    pairs, reports, left = try_groups(rest, windows, guesses, noise)
+    rows = np.flatnonzero(_are_two_spots(pairs, width_px))
+    after, error, variance = left[rows].T
+    before = try_groups(rest, windows[rows], ones[rows, None], noise[rows])[2][:, 0]
+    rows = rows[(before - after > MIN_GAIN * variance) & (after < MAX_MISFIT * before + 2 * error)]
+    return rows, pairs[rows], reports[rows]
 
 
 def split_blends(
@@ -97,16 +84,10 @@ def split_blends(
     guesses = _halves(profiles[nearest[near]], rest, width_px)
     is_far = distance[near] > 2.5 * width_px
     guesses[is_far, 1, :HEIGHT] = places[near[is_far]]
-    parts: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    for guess, p in zip(guesses, nearest[near], strict=True):
-        one = profiles[p : p + 1]
-        if p not in parts:
-            paint(rest, one, 1.0)
-            if found := _split(rest, one, guess, noise[p], width_px):
-                parts[p] = found
-            paint(rest, found[0] if found else one, -1.0)
-    return (
-        np.array(list(parts), int),
-        np.array([pair for pair, _ in parts.values()]).reshape(-1, 6),
-        np.array([reports for _, reports in parts.values()]).reshape(-1, 5),
-    )
+    tried = nearest[near]
+    rows, pairs, reports = _split(rest, profiles[tried], guesses, noise[tried], width_px)
+    split, first = np.unique(tried[rows], return_index=True)
+    parts = pairs[first].reshape(-1, 6)
+    paint(rest, profiles[split], 1.0)
+    paint(rest, parts, -1.0)
+    return split, parts, reports[first].reshape(-1, 5)

@@ -28,37 +28,46 @@ def blur(image: np.ndarray, width_px: float) -> np.ndarray:
     weight[0] /= 2  # the middle is taken from both sides
     weight = (weight / weight.sum() / 2).astype(np.float32)
     result = np.empty(image.shape, np.float32)
-    lines = np.zeros((2 * len(weight), image.shape[1] + 2 * len(weight)), np.float32)
-    _convolve(image, weight, lines, result)
+    cols, taps = image.shape[1], len(weight)
+    near, line = np.zeros((2 * taps, cols), np.float32), np.zeros(cols + 2 * taps, np.float32)
+    _convolve(image, weight, near, line, result)
     return result
 
 
 @kernel
-def _convolve(image: np.ndarray, weight: np.ndarray, lines: np.ndarray, result: np.ndarray) -> None:
+def _convolve(
+    image: np.ndarray, weight: np.ndarray, near: np.ndarray, line: np.ndarray, result: np.ndarray
+) -> None:
     """Along both axes. `weight[k]` is for the pixels at k before and k after.
 
-    `lines` begins as zeros. Its last is for the sum down the columns, between margins, and the
-    others take turns to hold the rows that are within reach. An unsigned index cannot count from
-    the end, which lets its loop be vectorised.
+    The rows of `near` take turns to hold those within reach, and `line` holds their sum between
+    two margins. Both begin as zeros.
     """
-    (rows, cols), reach, last = image.shape, len(weight) - 1, len(lines) - 1
+    (rows, cols), reach = image.shape, len(weight) - 1
+    middle = line[reach:]
     for i in range(-reach, rows):
-        newest = (i + reach) % last
+        newest, is_on_frame = near[(i + reach) % len(near)], i + reach < rows
+        source = image[min(i + reach, rows - 1)]
         for j in range(cols):
-            lines[newest, j] = _known(image[i + reach, j]) if i + reach < rows else ZERO
+            value = _known(source[j])
+            newest[j] = value if is_on_frame else ZERO
         if i < 0:
             continue
+        out = result[i]
         for j in range(cols):
-            lines[last, np.uint64(reach + j)] = result[i, j] = ZERO
+            middle[j] = out[j] = ZERO
         for k in range(reach + 1):
-            before, after, factor = (i - k) % last, (i + k) % last, weight[k]
-            for j in range(cols):
-                lines[last, np.uint64(reach + j)] += factor * (lines[before, j] + lines[after, j])
+            _add_both(middle, weight[k], near[(i - k) % len(near)], near[(i + k) % len(near)], cols)
         for k in range(reach + 1):
-            factor = weight[k]
-            for j in range(cols):
-                left, right = np.uint64(reach - k + j), np.uint64(reach + k + j)
-                result[i, j] += factor * (lines[last, left] + lines[last, right])
+            _add_both(out, weight[k], line[reach - k :], line[reach + k :], cols)
+
+
+@inner
+def _add_both(
+    total: np.ndarray, factor: float, first: np.ndarray, second: np.ndarray, length: int
+) -> None:
+    for j in range(length):
+        total[j] += factor * (first[j] + second[j])
 
 
 def _binned(image: np.ndarray, cell: int) -> np.ndarray:

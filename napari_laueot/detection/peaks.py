@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -15,8 +13,8 @@ MAX_PEAKS = 100_000  # per frame
 OWN = 0.8  # of the threshold: so much of a peak's height is its own, and no missed background
 VALLEY = 0.7  # two peaks of the curvature are two spots if it falls to this share between them
 # Of a significant curvature: the least that a peak has, if it is high above 0 and if it is not.
-BEND_IF_HIGH, BEND_IF_LOW = 0.1, 0.4
-HIGHEST, SHARPEST = 1, 2  # bits
+BEND_IF_HIGH, BEND_IF_LOW = np.float32(0.1), np.float32(0.4)
+DIRECTIONS = np.array([[0, 1], [1, 0], [1, 1], [1, -1]]) / np.sqrt([[1], [1], [2], [2]])
 
 
 def _at(smooth: np.ndarray, row: np.ndarray, col: np.ndarray) -> np.ndarray:
@@ -26,10 +24,11 @@ def _at(smooth: np.ndarray, row: np.ndarray, col: np.ndarray) -> np.ndarray:
     return smooth.take(row * cols + col)
 
 
-def _contrast(smooth: np.ndarray, row: np.ndarray, col: np.ndarray, apart: float) -> np.ndarray:
-    """(4, P) how far cells (P,) stand above their surroundings, along four lines."""
-    straight, slant = round(apart), round(apart / math.sqrt(2))
-    down, across = np.array([[straight, 0, slant, slant], [0, straight, slant, -slant]])[..., None]
+def _contrast(
+    smooth: np.ndarray, row: np.ndarray, col: np.ndarray, lines: np.ndarray
+) -> np.ndarray:
+    """(L, P) how far cells (P,) stand above the two that are each of `lines` (L, 2) away."""
+    down, across = lines.T[..., None]
     around = _at(smooth, row - down, col - across) + _at(smooth, row + down, col + across)
     return smooth[row, col] - around / 2
 
@@ -42,44 +41,48 @@ def _curvature(smooth: np.ndarray, row: np.ndarray, col: np.ndarray) -> np.ndarr
 
 
 @inner
-def _is_top(values: np.ndarray, up: int, row: int, down: int, j: int) -> bool:
-    """Whether no neighbour exceeds `values[row, j + 1]`. It has no branch, to be vectorised."""
-    value, is_top = values[row, j + 1], True
-    for k in range(3):
-        is_top &= (value >= values[up, j + k]) & (value >= values[down, j + k])
-    return is_top & (value >= values[row, j]) & (value >= values[row, j + 2])
+def _larger(one: float, other: float) -> float:
+    """Unlike `max`, this is vectorised."""
+    return one if one > other else other
+
+
+@inner
+def _is_top(up: np.ndarray, line: np.ndarray, down: np.ndarray, j: int) -> bool:
+    """Whether none of its eight neighbours exceeds `line[j + 1]`."""
+    above = _larger(_larger(up[j], up[j + 1]), _larger(up[j + 2], line[j]))
+    below = _larger(_larger(down[j], down[j + 1]), _larger(down[j + 2], line[j + 2]))
+    return line[j + 1] >= _larger(above, below)
 
 
 @kernel
 def _mark_tops(
     smooth: np.ndarray,
     high: np.ndarray,
-    least_bend: np.ndarray,
+    clear_bend: np.ndarray,
     block: int,
     bends: np.ndarray,
     marks: np.ndarray,
 ) -> None:
-    """Mark the cells that are the `HIGHEST` or the `SHARPEST` of nine, if they bend enough.
+    """Mark the cells that are the highest or the most curved of nine, if they bend enough.
 
-    `high` and `least_bend` are (rows of blocks, columns). The three rows of `bends` take turns to
+    `high` and `clear_bend` are (rows of blocks, columns). The three rows of `bends` take turns to
     hold the curvature.
     """
     rows, cols = smooth.shape
     for i in range(-1, rows - 1):
-        up, row, down = (i - 1) % 3, i % 3, (i + 1) % 3
-        y, above, below = i + 1, max(i, 0), min(i + 2, rows - 1)
+        up, line, down = smooth[max(i - 1, 0)], smooth[max(i, 0)], smooth[i + 1]
+        bend_up, bend, bend_down = bends[(i - 1) % 3], bends[i % 3], bends[(i + 1) % 3]
+        beyond = smooth[min(i + 2, rows - 1)]
         for j in range(cols - 2):
-            around = smooth[y, j] + smooth[y, j + 2] + smooth[above, j + 1] + smooth[below, j + 1]
-            bends[down, j + 1] = smooth[y, j + 1] - np.float32(0.25) * around
+            around = down[j] + down[j + 2] + line[j + 1] + beyond[j + 1]
+            bend_down[j + 1] = down[j + 1] - np.float32(0.25) * around
         if i < 1:
             continue
-        a = i // block
+        bar, clear, marked = high[i // block], clear_bend[i // block], marks[i]
         for j in range(cols - 2):
-            share = np.float32(BEND_IF_HIGH if smooth[i, j + 1] > high[a, j + 1] else BEND_IF_LOW)
-            is_bent = bends[row, j + 1] > share * least_bend[a, j + 1]
-            is_highest = _is_top(smooth, i - 1, i, i + 1, j)
-            is_sharpest = _is_top(bends, up, row, down, j)
-            marks[i, j + 1] = is_bent * (HIGHEST * is_highest + SHARPEST * is_sharpest)
+            share = BEND_IF_HIGH if line[j + 1] > bar[j + 1] else BEND_IF_LOW
+            is_top = _is_top(up, line, down, j) | _is_top(bend_up, bend, bend_down, j)
+            marked[j + 1] = is_top & (bend[j + 1] > share * clear[j + 1])
 
 
 def _maxima(
@@ -90,19 +93,25 @@ def _maxima(
     cols = smooth.shape[1]
     # For white noise, the curvature's standard deviation over that of the filtered image.
     gain = 0.354 / width**2
-    marks, bends = np.zeros(smooth.shape, np.uint8), np.full((3, cols), -np.inf, np.float32)
-    high, least_bend = (
+    marks, bends = np.zeros(smooth.shape, bool), np.full((3, cols), -np.inf, np.float32)
+    high, clear_bend = (
         by_column(each.astype(np.float32), block, cols)
         for each in (above_zero, gain * above_around)
     )
-    _mark_tops(smooth, high, least_bend, block, bends, marks)
-    row, col = np.divmod(np.flatnonzero(marks != 0), cols)
+    _mark_tops(smooth, high, clear_bend, block, bends, marks)
+    row, col = np.divmod(np.flatnonzero(marks), cols)
     blocks = row // block, col // block
-    clear, contrast = above_around[blocks], _contrast(smooth, row, col, AROUND_WIDTHS * width)
-    stands_out = (marks[row, col] & HIGHEST > 0) & (contrast.max(0) > OWN * clear)
+    is_high, clear = smooth[row, col] > above_zero[blocks], above_around[blocks]
+    lines = (AROUND_WIDTHS * width * DIRECTIONS).round().astype(int)
+    # One line is enough to pass over most of the noise.
+    kept = is_high | (_contrast(smooth, row, col, lines[:1])[0] > clear)
+    row, col, is_high, clear = (each[kept] for each in (row, col, is_high, clear))
+
+    contrast, (down, across) = _contrast(smooth, row, col, lines), np.mgrid[-1:2, -1:2, :1][:2]
+    is_highest = smooth[row, col] >= smooth[row + down, col + across].max((0, 1))
+    stands_out = is_highest & (contrast.max(0) > OWN * clear)
     stands_out |= _curvature(smooth, row, col) > gain * clear
-    is_peak = (stands_out & (smooth[row, col] > above_zero[blocks])) | (contrast.min(0) > clear)
-    return np.c_[row[is_peak], col[is_peak]][:MAX_PEAKS]
+    return np.c_[row, col][(is_high & stands_out) | (contrast.min(0) > clear)][:MAX_PEAKS]
 
 
 def _are_apart(

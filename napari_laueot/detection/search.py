@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from napari_laueot.detection.background import Background, flatten
 from napari_laueot.detection.blends import MAX_WIDTH_RATIO, split_blends
 from napari_laueot.detection.filters import Filtered, filtered
+from napari_laueot.detection.fits import fit_profiles
 from napari_laueot.detection.guesses import LARGE, first_profiles, has_foot, usual_profiles
 from napari_laueot.detection.hills import find_hills
 from napari_laueot.detection.peaks import find_peaks
@@ -20,7 +21,6 @@ from napari_laueot.detection.profiles import (
     HEIGHT,
     ROW,
     centre_errors_px2,
-    fit_profiles,
     lengths_px,
     paint,
     second_moments_px2,
