@@ -138,10 +138,15 @@ def _spreads(smooth: np.ndarray, valid: np.ndarray, block: int, apart: int) -> l
     return [ndimage.uniform_filter(fill(each)[np.ix_(*blocks)], 3) for each in wide]
 
 
+def cell_for(width_px: float, shape: tuple[int, ...]) -> int:
+    """The side of the largest cells that a filter allows, in pixels."""
+    return max(min(int(width_px / FILTER_CELLS), *shape), 1)
+
+
 def smoothed(image: np.ndarray, width_px: float) -> tuple[np.ndarray, np.ndarray, int]:
     """The filtered frame and the plain one, on cells as large as the filter allows, and their side
     in pixels."""
-    cell = max(min(int(width_px / FILTER_CELLS), *image.shape), 1)
+    cell = cell_for(width_px, image.shape)
     cells = _binned(image, cell) if cell > 1 else image
     return blur(cells, math.sqrt(width_px**2 - (cell**2 - 1) / 12) / cell), cells, cell
 

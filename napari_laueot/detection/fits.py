@@ -270,7 +270,7 @@ def try_groups(
     first of its `windows` (G, W, 6). `rest` is the frame less those, and stays so.
 
     Returns the groups, their reports (G, K, 5), and what they leave (G, 3) in units of the noise:
-    the part of the sum of squares that neighbouring pixels share, its error, and a pixel's variance.
+    the sum of squares that neighbouring pixels share, its error, and a pixel's variance.
     """
     groups, turns, even = guesses.copy(), np.arange(len(guesses)), np.full(len(guesses), np.inf)
     reports, left = np.empty((*groups.shape[:2], 5)), np.empty((len(groups), 3))

@@ -12,7 +12,7 @@ from laueot.runtime.workers import thread_map
 from napari_laueot.detection.filters import filtered
 from napari_laueot.detection.search import Found, Habits, levelled, search
 from napari_laueot.detection.settings import MAX_WIDTH_PX, Detection
-from napari_laueot.detection.spikes import spike_shapes
+from napari_laueot.detection.spikes import remove_spikes, spike_factor, spike_shapes
 from napari_laueot.detection.still import find_still
 from napari_laueot.detection.values import Corrections, as_image, is_wrapped
 
@@ -20,6 +20,7 @@ FIRST_WIDTHS_PX = (1.5, 5.0, 15.0)
 BLIND_CELLS = 256  # per side
 CLEAR = 10.0  # the threshold for the spots that a detector's habits are learnt from
 FEWEST, PLENTY = 3, 100  # of those
+SETTLED = 0.15  # the share by which their width may differ from the guess that found them
 LARGE_FRAME = 2500**2  # pixels
 FILM_WIDTH_PX = 2.5  # of the filter that dark and bright spots are compared with
 MIN_DESPIKED_PX = 0.49  # despiking would take spots of this width
@@ -59,12 +60,17 @@ def _with_width(frames: Sequence[np.ndarray], habits: Habits) -> tuple[Habits, l
     take what the fits say."""
     for width_px in FIRST_WIDTHS_PX:
         for _ in range(6):
-            spots = _clear_spots(frames, replace(habits, width_px=width_px))
+            trial = replace(habits, width_px=width_px)
+            spots = _clear_spots(frames[:1], trial)
+            # Plenty of spots on one frame are enough to refute a guess.
+            first = spots[0].width_px
+            if len(first) < PLENTY or abs(np.median(first) / width_px - 1) < 2 * SETTLED:
+                spots += _clear_spots(frames[1:], trial)
             widths = np.concatenate([each.width_px for each in spots])
             if len(widths) < FEWEST:
                 break
             guess, width_px = width_px, float(np.median(widths).clip(MIN_DESPIKED_PX, MAX_WIDTH_PX))
-            if abs(width_px / guess - 1) < 0.15:
+            if abs(width_px / guess - 1) < SETTLED:
                 break
         if len(widths) >= FEWEST:
             return replace(habits, width_px=round(width_px, 2)), spots
@@ -116,8 +122,9 @@ def _with_polarity(frame: np.ndarray, habits: Habits) -> Habits:
 
 def _with_sharp_spots(frames: Sequence[np.ndarray], habits: Habits, spots: list[Found]) -> Habits:
     """Without despiking, if the spikes are spots. Beside broader `spots`, they must look it."""
-    after, background = levelled(frames[0], habits)
-    before = levelled(frames[0], replace(habits, despike=False))[0]
+    before, background = levelled(frames[0], replace(habits, despike=False))
+    after = before.copy()
+    remove_spikes(after, background.noise, background.block, spike_factor(habits.width_px))
     are_graded, are_round = spike_shapes(before, after, float(np.median(background.noise)))
     is_alone = sum(np.count_nonzero(each.width_px > BROAD_PX) for each in spots) < FEWEST
     if not (are_round or (are_graded and is_alone)):

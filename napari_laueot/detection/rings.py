@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -36,7 +37,7 @@ def _distance_px(conic: np.ndarray, pixel: np.ndarray) -> np.ndarray:
     a, b, c, d, e, f = np.moveaxis(conic, -1, 0)[..., None]
     by_y, by_x = 2 * a * y + b * x + d, b * y + 2 * c * x + e
     value = ((by_y + d) * y + (by_x + e) * x) / 2 + f
-    return UNIT_PX * value / (np.hypot(by_y, by_x) + 1e-12)
+    return UNIT_PX * value / (np.sqrt(by_y**2 + by_x**2) + 1e-12)
 
 
 def _best_conic(summit: np.ndarray, within_px: float, rng: np.random.Generator) -> np.ndarray:
@@ -78,8 +79,14 @@ def find_rings(hills: Hills, width_px: float) -> list[np.ndarray]:
     return rings
 
 
-def _band(conic: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The valid pixels (P, 2) about a conic, in their order along it, and their distance (P,)."""
+class Band(NamedTuple):
+    """The P valid pixels about a ring, in their order along it."""
+
+    pixels: np.ndarray  # (P,) flat indices
+    distance_px: np.ndarray  # (P,) with a sign
+
+
+def band_about(conic: np.ndarray, image: np.ndarray) -> Band:
     step = 8
     corner = np.mgrid[: image.shape[0] : step, : image.shape[1] : step].reshape(2, -1).T
     corner = corner[np.abs(_distance_px(conic, corner + step / 2)) < BAND_PX + step]
@@ -96,20 +103,23 @@ def _band(conic: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     else:
         along = np.angle(outward * outward.sum().conjugate())
     order = np.argsort(along)
-    return pixel[order], distance[order]
+    return Band((pixel @ [image.shape[1], 1])[order], distance[order])
 
 
-def subtract_rings(image: np.ndarray, rings: Sequence[np.ndarray], taken: np.ndarray) -> None:
+def subtract_rings(image: np.ndarray, rings: Sequence[Band], taken: np.ndarray) -> None:
     """Take the median along each ring from `image`, arc by arc, and add it to `taken`."""
     bins = round(2 * BAND_PX / BIN_PX) + 1
-    for conic in rings:
-        pixel, distance = _band(conic, image)
-        at = tuple(pixel.T)
-        arcs = max(round(len(pixel) / (2 * BAND_PX * ARC_PX)), 1)
-        arc, across = np.arange(len(pixel)) * arcs / len(pixel), (distance + BAND_PX) / BIN_PX
+    for pixels, distance in rings:
+        values = image.take(pixels)
+        if (is_blind := np.isnan(values)).any():  # overloads, which were filled before
+            pixels, distance, values = (each[~is_blind] for each in (pixels, distance, values))
+        arcs = max(round(len(pixels) / (2 * BAND_PX * ARC_PX)), 1)
+        arc, across = np.arange(len(pixels)) * arcs / len(pixels), (distance + BAND_PX) / BIN_PX
         group = arc.astype(int) * bins + across.round().astype(int)
         count = np.bincount(group, minlength=arcs * bins)
-        rising = np.append(image[at][np.lexsort((image[at], group))], 0)
+        # Each group is lifted above the last, so that one plain sort orders them all.
+        lift = group * (2 * float(np.ptp(values)))
+        rising = np.append(np.sort(values + lift) - np.sort(lift), 0)
         first = count.cumsum() - count
         median = (rising[first + (count - 1).clip(0) // 2] + rising[first + count // 2]) / 2
         # A line along the pixels leaves every other bin empty.
@@ -119,5 +129,5 @@ def subtract_rings(image: np.ndarray, rings: Sequence[np.ndarray], taken: np.nda
             for each in (median.reshape(arcs, bins) * weight, weight)
         )
         light = total / np.maximum(weight, 1e-9)
-        image[at] -= light
-        taken[at] += light
+        image.ravel()[pixels] = values - light
+        taken.ravel()[pixels] += light

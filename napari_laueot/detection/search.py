@@ -27,7 +27,7 @@ from napari_laueot.detection.profiles import (
     sigmas_apart,
     widths_px,
 )
-from napari_laueot.detection.rings import find_rings, subtract_rings
+from napari_laueot.detection.rings import Band, band_about, find_rings, subtract_rings
 from napari_laueot.detection.settings import MAX_WIDTH_PX, Detection
 from napari_laueot.detection.spikes import remove_spikes, spike_factor
 from napari_laueot.detection.still import Still, subtract_still
@@ -236,23 +236,24 @@ def _listed(fits: _Fits, shape: tuple[int, ...], sharpest_px: float) -> Found:
 def search(frame: np.ndarray, habits: Habits, threshold: float, thorough: bool = True) -> Found:
     """Unless it is `thorough`, only the spots that are hills of the usual filter."""
     width_px = habits.width_px
-    rings: list[np.ndarray] = []
-    taken = np.zeros(frame.shape, np.float32)  # the light of rings and of what stands still
-    of_rings = None
+    rings: list[Band] = []
+    of_rings, exposure = None, 1.0
     while True:
         image, background = levelled(frame, habits, of_rings)
         if habits.still is not None:
-            subtract_still(image, habits.still, taken)
-        subtract_rings(image, rings, taken)
+            exposure = subtract_still(image, habits.still)
+        if of_rings is not None:
+            subtract_rings(image, rings, of_rings)
         overloads = enclosed_holes(image, background.noise, background.block, LARGEST_OVERLOAD_PX2)
         view = filtered(image, width_px, background)
         hills = find_hills(view, threshold)
-        if rings or not (rings := find_rings(hills, width_px)):
+        if rings or not (
+            rings := [band_about(each, image) for each in find_rings(hills, width_px)]
+        ):
             break
         # The rings have bent the smooth background, so that is found again without them.
         of_rings = np.zeros(frame.shape, np.float32)
         subtract_rings(image, rings, of_rings)
-        taken = of_rings.copy()
 
     guesses = first_profiles(image, view, hills, find_peaks(view, threshold, _skew(frame, view)))
     image.ravel()[overloads] = np.nan
@@ -271,7 +272,11 @@ def search(frame: np.ndarray, habits: Habits, threshold: float, thorough: bool =
 
     image.ravel()[overloads] = 0
     pixel = fits.profiles[:, [ROW, COL]]
-    beneath = np.abs(taken[tuple(pixel.round().astype(int).clip(0, np.array(frame.shape) - 1).T)])
+    at = np.ravel_multi_index(tuple(pixel.round().astype(int).T), frame.shape, mode="clip")
+    taken = np.zeros(len(at)) if of_rings is None else of_rings.take(at)
+    if habits.still is not None:
+        taken += max(exposure, 1) * habits.still.height_at(at)
+    beneath = np.abs(taken)
     significance = fits.reports[:, 0] / np.sqrt(1 + background.gain * beneath / fits.noise**2)
     kept = (significance > CONFIRMED * threshold) & ~_is_blind(image, pixel)
     kept &= fits.profiles[:, HEIGHT] > FLICKER * beneath

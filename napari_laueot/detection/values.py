@@ -84,10 +84,13 @@ def _hide(image: np.ndarray, corrections: Corrections) -> None:
 
 def widened(marked: np.ndarray, reach: int) -> np.ndarray:
     """With the pixels within `reach` rows and columns. Many times faster than scipy's filter."""
-    for _ in range(reach):
-        for lines in (marked, marked.T):
-            lines[1:] |= lines[:-1]
-            lines[:-1] |= lines[1:]
+    for lines in (marked, marked.T):
+        done = 0
+        while done < reach:
+            step = min(done + 1, reach - done)
+            lines[step:] |= lines[:-step]
+            lines[:-step] |= lines[step:]
+            done += step
     return marked
 
 
@@ -98,13 +101,12 @@ def _flat_patches(image: np.ndarray, value: float) -> np.ndarray:
     return widened(is_middle, 3)
 
 
-def _hide_dead_areas(image: np.ndarray) -> None:
+def _hide_dead_areas(image: np.ndarray, sample: np.ndarray) -> None:
     """Where a detector records nothing, such as outside a round screen or between modules.
 
     Such areas sit at the lowest value, which live pixels rarely reach. Where they often do, as in
-    a frame of few counts, nothing is dead.
+    a frame of few counts, nothing is dead. `sample` is every third row and column.
     """
-    sample = image[::3, ::3]
     lowest = np.fmin.reduce(sample, axis=None)
     if np.count_nonzero(sample == lowest) < 9:
         return
@@ -115,10 +117,10 @@ def _hide_dead_areas(image: np.ndarray) -> None:
         image[dead] = np.nan
 
 
-def _hide_bright_gaps(image: np.ndarray) -> None:
+def _hide_bright_gaps(image: np.ndarray, sample: np.ndarray) -> None:
     """The same at the highest value. Saturated spots have it too, but do not cross the frame."""
-    highest = np.fmax.reduce(image[::3, ::3], axis=None)
-    if not min(image.shape) / 8 < np.count_nonzero(image[::3, ::3] == highest) < image.size / 12:
+    highest = np.fmax.reduce(sample, axis=None)
+    if not min(image.shape) / 8 < np.count_nonzero(sample == highest) < image.size / 12:
         return
     label = ndimage.label(image == highest)[0]
     for number, box in enumerate(ndimage.find_objects(label), 1):
@@ -130,8 +132,9 @@ def as_image(frame: np.ndarray, corrections: Corrections, dark_spots: bool = Fal
     """The corrected frame in float32, with bright spots."""
     image = _without_flags(_unsigned(frame) if is_wrapped(frame) else frame)
     _hide(image, corrections)
-    _hide_dead_areas(image)
-    _hide_bright_gaps(image)
+    sample = image[::3, ::3].copy()
+    _hide_dead_areas(image, sample)
+    _hide_bright_gaps(image, sample)
     if corrections.dark is not None:
         image -= corrections.dark
     if corrections.flat is not None:
