@@ -265,7 +265,7 @@ def flatten(image: np.ndarray, block: int) -> Background:
         part = blocks[:, top // block : -(-bottom // block), left // block : -(-right // block)]
         part[:] = np.pad(of_tile, [(0, n) for n in np.subtract(part.shape, of_tile.shape)], "edge")
     level, noise = np.median(blocks, (1, 2)).tolist()
-    top = float(np.fmax.reduce(image[::2], axis=None, initial=1e-30))
+    top = float(np.fmax.reduce(image[::2, ::2], axis=None, initial=1e-30))
     least = NOISELESS * top if noise < np.finfo(np.float32).eps * top else noise / 10
     blocks[1] = np.maximum(blocks[1], least)
     # As if the background were counted, like the spots. An offset makes this too small.

@@ -29,7 +29,7 @@ def _are_two_spots(pairs: np.ndarray, width_px: float) -> np.ndarray:
     parts, others = pairs.reshape(-1, 6), pairs[:, ::-1].reshape(-1, 6)
     is_spot = sigmas_apart(parts, others[:, [ROW, COL]]) > MIN_GAP
     is_spot &= np.abs(np.log(widths_px(parts) / width_px)) < np.log(MAX_WIDTH_RATIO)
-    return is_spot.reshape(-1, 2).all(1)
+    return is_spot[::2] & is_spot[1::2]
 
 
 def _halves(ones: np.ndarray, rest: np.ndarray, width_px: float) -> np.ndarray:

@@ -69,14 +69,15 @@ def _mark_tops(
     hold the curvature.
     """
     rows, cols = smooth.shape
-    for i in range(-1, rows - 1):
-        up, line, down = smooth[max(i - 1, 0)], smooth[max(i, 0)], smooth[i + 1]
-        bend_up, bend, bend_down = bends[(i - 1) % 3], bends[i % 3], bends[(i + 1) % 3]
-        beyond = smooth[min(i + 2, rows - 1)]
+    for ahead in range(rows):
+        i = max(ahead - 1, 0)  # the row to mark. With -1 here, its loop may not be vectorised.
+        up, line, down = smooth[max(i - 1, 0)], smooth[i], smooth[ahead]
+        bend_up, bend, bend_down = bends[(i - 1) % 3], bends[i % 3], bends[ahead % 3]
+        beyond = smooth[min(ahead + 1, rows - 1)]
         for j in range(cols - 2):
             around = down[j] + down[j + 2] + line[j + 1] + beyond[j + 1]
             bend_down[j + 1] = down[j + 1] - np.float32(0.25) * around
-        if i < 1:
+        if i == 0:
             continue
         bar, clear, marked = high[i // block], clear_bend[i // block], marks[i]
         for j in range(cols - 2):

@@ -11,7 +11,7 @@ from napari_laueot.detection import frame as remarks
 from napari_laueot.detection.frame import find_spots, learn_habits, with_still
 from napari_laueot.detection.search import search
 from napari_laueot.detection.settings import Detection
-from napari_laueot.detection.values import Corrections, widened
+from napari_laueot.detection.values import Corrections, enclosed_holes, widened
 
 SIZE = 640
 ROWS, COLS = np.mgrid[:SIZE, :SIZE]
@@ -169,7 +169,22 @@ def test_a_large_frame_gives_the_spots_of_its_tiles():
     assert KDTree(GRID).query(found.pixel % SIZE)[0].max() < 0.2
 
 
-@pytest.mark.parametrize("reach", [0, 1, 4])
+@pytest.mark.parametrize("reach", [0, 1, 4, 9])
 def test_still_pixels_are_widened_as_scipy_does(reach):
     marked = np.random.default_rng(reach).random((60, 90)) < 0.01
     assert np.array_equal(widened(marked.copy(), reach), maximum_filter(marked, 2 * reach + 1))
+
+
+def test_only_small_holes_within_a_spot_are_filled():
+    image = np.zeros((40, 60), np.float32)
+    image[2:12, 2:12], image[2:12, 20:30], image[20:35, 2:20], image[30:, 40:50] = 50, 50, 50, 50
+    image[4, 6] = 80
+    image[5:8, 5:8] = image[8, 7:10] = np.nan
+    enclosed = np.flatnonzero(np.isnan(image))
+    image[5:12, 24:26] = np.nan  # open below
+    image[23:32, 5:17] = np.nan  # too large
+    image[36:, 44:46] = np.nan  # at the edge
+    expected = image.copy()
+    expected.ravel()[enclosed] = 80
+    assert np.array_equal(enclosed_holes(image, np.ones((2, 2)), 32, 100), enclosed)
+    assert np.array_equal(image, expected, equal_nan=True)
