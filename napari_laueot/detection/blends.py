@@ -59,7 +59,7 @@ def _split(
     """The rows of `ones` (Q, 6) that two profiles fit far better, from `guesses` (Q, 2, 6). Also
     those pairs and their reports.
 
-    Counting noise adds nothing to the misfit that neighbouring pixels share, however bright a spot.
+    The misfit is what neighbouring pixels share: counting noise adds nothing to that.
     """
     windows = np.ascontiguousarray(np.concatenate([ones[:, None], guesses], 1))
     pairs, reports, left = try_groups(rest, windows, guesses, noise)

@@ -208,10 +208,10 @@ def _fit_in_turn(
     This loop is compiled, or else the frames' threads would wait for each other.
     """
     size, last = PLANE + COLUMNS * groups.shape[1], windows.shape[1] - 1
-    pixels, system = np.empty((3, 0)), np.empty((size + 1, size + 1))
+    pixels, slopes, system = np.empty((3, 0)), np.empty((0, 0)), np.empty((size + 1, size + 1))
     for turn in range(len(turns)):
         g = turns[turn]
-        window, group, slopes, is_settled = windows[g], groups[g], system, False
+        window, group, is_settled = windows[g], groups[g], False
         paint(image, window[:1], 1.0)
         for _ in range(rounds):
             cell = cell_px(window[last, A], window[last, B], window[last, C])
