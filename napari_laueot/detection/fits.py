@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from laueot.runtime.compiled import inner, kernel
+from laueot.runtime.compiled import allocating_kernel, inner
 from napari_laueot.detection.profiles import (
     BROADEST_PX,
     COL,
@@ -188,7 +188,7 @@ def _assess(slopes: np.ndarray, system: np.ndarray, reports: np.ndarray, left: n
         left[2] = (rest_square - rest_total * rest_total * share) * share
 
 
-@kernel
+@allocating_kernel
 def _fit_in_turn(
     image: np.ndarray,
     windows: np.ndarray,

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from laueot.runtime.compiled import bare_kernel, inner, local_zeros
+from laueot.runtime.compiled import inner, kernel, local_zeros
 
 MIN_LOG_ODDS = 10.0  # chance gives such odds to fewer than one search in 20,000
 FINEST_NOISE_RAD = math.radians(0.001)
@@ -49,7 +49,7 @@ def _by_level(ratio: np.ndarray, level: np.ndarray, logs: np.ndarray, count: np.
             logs[at, r] += math.log(products[at, r]) if hits[at] else 0.0
 
 
-@bare_kernel
+@kernel
 def weigh(ratio: np.ndarray, level: np.ndarray) -> tuple[float, bool, int]:
     """One grain's log likelihood ratio, whether it is whole, and its lowest strong level.
 

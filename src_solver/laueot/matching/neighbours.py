@@ -12,10 +12,10 @@ from laueot.model.crystal import Poles
 from laueot.model.forward import Reflections, Views, incident, trace
 from laueot.runtime.compiled import (
     Triple,
-    bare_kernel,
     cross,
     dot,
     inner,
+    kernel,
     local_indices,
     local_zeros,
     mapped,
@@ -91,7 +91,7 @@ def pair_up(
     return filled_part(room)
 
 
-@bare_kernel
+@kernel
 def fill_pairs(
     views: Views, grid: Grid, free: np.ndarray, rays: Rays, places: Places, room: Pairs
 ) -> None:

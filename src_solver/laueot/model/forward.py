@@ -26,9 +26,9 @@ from laueot.model.stage import lab_origins_mm, stage_rotations
 from laueot.model.tables import Grains, normal_maps
 from laueot.runtime.compiled import (
     Triple,
-    bare_kernel,
     dot,
     inner,
+    kernel,
     mapped,
     normalised,
     row,
@@ -132,7 +132,7 @@ def visible_of_many(
     return first, Reflections(*(column[: first[-1]].copy() for column in lit))
 
 
-@bare_kernel
+@kernel
 def _list_visible(
     views: Views,
     poles: Poles,

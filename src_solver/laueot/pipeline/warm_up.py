@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 
-from laueot.runtime.compiled import bare_kernel, when_compiling
+from laueot.runtime.compiled import kernel, when_compiling
 from laueot.runtime.kernel_cache import has_cache
 from laueot.runtime.workers import thread_count
 
@@ -23,7 +23,7 @@ class _NotCached(Exception):
     pass
 
 
-@bare_kernel
+@kernel
 def _mark() -> None:
     """The helper compiles this last, so it is in the cache once the helper has finished."""
 

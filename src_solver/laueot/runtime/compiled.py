@@ -46,14 +46,17 @@ def _compiled(function: Function, may_allocate: bool) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk. Kernels are serial and release the GIL: we run them
-    on our own threads, because numba's fallback thread pool aborts when two jobs share it."""
-    return _compiled(function, may_allocate=True)
+    on our own threads, because numba's fallback thread pool aborts when two jobs share it.
 
-
-def bare_kernel(function: Function) -> Function:
-    """A `kernel` that makes no array but `local_zeros`, and returns none. So it counts no
-    references, and is quicker to compile and to run."""
+    A kernel makes no array but `local_zeros`, and returns none. So it counts no references, and is
+    quicker to compile and to run.
+    """
     return _compiled(function, may_allocate=False)
+
+
+def allocating_kernel(function: Function) -> Function:
+    """A `kernel` that makes arrays, because their size is not known beforehand."""
+    return _compiled(function, may_allocate=True)
 
 
 def inner(function: Function) -> Function:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from laueot.runtime.compiled import bare_kernel, prefetch
+from laueot.runtime.compiled import kernel, prefetch
 
 AHEAD = 16  # spots, that we ask for their rivals early
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # of a sparse matrix: starts, columns and values
 
 
-@bare_kernel
+@kernel
 def _take(n: int, by_candidate: Rows, by_spot: Rows, best: np.ndarray, gains: np.ndarray) -> float:
     """Raise each spot's `best` similarity (I,) to that of candidate n, and lower the `gains` (N,)
     of all candidates by as much. Returns n's gain."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.runtime.compiled import bare_kernel, inner
+from laueot.runtime.compiled import inner, kernel
 from laueot.search.families import Families, frames_about
 from laueot.search.polemap import Part, map_radius, near_any, survey
 
@@ -63,7 +63,7 @@ def _read_rings(
             again[p] = ring[p]
 
 
-@bare_kernel
+@kernel
 def _best_turns(
     flat: np.ndarray,
     size: int,

@@ -10,7 +10,7 @@ from operator import call
 import numpy as np
 
 from laueot.matching.scene import Grid
-from laueot.runtime.compiled import Triple, bare_kernel, inner, prefetch
+from laueot.runtime.compiled import Triple, inner, kernel, prefetch
 from laueot.runtime.workers import thread_map
 
 MARGIN = 8  # pixels beyond the equator, so that a pile on it is whole from both sides
@@ -22,7 +22,7 @@ ONE_SPOT = BLUR[2] ** 2  # its height, once blurred
 Part = tuple[np.ndarray, np.ndarray]  # of the spots: their normals (3, S) and weights (S,)
 
 
-@bare_kernel
+@kernel
 def _fill_normals(
     flat: np.ndarray, first: np.ndarray, beams: np.ndarray, anchor_mm: Triple, normals: np.ndarray
 ) -> None:
@@ -61,7 +61,7 @@ def _pixel(normals: np.ndarray, i: int, radius: float, size: int) -> int:
     return int(size / 2 + scale * normals[0, i]) * size + int(size / 2 + scale * normals[1, i])
 
 
-@bare_kernel
+@kernel
 def _count(normals: np.ndarray, weight: np.ndarray, flat: np.ndarray, size: int) -> None:
     """Add the weights to a flattened map."""
     radius, rim = map_radius(size), (MARGIN - 3) / map_radius(size)
@@ -73,7 +73,7 @@ def _count(normals: np.ndarray, weight: np.ndarray, flat: np.ndarray, size: int)
             flat[_pixel(normals, i, -radius, size)] += weight[i]
 
 
-@bare_kernel
+@kernel
 def _blur(image: np.ndarray, line: np.ndarray, result: np.ndarray) -> None:
     """`line` is room for one."""
     size = len(image)
@@ -100,7 +100,7 @@ def _block_means(image: np.ndarray) -> np.ndarray:
     return (sums[:, :-2] + 2 * sums[:, 1:-1] + sums[:, 2:]) / (4 * BLOCK) ** 2
 
 
-@bare_kernel
+@kernel
 def _maxima(
     smooth: np.ndarray, background: np.ndarray, least: float, place: np.ndarray, height: np.ndarray
 ) -> int:

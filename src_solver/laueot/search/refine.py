@@ -21,8 +21,8 @@ from laueot.matching.scene import Grid
 from laueot.model.forward import Views
 from laueot.runtime.compiled import (
     Triple,
-    bare_kernel,
     inner,
+    kernel,
     local_zeros,
     row,
     solve_in_place,
@@ -211,7 +211,7 @@ def _move(matrix: np.ndarray, position_mm: np.ndarray, n: int, change: np.ndarra
         position_mm[n, axis] += change[3 + axis]
 
 
-@bare_kernel
+@kernel
 def _anneal(
     views: Views,
     grid: Grid,

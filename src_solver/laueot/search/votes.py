@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.runtime.compiled import bare_kernel, inner, row, rows_of
+from laueot.runtime.compiled import inner, kernel, row, rows_of
 from laueot.search.families import Families, frames_about
 
 SHARES = (1 / 9, 1 / 3, 1.0)  # of the poles: a weak grain stands out on the strongest alone
@@ -83,7 +83,7 @@ def _add_vote(
     return is_record
 
 
-@bare_kernel
+@kernel
 def _vote(
     normals: np.ndarray,
     frames: np.ndarray,

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from laueot.runtime.compiled import bare_kernel
+from laueot.runtime.compiled import kernel
 
 
-@bare_kernel
+@kernel
 def pass_messages(
     model: np.ndarray,
     spot: np.ndarray,

@@ -1,6 +1,6 @@
 import numpy as np
 
-from laueot.runtime.compiled import bare_kernel, inner, local_indices, local_zeros
+from laueot.runtime.compiled import inner, kernel, local_indices, local_zeros
 
 
 @inner
@@ -10,7 +10,7 @@ def _fill(table, value):
             table[i, j] += value * i + j
 
 
-@bare_kernel
+@kernel
 def _tables(result):
     for n in range(len(result)):
         table, counts = local_zeros((2, 3)), local_indices(5)
