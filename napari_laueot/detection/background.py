@@ -243,11 +243,21 @@ def _steps(image: np.ndarray, axis: int) -> list[int]:
     return [int(j) for j in columns if 2 * SAMPLES <= j <= cols - 2 * SAMPLES]
 
 
+def _with_last_centred(level: np.ndarray, shape: tuple[int, ...], block: int) -> np.ndarray:
+    """The last blocks were measured farther inwards. Follow the slope out to their own centres."""
+    for lines, size in zip((level, level.T), shape, strict=True):
+        if len(lines) > 2:
+            inwards = -size % block
+            lines[-1] += (lines[-1] - lines[-3]) * (inwards / (2 * block - inwards))
+    return level
+
+
 def _flatten_tile(tile: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]:
     """Take the background from `tile`, in place. Returns its level and noise by block."""
     level, noise = block_statistics(tile, block, sloping=True)
     _under_large_spots(level, noise)
-    level, noise = settle(level), np.maximum(settle(noise), 0)
+    level = _with_last_centred(settle(level), tile.shape, block)
+    noise = np.maximum(settle(noise), 0)
     subtract_blocks(tile, level, block)
     return level, noise
 

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from napari_laueot.detection import frame as remarks
+from napari_laueot.detection.background import flatten
 from napari_laueot.detection.frame import find_spots, learn_habits, with_still
 from napari_laueot.detection.search import search
 from napari_laueot.detection.settings import Detection
@@ -188,3 +189,11 @@ def test_only_small_holes_within_a_spot_are_filled():
     expected.ravel()[enclosed] = 80
     assert np.array_equal(enclosed_holes(image, np.ones((2, 2)), 32, 100), enclosed)
     assert np.array_equal(image, expected, equal_nan=True)
+
+
+@pytest.mark.parametrize("shape", [(200, 300), (225, 257), (256, 256)])
+def test_a_slope_leaves_no_ridge_along_the_last_edges(shape):
+    row, col = np.indices(shape)
+    image = np.random.default_rng(0).normal(100 + 0.1 * row + 0.15 * col).astype("f4")
+    flatten(image, 32)
+    assert abs(image[-4:].mean()) < 0.3 and abs(image[:, -4:].mean()) < 0.3
