@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import gc
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import cycle
 
-from laueot.runtime.workers import WORKER, Item, Outcome, thread_count, thread_map
+from laueot.runtime.workers import WORKER, Item, Outcome, in_order, thread_count
 
 IDLE_S = 30  # then a worker ends, so that none outlives a parent that was killed
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def _begin() -> None:
+    gc.set_threshold(200_000)  # loading torch makes a million objects, and none is garbage
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl+C is for the parent
     threading.current_thread().name = WORKER  # which starts no threads of its own
 
@@ -20,22 +24,18 @@ def _begin() -> None:
 def process_map(
     work: Callable[[Item], Outcome], items: Iterable[Item], ahead: int | None = None
 ) -> Iterator[Outcome]:
-    """This process is one of the workers, since it has already loaded all that they need."""
+    """This process takes its turn too, since it has already loaded all that the others need."""
     # Unlike the standard library, loky does not run the user's script again in each worker.
     from loky import ProcessPoolExecutor
 
-    others, here = max(thread_count() - 1, 1), threading.Lock()
+    others = max(thread_count() - 1, 1)
     pool = ProcessPoolExecutor(others, timeout=IDLE_S, initializer=_begin, env=ONE_THREAD)
+    is_own_turn = cycle([True] + [False] * others)
 
-    def anywhere(item: Item) -> Outcome:
-        if not here.acquire(blocking=False):
-            return pool.submit(work, item).result()
-        try:
-            return work(item)
-        finally:
-            here.release()
+    def begin(item: Item) -> Callable[[], Outcome]:
+        return partial(work, item) if next(is_own_turn) else pool.submit(work, item).result
 
     try:
-        yield from thread_map(anywhere, items, ahead)
+        yield from in_order(begin, items, ahead or 2 * (others + 1))
     finally:
         pool.shutdown(kill_workers=True)

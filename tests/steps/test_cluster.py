@@ -3,7 +3,6 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 from concurrent.futures import BrokenExecutor
 
 import numpy as np
@@ -98,7 +97,6 @@ def test_a_process_that_is_killed_is_an_error_and_no_wait():
     def work(parent):
         if os.getpid() != parent:
             os._exit(1)
-        time.sleep(0.5)  # so that the next item goes to the other process
 
     with pytest.raises(BrokenExecutor, match="unexpectedly terminated"):
         list(process_map(work, [os.getpid()] * 2))

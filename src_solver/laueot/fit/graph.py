@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +16,13 @@ from torch import Tensor
 from laueot.matching.neighbours import MAX_NEIGHBOURS, Places, Rays, pair_up
 from laueot.matching.scene import Scene
 from laueot.model.crystal import Poles
-from laueot.model.forward import Reflections, Views, visible_of_many
+from laueot.model.forward import Reflections, Views, batches, visible_of_many
 from laueot.model.tables import Grains, normal_maps
 from laueot.runtime.errors import InputError
 from laueot.runtime.workers import thread_map, thread_map_batched
 from laueot.transport.plan import Edges
 
 PIN_REACH_RAD = math.radians(5)
-BATCH_RAYS = 200_000  # poles times views times grains, that are traced at once
 BLOCK_SPOTS = 2**16  # a value for each, and their places, fit a core's own cache
 
 
@@ -138,30 +138,21 @@ def _in_slots(
     views: Views, poles: Sequence[Poles], phase: np.ndarray, places: Places
 ) -> Reflections:
     """The model spots of N grains, with (N, K) in place of (K,). Padding has order 0."""
-    batches: list[np.ndarray] = []
-    for index, of_phase in enumerate(poles):
-        mine = np.flatnonzero(phase == index)
-        size = BATCH_RAYS // (len(of_phase.hkl) * len(views.live) + 1) + 1
-        batches += (mine[begin : begin + size] for begin in range(0, len(mine), size))
 
-    def trace(rows: np.ndarray) -> tuple[np.ndarray, Reflections]:
-        table = poles[phase[rows[0]]]
-        first, lit = visible_of_many(views, table, places.matrix[rows], places.position_mm[rows])
-        return np.diff(first), lit
+    def trace(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, Reflections]:
+        matrix, position_mm = places.matrix[rows], places.position_mm[rows]
+        return rows, *visible_of_many(views, poles[phase[rows[0]]], matrix, position_mm)
 
-    traced = list(thread_map(trace, batches))
-    shape = len(phase), max((int(counts.max()) for counts, _ in traced), default=0) or 1
-    view, pole, order = np.zeros((3, *shape), np.int32)
-    spacing_A, wavelength_A = np.ones((2, *shape), np.float32)
-    tables = Reflections(
-        view, pole, order, np.zeros((*shape, 2), np.float32), spacing_A, wavelength_A
-    )
-    for rows, (counts, lit) in zip(batches, traced, strict=True):
-        for n, end, count in zip(
-            rows.tolist(), counts.cumsum().tolist(), counts.tolist(), strict=True
-        ):
+    traced = list(thread_map(trace, batches(views, poles, phase)))
+    slots = max((int(np.diff(first).max()) for _, first, _ in traced), default=0) or 1
+    view, pole, order = np.zeros((3, len(phase), slots), np.int32)
+    offset_mm = np.zeros((len(phase), slots, 2), np.float32)
+    spacing_A, wavelength_A = np.ones((2, len(phase), slots), np.float32)
+    tables = Reflections(view, pole, order, offset_mm, spacing_A, wavelength_A)
+    for rows, first, lit in traced:
+        for n, (begin, end) in zip(rows.tolist(), pairwise(first.tolist()), strict=True):
             for table, column in zip(tables, lit, strict=True):
-                table[n, :count] = column[end - count : end]
+                table[n, : end - begin] = column[begin:end]
     return tables
 
 

@@ -23,7 +23,7 @@ from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.neighbours import Places, Rays, pair_up
 from laueot.matching.scene import Scene
 from laueot.model.crystal import Phase, Poles, list_poles, spacing_for_count
-from laueot.model.forward import Reflections, visible_of_many
+from laueot.model.forward import Reflections, batches, visible_of_many
 from laueot.model.notes import Reason
 from laueot.model.reflectivity import DIGITS
 from laueot.model.tables import Grains, normal_maps
@@ -38,7 +38,6 @@ NEIGHBOURS = 8
 FAINTEST = 0.2
 MOST_DIRECTIONS = 30_000
 MOST_TRIALS = 500_000  # directions times views times grains, to learn from
-BATCH_TRIALS = 100_000  # the same, at once
 MOST_ROUNDS, SETTLED = 30, 0.03  # of EM; a last step, in standard errors
 REPEAT, DISPLACED, UNLISTED = 0, 1, 2  # the kinds. Each has a class for each step in spacing.
 STEPS_PER_OCTAVE, STEPS = 2, 12
@@ -198,23 +197,23 @@ def _rates(near: Sequence[_Near], clutter: np.ndarray) -> np.ndarray:
 
 def find_echoes(scene: Scene, known: Holders) -> Echoes:
     by_rank, phase = np.argsort(known.rank), known.grains.phase
-    trials = {
-        n: len(_all_directions(scene.setup.phases[n], known.poles[n].d_min_A).hkl)
-        * int(scene.views.live.sum())
+    every = {
+        n: _all_directions(scene.setup.phases[n], known.poles[n].d_min_A)
         for n in np.unique(phase).tolist()
     }
 
-    def batches(grains: np.ndarray) -> Iterator[np.ndarray]:
-        for n, of_one in trials.items():
-            mine, size = grains[phase[grains] == n], BATCH_TRIALS // (of_one + 1) + 1
-            yield from (mine[begin : begin + size] for begin in range(0, len(mine), size))
+    def near_of(grains: np.ndarray, wanted: np.ndarray) -> Iterator[_Near]:
+        groups = (grains[rows] for rows in batches(scene.views, every, phase[grains]))
+        return thread_map(partial(_near, scene, known, wanted), groups)
 
-    so_far = np.cumsum([trials[n] for n in phase[by_rank].tolist()])
-    teachers, others = np.split(by_rank, [so_far.searchsorted(MOST_TRIALS) + 1])
-    near = list(thread_map(partial(_near, scene, known, np.ones(CLASSES, bool)), batches(teachers)))
+    trials = (
+        np.cumsum([len(every[n].hkl) for n in phase[by_rank].tolist()]) * scene.views.live.sum()
+    )
+    teachers, others = np.split(by_rank, [trials.searchsorted(MOST_TRIALS) + 1])
+    near = list(near_of(teachers, np.ones(CLASSES, bool)))
     rates = _rates(near, scene.density(1.0 * (known.holder < 0)))
     if (wanted := rates.sum(0) > 0).any():
-        near += thread_map(partial(_near, scene, known, wanted), batches(others))
+        near += near_of(others, wanted)
     grain, spot, kind = (np.concatenate([each[column] for each in near]) for column in range(3))
     density = np.concatenate([(each.density * rates[:, each.kind]).sum(0) for each in near])
     return Echoes(*(column[density > 0] for column in (grain, spot, kind, density)))

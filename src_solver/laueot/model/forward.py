@@ -7,7 +7,7 @@ A *view* is one detector on one frame, numbered frame * detectors + detector.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,6 +35,8 @@ from laueot.runtime.compiled import (
     rows_of,
     shifted,
 )
+
+BATCH_RAYS = 100_000  # poles times views times grains, that are traced at once
 
 
 class Views(NamedTuple):
@@ -130,6 +132,16 @@ def visible_of_many(
         views, poles, poles.normal.ravel(), matrices, positions_mm, normals, likely, first, lit
     )
     return first, Reflections(*(column[: first[-1]].copy() for column in lit))
+
+
+def batches(
+    views: Views, poles: Sequence[Poles] | Mapping[int, Poles], phase: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The rows of grains with this `phase` (N,), in groups for `visible_of_many`."""
+    for index in np.unique(phase).tolist():
+        rows = np.flatnonzero(phase == index)
+        size = BATCH_RAYS // (len(poles[index].hkl) * int(views.live.sum()) + 1) + 1
+        yield from (rows[begin : begin + size] for begin in range(0, len(rows), size))
 
 
 @kernel

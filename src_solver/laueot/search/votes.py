@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.runtime.compiled import inner, kernel, row, rows_of
+from laueot.runtime.compiled import Triple, inner, kernel, row, rows_of
 from laueot.search.families import Families, frames_about
 
 SHARES = (1 / 9, 1 / 3, 1.0)  # of the poles: a weak grain stands out on the strongest alone
@@ -83,6 +83,31 @@ def _add_vote(
     return is_record
 
 
+@inner
+def _vote_for_pole(
+    angles: np.ndarray,
+    first: np.ndarray,
+    pole: Triple,
+    votes: np.ndarray,
+    best: int,
+    record: Single,
+) -> tuple[int, Single]:
+    """Add the votes of the spots on one pole's ring. Returns the best bin and its votes."""
+    (radius, start, half_width), bins = pole, len(votes) - WINDOW
+    bend = np.float32(1 / (half_width * half_width))
+    for i in range(first[int(radius) - 2], first[int(radius) + 3]):
+        off_ring, centre = angles[2, i] - radius, angles[3, i] - start + 2 * bins  # above 0
+        height, at = np.float32(1 - off_ring * off_ring / 4), int(centre - half_width) + 1
+        while at < centre + half_width:  # once, unless the vote is wide or wraps round
+            slot = at - bins * ((at >= bins) + (at >= 2 * bins))
+            is_record = _add_vote(votes, slot, np.float32(at - centre), height, bend, record)
+            for k in range(slot, slot + WINDOW * is_record):
+                if votes[k] > record:
+                    best, record = k, votes[k]
+            at += min(WINDOW, bins - slot)
+    return best, record
+
+
 @kernel
 def _vote(
     normals: np.ndarray,
@@ -96,7 +121,7 @@ def _vote(
     """Fill `most` and `turn` (S, 3, F). `poles` (F, M, 3) has each one's polar angle, its azimuth,
     and the half width of its vote. Angles are in bins of the votes, two to a tolerance."""
     angles, first, votes = room
-    bins, polar, azimuth = len(votes) - WINDOW, angles[2], angles[3]
+    bins = len(votes) - WINDOW  # a window may run on beyond the last
     for seed in range(len(frames)):
         _sort_into_rings(normals, frames[seed], bins / (2 * math.pi), first, angles)
         for family in range(len(poles)):
@@ -106,27 +131,11 @@ def _vote(
             for stage in range(len(SHARES)):
                 end = int(SHARES[stage] * poles.shape[1])
                 for m in range(done, end):
-                    radius, start, half_width = row(poles[family], m)
-                    if radius < nearest:
-                        continue
-                    bend = np.float32(1 / (half_width * half_width))
-                    for i in range(first[int(radius) - 2], first[int(radius) + 3]):
-                        height = np.float32(1 - (polar[i] - radius) * (polar[i] - radius) / 4)
-                        centre = azimuth[i] - start + 2 * bins  # so that it is above 0
-                        at = int(centre - half_width) + 1
-                        while at < centre + half_width:  # once, unless it is wide or wraps round
-                            slot = at - bins * ((at >= bins) + (at >= 2 * bins))
-                            aside = np.float32(at - centre)
-                            is_record = _add_vote(votes, slot, aside, height, bend, record)
-                            for k in range(slot, slot + WINDOW * is_record):
-                                if votes[k] > record:
-                                    best, record = k, votes[k]
-                            at += min(WINDOW, bins - slot)
-                done, most[seed, stage, family], turn[seed, stage, family] = (
-                    end,
-                    record,
-                    best % bins,
-                )
+                    pole = row(poles[family], m)
+                    if pole[0] >= nearest:
+                        best, record = _vote_for_pole(angles, first, pole, votes, best, record)
+                most[seed, stage, family], turn[seed, stage, family] = record, best % bins
+                done = end
 
 
 def count_votes(
