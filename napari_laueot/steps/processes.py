@@ -18,7 +18,16 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 def _begin() -> None:
     gc.set_threshold(200_000)  # loading torch makes a million objects, and none is garbage
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl+C is for the parent
-    threading.current_thread().name = WORKER  # which starts no threads of its own
+
+
+def _as_worker(work: Callable[[Item], Outcome], item: Item) -> Outcome:
+    """A worker starts no threads of its own: the other cores are taken."""
+    thread = threading.current_thread()
+    thread.name, name = WORKER, thread.name
+    try:
+        return work(item)
+    finally:
+        thread.name = name
 
 
 def process_map(
@@ -33,7 +42,8 @@ def process_map(
     is_own_turn = cycle([True] + [False] * others)
 
     def begin(item: Item) -> Callable[[], Outcome]:
-        return partial(work, item) if next(is_own_turn) else pool.submit(work, item).result
+        job = partial(_as_worker, work, item)
+        return job if next(is_own_turn) else pool.submit(job).result
 
     try:
         yield from in_order(begin, items, ahead or 2 * (others + 1))
