@@ -102,7 +102,7 @@ class Grains:
         if self.orientation.shape != (count, 3, 3) or self.position_mm.shape != (count, 3):
             raise InputError("grains need a phase, a 3 by 3 orientation and a position each")
         product = self.orientation @ self.orientation.transpose(0, 2, 1)
-        if not np.abs(product - np.eye(3)).max(initial=0) <= 1.01e-3:
+        if not np.allclose(product, np.eye(3), atol=1e-3):
             raise InputError("an orientation is not a rotation matrix")
         if (np.linalg.det(self.orientation) < 0).any():
             raise InputError("an orientation is left-handed: its determinant is -1")
