@@ -110,7 +110,7 @@ def following_job(state: State, afresh: bool) -> Job:
 def _solve(
     state: State, job: Job, settings: Settings, progress: Progress, workers: Workers
 ) -> Solution:
-    warm_up.lend_a_hand()
+    warm_up.begin()
     # These load torch, which reading a run does not need.
     from laueot.pipeline.scan import solve_scan
     from laueot.pipeline.solve import Start, solve

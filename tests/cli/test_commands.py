@@ -130,7 +130,11 @@ def test_the_first_run_says_that_it_compiles_and_a_helper_compiles_the_search(sp
         "import os, laueot.pipeline.warm_up; laueot.pipeline.warm_up.thread_count = lambda: 2\n"
         "Run.create('experiment.yaml', 'new.zarr', progress=say); os.wait()"
     )
-    second = said("Run.open('new.zarr').index(progress=say)")
+    second = said(
+        "import laueot.pipeline.warm_up as warm_up; warm_up.thread_count = lambda: 2\n"
+        "warm_up._start_helper = lambda: print('Compiling in a helper')\n"
+        "Run.open('new.zarr').index(progress=say)"
+    )
     assert first.startswith("Compiling")
     assert "Fitting" in second and "Compiling" not in second
 

@@ -14,13 +14,9 @@ from functools import cache
 
 import numpy as np
 
-from laueot.runtime.compiled import kernel, when_compiling
-from laueot.runtime.kernel_cache import has_cache
+from laueot.runtime.compiled import kernel, say_compiling
+from laueot.runtime.kernel_cache import is_yet_to_be_cached
 from laueot.runtime.workers import thread_count
-
-
-class _NotCached(Exception):
-    pass
 
 
 @kernel
@@ -28,38 +24,12 @@ def _mark() -> None:
     """The helper compiles this last, so it is in the cache once the helper has finished."""
 
 
-def _refuse() -> None:
-    raise _NotCached
-
-
 @cache
-def begin() -> bool:
-    """Start the helper if a core is to spare, unless one has finished before. Says if it has."""
-    if thread_count() > 1 and has_cache(_mark) and not getattr(sys, "frozen", False):
-        try:
-            with when_compiling(_refuse):
-                _mark()
-        except _NotCached:
-            _start_helper()
-            return True
-    return False
-
-
-def lend_a_hand() -> None:
-    """Compile what every fit needs, rather than wait for the helper first."""
-    if begin():
-        _compile_small_kernels()
-
-
-def _compile_small_kernels() -> None:
-    from laueot.matching.evidence import weigh
-    from laueot.search.greedy import spot_greedy
-    from laueot.transport.messages import pass_messages
-
-    index, value = np.zeros(1, np.uint64), np.zeros(1, np.float32)
-    weigh(np.zeros(1), np.zeros(1, np.uint8))
-    spot_greedy(np.zeros(1, int), np.zeros(1, int), value, 1)
-    pass_messages(index, index, *np.ones((5, 1), np.float32))
+def begin() -> None:
+    """Start the helper if a core is to spare, unless one has finished before."""
+    if thread_count() > 1 and is_yet_to_be_cached(_mark) and not getattr(sys, "frozen", False):
+        say_compiling(_mark)
+        _start_helper()
 
 
 def _start_helper() -> None:
@@ -74,8 +44,8 @@ def _start_helper() -> None:
 
 
 def compile_search() -> None:
-    """Call each kernel on next to nothing: the last stage first, since the other process begins at
-    the first."""
+    """Call each kernel on next to nothing: the search's last stage first, since the other process
+    begins at the first. The votes come last, as a series does without them."""
     from laueot.matching.neighbours import Rays, place_of_one
     from laueot.matching.scene import Scene
     from laueot.model.crystal import Phase, list_poles
@@ -83,10 +53,12 @@ def compile_search() -> None:
     from laueot.model.tables import Spots
     from laueot.search.candidates import spots_per_pole
     from laueot.search.families import list_families
+    from laueot.search.greedy import spot_greedy
     from laueot.search.piles import TurnScan
     from laueot.search.polemap import plane_normals, survey
     from laueot.search.refine import Pool, Prior, Trials, refine, unfitted
     from laueot.search.votes import count_votes
+    from laueot.transport.messages import pass_messages
 
     phase, centre = Phase("Fe", "Im-3m", (2.87, 2.87, 2.87, 90, 90, 90)), (0.0, 0.0, 0.0)
     detector = Detector("back", (99, 99), 1.0, (-50, 0, 0), (0, 0, -1), (0, 1, 0))
@@ -105,6 +77,9 @@ def compile_search() -> None:
     normals = plane_normals(scene.grid, scene.views.beam, centre)
     survey([(normals, np.ones(1))], width_rad, 1)
     spots_per_pole(scene, poles)
+
+    index, value = np.zeros(1, np.uint64), np.zeros(1, np.float32)
+    spot_greedy(np.zeros(1, int), np.zeros(1, int), value, 1)
+    pass_messages(index, index, *np.ones((5, 1), np.float32))
     count_votes(np.eye(3), np.zeros(1, int), families, width_rad)
-    _compile_small_kernels()
     _mark()

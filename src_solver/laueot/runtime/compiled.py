@@ -200,3 +200,9 @@ class _FirstCompile(event.Listener):
 def when_compiling(announce: Callable[[], None]) -> AbstractContextManager[Any]:
     """Within this context, call `announce` once if a kernel is not in the cache."""
     return event.install_listener("numba:compile", _FirstCompile(announce))
+
+
+def say_compiling(kernel: Callable[[], None]) -> None:
+    """Tell `when_compiling` of a kernel that another process compiles."""
+    with event.trigger_event("numba:compile", data={"dispatcher": kernel, "args": ()}):
+        pass

@@ -1,4 +1,4 @@
-"""numba's compiler, less the work that it would do twice.
+"""numba's compiler, less the work that it would do twice, or for nothing.
 
 numba optimises each helper and makes machine code of it, and does both again within every kernel
 that calls it. If a later numba renames the steps that we replace, compiling only gets slower.
@@ -10,7 +10,24 @@ from typing import Any
 
 from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, DefaultPassBuilder
+
+# For what plain loops do not have: closures, exceptions, array expressions, tests of types.
+NEEDLESS_PASSES = {
+    "DeadBranchPrune",
+    "FindLiterallyCalls",
+    "InlineClosureLikes",
+    "InlineInlinables",
+    "InlineOverloads",
+    "LiteralPropagationSubPipelinePass",
+    "LiteralUnroll",
+    "MakeFunctionToJitFunction",
+    "NopythonRewrites",
+    "RewriteDynamicRaises",
+    "RewriteSemanticConstants",
+    "WithLifting",
+}
+FREEING_PASS = "IRLegalization"  # it marks where each variable ends, so that arrays can be freed
 
 
 class _HelperCode(JITCodeLibrary):
@@ -31,7 +48,16 @@ class _KernelCode(JITCodeLibrary):
         module.data_layout = self._final_module.data_layout
 
 
-class HelperCompiler(Compiler):
+class _LoopCompiler(Compiler):
+    def define_pipelines(self) -> list[Any]:
+        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        skipped = NEEDLESS_PASSES if self.state.flags.nrt else {*NEEDLESS_PASSES, FREEING_PASS}
+        pipeline.passes = [each for each in pipeline.passes if each[0].__name__ not in skipped]
+        pipeline.finalize()
+        return [pipeline]
+
+
+class HelperCompiler(_LoopCompiler):
     """For a function that only compiled code calls."""
 
     def compile_extra(self, func: Any) -> Any:
@@ -39,7 +65,7 @@ class HelperCompiler(Compiler):
         return super().compile_extra(func)
 
 
-class KernelCompiler(Compiler):
+class KernelCompiler(_LoopCompiler):
     def compile_extra(self, func: Any) -> Any:
         self.state.library = _KernelCode(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()

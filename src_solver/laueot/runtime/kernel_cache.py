@@ -107,5 +107,8 @@ def cache_for(function: Any) -> Any:
         return NullCache()
 
 
-def has_cache(kernel: Any) -> bool:
-    return isinstance(kernel._cache, KernelCache)
+def is_yet_to_be_cached(kernel: Any) -> bool:
+    """For a kernel without arguments. False where nothing can be cached. It takes no lock,
+    which would hold up the process that is to compile it."""
+    cache = kernel._cache
+    return isinstance(cache, KernelCache) and cache._load((), kernel.targetctx) is None

@@ -1,6 +1,8 @@
+import tracemalloc
+
 import numpy as np
 
-from laueot.runtime.compiled import inner, kernel, local_indices, local_zeros
+from laueot.runtime.compiled import allocating_kernel, inner, kernel, local_indices, local_zeros
 
 
 @inner
@@ -25,3 +27,27 @@ def test_local_arrays_are_fresh_each_time_and_laid_out_as_numpy_would():
     _tables(result := np.empty((4, 2, 3)))
     n, i, j = np.indices(result.shape)
     np.testing.assert_array_equal(result, (n + 0.5) * i + j + 100 * n)
+
+
+@inner
+def _fresh(size):
+    return np.ones(size)
+
+
+@allocating_kernel
+def _sum_of_fresh(rounds, size):
+    total = 0.0
+    for _ in range(rounds):
+        total += _fresh(size)[-1]
+    return total
+
+
+def test_a_kernel_frees_the_arrays_that_it_makes():
+    _sum_of_fresh(1, 1)
+    tracemalloc.start()
+    try:
+        assert _sum_of_fresh(50, 100_000) == 50
+        left_bytes, most_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert left_bytes < 800_000 <= most_bytes < 3 * 800_000

@@ -20,6 +20,19 @@ def outer(x):
 
 print(outer(1), sum(outer.stats.cache_hits.values()))
 """
+ASKED = """
+from pathlib import Path
+from laueot.runtime.compiled import kernel
+from laueot.runtime.kernel_cache import is_yet_to_be_cached
+
+@kernel
+def nothing():
+    pass
+
+print(is_yet_to_be_cached(nothing), list(Path(nothing.stats.cache_path).glob("*.lock")))
+nothing()
+print(is_yet_to_be_cached(nothing))
+"""
 
 
 def test_an_edit_in_another_file_compiles_the_kernel_again(tmp_path):
@@ -36,3 +49,9 @@ def test_an_edit_in_another_file_compiles_the_kernel_again(tmp_path):
     assert value_and_hits(3, 10, 100) == (113, 0)
     assert value_and_hits(3, 20, 100) == (123, 0)
     assert value_and_hits(3, 20, 200) == (223, 0)
+
+
+def test_asking_for_a_kernel_leaves_it_free_for_another_process_to_compile(tmp_path):
+    (tmp_path / "asked.py").write_text(ASKED)
+    said = subprocess.check_output([sys.executable, "-B", "-m", "asked"], cwd=tmp_path, text=True)
+    assert said.split() == ["True", "[]", "False"]
