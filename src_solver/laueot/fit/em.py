@@ -43,7 +43,8 @@ COOLING = (1.5,)  # prototypes start near their optimum, and more heat would mer
 MAX_ITERATIONS = 25  # at ε = 1, for one graph
 MAX_LINKS = 12
 MANY_EDGES = 4_000_000
-LAST_SWEEPS = 8  # of belief propagation, on the last graph
+FIRST_SWEEPS, MORE_SWEEPS = 4, 2  # of belief propagation: from nothing, and after a small change
+LAST_SWEEPS = 8  # on the last graph of a fit that goes on to the end
 MIN_GAIN = 0.02  # log likelihood per grain and iteration: a step of a fifth of a standard error
 MOST_LESSONS, MIN_CLEARED = 4, 0.05  # of the intensities on one graph; the doubt that earns one
 MAX_OVERSHOOT = 1.9
@@ -121,7 +122,8 @@ def _reach_sigmas(scene: Scene, noise_rad: np.ndarray) -> float:
 def _learn(rates: Rates, squares: Tensor, rounds: int, belief: Belief | None = None) -> Belief:
     """Update the rates and the matches' probabilities in turn, with the grains held."""
     for _ in range(rounds):
-        belief = propagate(rates.graph.edges, rates.odds(squares), 2 if belief else 4, belief)
+        sweeps = MORE_SWEEPS if belief else FIRST_SWEEPS
+        belief = propagate(rates.graph.edges, rates.odds(squares), sweeps, belief)
         rates.learn(belief, squares)
     assert belief is not None
     return belief
@@ -257,7 +259,8 @@ def fit_grains(
         if settled or is_short:
             break
     is_short &= not settled
-    belief = propagate(graph.edges, rates.odds(graph.squares), LAST_SWEEPS)
+    sweeps = FIRST_SWEEPS if is_short else LAST_SWEEPS
+    belief = propagate(graph.edges, rates.odds(graph.squares), sweeps)
     transport = choose_transport(settings, rates, belief)
     if intensities and is_as_printed:
         intensities.attach(graph)
@@ -319,5 +322,5 @@ def unexplained(fit: Fit, kept: np.ndarray) -> np.ndarray:
     graph, belief = fit.graph, fit.belief
     if not kept.all():
         odds = fit.rates.odds(graph.squares).mul_(graph.from_grain(graph.tensor(kept)))
-        belief = propagate(graph.edges, odds, LAST_SWEEPS)
+        belief = propagate(graph.edges, odds, MORE_SWEEPS, belief)
     return (1 - graph.edges.per_spot(belief.probability)).clamp_(0, 1).double().cpu().numpy()

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from laueot.fit.intensities import Intensities
 from laueot.fit.tails import steps
+from laueot.runtime.workers import thread_map
 
 UNKNOWN_ERROR = 1.5  # of a log volume that nothing shows: about the spread among a metal's grains
 STRETCHES = 4  # of a series' frames
@@ -61,8 +62,9 @@ def volume_shares(intensities: Intensities | None, probability: Tensor, count: i
         freedom = intensities.tails.freedom
         variance = (freedom + 3) / (freedom + 1) / total
         frame = graph.view.take(matched.slot) * STRETCHES // len(graph.scene.views.live)
-        for group in (graph.pole.take(matched.slot), frame):
-            variance[: grain.max() + 1] += _correlation(grain, group, pull, weight)
+        groups = graph.pole.take(matched.slot), frame
+        for more in thread_map(lambda group: _correlation(grain, group, pull, weight), groups):
+            variance[: len(more)] += more
         variance *= _unruliness(grain, misfit / intensities.tails.width[steps(expected)], count)
     share = np.exp(log_volume - log_volume.max())
     share /= share.sum()

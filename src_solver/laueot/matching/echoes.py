@@ -122,15 +122,17 @@ def _rows_by_hkl(phase: Phase, d_min_A: float) -> tuple[np.ndarray, np.ndarray]:
 def _rays(
     scene: Scene, poles: Poles, phase: Phase, places: Places, wanted: np.ndarray
 ) -> tuple[Rays, np.ndarray]:
-    """Those that the model lists, then others of the `wanted` classes. Also each one's class."""
+    """Of the `wanted` classes: those that the model lists, then others. Also each one's class."""
 
     def traced(table: Poles) -> tuple[np.ndarray, Reflections]:
         first, lit = visible_of_many(scene.views, table, places.matrix, places.position_mm)
         return np.arange(len(first) - 1, dtype=np.int32).repeat(np.diff(first)), lit
 
     grain, listed = traced(poles)
-    rays = Rays(grain, listed.view_index, poles.normal.take(listed.pole, 0))
-    kind = DISPLACED * STEPS + _steps(poles.spacing_A.max(), listed.spacing_A)
+    step = _steps(poles.spacing_A.max(), listed.spacing_A)
+    own = np.flatnonzero(wanted[REPEAT * STEPS + step] | wanted[DISPLACED * STEPS + step])
+    rays = Rays(grain[own], listed.view_index[own], poles.normal.take(listed.pole[own], 0))
+    kind = DISPLACED * STEPS + step[own]
     if not wanted[UNLISTED * STEPS :].any():
         return rays, kind
     every, kind_of = _all_directions(phase, poles.d_min_A), _unlisted_classes(phase, poles.d_min_A)
@@ -203,7 +205,8 @@ def find_echoes(scene: Scene, known: Holders) -> Echoes:
     }
 
     def near_of(grains: np.ndarray, wanted: np.ndarray) -> Iterator[_Near]:
-        groups = (grains[rows] for rows in batches(scene.views, every, phase[grains]))
+        traced = every if wanted[UNLISTED * STEPS :].any() else known.poles
+        groups = (grains[rows] for rows in batches(scene.views, traced, phase[grains]))
         return thread_map(partial(_near, scene, known, wanted), groups)
 
     trials = (

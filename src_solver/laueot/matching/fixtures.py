@@ -6,6 +6,7 @@ They are found before any grain is, by how far they exceed what chance puts on o
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,7 @@ from laueot.model.geometry import (
 from laueot.model.notes import Reason
 from laueot.model.stage import stage_rotations, stage_settings
 from laueot.model.tables import Spots
+from laueot.runtime.workers import thread_map
 
 CELL_PX = 2.0  # within which the spots of one fixture fall
 AREA_CELLS = 16  # per side of the squares that give the density of chance
@@ -79,25 +81,26 @@ def _still(setup: Setup, detector: Detector, pixel: np.ndarray, frame: np.ndarra
 
 
 def _gaps_px(
-    setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray, aside_px: float = 0.0
-) -> np.ndarray:
+    setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray, *asides_px: float
+) -> Iterator[np.ndarray]:
     """For these rows of one detector, the distance to a spot on the frame before that could have
     left them: one that is no fainter, and that would have moved. Infinite if there is none.
 
-    Measured from a place `aside_px` off in row and column, the gaps are those of chance.
+    They are measured from each of the places `asides_px` off in row and column. From any but 0,
+    the gaps are those of chance.
     """
     from scipy.spatial import KDTree
 
     pixel, frame, apart = spots.pixel[rows], spots.frame[rows], 1e6
     tree = KDTree(np.c_[apart * frame, pixel], balanced_tree=False, compact_nodes=False)
-    gap_px, before = tree.query(
-        np.c_[apart * (frame - 1), pixel + aside_px], distance_upper_bound=RADII_PX[-1]
-    )
-    near = np.flatnonzero(np.isfinite(gap_px))
-    moved_px = _travel_px(setup, detector, pixel[near], np.c_[frame[near] - 1, frame[near]])
-    is_brighter = spots.intensity[rows[near]] > spots.intensity[rows[before[near]]]
-    gap_px[near[is_brighter | (moved_px < 2 * RADII_PX[-1])]] = np.inf
-    return gap_px
+    for aside_px in asides_px:
+        places = np.c_[apart * (frame - 1), pixel + aside_px]
+        gap_px, before = tree.query(places, distance_upper_bound=RADII_PX[-1])
+        near = np.flatnonzero(np.isfinite(gap_px))
+        moved_px = _travel_px(setup, detector, pixel[near], np.c_[frame[near] - 1, frame[near]])
+        is_brighter = spots.intensity[rows[near]] > spots.intensity[rows[before[near]]]
+        gap_px[near[is_brighter | (moved_px < 2 * RADII_PX[-1])]] = np.inf
+        yield gap_px
 
 
 def _afterglow_radius_px(gap_px: np.ndarray, chance_gap_px: np.ndarray) -> float:
@@ -115,18 +118,23 @@ def _afterglow(setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray)
     """Those of these rows that are left over from the frame before."""
     frame = spots.frame[rows]
     last = max(np.searchsorted(np.bincount(frame).cumsum(), SAMPLE_SPOTS), frame.min() + 1)
-    gaps_px = partial(_gaps_px, setup, detector, spots, rows[frame <= last])
-    radius_px = _afterglow_radius_px(gaps_px(), gaps_px(aside_px=2 * RADII_PX[-1]))
-    return rows[_gaps_px(setup, detector, spots, rows) < radius_px] if radius_px else rows[:0]
+    gaps_px = partial(_gaps_px, setup, detector, spots)
+    radius_px = _afterglow_radius_px(*gaps_px(rows[frame <= last], 0.0, 2 * RADII_PX[-1]))
+    return rows[next(gaps_px(rows, 0.0)) < radius_px] if radius_px else rows[:0]
 
 
 def find_fixtures(setup: Setup, spots: Spots) -> np.ndarray:
     """(I,) `Reason.STILL`, `Reason.AFTERGLOW`, or `Reason.NONE` for any other spot."""
     reason = np.full(len(spots), Reason.NONE, np.uint8)
-    for index, detector in enumerate(setup.detectors if stage_settings(setup).any() else ()):
+
+    def mark(index: int) -> None:
+        detector = setup.detectors[index]
         if len(rows := np.flatnonzero(spots.detector == index)):
-            still = _still(setup, detector, spots.pixel[rows], spots.frame[rows])
+            still = _still(setup, detector, spots.pixel.take(rows, 0), spots.frame[rows])
             reason[rows[still]] = Reason.STILL
             if not still.all():
                 reason[_afterglow(setup, detector, spots, rows[~still])] = Reason.AFTERGLOW
+
+    if stage_settings(setup).any():
+        list(thread_map(mark, range(len(setup.detectors))))
     return reason

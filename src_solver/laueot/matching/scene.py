@@ -39,6 +39,22 @@ class Grid(NamedTuple):
     cells: int  # per line
 
 
+def _cells(sheet: np.ndarray, across: np.ndarray, lines: int, cells: int) -> np.ndarray:
+    """(I,) numbered through all sheets, for places (I, 2) from 0 to 1 on each one's `sheet`."""
+    line, cell = (across[:, 0] * lines).astype(np.int64), (across[:, 1] * cells).astype(np.int64)
+    return (sheet * lines + line) * cells + cell
+
+
+def _points(setup: Setup, views: Views, offset_mm: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """(I, 3) in the sample frame, for offsets (I, 2) of which each view has its `first` (V + 1,)."""
+    point_mm = np.empty((len(offset_mm), 3), np.float32)
+    for view in np.flatnonzero(views.live).tolist():
+        rows, detector = slice(*first[view : view + 2]), view % len(setup.detectors)
+        local_mm = unrolled_mm(setup.detectors[detector], offset_mm[rows])
+        point_mm[rows] = views.pose[view, 0] + local_mm @ views.pose[view, 1:]
+    return point_mm
+
+
 class Scene:
     """A set-up with its spots. Inside the solver, spots are numbered in the grid's order.
 
@@ -72,33 +88,29 @@ class Scene:
         self.spread_mm = triple(np.array(setup.sample_size_mm) / math.sqrt(12))
         self.distance_mm = min(math.hypot(*detector.center_mm) for detector in setup.detectors)
 
-        offset_mm, local_mm = np.empty((len(spots), 2)), np.empty((len(spots), 3))
+        offset_mm = np.empty((len(spots), 2))
         for index, detector in enumerate(setup.detectors):
             on = np.flatnonzero(spots.detector == index)
-            offset_mm[on] = pixel_to_offset_mm(detector, spots.pixel[on])
-            local_mm[on] = unrolled_mm(detector, offset_mm[on])
-        across = np.clip(
-            offset_mm / self.views.extent_mm[spots.detector, :2] / 2 + 0.5, 0, 1 - 1e-9
-        )
+            offset_mm[on] = pixel_to_offset_mm(detector, spots.pixel.take(on, 0))
+        half_mm = self.views.extent_mm[:, :2].take(spots.detector, 0)
+        across = np.clip(offset_mm / half_mm / 2 + 0.5, 0, 1 - 1e-9)
         cells = int(np.clip(math.sqrt(2 * len(spots) / len(self.views.live)), 4, 512))
         lines = cells // 3
-        line, cell = (across * [lines, cells]).astype(np.int64).T
-        cell = (view * lines + line) * cells + cell
-        self.source = kept[np.argsort(cell[kept], kind="stable")]
+        cell = _cells(view, across, lines, cells).take(kept)
+        self.source = np.sort(cell * len(spots) + kept) % max(len(spots), 1)  # a quicker argsort
 
-        self.view = view[self.source]
-        local_mm, point_mm = local_mm.take(self.source, 0), self.views.pose[:, 0].take(self.view, 0)
-        for axis in range(3 if self.views.curvature_per_mm.any() else 2):
-            point_mm += local_mm[:, axis, None] * self.views.pose[:, 1 + axis].take(self.view, 0)
+        self.view, across = view.take(self.source), across.take(self.source, 0)
         first = np.zeros(len(self.views.live) * lines * cells + 1, np.int32)
-        np.cumsum(np.bincount(cell[kept], minlength=len(first) - 1), out=first[1:])
-        self.grid = Grid(point_mm.astype(np.float32), first, lines, cells)
+        np.cumsum(np.bincount(cell, minlength=len(first) - 1), out=first[1:])
+        point_mm = _points(
+            setup, self.views, offset_mm.take(self.source, 0), first[:: lines * cells]
+        )
+        self.grid = Grid(point_mm, first, lines, cells)
 
-        patch = (across[self.source] * PATCHES).astype(np.int64) @ [PATCHES, 1]
-        self._patch = patch + self.view % detectors * PATCHES**2
+        detector_of, blind_cells = self.view % detectors, self.views.blind.shape[1]
+        self._patch = _cells(detector_of, across, PATCHES, PATCHES)
         # A cell that holds a spot is not blind, whatever most of its pixels are.
-        line, cell = (across[self.source] * self.views.blind.shape[1]).astype(np.int64).T
-        self.views.blind[self.view % detectors, line, cell] = False
+        self.views.blind.put(_cells(detector_of, across, blind_cells, blind_cells), False)
         self._patch_sr = _patch_solid_angles(setup, self.views)
         outermost = np.array(next(iter(stage_axes(setup).values()))) @ stage_rotations(setup)
         self.sideways = unit(np.cross(outermost, self.views.beam) + 1e-9)

@@ -45,7 +45,7 @@ def _rounds(known: Known, task: Task) -> Known:
         matcher, pool = leftovers(known, task)
         # That search has tried every pile in vain, so another needs a clearer pool to do better.
         # Seeds from single spots are drawn by lot, and another search draws others.
-        if searched - (left := pool.weight.sum()) < math.sqrt(left):
+        if searched - (left := pool.mass) < math.sqrt(left):
             break
         searched = left if known.grains and matcher.has_piles else math.inf
         finds = search(known, task, matcher, pool, rng)

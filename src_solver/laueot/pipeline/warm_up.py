@@ -70,7 +70,7 @@ def compile_search() -> None:
 
     rays, level = Rays(none, none, np.zeros((0, 3))), none.astype(np.uint8)
     trials = Trials(np.zeros(2, np.int64), rays, level, Prior(1, centre), none)
-    pool = Pool(np.ones(1, bool), np.ones(1), np.ones(1, np.float32), 1.0, 1)
+    pool = Pool(np.ones(1, bool), np.ones(1), np.ones(1, np.float32), 1.0, 1.0, 1)
     start = place_of_one(np.eye(3), centre, width_rad)
     refine(scene.views, scene.grid, pool, trials, unfitted(start), width_rad)
     TurnScan(families, width_rad).trials(np.zeros((64, 64), np.int8), np.eye(3)[None])

@@ -20,7 +20,7 @@ from laueot.model.geometry import rotation_matrix
 from laueot.model.relations import CLOSE_DEG, sharing_turns
 from laueot.model.tables import Grains
 from laueot.runtime.compiled import Triple
-from laueot.search.refine import Fits, Pool, Prior, Score, Trials, assess, refine, unfitted
+from laueot.search.refine import COOLING, Fits, Pool, Prior, Score, Trials, assess, refine, unfitted
 
 MIN_WEIGHT = 0.05
 MIN_PILE = 1.5  # spots per pole, for a pole map to be of use
@@ -170,13 +170,14 @@ class Matcher:
         """The spots, each as far as it is unexplained. In a crowd, known grains hold a share of a
         missing grain's spots, so that a hard cut would hide it."""
         weight = np.ones(len(self.scene)) if weight is None else weight * (weight > MIN_WEIGHT)
-        density = self.scene.density(weight)
+        density, mass = self.scene.density(weight), float(weight.sum())
         # Not a dot product: BLAS would leave its threads spinning on the cores that we need.
-        mean = float(np.einsum("i,i", density, weight) / (weight.sum() + 1e-9))
+        mean = float(np.einsum("i,i", density, weight)) / (mass + 1e-9)
         density += self.echo_density
         density /= np.maximum(weight, MIN_WEIGHT)
         free = weight > 0
-        return Pool(free, weight, density.astype(np.float32), mean, int(np.count_nonzero(free)))
+        mapped = int(np.count_nonzero(free))
+        return Pool(free, weight, density.astype(np.float32), mean, mass, mapped)
 
     def thinned(self, pool: Pool) -> Pool:
         """With its density mapped anew, if many of its spots have been taken. Thinner clutter makes
@@ -273,6 +274,12 @@ class Matcher:
         in_haste = bool(np.count_nonzero(ratio > 1) >= MANY_SPOTS)
         stands = not winning_rival(seen, score.log_odds, score.is_whole, in_haste)
         return Claim(replace(candidate, score=score), claimed, stands)
+
+    def is_vague(self, pool: Pool, candidate: Candidate) -> bool:
+        """Whether its matches have stayed wider than the noise, and so wide that each takes in a
+        spot by chance. It then looks whole, even if it is right on a few frames only."""
+        width_rad = candidate.score.width_rad
+        return COOLING * width_rad > (self.noise_rad or math.inf) and crowding(pool, width_rad) > 1
 
     def admit(self, pool: Pool, queue: Iterable[Candidate]) -> tuple[list[Candidate], Pool]:
         """Let each candidate in turn claim its spots, if it stands on those left. Returns those

@@ -41,8 +41,10 @@ def spot_greedy(
     """
     shape = candidates, spot.max(initial=0) + 1
     ends = candidate.astype(np.int32), spot.astype(np.int32)
-    table = sparse.csr_array((np.maximum(similarity, 0), ends), shape)
-    by_candidate, by_spot = ((m.indptr, m.indices, m.data) for m in (table, table.tocsc()))
+    # By spot first: a graph lists each spot's candidates in order, which spares a sort.
+    columns = sparse.csc_array((np.maximum(similarity, 0), ends), shape)
+    table = columns.tocsr()
+    by_candidate, by_spot = ((m.indptr, m.indices, m.data) for m in (table, columns))
     best, on_offer = np.zeros(shape[1], table.dtype), table.sum(1).astype(float)
     order, gains = np.empty(candidates, int), np.empty(candidates)
     for turn in range(candidates):

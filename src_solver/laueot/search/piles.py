@@ -13,7 +13,7 @@ from laueot.search.families import Families, frames_about
 from laueot.search.polemap import Part, map_radius, near_any, survey
 
 MIN_EXCESS = -0.4  # standard deviations: a lower peak of the scan is seldom worth a fit
-SEEDS = 600  # per sweep
+SEEDS = 1500  # per sweep, at most. In a crowd, the last are about as good as the first.
 # A small grain stands out on the first few poles, a large one on many. The sums fit 16 bits.
 SCAN_POLES = (32, 128)
 
@@ -143,9 +143,10 @@ class PileSeeds:
     """The peaks of one pole map, highest first, each as a `frames_about` it."""
 
     def __init__(
-        self, parts: Iterable[Part], families: Sequence[Families], blur_rad: float
+        self, parts: Iterable[Part], families: Sequence[Families], blur_rad: float, for_small: bool
     ) -> None:
-        self._blur_rad = blur_rad
+        """Unless `for_small` grains, each seed has only the trial that rests on all poles."""
+        self._blur_rad, self._turns = blur_rad, len(SCAN_POLES) if for_small else 1
         self._evidence, self._seeds = survey(parts, blur_rad, SEEDS)
         self._scans = [TurnScan(of_phase, 1.2 * blur_rad) for of_phase in families]
 
@@ -162,7 +163,7 @@ class PileSeeds:
         and whether it is worth a fit (S,)."""
         for phase, scan in enumerate(self._scans):
             orientations, is_worth = scan.trials(self._evidence, frames)
-            for turn in range(len(SCAN_POLES)):
+            for turn in range(self._turns):
                 yield phase, orientations[:, turn], is_worth[:, turn]
 
     def explain(self, poles: np.ndarray) -> None:

@@ -155,7 +155,7 @@ class PoleSearch:
         noise."""
         matcher = self._matcher
         if matcher.has_piles:  # clutter under a pile is half its height
-            crowding_rad = math.sqrt(0.25 * matcher.pile / pool.weight.sum())
+            crowding_rad = math.sqrt(0.25 * matcher.pile / pool.mass)
         else:  # one pole in ten meets a spot by chance; normals are about 3 times denser than rays
             per_sr = 3 * pool.mean_density * len(self._scene.views.beam)
             crowding_rad = math.sqrt(0.1 / (4 * math.pi * per_sr))
@@ -199,9 +199,9 @@ class PoleSearch:
         poles = self._scanned if self._deep else self._matcher.strongest(spots)
         return Sweep(self._matcher, self._families, triple(anchor_mm), blur_rad, poles)
 
-    def _seeds(self, pool: Pool, sweep: Sweep) -> PileSweep | SpotSweep:
+    def _seeds(self, pool: Pool, sweep: Sweep, whole_only: bool) -> PileSweep | SpotSweep:
         if self._matcher.has_piles:
-            return PileSweep(sweep, pool)
+            return PileSweep(sweep, pool, for_small=not whole_only)
         scene, spots = self._scene, np.flatnonzero(pool.free)
         # Brightest first, but shuffled enough for each sweep to try other seeds.
         jitter = self._rng.random(len(spots))
@@ -217,7 +217,7 @@ class PoleSearch:
         # What whole grains leave of a crowd can look like a partial one, until a fit clears it.
         is_unfitted = not self._thorough and self._matcher.has_piles
         whole_only = is_unfitted and any(each.score.is_whole for each in earlier)
-        seeds, effort = self._seeds(pool, sweep), self._effort
+        seeds, effort = self._seeds(pool, sweep, whole_only), self._effort
         found: list[Candidate] = []
         waiting: list[Candidate] = []
         failures, longest, tries, self._runners_up = 0, effort.failed_seeds, effort.tries, []

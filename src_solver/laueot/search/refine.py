@@ -47,6 +47,7 @@ class Pool(NamedTuple):
     weight: np.ndarray  # (I,) the probability that no known grain has the spot
     density: np.ndarray  # (I,) free spots per steradian about each spot, over its weight
     mean_density: float
+    mass: float  # the sum of the weights
     mapped: int  # the spots that were free when the density was mapped
 
     def without(self, claimed: np.ndarray) -> Pool:

@@ -116,7 +116,7 @@ class PileSweep:
         The caller keeps them up to date.
     """
 
-    def __init__(self, sweep: Sweep, pool: Pool) -> None:
+    def __init__(self, sweep: Sweep, pool: Pool, for_small: bool) -> None:
         self._sweep, self.pool, self.earlier = sweep, pool, Precedents()
         self._is_lent = True  # others see the pool, so it must be copied before it changes
 
@@ -125,7 +125,7 @@ class PileSweep:
             return sweep.normals(spots), pool.weight.take(spots)
 
         parts = thread_map(mapped, range(0, len(pool.free), SPOTS_PER_PART))
-        self._seeds = PileSeeds(parts, sweep.families, sweep.blur_rad)
+        self._seeds = PileSeeds(parts, sweep.families, sweep.blur_rad, for_small)
         # The more that a new map would cost, the more seeds may fail.
         self.patience = max(MIN_PATIENCE, int(np.count_nonzero(pool.free)) // SPOTS_PER_SEED)
         self.wanted = self.patience
@@ -149,11 +149,13 @@ class PileSweep:
         """Pass over the seeds that a grain accounts for. Returns whether it has taken its spots."""
         grain = claim.candidate
         self._seeds.explain(self._sweep.matcher.strong[grain.phase].normal @ grain.orientation.T)
-        if grain.score.is_whole and self._is_lent:
+        if not grain.score.is_whole or self._sweep.matcher.is_vague(self.pool, grain):
+            return False
+        if self._is_lent:
             self.pool, self._is_lent = self.pool.without(claim.spots), False
-        elif grain.score.is_whole:
+        else:
             self.pool.free[claim.spots] = False
-        return grain.score.is_whole
+        return True
 
 
 def _try_spots(

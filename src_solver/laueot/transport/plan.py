@@ -47,10 +47,15 @@ class Edges:
 
     def best_per_spot(self, values: Tensor) -> Tensor:
         """Which edges hold their spot's highest value, (E,) bool."""
-        return _is_best(values, self.spot, self.spots)
+        return self._is_best(values, self.spot, self.spots)
 
     def best_per_model(self, values: Tensor) -> Tensor:
-        return _is_best(values, self.model, len(self.real))
+        return self._is_best(values, self.model, len(self.real))
+
+    def _is_best(self, values: Tensor, owner: Tensor, owners: int) -> Tensor:
+        best = values.new_full((owners,), -torch.inf)
+        self.by_block(lambda rows: best.scatter_reduce_(0, owner[rows], values[rows], "amax"))
+        return values >= self._copies(best, owner, None)
 
     def _sums(self, values: Tensor, owner: Tensor, owners: int) -> Tensor:
         sums = values.new_zeros(owners)
@@ -75,11 +80,6 @@ class Edges:
         cuts = torch.searchsorted(rows, rows.new_tensor(self.cuts)).tolist()
         spot, model = self.spot.index_select(0, rows), self.model.index_select(0, rows)
         return Edges(spot, model, self.spots, self.real, tuple(cuts))
-
-
-def _is_best(values: Tensor, owner: Tensor, owners: int) -> Tensor:
-    best = values.new_full((owners,), -torch.inf).scatter_reduce_(0, owner, values, "amax")
-    return values >= best.index_select(0, owner)
 
 
 @dataclass(frozen=True)
