@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from laueot.runtime.errors import InputError
+from laueot.runtime.workers import RARE_COLLECTION
 
 app = typer.Typer(
     help="Laue indexing with optimal transport: from frames or spots to grains.",
@@ -217,8 +218,8 @@ def simulate(
 
 
 def main() -> None:
-    gc.set_threshold(200_000)  # loading torch makes a million objects, and none is garbage
-    atexit.register(gc.freeze)  # and the exit a last search through them all
+    gc.set_threshold(RARE_COLLECTION)
+    atexit.register(gc.freeze)  # spares the exit a last search for garbage
     for stream in (sys.stdout, sys.stderr):  # a log in a legacy code page has no ω
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:

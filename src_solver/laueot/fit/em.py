@@ -18,7 +18,7 @@ from laueot.fit.calibrate import calibration_step
 from laueot.fit.gauss_newton import JointStep
 from laueot.fit.graph import Graph, link
 from laueot.fit.intensities import Intensities
-from laueot.fit.rates import Lessons, Rates
+from laueot.fit.rates import NO_LESSONS, Lessons, Rates
 from laueot.fit.sensitivity import Sensitivity
 from laueot.fit.shapes import EVEN, Mix, learn_mix, weighed
 from laueot.fit.subgrains import untangled
@@ -210,7 +210,7 @@ def fit_grains(
     patience: float = math.inf,
     mix: Mix = EVEN,
     with_untangling: bool = False,
-    lessons: Lessons | None = None,
+    lessons: Lessons = NO_LESSONS,
 ) -> Fit:
     """Fit at least one grain, starting from each one's noise (N,). `pins` maps spots to grains.
 
@@ -230,7 +230,7 @@ def fit_grains(
     for links in range(MAX_LINKS * (2 if free else 1)):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**links)
         is_short = links + 1 >= patience and len(graph.squares) > MANY_EDGES
-        belief = _learn(rates, graph.squares, 1 if links or lessons else 2)
+        belief = _learn(rates, graph.squares, 1 if links or lessons.terms else 2)
         belief = _without_unlikely_edges(rates, _learn_intensities(rates, belief))
         graph = rates.graph
         if settings.strain:

@@ -55,6 +55,10 @@ class Learnt(NamedTuple):
     gain: float
     leverage: float
 
+    def as_first_guess(self) -> Learnt:
+        """For other grains and spots, on the same instrument. It has yet to prove itself there."""
+        return self._replace(log_volume=np.zeros(0), gain=0.0, leverage=1.0)
+
 
 class Intensities:
     """Log intensities are over that of the median spot, which is `scale`.
@@ -99,7 +103,7 @@ class Intensities:
         """Before `attach`. The grains of `learnt` are the first."""
         self._poles, factors, self.tails, log_volume, self.gain, self._leverage = learnt
         self.factors = factors.for_grains(len(self.log_volume))
-        self.log_volume[:] = np.median(log_volume)
+        self.log_volume[:] = np.median(log_volume) if len(log_volume) else 0
         self.log_volume[: len(log_volume)], self._has_volume[: len(log_volume)] = log_volume, True
 
     @property

@@ -27,13 +27,24 @@ SMALL_GRAIN = 0.1  # the quantile of the volumes, that a search expects of a mis
 NOISE_PRIOR_SPOTS = 10  # a grain's noise leans on that of all grains with this weight
 
 
-class Lessons(NamedTuple):
-    """What `Rates` has learnt from N grains, for a fit of those and more to start from."""
-
+class Terms(NamedTuple):
     effects: list[Tensor]  # of each term. The first is (N,).
     spreads: list[float]
     spurious: np.ndarray
-    intensities: Learnt | None
+
+
+class Lessons(NamedTuple):
+    """What `Rates` has learnt from N grains, for a fit of those and more to start from."""
+
+    terms: Terms | None = None
+    intensities: Learnt | None = None
+
+    def for_other_spots(self) -> Lessons:
+        """Without the terms: a grain must not be judged by what it has taught on the last point."""
+        return Lessons(None, self.intensities.as_first_guess() if self.intensities else None)
+
+
+NO_LESSONS = Lessons()
 
 
 class Rates:
@@ -62,7 +73,7 @@ class Rates:
         noise_rad: np.ndarray,
         learn_noise: bool,
         intensities: Intensities | None = None,
-        lessons: Lessons | None = None,
+        lessons: Lessons = NO_LESSONS,
     ) -> None:
         self.intensities = intensities
         self._of_intensity: Tensor | float = 0.0  # (E,) its part of the log odds
@@ -76,23 +87,23 @@ class Rates:
         self._effects = [graph.tensor(np.zeros(count)) for count in counts]
         self._curvatures = [torch.zeros_like(effect) for effect in self._effects]
         self._spreads = [WIDEST_SPREAD] * len(counts)
-        if lessons:
-            self._resume(lessons)
+        if lessons.terms:
+            self._resume(lessons.terms)
+        if intensities and lessons.intensities:
+            intensities.resume(lessons.intensities)
         self.attach(graph)
 
-    def _resume(self, lessons: Lessons) -> None:
-        self._effects[0][:] = lessons.effects[0].median()
-        for effect, earlier in zip(self._effects, lessons.effects, strict=True):
+    def _resume(self, terms: Terms) -> None:
+        self._effects[0][:] = terms.effects[0].median()
+        for effect, earlier in zip(self._effects, terms.effects, strict=True):
             effect[: len(earlier)] = earlier
-        self._spreads, self.spurious = list(lessons.spreads), lessons.spurious
-        if self.intensities and lessons.intensities:
-            self.intensities.resume(lessons.intensities)
+        self._spreads, self.spurious = list(terms.spreads), terms.spurious
 
     def lessons(self, kept: np.ndarray) -> Lessons:
         """For the grains marked in `kept` (N,), which are one at least."""
         of_grains = self._effects[0][self.graph.tensor(kept, torch.bool)]
         learnt = self.intensities.learnt(kept) if self.intensities else None
-        return Lessons([of_grains, *self._effects[1:]], self._spreads, self.spurious, learnt)
+        return Lessons(Terms([of_grains, *self._effects[1:]], self._spreads, self.spurious), learnt)
 
     def attach(self, graph: Graph) -> None:
         """Carry on with a new graph of the same grains."""

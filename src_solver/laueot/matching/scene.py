@@ -46,7 +46,7 @@ def _cells(sheet: np.ndarray, across: np.ndarray, lines: int, cells: int) -> np.
 
 
 def _points(setup: Setup, views: Views, offset_mm: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """(I, 3) in the sample frame, for offsets (I, 2) of which each view has its `first` (V + 1,)."""
+    """(I, 3) in the sample frame, from offsets (I, 2). `first` (V + 1,) is each view's first."""
     point_mm = np.empty((len(offset_mm), 3), np.float32)
     for view in np.flatnonzero(views.live).tolist():
         rows, detector = slice(*first[view : view + 2]), view % len(setup.detectors)

@@ -173,9 +173,11 @@ def primitive_reciprocal_axes(phase: Phase) -> np.ndarray:
 
 def misorientation_deg(phase: Phase, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Smallest angle between each orientation of `first` (A, 3, 3) and `second` (B, 3, 3)."""
-    trace = np.full((len(first), len(second)), -1.0)
-    for turned in first @ symmetry(phase)[:, None]:
-        np.maximum(trace, turned.reshape(-1, 9) @ second.reshape(-1, 9).T, out=trace)
+    if len(first) > len(second):  # it is cheaper to turn the fewer
+        return misorientation_deg(phase, second, first).T
+    trace, others = np.empty((len(first), len(second))), second.reshape(-1, 9).T
+    for row, orientation in zip(trace, first, strict=True):
+        ((orientation @ symmetry(phase)).reshape(-1, 9) @ others).max(0, out=row)
     return np.degrees(np.arccos(np.clip((trace - 1) / 2, -1, 1)))
 
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from itertools import groupby
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from laueot.fit.rates import NO_LESSONS
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note
 from laueot.model.relations import near_pairs
@@ -17,14 +19,14 @@ from laueot.model.settings import Settings
 from laueot.model.solution import Matches, Solution
 from laueot.model.stage import first_frames
 from laueot.model.tables import Grains, Spots, join_grains
-from laueot.pipeline.solve import Start, solve
+from laueot.pipeline.solve import Start, solve_point
 from laueot.pipeline.stages import SAME_GRAIN_DEG
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 
 SHARES = ("volume_share", "sigma_volume_share")
-STRETCH = 16  # neighbouring frames that one worker takes in turn
+STRETCH = 16  # neighbouring frames that one worker takes in turn, at most
 RECENT = 4  # points, whose grains are tried at the next
 
 
@@ -52,18 +54,23 @@ def _solve_stretch(
     setup: Setup, settings: Settings, blind: np.ndarray | None, points: Sequence[_Point]
 ) -> list[Solution]:
     solutions: list[Solution] = []
+    lessons = NO_LESSONS
     for point in points:
         start = point.start
         if point.excluded.all():
             start = Start(start.grains[:0])
         elif solutions and not len(start.grains) + len(start.banned):
             start = replace(start, hints=_recent_grains(setup, solutions))
-        solutions.append(
-            solve(
-                setup, point.spots, start, settings, point.excluded, blind=blind, with_notes=False
-            )
-        )
+        start = replace(start, lessons=lessons)
+        solution, lessons = solve_point(setup, point.spots, start, settings, point.excluded, blind)
+        solutions.append(solution)
     return solutions
+
+
+def _stretch_sizes(points: int) -> list[int]:
+    """Alike, and in pairs as cores are. They do not depend on the workers, so no result does."""
+    count = 1 if points <= STRETCH else 2 * math.ceil(points / (2 * STRETCH))
+    return [len(part) for part in np.array_split(range(points), min(count, points))]
 
 
 def _rows_on(frame: np.ndarray, frames: np.ndarray) -> list[np.ndarray]:
@@ -176,7 +183,7 @@ def solve_scan(
     frames = np.unique(spots.frame) if len(spots) else np.zeros(1, int)
     rows = _rows_on(spots.frame, frames)
     points = _points(spots, excluded, start, frames, rows)
-    stretches = (list(each) for _, each in groupby(points, lambda point: point.frame // STRETCH))
+    stretches = (list(islice(points, size)) for size in _stretch_sizes(len(frames)))
     work = partial(_solve_stretch, first_frames(setup, 1), settings, blind)
     solutions: list[Solution] = []
     progress("Indexing the scan", 0)

@@ -15,6 +15,7 @@ from laueot.checks.mistakes import Mistake, find_mistakes, rest_on
 from laueot.checks.related import contests
 from laueot.fit.graph import check_device
 from laueot.fit.outcome import empty_solution, solution_of
+from laueot.fit.rates import NO_LESSONS, Lessons
 from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.fixtures import find_fixtures
 from laueot.matching.scene import Scene
@@ -59,6 +60,8 @@ class Start:
         In a raster scan, search only the frames that have no grain yet.
     hints
         Grains that may be here too, give or take a small turn. A search tries them first.
+    lessons
+        From the last point of a scan.
     stated
         The set-up as it was before an earlier calibration. What that changed stays free.
     """
@@ -74,6 +77,7 @@ class Start:
     hints: Grains = field(default_factory=lambda: join_grains([]))
     stated: Setup | None = None
     only_bare_frames: bool = False
+    lessons: Lessons = NO_LESSONS
 
 
 def _lattices(known: Known, task: Task) -> dict[int, Contender]:
@@ -200,18 +204,17 @@ def _solution(known: Known, left_out: np.ndarray) -> Solution:
     return replace(solution, gain_curve=known.curve, tries=known.effort.tries, twins=twins)
 
 
-def solve(
+def _found(
     setup: Setup,
     spots: Spots,
     start: Start,
-    settings: Settings,
-    excluded: np.ndarray | None = None,
-    progress: Progress = silent,
-    workers: Workers = thread_map,
-    blind: np.ndarray | None = None,
-    with_notes: bool = True,
-) -> Solution:
-    """`blind` (D, B, B) marks the masked and the dead cells of each detector."""
+    task: Task,
+    excluded: np.ndarray | None,
+    blind: np.ndarray | None,
+) -> tuple[Known, Task, np.ndarray]:
+    """The grains, before any check of the set-up. Also the task with what `start` adds to it, and
+    the `Reason` (I,) of each spot that is not in the scene."""
+    settings = task.settings
     check_device(settings.device)
     if setup.source_distance_mm and settings.m_step == "alternating":
         raise InputError("a point source needs the joint M-step")
@@ -226,24 +229,51 @@ def solve(
     place = np.full(len(spots), -1)
     place[scene.source] = np.arange(len(scene))
     pins = {int(place[spot]): n for spot, n in start.pins.items() if place[spot] >= 0}
-    task = Task(settings, progress, workers, pins, len(start.grains), start.banned)
+    task = replace(task, pins=pins, protected=len(start.grains), banned=start.banned)
 
-    stated = start.stated or setup
-    free = () if settings.calibrate is False else changed_parts(stated, setup)
+    free = () if settings.calibrate is False else changed_parts(start.stated or setup, setup)
     if settings.calibrate:
         free = tuple(dict.fromkeys([*detector_parts(setup), *free]))
-    known = _with_given(nothing_known(scene, free), task, start)
+    known = _with_given(replace(nothing_known(scene, free), lessons=start.lessons), task, start)
     if start.search and len(scene):
         if len(start.hints):
             hints = (as_candidates(start.hints, width_rad) for width_rad in HINT_WIDTHS_RAD)
             known = with_hints(known, task, *hints)
         known = find_grains(known, task)
-    if not with_notes:
-        return _solution(_last_fit(known, task) if start.search else known, left_out)
+    return known, task, left_out
 
+
+def solve_point(
+    setup: Setup,
+    spots: Spots,
+    start: Start,
+    settings: Settings,
+    excluded: np.ndarray,
+    blind: np.ndarray | None,
+) -> tuple[Solution, Lessons]:
+    """As `solve`, for one point of a scan: with no notes, and with lessons for the next point."""
+    known, task, left_out = _found(setup, spots, start, Task(settings), excluded, blind)
+    known = _last_fit(known, task) if start.search else known
+    return _solution(known, left_out), known.without_fit().lessons.for_other_spots()
+
+
+def solve(
+    setup: Setup,
+    spots: Spots,
+    start: Start,
+    settings: Settings,
+    excluded: np.ndarray | None = None,
+    progress: Progress = silent,
+    workers: Workers = thread_map,
+    blind: np.ndarray | None = None,
+) -> Solution:
+    """`blind` (D, B, B) marks the masked and the dead cells of each detector."""
+    task = Task(settings, progress, workers)
+    known, task, left_out = _found(setup, spots, start, task, excluded, blind)
+    stated, has_spots = start.stated or setup, len(known.scene) > 0
     may_start_again = start.search and settings.calibrate is not False and not len(start.grains)
     known, mistakes, lattices = _checked(known, task, start.search, may_start_again)
-    if may_start_again and len(scene) and (found := with_geometry_found(known, task, mistakes)):
+    if may_start_again and has_spots and (found := with_geometry_found(known, task, mistakes)):
         checked = _checked(found, task, may_drop=True, may_start_again=True)
         if checked[0].grains and not _is_mimicry(lattices, checked[2]):
             known, mistakes, lattices = checked
@@ -268,7 +298,7 @@ def solve(
             known.fit,
             known.verdict,
             mistakes,
-            pins,
+            task.pins,
             undecided,
             lattices,
             about_geometry,

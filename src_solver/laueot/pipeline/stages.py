@@ -12,7 +12,7 @@ from laueot.checks.verdict import Verdict, judge
 from laueot.fit.calibrate import ROWS_TO_TEST, demanded
 from laueot.fit.em import Fit, fit_grains, sensitivity, unexplained
 from laueot.fit.graph import link
-from laueot.fit.rates import Lessons
+from laueot.fit.rates import NO_LESSONS, Lessons
 from laueot.fit.shapes import EVEN, Mix
 from laueot.matching.scene import Scene
 from laueot.model.adjustments import Part
@@ -76,7 +76,7 @@ class Known:
     has_rival_geometry: bool = False  # another one explains the spots about as well
     mix: Mix = EVEN  # of the last fit
     may_be_strain: bool = False  # with their strains free, the grains would demand no other set-up
-    lessons: Lessons | None = None  # for the next fit, which begins with `grains`
+    lessons: Lessons = NO_LESSONS  # for the next fit, which begins with `grains`
 
     def without_fit(self) -> Known:
         """With only its lessons. A crowd's fit takes gigabytes, which the next one needs."""
@@ -224,7 +224,7 @@ def fit_jointly(
         grains=as_candidates(fit.graph.grains, noise_rad, verdict.quality.log_odds),
         fit=fit,
         mix=fit.mix,
-        lessons=None,
+        lessons=NO_LESSONS,
         verdict=verdict,
         kept=np.ones(len(grains), bool),
     )

@@ -15,7 +15,10 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 MAX_THREADS = 8
-WORKER = "laueot-worker"
+# Objects between two searches for garbage. Loading torch makes a million, and none is garbage.
+RARE_COLLECTION = 200_000
+
+_this_thread = threading.local()
 
 
 class Workers(Protocol):
@@ -30,6 +33,11 @@ class Workers(Protocol):
 def thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, MAX_THREADS)
+
+
+def become_worker() -> None:
+    """This thread then starts no threads of its own: the other cores are taken."""
+    _this_thread.is_worker = True
 
 
 def in_order(
@@ -52,11 +60,11 @@ def thread_map(
     """The `Workers` of this process."""
     ahead, items = ahead or 2 * thread_count(), iter(items)
     first = list(islice(items, min(2, ahead)))
-    is_nested = threading.current_thread().name.startswith(WORKER)
+    is_nested = hasattr(_this_thread, "is_worker")
     if thread_count() == 1 or is_nested or len(first) < 2:  # threads would gain nothing
         yield from in_order(lambda item: partial(work, item), chain(first, items), ahead)
         return
-    pool = ThreadPoolExecutor(thread_count(), WORKER)
+    pool = ThreadPoolExecutor(thread_count(), "laueot-worker", become_worker)
     try:
         yield from in_order(lambda item: pool.submit(work, item).result, chain(first, items), ahead)
     finally:

@@ -118,7 +118,7 @@ def test_the_lessons_of_some_grains_lead_to_the_same_fit_of_all(crowd):
         scene, poles, grains[:130], noise_rad[:130], settings, with_intensities=True
     )
     lessons = some.rates.lessons(np.arange(130) < 120)
-    assert lessons.intensities and len(lessons.effects[0]) == 120
+    assert lessons.intensities and len(lessons.terms.effects[0]) == 120
     warm = em.fit_grains(*crowd, with_intensities=True, lessons=lessons)
     cold = em.fit_grains(*crowd, with_intensities=True)
     assert apart_in_errors(warm, cold).mean() < 0.15
