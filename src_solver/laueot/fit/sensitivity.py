@@ -10,14 +10,7 @@ import numpy as np
 from laueot.fit.gauss_newton import JointStep
 from laueot.model.adjustments import Part, adjusted, detector_parts, motion_names
 from laueot.model.crystal import reciprocal_axes
-from laueot.model.geometry import (
-    Detector,
-    Setup,
-    detector_axes,
-    offset_to_lab_mm,
-    unit,
-    unrolled_mm,
-)
+from laueot.model.geometry import Setup, detector_pose, offset_to_lab_mm, unit, unrolled_mm
 from laueot.model.stage import beams_at, lab_origins_mm, stage_rotations
 from laueot.model.tables import normal_maps
 from laueot.transport.belief import Belief
@@ -27,10 +20,6 @@ ROWS_PER_GRAIN = 40  # are kept, however many grains there are
 NUDGE = 1e-4  # of a motion's unit, for its derivative
 DISTORTION = 0.005  # of a detector's half size
 POWERS = [(a, degree - a) for degree in (2, 3) for a in range(degree + 1)]
-
-
-def _pose(detector: Detector) -> np.ndarray:
-    return np.r_[[detector.center_mm], detector_axes(detector)]
 
 
 class Sensitivity:
@@ -125,8 +114,8 @@ class Sensitivity:
         slopes = np.empty((len(self.grain), 2, 6))
         for index, detector in enumerate(self.setup.detectors):
             on = np.flatnonzero(self.detector == index)
-            poses = np.array([_pose(setup.detectors[index]) for setup in moved])
-            change = (poses - _pose(detector)).reshape(6, 12) / NUDGE
+            poses = np.array([detector_pose(setup.detectors[index]) for setup in moved])
+            change = (poses - detector_pose(detector)).reshape(6, 12) / NUDGE
             local = np.c_[np.ones(len(on)), unrolled_mm(detector, self._offset_mm.take(on, 0))]
             terms = np.einsum("rv,ria->riva", local, self._per_mm.take(on, 0))
             slopes[on] = (terms.reshape(-1, 12) @ change.T).reshape(-1, 2, 6)

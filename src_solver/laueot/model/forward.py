@@ -18,7 +18,7 @@ from laueot.model.geometry import (
     BEAM,
     Setup,
     curvature_per_mm,
-    detector_axes,
+    detector_pose,
     half_size_mm,
     offset_to_pixel,
 )
@@ -55,7 +55,7 @@ class Views(NamedTuple):
 
 def make_views(setup: Setup, blind: np.ndarray | None = None) -> Views:
     stage = stage_rotations(setup)
-    lab = np.array([[d.center_mm, *detector_axes(d)] for d in setup.detectors])
+    lab = np.array([detector_pose(each) for each in setup.detectors])
     pose = np.ascontiguousarray(np.einsum("dva,tab->tdvb", lab, stage).reshape(-1, 4, 3))
     pose[:, 0] += lab_origins_mm(setup).repeat(len(setup.detectors), 0)
     extent_mm = np.array([[*half_size_mm(d), d.hole_radius_mm] for d in setup.detectors])
@@ -134,13 +134,18 @@ def visible_of_many(
     return first, Reflections(*(column[: first[-1]].copy() for column in lit))
 
 
+def batch_size(views: Views, poles: Poles) -> int:
+    """How many grains to give `visible_of_many` at once."""
+    return BATCH_RAYS // (len(poles.hkl) * int(np.count_nonzero(views.live)) + 1) + 1
+
+
 def batches(
     views: Views, poles: Sequence[Poles] | Mapping[int, Poles], phase: np.ndarray
 ) -> Iterator[np.ndarray]:
     """The rows of grains with this `phase` (N,), in groups for `visible_of_many`."""
     for index in np.unique(phase).tolist():
         rows = np.flatnonzero(phase == index)
-        size = BATCH_RAYS // (len(poles[index].hkl) * int(views.live.sum()) + 1) + 1
+        size = batch_size(views, poles[index])
         yield from (rows[begin : begin + size] for begin in range(0, len(rows), size))
 
 

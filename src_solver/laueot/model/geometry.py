@@ -122,6 +122,11 @@ def _axes(row_axis: Vector, col_axis: Vector, center_mm: Vector) -> np.ndarray:
     return np.array([row, col, math.copysign(1, normal @ center_mm) * normal])
 
 
+def detector_pose(detector: Detector) -> np.ndarray:
+    """(4, 3) its centre in mm, and its `detector_axes`."""
+    return np.array([detector.center_mm, *detector_axes(detector)])
+
+
 def pixel_mm(detector: Detector) -> np.ndarray:
     """From one row to the next, and from one column to the next, (2,)."""
     return np.broadcast_to(detector.pixel_size_mm, 2)

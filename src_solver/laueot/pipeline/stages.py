@@ -242,7 +242,8 @@ def calibrated(known: Known, task: Task, final: bool = False) -> Known:
         if not (known.free or task.settings.strain):
             strained = sensitivity(known.fit, ROWS_TO_TEST, with_strain=True)
             known = replace(known, may_be_strain=not demanded(strained, ())[0])
-        known = fit_jointly(replace(known, free=(*known.free, *parts)), task, known.grains, final)
+        known = replace(known.without_fit(), free=(*known.free, *parts))
+        known = fit_jointly(known, task, known.grains, final)
         poles = useful_poles(known.scene, known.poles, known.grains)
         if [len(each.hkl) for each in poles] != [len(each.hkl) for each in known.poles]:
             known = fit_jointly(replace(known, poles=poles), task, known.grains, final)

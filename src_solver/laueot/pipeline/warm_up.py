@@ -73,7 +73,9 @@ def compile_search() -> None:
     pool = Pool(np.ones(1, bool), np.ones(1), np.ones(1, np.float32), 1.0, 1.0, 1)
     start = place_of_one(np.eye(3), centre, width_rad)
     refine(scene.views, scene.grid, pool, trials, unfitted(start), width_rad)
-    TurnScan(families, width_rad).trials(np.zeros((64, 64), np.int8), np.eye(3)[None])
+    TurnScan(families, np.ones(len(poles.hkl)), width_rad).trials(
+        np.zeros((64, 64), np.int8), np.eye(3)[None]
+    )
     normals = plane_normals(scene.grid, scene.views.beam, centre)
     survey([(normals, np.ones(1))], width_rad, 1)
     spots_per_pole(scene, poles)

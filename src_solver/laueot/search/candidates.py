@@ -15,7 +15,7 @@ from laueot.matching.rivals import Sightings, winning_rival
 from laueot.matching.scene import Scene
 from laueot.matching.visibility import Visibility, as_levels, broad_log_odds
 from laueot.model.crystal import Poles, misorientation_deg, pseudo_symmetry, symmetry
-from laueot.model.forward import triple, visible_of_many
+from laueot.model.forward import batch_size, triple, visible_of_many
 from laueot.model.geometry import rotation_matrix
 from laueot.model.relations import CLOSE_DEG, sharing_turns
 from laueot.model.tables import Grains
@@ -29,7 +29,6 @@ CUBIC_ROTATIONS = 24
 MAX_TURNS = 3
 MANY_SPOTS = 100
 TIE_LOG_ODDS = 2.0
-MOST_RAYS = 50_000  # poles times views times grains, that are traced at once
 SCAN_POLES = 100  # the strongest, which seeds are tested against
 SCAN_SPOTS = 120  # on few frames, more poles, so as to have this many model spots
 
@@ -123,6 +122,8 @@ class Matcher:
     ----------
     poles, strong
         Each phase's poles: all of them, and the few that seeds are tested against.
+    pole_spots
+        Each phase's `spots_per_pole`.
     pile
         The mean number of spots on one strong pole.
     model_spots
@@ -143,7 +144,8 @@ class Matcher:
         self.scene, self.poles, self.noise_rad = scene, poles, noise_rad
         self._visibility, self.echo_density = visibility, echo_density
         self._pile_up = pile_up
-        self._spots = [spots_per_pole(scene, table).cumsum() for table in poles]
+        self.pole_spots = [spots_per_pole(scene, table) for table in poles]
+        self._spots = [spots.cumsum() for spots in self.pole_spots]
         self.strong = self.strongest(SCAN_SPOTS, SCAN_POLES)
         self.model_spots = max(float(spots[-1]) for spots in self._spots)
         heads = [spots[:SCAN_POLES] for spots in self._spots]
@@ -197,8 +199,7 @@ class Matcher:
 
     def _fits(self, pool: Pool, poles: Poles, phase: int, starts: Places) -> Fits:
         scene, narrowest_rad = self.scene, self.noise_rad or FINEST_NOISE_RAD
-        size = MOST_RAYS // (len(poles.normal) * len(scene.views.live) + 1) + 1
-        fits = unfitted(starts)
+        size, fits = batch_size(scene.views, poles), unfitted(starts)
         for begin in range(0, len(starts.matrix), size):
             batch = fits.part(slice(begin, begin + size))
             trials = self._trials(poles, phase, batch.places)

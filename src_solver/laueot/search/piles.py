@@ -7,15 +7,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from laueot.runtime.compiled import inner, kernel
 from laueot.search.families import Families, frames_about
 from laueot.search.polemap import Part, map_radius, near_any, survey
 
 MIN_EXCESS = -0.4  # standard deviations: a lower peak of the scan is seldom worth a fit
-SEEDS = 1500  # per sweep, at most. In a crowd, the last are about as good as the first.
-# A small grain stands out on the first few poles, a large one on many. The sums fit 16 bits.
+# A small grain stands out on the first few poles, a large one on many.
 SCAN_POLES = (32, 128)
+MOST_WEIGHT = 256  # of all poles together, so that a weighted sum of bytes fits 16 bits
+LIKE_POLES = 8  # so many ranks apart, poles have about as many spots
 
 
 class _Rings(NamedTuple):
@@ -27,6 +29,7 @@ class _Rings(NamedTuple):
     ring_of: np.ndarray  # (F, M), or -1
     shift: np.ndarray  # (F, M) in steps
     turns: np.ndarray  # (F,) the steps that give different orientations
+    weight: np.ndarray  # (M,) of each pole's evidence
 
 
 @inner
@@ -75,7 +78,7 @@ def _best_turns(
     """For each seed and each of SCAN_POLES, add to the zeros in `peaks` (S, 2, 5): the family and
     the step with the highest sum of evidence, that sum, and the sums of all sums and their squares.
     """
-    (circle, index, values, total), (ring_of, shift, turns) = room, rings[3:]
+    (circle, index, values, total), (ring_of, shift, turns, weights) = room, rings[3:]
     for seed in range(len(frames)):
         _read_rings(flat, size, frames[seed], rings, circle, index, values)
         for family in range(len(turns)):
@@ -86,8 +89,9 @@ def _best_turns(
                 for m in range(done, min(SCAN_POLES[stage], ring_of.shape[1])):
                     if ring_of[family, m] >= 0:
                         ring = values[ring_of[family, m], shift[family, m] :]
+                        weight = weights[m]
                         for p in range(count):
-                            total[p] += ring[p]
+                            total[p] += weight * ring[p]
                 done, first, second, above = SCAN_POLES[stage], np.float32(0), np.float32(0), 0
                 peak = peaks[seed, stage]
                 record = np.float32(peak[2])
@@ -101,10 +105,17 @@ def _best_turns(
                         peak[0], peak[1], peak[2] = family, p, total[p]
 
 
+def _weights(spots: np.ndarray) -> np.ndarray:
+    """(M,) whole numbers from 1 up, in proportion to the `spots` (M,) of like poles."""
+    smooth = gaussian_filter1d(spots + 1e-9, LIKE_POLES, mode="nearest")
+    return np.ceil(smooth / smooth.sum() * (MOST_WEIGHT - len(spots))).astype(np.int16)
+
+
 class TurnScan:
     """All turns of one phase about a seed. Poles at one angle from the seed share a ring."""
 
-    def __init__(self, families: Families, step_rad: float) -> None:
+    def __init__(self, families: Families, spots: np.ndarray, step_rad: float) -> None:
+        """Each pole counts by the `spots` that it usually has, as in a matched filter."""
         self.families = families
         steps = 12 * math.ceil(2 * math.pi / step_rad / 12)
         self.step_rad = 2 * math.pi / steps
@@ -117,10 +128,13 @@ class TurnScan:
         shift = (azimuth_rad / self.step_rad).round().astype(int) % steps
         angle = np.arange(steps, dtype=np.float32) * np.float32(self.step_rad)
         turns = steps // families.fold
-        self._rings = _Rings(radius_rad, np.cos(angle), np.sin(angle), ring_of, shift, turns)
+        weight = _weights(spots[: polar_rad.shape[1]])
+        self._rings = _Rings(
+            radius_rad, np.cos(angle), np.sin(angle), ring_of, shift, turns, weight
+        )
 
     def trials(self, evidence: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For S seeds, each as a `frames_about` it: two orientations (S, 2, 3, 3) in the order to
+        """For the `frames_about` S seeds: two orientations each (S, 2, 3, 3) in the order to
         try them, and which of them (S, 2) are worth a fit."""
         rings, steps = self._rings, len(self._rings.cos)
         circle, index = np.empty((3, steps), np.float32), np.empty(steps, np.uint32)
@@ -140,23 +154,32 @@ class TurnScan:
 
 
 class PileSeeds:
-    """The peaks of one pole map, highest first, each as a `frames_about` it."""
+    """The `count` highest peaks of one pole map, highest first, as the `frames_about` them.
+
+    Unless `for_small` grains, a seed has only the trial that rests on all poles: in a crowd, the
+    other one costs as much and finds a tenth as many.
+    """
 
     def __init__(
-        self, parts: Iterable[Part], families: Sequence[Families], blur_rad: float, for_small: bool
+        self,
+        parts: Iterable[Part],
+        scans: Sequence[TurnScan],
+        blur_rad: float,
+        count: int,
+        for_small: bool,
     ) -> None:
-        """Unless `for_small` grains, each seed has only the trial that rests on all poles."""
-        self._blur_rad, self._turns = blur_rad, len(SCAN_POLES) if for_small else 1
-        self._evidence, self._seeds = survey(parts, blur_rad, SEEDS)
-        self._scans = [TurnScan(of_phase, 1.2 * blur_rad) for of_phase in families]
+        self._scans, self._blur_rad = scans, blur_rad
+        self._turns = len(SCAN_POLES) if for_small else 1
+        self._evidence, seeds = survey(parts, blur_rad, count)
+        self._frames = frames_about(seeds)
 
     def __len__(self) -> int:
-        return len(self._seeds)
+        return len(self._frames)
 
     def pop(self, count: int) -> np.ndarray:
         """(S, 3, 3) the next `count`, or those that are left."""
-        seeds, self._seeds = self._seeds[:count], self._seeds[count:]
-        return frames_about(seeds)
+        frames, self._frames = self._frames[:count], self._frames[count:]
+        return frames
 
     def trials(self, frames: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """What to try for these seeds, turn by turn: a phase, an orientation for each (S, 3, 3),
@@ -168,4 +191,5 @@ class PileSeeds:
 
     def explain(self, poles: np.ndarray) -> None:
         """Pass over the seeds that a grain with these poles (sample frame) accounts for."""
-        self._seeds = self._seeds[~near_any(self._seeds, poles, 2 * self._blur_rad)]
+        is_near = near_any(self._frames[..., 2].copy(), poles, 2 * self._blur_rad)
+        self._frames = self._frames[~is_near]

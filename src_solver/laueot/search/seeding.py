@@ -16,14 +16,15 @@ from laueot.runtime.compiled import Triple
 from laueot.runtime.workers import Workers, thread_map
 from laueot.search.candidates import Candidate, Claim, Matcher
 from laueot.search.families import Families
-from laueot.search.piles import PileSeeds
+from laueot.search.piles import PileSeeds, TurnScan
 from laueot.search.polemap import plane_normals
 from laueot.search.precedents import Precedents
 from laueot.search.refine import Pool
 from laueot.search.votes import best_trials, count_votes
 
 FIRST_WIDTH = 2.5  # of the matches, in blurs
-SPOT_SEEDS = 150  # per sweep
+SPOT_SEEDS, PILE_SEEDS = 150, 600  # per sweep
+SCAN_STEP = 1.2  # in blurs
 MIN_PATIENCE = 16
 SPOTS_PER_SEED = 60_000  # mapping this many takes about as long as trying one seed
 SPOTS_PER_PART = 2**18  # of a map, that one thread prepares
@@ -53,6 +54,11 @@ class Sweep:
         scene = self.matcher.scene
         beams = beams_at(scene.setup, np.array(self.anchor_mm), scene.views.beam)
         return plane_normals(scene.grid_of(spots), beams, self.anchor_mm)
+
+    def scans(self) -> list[TurnScan]:
+        """Of each phase."""
+        phases = zip(self.families, self.matcher.pole_spots, strict=True)
+        return [TurnScan(families, spots, SCAN_STEP * self.blur_rad) for families, spots in phases]
 
     def fits(
         self, pool: Pool, phase: int, orientations: np.ndarray, seed: np.ndarray
@@ -124,11 +130,11 @@ class PileSweep:
             spots = first + np.flatnonzero(pool.free[first : first + SPOTS_PER_PART])
             return sweep.normals(spots), pool.weight.take(spots)
 
-        parts = thread_map(mapped, range(0, len(pool.free), SPOTS_PER_PART))
-        self._seeds = PileSeeds(parts, sweep.families, sweep.blur_rad, for_small)
-        # The more that a new map would cost, the more seeds may fail.
+        # The more that a new map would cost, the more seeds may fail, and the more are listed.
         self.patience = max(MIN_PATIENCE, int(np.count_nonzero(pool.free)) // SPOTS_PER_SEED)
-        self.wanted = self.patience
+        self.wanted, count = self.patience, PILE_SEEDS * self.patience // MIN_PATIENCE
+        parts = thread_map(mapped, range(0, len(pool.free), SPOTS_PER_PART))
+        self._seeds = PileSeeds(parts, sweep.scans(), sweep.blur_rad, count, for_small)
 
     def _jobs(self) -> Iterator[tuple[np.ndarray, Precedents, np.ndarray]]:
         """Each sees the spots as they were a fixed number of jobs before. One may be empty."""
