@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -106,8 +105,7 @@ def _copy_frames(
         jobs = [job for job in enumerate(series.frames) if not groups.has_frame(group, job[0])]
         progress("Importing frames", number / len(experiment.images))
         copy = partial(_copy_frame, group, series.shape, series.dtype)
-        # The first one alone: xarray then loads modules, which two threads must not do at once.
-        for done, _ in enumerate(chain(map(copy, jobs[:1]), workers(copy, jobs[1:])), 1):
+        for done, _ in enumerate(workers(copy, jobs), 1):
             progress("Importing frames", (number + done / len(jobs)) / len(experiment.images))
     groups.write_attrs(folder, root | {"imported": True})
 

@@ -133,16 +133,8 @@ def has_frame(group: Path, frame: int) -> bool:
 
 
 def write_frame(group: Path, frame: int, image: np.ndarray) -> None:
-    import xarray as xr
-
-    xr.Dataset({"image": (("frame", "row", "col"), image[None])}).to_zarr(
-        group,
-        mode="r+",
-        region={"frame": slice(frame, frame + 1)},
-        consolidated=False,
-        write_empty_chunks=True,
-        zarr_format=3,
-    )
+    array = zarr.open_array(group / "image", mode="r+", zarr_format=3)
+    array.with_config({"write_empty_chunks": True})[frame : frame + 1] = image[None]
 
 
 def open_array(group: Path, name: str) -> zarr.Array:
