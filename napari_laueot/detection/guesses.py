@@ -15,7 +15,6 @@ from napari_laueot.detection.profiles import (
     COL,
     HEIGHT,
     ROW,
-    A,
     as_profiles,
     axes_px,
     cell_px,
@@ -60,9 +59,8 @@ def _is_one_spot(image: np.ndarray, view: Filtered, one: np.ndarray, peaks: np.n
     `peaks` (K, 2)."""
     if not 2 <= len(peaks) <= MOST_PEAKS:
         return True
-    cell, centre = cell_px(*one[0, A:]), one[0, [ROW, COL]]
-    *places, values = pixels_about(image, one, cell)
-    pixel = np.array(places).T
+    cell, centre = cell_px(one), one[0, [ROW, COL]]
+    pixel, values = pixels_about(image, one, cell)
     axes, (length, breadth), _ = np.linalg.svd(axes_px(one)[0])
     along, across = ((pixel - centre) @ axes).T
     edge = max(view.width_px, breadth)
