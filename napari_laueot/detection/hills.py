@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from laueot.runtime.compiled import kernel
 from napari_laueot.detection.background import higher_than
@@ -36,17 +38,19 @@ def _climb(
     rows, cols = smooth.shape
     at = end = 0
     for n in range(len(seeds)):
-        if not place[seeds[n]]:
-            cells[end], place[seeds[n]], end = seeds[n], end + 1, end + 1
+        seed = seeds[n]
+        if not place[seed]:
+            cells[end], place[seed], end = seed, end + 1, end + 1
         while at < end:
-            row = cells[at] // cols
-            col = cells[at] - row * cols
-            highest, top = smooth[row, col], row * cols + col
-            low = min(noise[row // block, col // block], highest)
-            for y in range(max(row - 1, 0), min(row + 2, rows)):
-                for x in range(max(col - 1, 0), min(col + 2, cols)):
+            top = cells[at]
+            row = top // cols
+            col = top - row * cols
+            highest = smooth[row, col]
+            low = np.minimum(noise[row // block, col // block], highest)
+            for y in range(row - (row > 0), row + 1 + (row + 1 < rows)):
+                for x in range(col - (col > 0), col + 1 + (col + 1 < cols)):
                     value, k = smooth[y, x], y * cols + x
-                    if value > low and not place[k]:
+                    if (value > low) & (place[k] == 0):
                         cells[end], place[k], end = k, end + 1, end + 1
                     if value > highest:
                         highest, top = value, k
@@ -81,29 +85,26 @@ def _passes(cells: np.ndarray, summit_of: np.ndarray, place: np.ndarray, cols: i
     return np.concatenate(pairs, 1)
 
 
-@kernel
 def _flood(
-    first: np.ndarray,
-    second: np.ndarray,
-    level: np.ndarray,
-    height: np.ndarray,
-    depth: np.ndarray,
-    hill: np.ndarray,
-    is_foot: np.ndarray,
-) -> None:
-    """Point `hill` (S,) from each summit to a higher one of its hill, or mark that it `is_foot`."""
-    for e in range(len(level)):
-        high, low = first[e], second[e]
-        while hill[high] != high or hill[low] != low:
-            hill[high], hill[low] = hill[hill[high]], hill[hill[low]]
-            high, low = hill[high], hill[low]
+    passes: Iterable[tuple[int, int, float]], height: list[float], depth: list[float]
+) -> tuple[list[int], list[int]]:
+    """For each summit a higher one of its hill, or itself. Also the summits on the foot of one."""
+    hill, feet = list(range(len(height))), []
+    for high, low, level in passes:
+        while hill[high] != high:
+            hill[high] = hill[hill[high]]
+            high = hill[high]
+        while hill[low] != low:
+            hill[low] = hill[hill[low]]
+            low = hill[low]
         if height[low] > height[high]:
             high, low = low, high
-        if high != low and height[low] - level[e] < depth[low]:
-            if level[e] > height[high] / 3:
+        if high != low and height[low] - level < depth[low]:
+            if level > height[high] / 3:
                 hill[low] = high
             else:
-                is_foot[low] = True
+                feet.append(low)
+    return hill, feet
 
 
 def _join(
@@ -111,16 +112,23 @@ def _join(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Flood downwards through the passes (E,) between summits (S,), the highest first.
 
-    Returns each summit's hill, or -1 if it is only on the foot of one, and its range: the highest
-    summit that it is in one piece with. Two hills are parted by a valley of the lower's `depth`.
+    Returns each summit's hill, or -1 if it is only on the foot of one, and a number for the summits
+    in one piece. Two hills are parted by a valley of the lower's `depth`.
     """
-    hill, chain = np.tile(np.arange(len(height)), (2, 1))
-    is_foot = np.zeros(len(height), bool)
-    _flood(first, second, level, height, depth, hill, is_foot)
-    # With the passes raised above all summits, no valley is left.
-    _flood(first, second, level + np.inf, height, depth, chain, is_foot)
-    hill = _roots(hill)
-    return np.where(is_foot[hill], -1, hill), _roots(chain)
+    count = len(height)
+    # Only the highest pass between two summits counts.
+    pairs, pair = np.unique(
+        np.minimum(first, second) * count + np.maximum(first, second), return_inverse=True
+    )
+    highest = np.full(len(pairs), -np.inf)
+    np.maximum.at(highest, pair, level)
+    order = np.argsort(-highest)
+    one, other = np.divmod(pairs[order], count)
+    passes = zip(one.tolist(), other.tolist(), highest[order].tolist(), strict=True)
+    higher, feet = _flood(passes, height.tolist(), depth.tolist())
+    hill = _roots(np.array(higher, int))
+    links = coo_array((np.ones(len(one)), (one, other)), (count, count))
+    return np.where(np.isin(hill, feet), -1, hill), connected_components(links, directed=False)[1]
 
 
 class Hills(NamedTuple):
@@ -152,10 +160,7 @@ def find_hills(view: Filtered, threshold: float) -> Hills:
         + TEXTURE * height
     )
     level = np.minimum(value[first], value[second])
-    order = np.argsort(-level)
-    hill, chain = _join(
-        summit_of[first[order]], summit_of[second[order]], level[order], height, depth
-    )
+    hill, chain = _join(summit_of[first], summit_of[second], level, height, depth)
 
     tops = np.flatnonzero((hill == np.arange(len(hill))) & (height > threshold * noise))
     tops = tops[np.argsort(-height[tops], kind="stable")]
