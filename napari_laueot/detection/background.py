@@ -19,7 +19,6 @@ STEP_SIGMAS = 6
 NOISELESS = 3e-4  # of the highest pixel: stands in for the noise of a frame that has none
 STEP_REACH_PX = 2  # to either side
 CLIPPED_AWAY = 1.03  # makes up for what clipping takes from the deviation of differences
-ROOT_2 = math.sqrt(2)
 
 
 class Background(NamedTuple):
@@ -42,18 +41,52 @@ def by_block(blocks: np.ndarray, pixel: np.ndarray, block: float) -> np.ndarray:
     return blocks[tuple(index.T)].astype(float)
 
 
+def picked(values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """These rows and columns. The last stand in for any beyond them."""
+    return values.take(cols, 1, mode="clip").take(rows, 0, mode="clip")
+
+
 def by_column(blocks: np.ndarray, block: int, cols: int) -> np.ndarray:
     """(rows of blocks, `cols`) the blocks' values along each of their rows."""
     return blocks.take(np.arange(cols) // block, 1)
 
 
-def higher_than(image: np.ndarray, blocks: np.ndarray, block: int) -> np.ndarray:
-    """(P,) the flat indices of the pixels that exceed the value of their block."""
-    is_higher = np.empty(image.shape, bool)
-    for a, bar in enumerate(by_column(blocks, block, image.shape[1])):
-        rows = slice(a * block, (a + 1) * block)
-        np.greater(image[rows], bar, out=is_higher[rows])
-    return np.flatnonzero(is_higher)
+def higher_than(
+    image: np.ndarray, blocks: np.ndarray, block: int, factor: float = 0.0
+) -> np.ndarray:
+    """(P,) the flat indices of the pixels that exceed the value of their block. Off the edges, the
+    excess must be at least `factor` times one of the pixel's diagonal neighbours."""
+    bars = by_column(blocks.astype(np.float32), block, image.shape[1])
+    marks = np.empty(image.shape, bool)
+    marks[[0, -1]] = image[[0, -1]] > bars[[0, -1]]
+    marks[:, [0, -1]] = image[:, [0, -1]] > bars[:, [0, -1]].repeat(block, 0)[: len(image)]
+    _mark_higher(image, bars, block, np.float32(factor), marks)
+    return np.flatnonzero(marks)
+
+
+@kernel
+def _mark_higher(
+    image: np.ndarray, bars: np.ndarray, block: int, factor: float, marks: np.ndarray
+) -> None:
+    rows, cols = image.shape
+    for i in range(1, rows - 1):
+        a = i // block
+        for j in range(1, cols - 1):
+            excess = image[i, j] - bars[a, j]
+            left = np.minimum(image[i - 1, j - 1], image[i + 1, j - 1])
+            right = np.minimum(image[i - 1, j + 1], image[i + 1, j + 1])
+            marks[i, j] = (excess > 0) & ~(factor * np.minimum(left, right) > excess)
+
+
+def _starts(size: int, block: int) -> np.ndarray:
+    """Of the blocks along an axis. The last moves inwards, so that it is as full as the others."""
+    return np.minimum(np.arange(0, size, block), max(size - block, 0))
+
+
+def _sampled(size: int, block: int) -> np.ndarray:
+    """The pixels along a block that it is measured on."""
+    stride = max(block // SAMPLES, 1)
+    return np.arange(stride // 2, min(block, size), stride)
 
 
 def block_statistics(image: np.ndarray, block: int, sloping: bool) -> np.ndarray:
@@ -62,59 +95,56 @@ def block_statistics(image: np.ndarray, block: int, sloping: bool) -> np.ndarray
 
     If the level may be `sloping`, the deviation is taken from the differences between pixels.
     """
-    stride = max(block // SAMPLES, 1)
-    # The last block moves inwards, so that it is as full as the others.
-    rows, cols = (
-        np.arange(0, size, block).clip(0, max(size - block, 0))[:, None]
-        + np.arange(stride // 2, min(block, size), stride)
-        for size in image.shape
-    )
-    found = np.full((2, len(rows), len(cols), 2), np.nan)
-    values = np.empty(rows.shape[1] * cols.shape[1], np.float32)
-    _measure_blocks(image, rows, cols, values, found[: 1 + sloping])
-    (level, spread), (_, of_differences) = found.transpose(0, 3, 1, 2)
-    return np.array([level, np.fmin(spread, CLIPPED_AWAY * of_differences)])
+    tops, lefts = (_starts(size, block) for size in image.shape)
+    down, across = (_sampled(size, block) for size in image.shape)
+    corners = np.add.outer(tops * image.shape[1], lefts).ravel()
+    offsets = np.add.outer(down * image.shape[1], across).ravel()
+    found = np.full((len(corners), 2, 2), np.nan)
+    _measure_blocks(image.ravel(), corners, offsets, 1 + sloping, np.empty(len(offsets) + 1), found)
+    (level, spread), (_, of_differences) = found.transpose(1, 2, 0)
+    spread = np.fmin(spread, CLIPPED_AWAY / math.sqrt(2) * of_differences)
+    return np.array([level, spread]).reshape(2, len(tops), len(lefts))
 
 
 @kernel
 def _measure_blocks(
-    image: np.ndarray, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, found: np.ndarray
+    flat: np.ndarray,
+    corners: np.ndarray,
+    offsets: np.ndarray,
+    orders: int,
+    values: np.ndarray,
+    found: np.ndarray,
 ) -> None:
-    """Fill in `found` (1 or 2, A, B, 2): the mean and standard deviation of the pixels at `rows`
-    (A, n) and `cols` (B, m), and then of their differences. `values` (n m,) is room to work in."""
-    for a in range(len(rows)):
-        for b in range(len(cols)):
-            count = 0
-            for i in range(rows.shape[1]):
-                for j in range(cols.shape[1]):
-                    values[count] = value = image[rows[a, i], cols[b, j]]
-                    count += not math.isnan(value)
-            if count < SAMPLES:
-                continue
-            for order in range(len(found)):
-                found[order, a, b, 0], found[order, a, b, 1] = _clipped(values, count - order)
-                for k in range(count - 1):
-                    values[k] = (values[k] - values[k + 1]) / ROOT_2
+    """Fill in `found` (B, 2, 2): the mean and standard deviation of the pixels at `offsets` (N,)
+    from the `corners` (B,), and for 2 `orders` of their differences. `values` (N + 1,) is room."""
+    for b in range(len(corners)):
+        corner, count = corners[b], 0
+        for k in range(len(offsets)):
+            values[count] = value = flat[corner + offsets[k]]
+            count += not math.isnan(value)
+        values[count] = 0.0
+        if count >= SAMPLES:
+            for order in range(orders):
+                found[b, order, 0], found[b, order, 1] = _clipped(values, count, order)
 
 
 @inner
-def _clipped(values: np.ndarray, length: int) -> tuple[float, float]:
-    """Mean and standard deviation of the first `length`, clipped until they settle. A median would
-    be biased at few counts."""
-    mean, width, kept = np.float64(values[0]), np.inf, -1.0
+def _clipped(values: np.ndarray, length: int, order: int) -> tuple[float, float]:
+    """Mean and standard deviation of the first `length`, or at `order` 1 of their differences,
+    clipped until they settle. A median would be biased at few counts."""
+    mean, width, kept = values[0] - order * values[1], np.inf, -1.0
     for _ in range(12):
         count = total = square = 0.0
-        for k in range(length):
-            offset = values[k] - mean
-            inside = 1.0 if abs(offset) <= 3 * width else 0.0
-            count += inside
-            total += inside * offset
-            square += inside * offset * offset
+        for k in range(length - order):
+            offset = values[k] - order * values[k + 1] - mean
+            is_inside = abs(offset) <= 3 * width
+            offset *= is_inside
+            count, total, square = count + is_inside, total + offset, square + offset * offset
         shift = total / count
         variance = square / count - shift * shift
-        if count == kept or (variance <= 1e-12 * square and kept > 0):
+        if (count == kept) | ((variance <= 1e-12 * square) & (kept > 0)):
             break
-        mean, width, kept = mean + shift, math.sqrt(max(variance, 0.0)), count
+        mean, width, kept = mean + shift, math.sqrt(np.maximum(variance, 0.0)), count
     return mean, width
 
 
@@ -149,7 +179,11 @@ def subtract_blocks(image: np.ndarray, level: np.ndarray, block: int) -> None:
     level = np.pad(level, (0, 1), "edge")  # so that even a single block has a next one
     (above, down), (left, across) = (_between(size, block) for size in image.shape)
     lines = level.take(left, 1) * (1 - across) + level.take(left + 1, 1) * across
-    _subtract_lines(image, lines, above, down)
+    rises = np.diff(lines, axis=0)
+    for a, (top, bottom) in enumerate(pairwise(np.searchsorted(above, np.arange(above[-1] + 2)))):
+        band = image[top:bottom]
+        band -= lines[a]
+        band -= down[top:bottom, None] * rises[a]
 
 
 def _between(size: int, block: int) -> tuple[np.ndarray, np.ndarray]:
@@ -157,16 +191,6 @@ def _between(size: int, block: int) -> tuple[np.ndarray, np.ndarray]:
     place = (np.arange(size) + 0.5) / block - 0.5
     first = place.astype(int).clip(0, max(-(-size // block) - 2, 0))
     return first, (place - first).astype(np.float32)
-
-
-@kernel
-def _subtract_lines(
-    image: np.ndarray, lines: np.ndarray, above: np.ndarray, down: np.ndarray
-) -> None:
-    for i in range(len(image)):
-        a, share = above[i], down[i]
-        for j in range(image.shape[1]):
-            image[i, j] -= lines[a, j] + share * (lines[a + 1, j] - lines[a, j])
 
 
 def _running_median(lines: np.ndarray, size: int) -> np.ndarray:

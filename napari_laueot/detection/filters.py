@@ -9,87 +9,84 @@ import numpy as np
 from scipy import ndimage
 
 from laueot.runtime.compiled import inner, kernel
-from napari_laueot.detection.background import SAMPLES, Background, block_statistics, by_block, fill
+from napari_laueot.detection.background import (
+    SAMPLES,
+    Background,
+    block_statistics,
+    by_block,
+    fill,
+    picked,
+)
 
 FILTER_CELLS = 1.4  # a frame is binned for as long as the filter stays this wide
 MAX_CORRELATION = 6  # more noise than this times that of white noise is spots
 AROUND_WIDTHS = 3.5  # a filtered spot has fallen to a twentieth at this distance
+TAPS = 4  # weights that `_weigh` applies in one pass
 ZERO = np.float32(0)
-
-
-@inner
-def _known(value: float) -> float:
-    return ZERO if math.isnan(value) else value  # type: ignore[return-value]
 
 
 def blur(image: np.ndarray, width_px: float) -> np.ndarray:
     """A Gaussian filter that reads NaN as 0. Several times faster than scipy's, in float32."""
-    weight = np.exp(-0.5 * (np.arange(int(3 * width_px + 0.5) + 1) / width_px) ** 2)
-    weight[0] /= 2  # the middle is taken from both sides
-    weight = (weight / weight.sum() / 2).astype(np.float32)
-    result = np.empty(image.shape, np.float32)
-    cols, taps = image.shape[1], len(weight)
-    near, line = np.zeros((2 * taps, cols), np.float32), np.zeros(cols + 2 * taps, np.float32)
-    _convolve(image, weight, near, line, result)
+    reach = int(3 * width_px + 0.5)
+    weight = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width_px) ** 2)
+    return _weighted_sums(image, weight / weight.sum(), reach, 1)
+
+
+def _binned(image: np.ndarray, cell: int) -> np.ndarray:
+    """The means of squares, which read NaN as 0."""
+    return _weighted_sums(image, np.full(cell, 1 / cell), 0, cell)
+
+
+def _weighted_sums(image: np.ndarray, weight: np.ndarray, back: int, step: int) -> np.ndarray:
+    """Along both axes, for every `step`th row and column. Each sum begins `back` pixels before."""
+    rows, cols = image.shape
+    weight = np.append(weight, np.zeros(-len(weight) % TAPS)).astype(np.float32)
+    along = np.arange(len(weight))
+    down = np.arange(rows // step)[:, None] * step - back + along
+    # A row of these for each row of the result, and a last one for the sums along it.
+    starts = np.vstack([down.clip(0, rows - 1) * cols, along])
+    weights = np.vstack([weight * ((down >= 0) & (down < rows)), weight])
+    line = np.zeros(cols + len(weight), np.float32)
+    result = np.empty((rows // step, cols // step), np.float32)
+    _convolve(image.ravel(), starts, weights, line, line[back : back + cols], step, result)
     return result
 
 
 @kernel
 def _convolve(
-    image: np.ndarray, weight: np.ndarray, near: np.ndarray, line: np.ndarray, result: np.ndarray
+    flat: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    line: np.ndarray,
+    middle: np.ndarray,
+    step: int,
+    result: np.ndarray,
 ) -> None:
-    """Along both axes. `weight[k]` is for the pixels at k before and k after.
-
-    The rows of `near` take turns to hold those within reach, and `line` holds their sum between
-    two margins. Both begin as zeros.
-    """
-    (rows, cols), reach = image.shape, len(weight) - 1
-    middle = line[reach:]
-    for i in range(-reach, rows):
-        newest, is_on_frame = near[(i + reach) % len(near)], i + reach < rows
-        source = image[min(i + reach, rows - 1)]
-        for j in range(cols):
-            value = _known(source[j])
-            newest[j] = value if is_on_frame else ZERO
-        if i < 0:
-            continue
-        out = result[i]
-        for j in range(cols):
-            middle[j] = out[j] = ZERO
-        for k in range(reach + 1):
-            _add_both(middle, weight[k], near[(i - k) % len(near)], near[(i + k) % len(near)], cols)
-        for k in range(reach + 1):
-            _add_both(out, weight[k], line[reach - k :], line[reach + k :], cols)
+    """Sum down the columns into the `middle` of `line`, and then along that."""
+    for i in range(len(result)):
+        _weigh(flat, 1, starts[i], weights[i], middle)
+        _weigh(line, step, starts[-1], weights[-1], result[i])
 
 
 @inner
-def _add_both(
-    total: np.ndarray, factor: float, first: np.ndarray, second: np.ndarray, length: int
+def _weigh(
+    values: np.ndarray, step: int, starts: np.ndarray, weight: np.ndarray, total: np.ndarray
 ) -> None:
-    for j in range(length):
-        total[j] += factor * (first[j] + second[j])
+    """Sum the runs of `values` that begin at `starts`, each times its `weight`."""
+    for k in range(0, len(weight), TAPS):
+        w0, w1, w2, w3 = weight[k], weight[k + 1], weight[k + 2], weight[k + 3]
+        s0, s1, s2, s3 = starts[k], starts[k + 1], starts[k + 2], starts[k + 3]
+        for j in range(len(total)):
+            at = j * step
+            more = w0 * _known(values, s0 + at) + w1 * _known(values, s1 + at)
+            more += w2 * _known(values, s2 + at) + w3 * _known(values, s3 + at)
+            total[j] = more + (total[j] if k else ZERO)
 
 
-def _binned(image: np.ndarray, cell: int) -> np.ndarray:
-    """The means of squares, which read NaN as 0. One with nothing else is NaN."""
-    result = np.empty((image.shape[0] // cell, image.shape[1] // cell), np.float32)
-    _average_squares(image, cell, np.zeros(result.shape[1] * cell, np.float32), result)
-    return result
-
-
-@kernel
-def _average_squares(image: np.ndarray, cell: int, line: np.ndarray, result: np.ndarray) -> None:
-    """`line` begins as zeros, and holds the sums down the columns."""
-    for a in range(len(result)):
-        for i in range(cell):
-            for j in range(len(line)):
-                line[j] = _known(image[a * cell + i, j]) + (line[j] if i else ZERO)
-        for b in range(result.shape[1]):
-            total, left = ZERO, b * cell
-            for j in range(left, left + cell):
-                total += line[j]
-            is_blind = total == 0 and math.isnan(image[a * cell, left])
-            result[a, b] = np.nan if is_blind else total / (cell * cell)
+@inner
+def _known(values: np.ndarray, at: int) -> float:
+    value = values[np.uint64(at)]  # a loop with an index that might be negative is not vectorised
+    return ZERO if math.isnan(value) else value
 
 
 class Filtered(NamedTuple):
@@ -135,7 +132,7 @@ def _spreads(smooth: np.ndarray, valid: np.ndarray, block: int, apart: int) -> l
     bend /= math.sqrt(20)
     blocks = [np.arange(-(-size // block)) * block // (stride * SAMPLES) for size in smooth.shape]
     wide = (block_statistics(each, SAMPLES, sloping=False)[1] for each in (bend, middle))
-    return [ndimage.uniform_filter(fill(each)[np.ix_(*blocks)], 3) for each in wide]
+    return [ndimage.uniform_filter(picked(fill(each), *blocks), 3) for each in wide]
 
 
 def cell_for(width_px: float, shape: tuple[int, ...]) -> int:
@@ -143,23 +140,23 @@ def cell_for(width_px: float, shape: tuple[int, ...]) -> int:
     return max(min(int(width_px / FILTER_CELLS), *shape), 1)
 
 
-def smoothed(image: np.ndarray, width_px: float) -> tuple[np.ndarray, np.ndarray, int]:
-    """The filtered frame and the plain one, on cells as large as the filter allows, and their side
-    in pixels."""
+def smoothed(image: np.ndarray, width_px: float) -> np.ndarray:
+    """The filtered frame, on cells as large as the filter allows."""
     cell = cell_for(width_px, image.shape)
     cells = _binned(image, cell) if cell > 1 else image
-    return blur(cells, math.sqrt(width_px**2 - (cell**2 - 1) / 12) / cell), cells, cell
+    return blur(cells, math.sqrt(width_px**2 - (cell**2 - 1) / 12) / cell)
 
 
 def filtered(image: np.ndarray, width_px: float, background: Background) -> Filtered:
     """The noise is measured on the filtered frame, so it takes in correlated pixels and stains."""
-    smooth, cells, cell = smoothed(image, width_px)
+    smooth, cell = smoothed(image, width_px), cell_for(width_px, image.shape)
     block = max(background.block // cell, round(12 * width_px / cell))
-    middles = [(np.arange(-(-size // block)) + 0.5) * block * cell for size in cells.shape]
-    places = np.stack(np.meshgrid(*middles, indexing="ij"), -1).reshape(-1, 2)
-    of_pixels = by_block(background.noise, places, background.block)
-    per_pixel = 2 * math.sqrt(math.pi) * width_px
-    white = of_pixels.reshape(len(middles[0]), -1) / per_pixel
-    local, whole = _spreads(smooth, cells, block, round(AROUND_WIDTHS * width_px / cell))
+    middles_px = ((np.arange(0, size, block) + block / 2) * cell for size in smooth.shape)
+    of_pixels = picked(
+        background.noise, *(each.astype(int) // background.block for each in middles_px)
+    )
+    white = of_pixels.astype(float) / (2 * math.sqrt(math.pi) * width_px)
+    corners = image[::cell, ::cell][: len(smooth), : smooth.shape[1]]
+    local, whole = _spreads(smooth, corners, block, round(AROUND_WIDTHS * width_px / cell))
     local = np.clip(local, white, MAX_CORRELATION * max(width_px / 2, 1) * white)
     return Filtered(smooth, local, np.maximum(whole, local), block, cell, width_px, background)

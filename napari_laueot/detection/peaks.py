@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy.spatial import KDTree
 
-from laueot.runtime.compiled import inner, kernel
+from laueot.runtime.compiled import kernel
 from napari_laueot.detection.background import by_column
 from napari_laueot.detection.filters import AROUND_WIDTHS, Filtered
 
@@ -14,6 +17,7 @@ OWN = 0.8  # of the threshold: so much of a peak's height is its own, and no mis
 VALLEY = 0.7  # two peaks of the curvature are two spots if it falls to this share between them
 # Of a significant curvature: the least that a peak has, if it is high above 0 and if it is not.
 BEND_IF_HIGH, BEND_IF_LOW = np.float32(0.1), np.float32(0.4)
+HALF, QUARTER = np.float32(0.5), np.float32(0.25)
 DIRECTIONS = np.array([[0, 1], [1, 0], [1, 1], [1, -1]]) / np.sqrt([[1], [1], [2], [2]])
 
 
@@ -33,57 +37,55 @@ def _contrast(
     return smooth[row, col] - around / 2
 
 
-def _curvature(smooth: np.ndarray, row: np.ndarray, col: np.ndarray) -> np.ndarray:
-    """At cells that are not on the edge."""
+def _curvature(smooth: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """At flat indices of cells that are not on the edge."""
     cols = smooth.shape[1]
-    at = row * cols + col
-    return smooth.take(at) - sum(smooth.take(at + step) for step in (-1, 1, -cols, cols)) / 4
-
-
-@inner
-def _larger(one: float, other: float) -> float:
-    """Unlike `max`, this is vectorised."""
-    return one if one > other else other
-
-
-@inner
-def _is_top(up: np.ndarray, line: np.ndarray, down: np.ndarray, j: int) -> bool:
-    """Whether none of its eight neighbours exceeds `line[j + 1]`."""
-    above = _larger(_larger(up[j], up[j + 1]), _larger(up[j + 2], line[j]))
-    below = _larger(_larger(down[j], down[j + 1]), _larger(down[j + 2], line[j + 2]))
-    return line[j + 1] >= _larger(above, below)
+    left, right, up, down = (smooth.take(at + step, mode="clip") for step in (-1, 1, -cols, cols))
+    return smooth.take(at) - (left + right + up + down) / 4
 
 
 @kernel
-def _mark_tops(
+def _mark_bent(
     smooth: np.ndarray,
     high: np.ndarray,
-    clear_bend: np.ndarray,
+    clear: np.ndarray,
     block: int,
-    bends: np.ndarray,
+    apart: int,
+    gain: float,
     marks: np.ndarray,
 ) -> None:
-    """Mark the cells that are the highest or the most curved of nine, if they bend enough.
-
-    `high` and `clear_bend` are (rows of blocks, columns). The three rows of `bends` take turns to
-    hold the curvature.
-    """
+    """Mark the cells that bend enough, and that are `high` or stand `clear` of the two that are
+    `apart` above and below. Those bars are (rows of blocks, columns)."""
     rows, cols = smooth.shape
-    for ahead in range(rows):
-        i = max(ahead - 1, 0)  # the row to mark. With -1 here, its loop may not be vectorised.
-        up, line, down = smooth[max(i - 1, 0)], smooth[i], smooth[ahead]
-        bend_up, bend, bend_down = bends[(i - 1) % 3], bends[i % 3], bends[ahead % 3]
-        beyond = smooth[min(ahead + 1, rows - 1)]
-        for j in range(cols - 2):
-            around = down[j] + down[j + 2] + line[j + 1] + beyond[j + 1]
-            bend_down[j + 1] = down[j + 1] - np.float32(0.25) * around
-        if i == 0:
-            continue
-        bar, clear, marked = high[i // block], clear_bend[i // block], marks[i]
-        for j in range(cols - 2):
-            share = BEND_IF_HIGH if line[j + 1] > bar[j + 1] else BEND_IF_LOW
-            is_top = _is_top(up, line, down, j) | _is_top(bend_up, bend, bend_down, j)
-            marked[j + 1] = is_top & (bend[j + 1] > share * clear[j + 1])
+    for i in range(1, rows - 1):
+        a, up, down = i // block, np.maximum(i - apart, 0), np.minimum(i + apart, rows - 1)
+        for j in range(1, cols - 1):
+            value, bar = smooth[i, j], clear[a, j]
+            beside = smooth[i, j - 1] + smooth[i, j + 1] + smooth[i - 1, j] + smooth[i + 1, j]
+            bend = (value - QUARTER * beside) / gain
+            is_high = (value > high[a, j]) & (bend > BEND_IF_HIGH * bar)
+            is_clear = value - HALF * (smooth[up, j] + smooth[down, j]) > bar
+            marks[i, j] = is_high | (is_clear & (bend > BEND_IF_LOW * bar))
+
+
+def _tops(measure: Callable[[np.ndarray], np.ndarray], at: np.ndarray, cols: int) -> np.ndarray:
+    """(P,) whether a `measure` of cells is no higher at any neighbour of those `at` (P,)."""
+    is_top, rows, own = np.zeros(len(at), bool), np.arange(len(at)), measure(at)
+    # Two neighbours at a time, since the first two leave few cells.
+    for step in (1, cols, cols - 1, cols + 1):
+        kept = np.flatnonzero(own >= np.maximum(measure(at - step), measure(at + step)))
+        rows, at, own = rows[kept], at[kept], own[kept]
+    is_top[rows] = True
+    return is_top
+
+
+def _inner_curvature(smooth: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """At any flat indices. The edges have none."""
+    rows, cols = smooth.shape
+    row = at // cols
+    col = at - row * cols
+    is_inner = (row > 0) & (row < rows - 1) & (col > 0) & (col < cols - 1)
+    return np.where(is_inner, _curvature(smooth, at), -np.inf)
 
 
 def _maxima(
@@ -93,25 +95,22 @@ def _maxima(
     has too. Each stands high enough above 0, or above its surroundings: both are by block."""
     cols = smooth.shape[1]
     # For white noise, the curvature's standard deviation over that of the filtered image.
-    gain = 0.354 / width**2
-    marks, bends = np.zeros(smooth.shape, bool), np.full((3, cols), -np.inf, np.float32)
-    high, clear_bend = (
-        by_column(each.astype(np.float32), block, cols)
-        for each in (above_zero, gain * above_around)
-    )
-    _mark_tops(smooth, high, clear_bend, block, bends, marks)
-    row, col = np.divmod(np.flatnonzero(marks), cols)
-    blocks = row // block, col // block
-    is_high, clear = smooth[row, col] > above_zero[blocks], above_around[blocks]
+    gain = np.float32(0.354 / width**2)
     lines = (AROUND_WIDTHS * width * DIRECTIONS).round().astype(int)
-    # One line is enough to pass over most of the noise.
-    kept = is_high | (_contrast(smooth, row, col, lines[:1])[0] > clear)
-    row, col, is_high, clear = (each[kept] for each in (row, col, is_high, clear))
+    bars = (by_column(each.astype(np.float32), block, cols) for each in (above_zero, above_around))
+    marks = np.zeros(smooth.shape, bool)
+    _mark_bent(smooth, *bars, block, lines.max(), gain, marks)
+    at = np.flatnonzero(marks)
+    is_highest = _tops(smooth.take, at, cols)
+    is_top = is_highest | _tops(partial(_inner_curvature, smooth), at, cols)
+    at, is_highest = at[is_top], is_highest[is_top]
 
-    contrast, (down, across) = _contrast(smooth, row, col, lines), np.mgrid[-1:2, -1:2, :1][:2]
-    is_highest = smooth[row, col] >= smooth[row + down, col + across].max((0, 1))
+    row, col = np.divmod(at, cols)
+    blocks = row // block, col // block
+    is_high, clear = smooth.take(at) > above_zero[blocks], above_around[blocks]
+    contrast = _contrast(smooth, row, col, lines)
     stands_out = is_highest & (contrast.max(0) > OWN * clear)
-    stands_out |= _curvature(smooth, row, col) > gain * clear
+    stands_out |= _curvature(smooth, at) > gain * clear
     return np.c_[row, col][(is_high & stands_out) | (contrast.min(0) > clear)][:MAX_PEAKS]
 
 
@@ -124,7 +123,7 @@ def _are_apart(
     length = np.abs(way).max(0, initial=1)
     steps = np.minimum(np.arange(length.max(initial=1) + 1)[:, None], length)
     row, col = first.T[:, None] + (way[:, None] * steps / length).round().astype(int)
-    bends = _curvature(smooth, row, col)  # (steps, Q)
+    bends = _curvature(smooth, row * smooth.shape[1] + col)  # (steps, Q)
     has_valley = bends.min(0) < VALLEY * np.minimum(bends[0], bends[-1])
     return has_valley & (np.hypot(*way) > 1.5 * width)
 

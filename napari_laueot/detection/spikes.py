@@ -13,6 +13,7 @@ SHARPEST_PX = 0.3  # no spot has a smaller standard deviation
 SPIKE_SIGMAS = 4  # a lower pixel is left as it is
 CLEAR_SPIKE = 30  # in standard deviations of a pixel: the light beside it can be measured
 ENOUGH = 5  # clear spikes, to judge them as a kind
+NAN = np.float32(np.nan)
 
 
 def spike_factor(width_px: float) -> float:
@@ -25,45 +26,32 @@ def remove_spikes(image: np.ndarray, noise: np.ndarray, block: int, factor: floa
     """Replace gamma hits and hot pixels, in place: pixels that stand `factor` times higher above
     the background than the median of their 3 by 3 patch, which no spot does."""
     least = SPIKE_SIGMAS * noise
-    suspects = higher_than(image, least, block)
-    _replace_spikes(image, suspects, least, block, factor, np.empty(9, np.float32))
+    suspects = higher_than(image, least, block, factor)
+    row, col = np.divmod(suspects, image.shape[1])
+    level = (image.take(suspects) - least[row // block, col // block]) / np.float64(factor)
+    _replace_spikes(image, row, col, level, np.empty(9, np.float32))
 
 
 @kernel
 def _replace_spikes(
-    image: np.ndarray,
-    suspects: np.ndarray,
-    least: np.ndarray,
-    block: int,
-    factor: float,
-    patch: np.ndarray,
+    image: np.ndarray, row: np.ndarray, col: np.ndarray, level: np.ndarray, patch: np.ndarray
 ) -> None:
-    """Among the `suspects` (P,), which are rising flat indices. `patch` (9,) is room to sort in."""
-    (rows, cols), i = image.shape, 0
-    for n in range(len(suspects)):
-        while suspects[n] >= (i + 1) * cols:
-            i += 1
-        j = suspects[n] - i * cols
-        level = (image[i, j] - least[i // block, j // block]) / factor
-        # Most pixels of a spot are held up by their four neighbours.
-        if (0 < i < rows - 1 and 0 < j < cols - 1) and (
-            (image[i - 1, j] > level)
-            & (image[i + 1, j] > level)
-            & (image[i, j - 1] > level)
-            & (image[i, j + 1] > level)
-        ):
-            continue
-        count = 0
-        for y in range(max(i - 1, 0), min(i + 2, rows)):
-            for x in range(max(j - 1, 0), min(j + 2, cols)):
-                other, at = image[y, x], count
-                if not math.isnan(other):
-                    while at > 0 and patch[at - 1] > other:
-                        patch[at] = patch[at - 1]
-                        at -= 1
-                    patch[at], count = other, count + 1
+    """Give pixels (P,) the median about them, where that is below their `level`. They take turns,
+    so that a track wears away from its end. `patch` (9,) is room to sort in."""
+    rows, cols = image.shape
+    for n in range(len(level)):
+        i, j, count = row[n], col[n], 0
+        for k in range(9):
+            y, x = i + k // 3 - 1, j + k % 3 - 1
+            other = image[y, x] if (y >= 0) & (y < rows) & (x >= 0) & (x < cols) else NAN
+            at = count
+            while at > 0 and patch[at - 1] > other:
+                patch[at] = patch[at - 1]
+                at -= 1
+            patch[at] = other
+            count += not math.isnan(other)
         median = patch[(count - 1) // 2 - (count < 9)] if count > 4 else 0.0
-        if level > median:
+        if level[n] > median:
             image[i, j] = median
 
 

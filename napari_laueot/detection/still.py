@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_laueot.detection.background import Background, by_column
+from napari_laueot.detection.background import Background, by_column, picked
 from napari_laueot.detection.filters import blur, cell_for, smoothed
 from napari_laueot.detection.values import widened
 
@@ -61,19 +61,14 @@ def _on_most_frames(
     """
     cell = cell_for(width_px, images[0].shape)
     blocks = [np.arange(size // cell) * cell // background.block for size in images[0].shape]
-    high = _picked(share * background.noise, *blocks)
+    high = picked(share * background.noise, *blocks)
     low, (above, below) = -high, np.zeros((2, *high.shape), np.uint8)
     for image in images:
-        smooth = smoothed(image, width_px)[0]
+        smooth = smoothed(image, width_px)
         above += (smooth > high).view(np.uint8)
         below += (smooth < low).view(np.uint8)
     cells = [np.arange(size) // cell for size in images[0].shape]
-    return _picked(np.maximum(above, below) > len(images) // 2, *cells)
-
-
-def _picked(values: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    """The last row and column stand in for any beyond them."""
-    return values.take(cols, 1, mode="clip").take(rows, 0, mode="clip")
+    return picked(np.maximum(above, below) > len(images) // 2, *cells)
 
 
 def find_still(images: list[np.ndarray], background: Background, width_px: float) -> Still:
