@@ -9,14 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from laueot.runtime.compiled import inner, kernel
-from napari_laueot.detection.background import (
-    SAMPLES,
-    Background,
-    block_statistics,
-    by_block,
-    fill,
-    picked,
-)
+from napari_laueot.detection.background import Background
+from napari_laueot.detection.blocks import SAMPLES, block_statistics, by_block, fill, picked
 
 FILTER_CELLS = 1.4  # a frame is binned for as long as the filter stays this wide
 MAX_CORRELATION = 6  # more noise than this times that of white noise is spots

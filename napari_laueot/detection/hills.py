@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from laueot.runtime.compiled import kernel
-from napari_laueot.detection.background import higher_than
+from napari_laueot.detection.blocks import higher_than
 from napari_laueot.detection.filters import Filtered
 
 VALLEY_SIGMAS = 4.0  # the noise on one hill makes no valley this deep

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from laueot.runtime.compiled import kernel
-from napari_laueot.detection.background import by_column
+from napari_laueot.detection.blocks import by_column
 from napari_laueot.detection.filters import AROUND_WIDTHS, Filtered
 
 MAX_PEAKS = 100_000  # per frame

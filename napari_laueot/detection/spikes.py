@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from laueot.runtime.compiled import kernel
-from napari_laueot.detection.background import higher_than
+from napari_laueot.detection.blocks import higher_than
 
 SHARPEST_PX = 0.3  # no spot has a smaller standard deviation
 SPIKE_SIGMAS = 4  # a lower pixel is left as it is

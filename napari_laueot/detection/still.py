@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_laueot.detection.background import Background, by_column, picked
+from napari_laueot.detection.background import Background
+from napari_laueot.detection.blocks import by_column, picked
 from napari_laueot.detection.filters import blur, cell_for, smoothed
 from napari_laueot.detection.values import widened
 
