@@ -99,7 +99,7 @@ def _under_large_spots(level: np.ndarray, spread: np.ndarray) -> None:
             of_ring, values = terms[around], near[around]
             if len(values) < 4 * radius**2:
                 break
-            plane = np.linalg.lstsq(of_ring, values)[0]
+            plane = np.linalg.solve(of_ring.T @ of_ring, values @ of_ring)
             low, middle, high = _quantiles(values - of_ring @ plane, [0.15, 0.5, 0.85])
             if known[i, j] - plane[0] - middle > FOOT * (high - low + error):
                 inside = distance <= radius + 0.5

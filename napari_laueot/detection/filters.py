@@ -146,9 +146,8 @@ def filtered(image: np.ndarray, width_px: float, background: Background) -> Filt
     smooth, cell = smoothed(image, width_px), cell_for(width_px, image.shape)
     block = max(background.block // cell, round(12 * width_px / cell))
     middles_px = ((np.arange(0, size, block) + block / 2) * cell for size in smooth.shape)
-    of_pixels = picked(
-        background.noise, *(each.astype(int) // background.block for each in middles_px)
-    )
+    rows, cols = (each.astype(int) // background.block for each in middles_px)
+    of_pixels = picked(background.noise, rows, cols)
     white = of_pixels.astype(float) / (2 * math.sqrt(math.pi) * width_px)
     corners = image[::cell, ::cell][: len(smooth), : smooth.shape[1]]
     local, whole = _spreads(smooth, corners, block, round(AROUND_WIDTHS * width_px / cell))

@@ -74,8 +74,8 @@ def _hide(image: np.ndarray, corrections: Corrections) -> None:
     if corrections.mask is not None:
         image[corrections.mask] = np.nan
     if corrections.hole_radius_px:
-        middle = (np.array(image.shape) - 1) / 2
-        radius, across = np.broadcast_to(corrections.hole_radius_px, 2) + 1
+        middle = [(size - 1) / 2 for size in image.shape]
+        radius, across = (np.broadcast_to(corrections.hole_radius_px, 2) + 1).tolist()
         top, bottom = max(int(middle[0] - radius) + 1, 0), int(middle[0] + radius) + 1
         for i in range(top, min(bottom, len(image))):
             half = across * math.sqrt(max(1 - ((i - middle[0]) / radius) ** 2, 0))
@@ -151,9 +151,13 @@ def enclosed_holes(image: np.ndarray, noise: np.ndarray, block: int, most: int) 
         return flat[pixels] > RIM_SIGMAS * noise[pixels // cols // block, pixels % cols // block]
 
     # First along the rows, which leaves few: the runs of NaN between two bright pixels.
-    is_blind = np.isnan(image)
-    is_blind[[0, rows - 1]] = is_blind[:, [0, cols - 1]] = False
-    before, last = np.flatnonzero(is_blind.ravel()[1:] != is_blind.ravel()[:-1]).reshape(-1, 2).T
+    lines = np.flatnonzero(np.isnan(image[1:-1].min(1))) + 1
+    if not len(lines):
+        return lines
+    is_blind = np.isnan(image[lines[0] : lines[-1] + 1])
+    is_blind[:, [0, cols - 1]] = False
+    changes = np.flatnonzero(is_blind.ravel()[1:] != is_blind.ravel()[:-1])
+    before, last = changes.reshape(-1, 2).T + lines[0] * cols
     lengths = (last - before) * (is_bright(before) & is_bright(last + 1))
     pixels = np.repeat(last + 1 - lengths.cumsum(), lengths) + np.arange(lengths.sum())
     if not len(pixels):
