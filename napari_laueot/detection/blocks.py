@@ -44,7 +44,7 @@ def higher_than(
 
 @kernel
 def _mark_higher(
-    image: np.ndarray, bars: np.ndarray, block: int, factor: float, marks: np.ndarray
+    image: np.ndarray, bars: np.ndarray, block: int, factor: np.float32, marks: np.ndarray
 ) -> None:
     rows, cols = image.shape
     for i in range(1, rows - 1):

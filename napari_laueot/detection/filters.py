@@ -78,7 +78,7 @@ def _weigh(
 
 
 @inner
-def _known(values: np.ndarray, at: int) -> float:
+def _known(values: np.ndarray, at: int) -> np.float32:
     value = values[np.uint64(at)]  # a loop with an index that might be negative is not vectorised
     return ZERO if math.isnan(value) else value
 

@@ -51,7 +51,7 @@ def _mark_bent(
     clear: np.ndarray,
     block: int,
     apart: int,
-    gain: float,
+    gain: np.float32,
     marks: np.ndarray,
 ) -> None:
     """Mark the cells that bend enough, and that are `high` or stand `clear` of the two that are
@@ -97,9 +97,10 @@ def _maxima(
     # For white noise, the curvature's standard deviation over that of the filtered image.
     gain = np.float32(0.354 / width**2)
     lines = (AROUND_WIDTHS * width * DIRECTIONS).round().astype(int)
-    bars = (by_column(each.astype(np.float32), block, cols) for each in (above_zero, above_around))
+    high_bar = by_column(above_zero.astype(np.float32), block, cols)
+    clear_bar = by_column(above_around.astype(np.float32), block, cols)
     marks = np.zeros(smooth.shape, bool)
-    _mark_bent(smooth, *bars, block, lines.max(), gain, marks)
+    _mark_bent(smooth, high_bar, clear_bar, block, lines.max(), gain, marks)
     at = np.flatnonzero(marks)
     is_highest = _tops(smooth.take, at, cols)
     is_top = is_highest | _tops(partial(_inner_curvature, smooth), at, cols)

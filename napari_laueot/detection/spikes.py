@@ -26,6 +26,7 @@ def remove_spikes(image: np.ndarray, noise: np.ndarray, block: int, factor: floa
     """Replace gamma hits and hot pixels, in place: pixels that stand `factor` times higher above
     the background than the median of their 3 by 3 patch, which no spot does."""
     least = SPIKE_SIGMAS * noise
+    # With its four diagonal neighbours high enough, so is a pixel's median.
     suspects = higher_than(image, least, block, factor)
     row, col = np.divmod(suspects, image.shape[1])
     level = (image.take(suspects) - least[row // block, col // block]) / np.float64(factor)

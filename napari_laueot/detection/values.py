@@ -145,7 +145,7 @@ def as_image(frame: np.ndarray, corrections: Corrections, dark_spots: bool = Fal
 def enclosed_holes(image: np.ndarray, noise: np.ndarray, block: int, most: int) -> np.ndarray:
     """Fill the holes of up to `most` pixels that lie within a spot, as overloads do, with the
     highest value on their rim. `image` is without its background. Returns their flat indices."""
-    flat, (rows, cols) = image.ravel(), image.shape
+    flat, cols = image.ravel(), image.shape[1]
 
     def is_bright(pixels: np.ndarray) -> np.ndarray:
         return flat[pixels] > RIM_SIGMAS * noise[pixels // cols // block, pixels % cols // block]

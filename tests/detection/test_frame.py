@@ -5,9 +5,12 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from laueot import InputError
-from napari_laueot.detection.filters import blur
+from napari_laueot.detection.filters import _binned, blur
+from napari_laueot.detection.fits import try_groups
 from napari_laueot.detection.frame import Corrections, find_spots
+from napari_laueot.detection.profiles import gather, pixels_about
 from napari_laueot.detection.settings import Detection
+from napari_laueot.detection.spikes import remove_spikes
 
 SIZE = 400
 ROWS, COLS = np.mgrid[:SIZE, :SIZE]
@@ -103,6 +106,40 @@ def test_the_filter_is_scipys():
     image[5, 7] = np.nan
     expected = ndimage.gaussian_filter(np.nan_to_num(image), 2.3, mode="constant", truncate=3)
     assert np.allclose(blur(image, 2.3), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("cell", [2, 4, 7])
+def test_a_binned_frame_holds_the_means_of_squares(cell):
+    image = frame()[:90, :131].astype(np.float32)
+    image[5, 7] = np.nan
+    rows, cols = 90 // cell, 131 // cell
+    squares = np.nan_to_num(image[: rows * cell, : cols * cell]).reshape(rows, cell, cols, cell)
+    assert np.allclose(_binned(image, cell), squares.mean((1, 3)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("cell", [1, 3])
+@pytest.mark.parametrize("centre", [(200.3, 100.6), (2.2, 396.9)])
+def test_a_guess_is_weighed_on_the_pixels_of_its_fit(centre, cell):
+    image, one = frame().astype(np.float32), np.array([[*centre, 100, 0.2, 0.1, 0.15]])
+    image[::9, ::7] = np.nan
+    room = np.empty((3, 5000))
+    count = gather(image, one, cell, room)
+    assert np.allclose(np.c_[pixels_about(image, one, cell)], room[:, :count].T)
+
+
+def test_a_window_of_most_of_a_frame_is_fitted():
+    rest = np.zeros((SIZE, SIZE), np.float32)
+    broad, sharp = [200, 200, 100, 1 / 50, 0, 1 / 50], [200, 200, 100, 1, 0, 1]
+    guess = np.array([[[203, 198, 80, 1 / 50, 0, 1 / 50]]])
+    groups = try_groups(rest, np.array([[broad, sharp]]), guess, np.ones(1))[0]
+    assert np.allclose(groups[0, 0], broad, atol=0.05)
+
+
+def test_a_track_two_pixels_wide_is_removed():
+    image = np.zeros((64, 64), np.float32)
+    image[10:40, 20:22] = 1000
+    remove_spikes(image, np.ones((2, 2), np.float32), 32, 4.0)
+    assert not image.any()
 
 
 def test_a_streak_is_one_spot():
