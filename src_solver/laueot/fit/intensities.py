@@ -21,6 +21,7 @@ from laueot.model.reflectivity import reflectivity
 from laueot.runtime.workers import thread_map
 
 LIKELY = 0.1  # a match with a smaller probability teaches nothing
+FIRST_WIDTH = 1.0  # of the log intensities' scatter, before any is learnt
 MIN_MATCHES = 20
 ROWS, ROWS_PER_CLASS, MOST_ROWS = 10_000, 20, 60_000  # matches that the factors are learnt from
 MOST_TEACHERS = 300  # grains, likewise
@@ -56,8 +57,12 @@ class Learnt(NamedTuple):
     leverage: float
 
     def as_first_guess(self) -> Learnt:
-        """For other grains and spots, on the same instrument. It has yet to prove itself there."""
-        return self._replace(log_volume=np.zeros(0), gain=0.0, leverage=1.0)
+        """For other grains and spots, on the same instrument. It has yet to prove itself there.
+
+        The tails start wide: with narrow ones, each volume would settle on a few spots by chance.
+        """
+        wide = Tails.of_width(FIRST_WIDTH)
+        return self._replace(tails=wide, log_volume=np.zeros(0), gain=0.0, leverage=1.0)
 
 
 class Intensities:
@@ -87,7 +92,7 @@ class Intensities:
         else:
             self._has_one[:] = False
         self.factors: Factors | None = None
-        self.tails = Tails.of_width(1.0)
+        self.tails = Tails.of_width(FIRST_WIDTH)
         self.log_volume, self.gain, self._leverage = np.zeros(graph.shape[0]), 0.0, 1.0
         self.graph, self._poles = graph, graph.poles
         self._has_volume = np.zeros(graph.shape[0], bool)
@@ -238,7 +243,7 @@ class Intensities:
                 {name: counts[name] for name in OF_PLACE} | {"grain": graph.shape[0]},
                 self._has_extinction,
             )
-            self.tails = Tails.of_width(1.0)
+            self.tails = Tails.of_width(FIRST_WIDTH)
         for_volumes = self._enough_of_each_grain(matched)
         if not (is_first or self._has_volume.all()):
             is_new = ~self._has_volume[for_volumes.slot // graph.shape[1]]

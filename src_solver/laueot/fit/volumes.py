@@ -33,7 +33,8 @@ def _correlation(
     # The fitted volume has taken up a part of it. Each grain counts alike.
     sums = (np.bincount(owner, each) / total**2 for each in (products, pairs * (1 - share)))
     above, below = (float(each.sum()) for each in sums)
-    return max(above / (below + 1e-9), 0) * np.bincount(owner, share**2, grains)
+    # Only the pairs add to it: what a spot errs by itself is in the scatter already.
+    return max(above / (below + 1e-9), 0) * np.bincount(owner, pairs, grains) / total**2
 
 
 def _unruliness(grain: np.ndarray, misfit: np.ndarray, count: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from laueot.model.crystal import list_poles
 from laueot.model.forward import predict
 from laueot.model.reflectivity import list_orders, log_strengths, reflectivity
 from laueot.model.simulation import random_grains
+from laueot.pipeline.solve import Start, solve_point
 from support import BCC, FCC, neutron, pair, some, turn
 
 SITES = (("Si", 0.4697, 0, 2 / 3), ("O", 0.4135, 0.2669, 0.7858))
@@ -98,6 +99,37 @@ def test_a_spot_has_the_allowed_orders_within_the_band():
     orders = list_orders(table, pole, np.array([2]), np.array([2.5]), 1.0)
     assert orders.wavelength_A == pytest.approx([2.5, 1.25])  # 200 and 400; 600 is too short
     assert table.spacing_A[orders.family] == pytest.approx([2.917 / 2, 2.917 / 4])
+
+
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_the_last_point_of_a_scan_passes_on_neither_its_volumes_nor_its_trust(is_shuffled):
+    setup, settings = neutron(frames=1), Settings(calibrate=False)
+
+    def solved(spots, start):
+        return solve_point(setup, spots, start, settings, np.zeros(len(spots), bool), None)
+
+    grains, spots, _, _ = measured(setup, 60)
+    brighter = replace(spots, intensity=100 * spots.intensity)
+    lessons = solved(brighter, Start(grains, search=False))[1]
+    assert lessons.intensities and not lessons.terms
+
+    grains, spots, _, share = measured(setup, 45)
+    if is_shuffled:
+        spots = replace(spots, intensity=np.random.default_rng(1).permutation(spots.intensity))
+    solution, learnt = solved(spots, Start(grains, search=False, lessons=lessons))
+    assert (learnt.intensities is None) == is_shuffled
+    if not is_shuffled:
+        errors = (solution.quality.volume_share - share) / solution.quality.sigma_volume_share
+        assert 0.6 < np.sqrt(np.mean(errors**2)) < 1.4
+
+
+@pytest.mark.parametrize("count", [30, 45, 60])
+def test_one_frame_gives_volumes_with_honest_errors(count):
+    setup = neutron(frames=1)
+    grains, spots, _, share = measured(setup, count)
+    quality = refit(setup, spots, grains).quality
+    errors = (quality.volume_share - share) / quality.sigma_volume_share
+    assert 0.6 < np.sqrt(np.mean(errors**2)) < 1.4
 
 
 def test_intensities_tell_crowded_spots_apart_and_give_the_volumes():
