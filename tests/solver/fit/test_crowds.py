@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.spatial.transform import Rotation
@@ -12,6 +13,7 @@ from laueot.checks.verdict import judge
 from laueot.fit import em, graph
 from laueot.fit.rates import Rates
 from laueot.fit.subgrains import unclear_pairs
+from laueot.matching import echoes
 from laueot.matching.echoes import Holders
 from laueot.matching.scene import Scene
 from laueot.model.crystal import list_poles
@@ -70,6 +72,9 @@ def test_a_graph_in_blocks_on_threads_is_the_same_graph(sim, monkeypatch):
         sums = add(parted.squares)
         assert np.allclose(sums, np.bincount(owner, parted.squares, len(sums)), rtol=1e-5, atol=0)
         assert torch.equal(copy(sums), sums[owner])
+    for owner, best in ((edges.spot, edges.best_per_spot), (edges.model, edges.best_per_model)):
+        highest = pd.Series(parted.squares).groupby(owner.numpy()).transform("max")
+        assert np.array_equal(best(parted.squares), parted.squares.numpy() == highest)
     odds = 50 * (parted.squares * -1e4).exp()
     in_blocks, at_once = (propagate(each, odds, 4) for each in (edges, replace(edges, cuts=())))
     assert torch.equal(in_blocks.probability, at_once.probability)
@@ -82,6 +87,19 @@ def test_a_grain_takes_back_the_spots_that_it_shared_with_a_dropped_copy():
     fit = em.fit_grains(scene, POLES, twice, np.radians([0.1, 0.1]), Settings())
     left, true = em.unexplained(fit, np.array([True, False])), one.label[scene.source] == 0
     assert left[true].mean() < 0.1 and left[~true].mean() > 0.95
+
+
+@pytest.mark.parametrize("kind", [echoes.REPEAT, echoes.DISPLACED, echoes.UNLISTED])
+def test_the_echoes_of_one_class_are_found_without_tracing_the_others(sim, kind):
+    scene, rank = Scene(SETUP, sim.spots), np.arange(len(sim.grains))
+    noise_rad, seen = np.full(len(rank), 0.004), np.ones(len(rank))
+    known = Holders(POLES, sim.grains, noise_rad, rank, seen, sim.label[scene.source])
+    every = echoes._near(scene, known, np.ones(echoes.CLASSES, bool), rank)
+    commonest = np.bincount(every.kind[every.kind // echoes.STEPS == kind]).argmax()
+    one = echoes._near(scene, known, np.arange(echoes.CLASSES) == commonest, rank)
+    rows = every.kind == commonest
+    assert np.array_equal(one.spot, every.spot[rows])
+    assert np.array_equal(one.density, every.density[:, rows])
 
 
 @pytest.fixture(scope="module")

@@ -3,6 +3,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from laueot import Phase, Settings, Spots, index, simulate
 from laueot.model.geometry import unit
@@ -117,6 +119,13 @@ def test_a_scan_tries_each_recent_grain_once_as_it_was_last_seen():
     assert scan._recent_grains(xray(), solutions).orientation == pytest.approx(
         np.array([drifted, weak])
     )
+
+
+@given(st.integers(1, 2000))
+def test_the_stretches_of_a_scan_are_alike_and_take_each_point(points):
+    sizes = scan._stretch_sizes(points)
+    assert sum(sizes) == points and max(sizes) <= min(min(sizes) + 1, scan.STRETCH)
+    assert len(sizes) == 1 or len(sizes) % 2 == 0
 
 
 @needs_shared

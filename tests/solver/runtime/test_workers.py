@@ -1,3 +1,5 @@
+import threading
+
 import pytest
 
 from laueot.runtime import workers
@@ -11,3 +13,13 @@ def test_an_item_has_seen_the_same_outcomes_however_many_threads_there_are(threa
     for outcome in workers.thread_map(lambda item: -item, items, ahead=3):
         outcomes.append(outcome)
     assert outcomes == [0, 0, 0, -1, -2, -3, -4]
+
+
+def test_a_worker_starts_no_threads_of_its_own(monkeypatch):
+    monkeypatch.setattr(workers, "thread_count", lambda: 3)
+
+    def others(_):
+        inner = workers.thread_map(lambda _: threading.get_ident(), range(5))
+        return set(inner) - {threading.get_ident()}
+
+    assert others(0) and not any(workers.thread_map(others, range(4)))

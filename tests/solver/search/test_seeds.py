@@ -10,10 +10,12 @@ from laueot.matching.scene import Scene
 from laueot.model.crystal import list_poles
 from laueot.search.candidates import Candidate, Claim, Matcher, as_candidates, as_places
 from laueot.search.families import frames_about, list_families
+from laueot.search.piles import SCAN_POLES, TurnScan, _weights
+from laueot.search.polemap import survey
 from laueot.search.precedents import Precedents
 from laueot.search.refine import Score, _quick_exp
 from laueot.search.votes import SHARES, _arctan2, count_votes
-from support import FCC, TITANIUM, grains_of, neutron, random_orientations, turn
+from support import FCC, TITANIUM, angles_deg, grains_of, neutron, random_orientations, turn
 
 TOLERANCE_RAD = 0.01
 
@@ -65,6 +67,40 @@ def test_the_votes_are_those_of_a_sum_over_all_pairs(phase):
                 assert most[stage, family] == pytest.approx(total.max(), abs=0.03)
                 at_best = total[round(best[stage, family] / turns[1])]
                 assert at_best == pytest.approx(total.max(), abs=0.03)
+
+
+@given(st.lists(st.floats(0, 1e4), min_size=1, max_size=SCAN_POLES[-1]))
+def test_every_pole_has_a_weight_and_their_sum_of_bytes_fits_16_bits(spots):
+    weights = _weights(np.array(spots)).astype(int)
+    assert weights.min() >= 1 and weights.sum() * np.iinfo("i1").min >= np.iinfo("i2").min
+
+
+def test_the_turn_scan_prefers_the_grain_on_the_poles_that_usually_have_spots():
+    poles = list_poles(FCC, (0.5, 6.0), 0.3).strongest(SCAN_POLES[-1])
+    first, rank = random_orientations(1)[0], np.arange(len(poles.normal))
+    seed = first @ poles.normal[0]
+    second = turn(seed, 23) @ first
+    normals = np.r_[poles.normal[:30] @ first.T, poles.normal[60:] @ second.T].repeat(50, 0)
+    normals = np.r_[normals, random_orientations(20_000, 1)[:, 0]].T.astype("f4", order="C")
+    evidence = survey([(normals, np.ones(normals.shape[1]))], 0.004, 1)[0]
+    for spots, expected in ((np.where(rank < 30, 50.0, 1.0), first), (np.ones(len(rank)), second)):
+        scan = TurnScan(list_families(FCC, poles), spots, 0.005)
+        found = scan.trials(evidence, frames_about(seed[None]))[0][:, 0]
+        assert angles_deg(FCC, found, expected[None]) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("grains", "noise_deg", "width_deg", "is_vague"),
+    [(300, 0.1, 1.5, True), (300, 1.5, 1.5, False), (300, 0.1, 0.15, False), (3, 0.1, 1.5, False)],
+)
+def test_a_find_is_vague_if_wider_than_the_noise_and_the_gaps_between_spots(
+    grains, noise_deg, width_deg, is_vague
+):
+    setup = neutron(FCC, frames=2)
+    scene = Scene(setup, simulate(setup, grains).spots)
+    matcher = Matcher(scene, [list_poles(FCC, setup.wavelength_A, 0.6)], math.radians(noise_deg))
+    find = Candidate(0, np.eye(3), (0, 0, 0), Score(50, True, math.radians(width_deg)))
+    assert matcher.is_vague(matcher.pool(), find) == is_vague
 
 
 def test_a_batch_of_fits_gives_what_each_gives_alone():
