@@ -31,6 +31,7 @@ from laueot.pipeline.rescue import with_geometry_found, with_slips
 from laueot.pipeline.rounds import find_grains, settled, with_hints
 from laueot.pipeline.stages import Known, Task, calibrated, fit_jointly, keep, nothing_known
 from laueot.runtime.errors import InputError
+from laueot.runtime.memory import reusing_memory
 from laueot.runtime.progress import Progress, silent
 from laueot.runtime.workers import Workers, thread_map
 from laueot.search.candidates import as_candidates
@@ -257,6 +258,7 @@ def solve_point(
     return _solution(known, left_out), known.without_fit().lessons.for_other_spots()
 
 
+@reusing_memory()
 def solve(
     setup: Setup,
     spots: Spots,
