@@ -33,17 +33,6 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def _compiled(function: Function, may_allocate: bool) -> Function:
-    options: dict[str, Any] = {
-        "nogil": True,
-        "_nrt": may_allocate,
-        "pipeline_class": KernelCompiler,
-    }
-    compiled: Any = numba.njit(**options, **_OPTIONS)(function)
-    compiled._cache = cache_for(function)  # as `cache=True` would, with numba's own cache
-    return cast(Function, compiled)
-
-
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk. Kernels are serial and release the GIL: we run them
     on our own threads, because numba's fallback thread pool aborts when two jobs share it.
@@ -51,12 +40,10 @@ def kernel(function: Function) -> Function:
     A kernel makes no array but `local_zeros`, and returns none. So it counts no references, and is
     quicker to compile and to run.
     """
-    return _compiled(function, may_allocate=False)
-
-
-def allocating_kernel(function: Function) -> Function:
-    """A `kernel` that makes arrays, because their size is not known beforehand."""
-    return _compiled(function, may_allocate=True)
+    options: dict[str, Any] = {"nogil": True, "_nrt": False, "pipeline_class": KernelCompiler}
+    compiled: Any = numba.njit(**options, **_OPTIONS)(function)
+    compiled._cache = cache_for(function)  # as `cache=True` would, with numba's own cache
+    return cast(Function, compiled)
 
 
 def inner(function: Function) -> Function:

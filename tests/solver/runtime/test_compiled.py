@@ -1,8 +1,10 @@
 import tracemalloc
 
+import numba
 import numpy as np
 
-from laueot.runtime.compiled import allocating_kernel, inner, kernel, local_indices, local_zeros
+from laueot.runtime.compiled import inner, kernel, local_indices, local_zeros
+from laueot.runtime.compiler import KernelCompiler
 
 
 @inner
@@ -34,7 +36,7 @@ def _fresh(size):
     return np.ones(size)
 
 
-@allocating_kernel
+@numba.njit(pipeline_class=KernelCompiler)
 def _sum_of_fresh(rounds, size):
     total = 0.0
     for _ in range(rounds):
@@ -42,7 +44,7 @@ def _sum_of_fresh(rounds, size):
     return total
 
 
-def test_a_kernel_frees_the_arrays_that_it_makes():
+def test_the_compiler_frees_the_arrays_of_code_that_makes_any():
     _sum_of_fresh(1, 1)
     tracemalloc.start()
     try:
