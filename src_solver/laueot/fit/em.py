@@ -264,7 +264,7 @@ def fit_grains(
     transport = choose_transport(settings, rates, belief)
     if intensities and is_as_printed:
         intensities.attach(graph)
-        intensities.learn(belief.probability)
+        intensities.learn(belief.probability, belief.available)
     return Fit(graph, rates, belief, transport, strained, settled, free, intensities, is_short, mix)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from laueot.fit.factors import Factors
 from laueot.fit.graph import Graph
-from laueot.fit.tails import Tails, density_of_all, steps
+from laueot.fit.tails import STEP, Tails, density_of_all, steps
 from laueot.matching.brightness import OF_PLACE, Sample
 from laueot.matching.evidence import MIN_LOG_ODDS
 from laueot.matching.visibility import class_counts, classify
@@ -37,6 +37,7 @@ MOST_COUNTED = 200_000  # model spots, for the limit of detection
 class Matched(NamedTuple):
     """E likely matches whose spots have an intensity."""
 
+    edge: np.ndarray  # (E,) its row in the graph
     slot: np.ndarray  # (E,) the model spot
     mass: np.ndarray  # (E,) the match's probability
     measured: np.ndarray  # (E,) log intensity
@@ -162,14 +163,22 @@ class Intensities:
             each.index_select(0, rows).cpu().numpy()
             for each in (edges.model, edges.spot, probability)
         )
-        found = Matched(slot, mass, self._measured.take(spot), self._usual.take(spot))
+        measured, usual = self._measured.take(spot), self._usual.take(spot)
+        found = Matched(rows.cpu().numpy(), slot, mass, measured, usual)
         return found if self._has_one.all() else found.at(self._has_one[spot])
+
+    def _misfit(self, matched: Matched, expected: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return matched.measured - expected - self.tails.lift.astype(expected.dtype).take(step)
 
     def misfits(self, matched: Matched, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(E,) each, given the log intensity to expect of each: the misfits and their weights."""
         step = steps(expected)
-        misfit = matched.measured - expected - self.tails.lift.astype(expected.dtype).take(step)
+        misfit = self._misfit(matched, expected, step)
         return misfit, matched.mass * self.tails.weigh(misfit, step, matched.usual)[1]
+
+    def _log_ratio(self, matched: Matched, expected: np.ndarray) -> np.ndarray:
+        step = steps(expected)
+        return np.log(self.tails.ratio(self._misfit(matched, expected, step), step, matched.usual))
 
     def _teachers(self, matched: Matched) -> Matched:
         """Enough of the matches, and of few enough grains that each has many."""
@@ -225,13 +234,33 @@ class Intensities:
             change += np.bincount(grain, weight * misfit, grains) / total
         return change
 
-    def _move_volumes(self, matched: Matched, from_afar: bool) -> None:
-        change = self.volume_changes(matched, self.expected.take(matched.slot), from_afar)
+    def _leaps(self, matched: Matched, available: Tensor) -> np.ndarray:
+        """(N,) of the log volumes, to where a grain's own spots fit far better. 0 for most grains.
+
+        A small grain may have learnt its volume from the spots that it shares with a large twin.
+        Its own, which no other grain would take, are then strays: no small step leads to them.
+        """
+        grains, slots = self.graph.shape
+        grain, expected = matched.slot // slots, self.expected.take(matched.slot)
+        own = matched.mass * available.cpu().numpy().take(matched.edge)
+        leap = self.tails.modes(matched.measured - expected, own, grain, grains)
+        is_far = np.abs(leap) > self.tails.usual_width + STEP
+        rows = np.flatnonzero(is_far.take(grain))
+        before = self._log_ratio(matched.at(rows), expected[rows])
+        after = self._log_ratio(matched.at(rows), expected[rows] + leap.take(grain[rows]))
+        gain = np.bincount(grain[rows], own[rows] * (after - before), grains)
+        return np.where(gain > MIN_LOG_ODDS, leap, 0)
+
+    def _shift_volumes(self, change: np.ndarray) -> None:
         self.log_volume += change
         self.expected += change.astype(np.float32).repeat(self.graph.shape[1])
 
-    def learn(self, probability: Tensor) -> None:
-        """From the matches' probabilities (E,)."""
+    def _move_volumes(self, matched: Matched, from_afar: bool) -> None:
+        expected = self.expected.take(matched.slot)
+        self._shift_volumes(self.volume_changes(matched, expected, from_afar))
+
+    def learn(self, probability: Tensor, available: Tensor | None = None) -> None:
+        """From the columns (E,) of a `Belief`. Only with `available` may a volume leap."""
         graph, matched = self.graph, self.matched(probability)
         if len(matched.slot) < MIN_MATCHES:
             return
@@ -261,6 +290,9 @@ class Intensities:
             moved = np.average(np.abs(self.tails.lift - before)[step], weights=seen + 1e-9)
             if moved < SETTLED_LIFT * self.tails.usual_width or not self.are_telling:
                 break
+        if available is not None and (leaps := self._leaps(for_volumes, available)).any():
+            self._shift_volumes(leaps)
+            self._move_volumes(for_volumes, from_afar=False)
 
     def spectrum(self, slots: np.ndarray) -> np.ndarray:
         """(2, S) wavelengths in Å, over the range of these model spots, and the beam's intensity

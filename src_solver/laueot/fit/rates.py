@@ -149,7 +149,7 @@ class Rates:
     def learn_intensities(self, belief: Belief) -> bool:
         """Returns whether they take part in the matching."""
         if self.intensities:
-            self.intensities.learn(belief.probability)
+            self.intensities.learn(belief.probability, belief.available)
             self._take_intensities()
         return self._telling is not None
 

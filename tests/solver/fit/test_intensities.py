@@ -11,7 +11,7 @@ from laueot.model.crystal import list_poles
 from laueot.model.forward import predict
 from laueot.model.reflectivity import list_orders, log_strengths, reflectivity
 from laueot.model.simulation import random_grains
-from laueot.pipeline.solve import Start, solve_point
+from laueot.pipeline.solve import Start, solve, solve_point
 from support import BCC, FCC, neutron, pair, some, turn
 
 SITES = (("Si", 0.4697, 0, 2 / 3), ("O", 0.4135, 0.2669, 0.7858))
@@ -52,11 +52,17 @@ def kinematic(setup, grains, volume):
     return model, total * volume[model.grain]
 
 
-def measured(setup, count, noise_deg=0.05, too_faint=0.0, twinned=0.0, first_volume=None):
-    """Grains of unequal volume, their spots with a scatter of 0.2, the labels and the shares."""
+def measured(
+    setup, count, noise_deg=0.05, too_faint=0.0, twinned=0.0, first_volume=None, last_turn=None
+):
+    """Grains of unequal volume, their spots with a scatter of 0.2, the labels and the shares. With
+    `last_turn`, the last grain is the first one, turned."""
     rng = np.random.default_rng(0)
     grains, volume = random_grains(setup, count, rng), rng.lognormal(0, 0.8, count)
     volume[0] = first_volume or volume[0]
+    if last_turn is not None:
+        grains.orientation[-1] = grains.orientation[0] @ last_turn
+        grains.position_mm[-1] = grains.position_mm[0]
     model, intensity = kinematic(setup, grains, volume)
     if twinned:
         twins = Grains(grains.phase, grains.orientation @ DAUPHINE, grains.position_mm)
@@ -155,6 +161,20 @@ def test_intensities_tell_crowded_spots_apart_and_give_the_volumes():
         assert each.quality.volume_share == pytest.approx(1 / 250)
         assert (each.quality.sigma_volume_share > each.quality.volume_share).all()
         assert "volumes" in [note.kind for note in each.findings]
+
+
+@pytest.mark.parametrize("is_found_later", [False, True])
+@pytest.mark.parametrize("volume", [0.1, 0.2])
+def test_a_small_twin_does_not_get_the_volume_of_its_large_one(volume, is_found_later):
+    setup, sigma_3 = neutron(), turn((1, 1, 1), 60)
+    grains, spots, _, share = measured(
+        setup, 10, too_faint=0.3, first_volume=volume, last_turn=sigma_3
+    )
+    assert share[-1] > 20 * share[0]
+    start = Start(grains[:-1], search=True) if is_found_later else Start(grains)
+    solution = solve(setup, spots, start, Settings())
+    true = share[pair(setup, solution.grains, grains)]
+    assert solution.quality.volume_share == pytest.approx(true, rel=0.15)
 
 
 def test_the_papers_transports_go_by_position_alone_and_still_give_volumes():
