@@ -54,11 +54,11 @@ def in_y(ours):
 
 
 def whole():
-    index(case("paper-a grains=2"))
+    start_up = min(index(case("paper-a grains=2"))[1] for _ in range(3))
+    print(f"laueot index, two grains, which is mostly start-up: {in_y(start_up)}")
     stages(case("paper-a grains=2"))
     for name in ("paper-table", "paper-noisy"):
-        ours, (inside, parts) = min(index(case(name))[1] for _ in range(2)), stages(case(name))
-        parts["start-up"] = round(ours - inside, 1)
+        ours, parts = min(index(case(name))[1] for _ in range(2)), stages(case(name))[1]
         print(
             f"laueot index, {name}: {ours:.1f} s, {ours / yardstick_s(name):.2f} × its "
             f"yardstick; {parts}"
