@@ -46,9 +46,7 @@ def _log_likelihoods(
     grains, slots = intensities.graph.shape
     grain = matched.slot // slots
     expected = expected + intensities.volume_changes(matched, expected, from_afar=True)[grain]
-    misfit = intensities.misfits(matched, expected)[0]
-    ratio = intensities.tails.weigh(misfit, steps(expected), matched.usual)[0]
-    return np.bincount(grain, share * np.log(ratio), grains)
+    return np.bincount(grain, share * intensities.log_ratios_of(matched, expected), grains)
 
 
 def _shares(intensities: Intensities, matched: Matched, family: np.ndarray) -> np.ndarray:

@@ -176,7 +176,8 @@ class Intensities:
         misfit = self._misfit(matched, expected, step)
         return misfit, matched.mass * self.tails.weigh(misfit, step, matched.usual)[1]
 
-    def _log_ratio(self, matched: Matched, expected: np.ndarray) -> np.ndarray:
+    def log_ratios_of(self, matched: Matched, expected: np.ndarray) -> np.ndarray:
+        """(E,) as `log_ratios`, for these matches and the log intensity to expect of each."""
         step = steps(expected)
         return np.log(self.tails.ratio(self._misfit(matched, expected, step), step, matched.usual))
 
@@ -246,8 +247,8 @@ class Intensities:
         leap = self.tails.modes(matched.measured - expected, own, grain, grains)
         is_far = np.abs(leap) > self.tails.usual_width + STEP
         rows = np.flatnonzero(is_far.take(grain))
-        before = self._log_ratio(matched.at(rows), expected[rows])
-        after = self._log_ratio(matched.at(rows), expected[rows] + leap.take(grain[rows]))
+        before = self.log_ratios_of(matched.at(rows), expected[rows])
+        after = self.log_ratios_of(matched.at(rows), expected[rows] + leap.take(grain[rows]))
         gain = np.bincount(grain[rows], own[rows] * (after - before), grains)
         return np.where(gain > MIN_LOG_ODDS, leap, 0)
 
