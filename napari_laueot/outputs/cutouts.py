@@ -10,6 +10,7 @@ from skimage import draw
 from laueot.model.tables import principal_axes
 from napari_laueot.outputs import style
 from napari_laueot.outputs.layers import Layout
+from napari_laueot.store import groups
 from napari_laueot.store.snapshot import Snapshot
 
 SIDE = 84  # of a picture, in pixels of the screen
@@ -60,11 +61,16 @@ def _picture(
 def cutouts(snapshot: Snapshot, rows: np.ndarray) -> Iterator[np.ndarray]:
     """(SIDE, SIDE, 3) for each of these spots: a ring about it, and a cross on its model spot.
     Those of a spot list have no image."""
-    spots, stacks = snapshot.state.curated.spots, list(snapshot.frames.values())
+    state, spots = snapshot.state, snapshot.state.curated.spots
+    # Not through dask: on another thread, that would clear napari's cache while it is in use.
+    stacks = [
+        groups.open_array(state.frames_group(detector), "image")
+        for detector in range(len(snapshot.frames))
+    ]
     colours = style.colours(style.spot_kinds(snapshot)[rows], snapshot.labels.grain[rows])
     read, frame = (-1, -1), None
     for row, rgba in zip(rows.tolist(), colours, strict=True):
         view = int(spots.detector[row]), int(spots.frame[row])
         if stacks and view != read:
-            read, frame = view, np.asarray(stacks[view[0]].data[view[1]])
+            read, frame = view, groups.read_frame(stacks[view[0]], view[1])
         yield _picture(snapshot, row, frame, rgba)
