@@ -1,11 +1,13 @@
 PYTHON ?= python3
+# The newest Python that has our dependencies.
+NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
 # A virtual screen where there is one, so that tests never take over the real one.
 SCREEN = $(shell command -v xvfb-run >/dev/null && echo 'xvfb-run -a -s "-screen 0 1600x1000x24"')
 # The independent simulator, scorer and yardstick that docs/performance.md describes.
 JUDGE ?= ../shared/judge
 
-.PHONY: demo test test-all lint system headline paper paper-quick bench accuracy false-grains halves lauetools screenshots sample
+.PHONY: demo test test-all versions lint system headline paper paper-quick bench accuracy false-grains halves lauetools screenshots sample
 
 demo: .venv/ready
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
@@ -19,6 +21,10 @@ test: .venv/ready system
 
 test-all: .venv/ready system
 	$(PYTEST)
+
+versions:
+	$(PYTHON) scripts/try-versions.py lowest out/lowest
+	$(NEWEST_PYTHON) scripts/try-versions.py newest out/newest
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -82,8 +82,8 @@ with tempfile.TemporaryDirectory() as folder:
     viewer.reset_view()
     shoot("plots")
     panel.look.show_map()
-    panel.look.map_viewer.window.resize(1366, 740)
-    shoot("map", panel.look.map_viewer)
+    panel.look.map_window.viewer.window.resize(1366, 740)
+    shoot("map", panel.look.map_window.viewer)
     curating.undo(panel.session)
     with opened(Path(folder), NOTEBOOK) as lab:
         lab.root.locator("tr[data-grain='2']").click()

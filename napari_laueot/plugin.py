@@ -85,7 +85,8 @@ def sample_layers() -> list[Any]:
 
 
 def write_spots(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
-    """Save the points given, with the columns of `laueot export` or those of the model spots."""
+    """Save the points given, with the columns of `laueot export` or those of the model spots.
+    napari may pick this writer for anybody's points, and those go to its own."""
     import numpy as np
 
     from napari_laueot.outputs.export import warn_if_outdated
@@ -95,9 +96,10 @@ def write_spots(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
 
     tag = attributes.get("metadata", {}).get(TAG, {})
     if "run" not in tag:
-        raise InputError(
-            "only the spots and model spots of a LaueOT run can be saved as Laue spots"
-        )
+        from napari_builtins.io import napari_write_points
+
+        written = napari_write_points(path, data, attributes)
+        return [written] if written else []
     snapshot = Run.open(tag["run"]).snapshot()
     write_points(snapshot, np.asarray(data, float), tag["role"] == "model spots", Path(path))
     warn_if_outdated(snapshot.state)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -61,6 +62,7 @@ class Run:
         *,
         frames: Mapping[str, Any] | None = None,
         overwrite: bool = False,
+        inputs: Iterable[PathLike] = (),
         progress: Progress | None = None,
         scheduler: str | None = None,
     ) -> Run:
@@ -74,12 +76,15 @@ class Run:
             Arrays (frame, row, col) by detector name, in place of image files.
         overwrite
             Replace a finished run. Nothing but a run is ever replaced.
+        inputs
+            Files that a dict was made from. No export replaces them, or those that it names.
         """
         reader = StateReader(Path(path).expanduser().resolve())
         with reporting(progress) as report:
             warm_up.begin()
             report("Reading the experiment", 0)
             described = read_experiment(experiment, frames)
+            described = replace(described, inputs=[*described.inputs, *map(Path, inputs)])
             with connect(scheduler) as workers:
                 importing.create(described, reader, overwrite, report, workers)
         return cls(reader)
@@ -96,16 +101,17 @@ class Run:
         **settings: Any,
     ) -> Iterator[Run]:
         """Index frames as they are written, with the settings of `index`, and yield the run after
-        each update. It ends with the last planned frame. A later call carries on.
+        each update. It ends with the last planned frame. A later call carries on, with the settings
+        of the last fit, and is refused if the files are those of another measurement.
         """
         from napari_laueot.formats.arrivals import Arrivals
         from napari_laueot.steps.watching import Watch
 
         reader = StateReader(Path(path).expanduser().resolve())
-        arrivals, choices = Arrivals(experiment), chosen(None, {}, settings)
         warm_up.begin()
         with reporting(progress) as report, connect(scheduler) as workers:
-            for _ in Watch(arrivals, reader, *choices, report, workers).updates(overwrite):
+            arrivals = Arrivals(experiment, partial(report, "Reading frames", 0))
+            for _ in Watch(arrivals, reader, settings, report, workers).updates(overwrite):
                 yield cls(StateReader(reader.path))
 
     @classmethod
@@ -249,9 +255,9 @@ class Run:
         Like every fit, it detects first if the spots are missing or out of date: with the settings
         that were last used, apart from any of `detect`'s that are given here.
 
-        Marks and added spots hold. Pins and deletions lapse with the grains that they named.
+        All edits hold. If there are pins or deletions, a grain that is found again keeps its id.
         """
-        return self._fit(lambda _: fitting.fresh_job(), {}, settings, progress, scheduler)
+        return self._fit(fitting.search_job, {}, settings, progress, scheduler)
 
     def refit(
         self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
@@ -285,13 +291,17 @@ class Run:
         scheduler: str | None = None,
         **settings: Any,
     ) -> Run:
-        """Fit the grains of a CSV or a LaueTools .fit file, in place of the present ones."""
+        """Fit the grains of a CSV or a LaueTools .fit file, in place of the present ones. They keep
+        the file's ids."""
         from napari_laueot.formats.grain_list import read_grains
 
         def plan(state: State) -> fitting.Job:
-            return fitting.imported_job(*read_grains(Path(file), state.experiment))
+            return fitting.imported_job(read_grains(Path(file), state.experiment))
 
-        return self._fit(plan, last_settings(self._state), settings, progress, scheduler)
+        self._fit(plan, last_settings(self._state), settings, progress, scheduler)
+        with groups.locked(self.path):
+            describing.note_input(self._state, Path(file))
+        return self
 
     def update_experiment(self, experiment: PathLike | Mapping[str, Any]) -> Run:
         """Take new phases, geometry, holes, masks, darks and flats for the same data.
@@ -320,6 +330,10 @@ class Run:
         """Leave these spots to the fit again. This also lifts a pin."""
         self._edit(editing.label, "unmark", spots)
 
+    def keep_spots(self, spots: Ids) -> None:
+        """Leave these spots to the fit, and out of the review. This also lifts a mark or a pin."""
+        self._edit(editing.keep, spots)
+
     def mark_by_rule(
         self,
         *,
@@ -336,7 +350,11 @@ class Run:
     def mark_region(self, detector: str | int, corners: ArrayLike) -> int:
         """Mark the spots within a polygon of (row, col) corners on all frames, and return their
         number."""
-        return len(self._edit(editing.mark_region, detector, corners)["spots"])
+        return self.mark_regions({detector: corners})
+
+    def mark_regions(self, corners: Mapping[Any, ArrayLike]) -> int:
+        """The same, as one edit, for a polygon on each of several detectors."""
+        return len(self._edit(editing.mark_regions, corners)["spots"])
 
     def mark_frames(self, frames: Ids) -> int:
         """Mark all spots on these frames, counted from 0, and return their number."""

@@ -1,4 +1,5 @@
 import logging
+import queue
 import shutil
 from importlib import import_module
 
@@ -7,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from napari_laueot import Run, simulate_experiment
 from napari_laueot.formats.presets import small_falcon
+from napari_laueot.workbench.session import Session
 
 settings.register_profile(
     "seeded",
@@ -52,6 +54,21 @@ def unexpected():
     for logger in loggers:
         logger.removeHandler(reports)
     assert not reports.seen, "\n".join(reports.seen)
+
+
+@pytest.fixture
+def session():
+    """The workbench without any toolkit: a queue stands for the front end's thread."""
+    calls = queue.Queue()
+    made = Session(calls.put)
+
+    def settle():
+        while made.jobs.busy or not calls.empty():
+            made.guarded(calls.get(timeout=120))
+
+    made.settle = settle
+    yield made
+    made.jobs.shut_down()
 
 
 def _template(factory, images):

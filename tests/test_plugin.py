@@ -30,3 +30,20 @@ def test_the_reader_takes_only_what_is_ours(image_folder, tmp_path):
 
 def test_the_sample_is_small():
     assert sum(file.stat().st_size for file in (ROOT / "sample_data").rglob("*.*")) < 3_000_000
+
+
+def test_anybodys_points_are_saved_even_if_our_writer_comes_first(tmp_path):
+    from napari.layers import Points
+
+    plugins = npe2.PluginManager()
+    for package in ("napari-laueot", "napari"):
+        plugins.register(npe2.PluginManifest.from_distribution(package))
+    plugins.activate("napari-laueot")
+    writer, path = plugins.get_writer(str(tmp_path / "mine.csv"), ["points"])
+    layer = Points([[1, 2], [3, 4]], features={"kind": ["a", "b"]})
+    written = writer.exec(args=(path, *layer.as_layer_data_tuple()[:2]), _registry=plugins.commands)
+    assert writer.plugin_name == "napari-laueot" and written == [path]
+    assert (tmp_path / "mine.csv").read_text().split()[::2] == [
+        "index,axis-0,axis-1,kind",
+        "1,3.0,4.0,b",
+    ]

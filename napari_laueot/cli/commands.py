@@ -100,6 +100,9 @@ def view_run(path: Path, picture: Path | None) -> None:
         run.view()
         napari.run()
     elif picture:
+        from napari_laueot.outputs.export import check_output
+
+        check_output(run.snapshot().state, picture, [".png"])
         with atomic.new_file(picture) as staged:
             run.plot("overlay").savefig(staged, format="png", dpi=130)
         print(f"No window opens, since {cause}.\nHere is a picture instead: {picture.absolute()}")

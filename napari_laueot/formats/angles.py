@@ -104,16 +104,3 @@ def by_names(template: str, series: Sequence[Series]) -> tuple[tuple[float, ...]
         for each, of in zip(series, keyed, strict=True)
     ]
     return tuple(angle for angle, _ in keys), ordered
-
-
-def with_gaps(series: Series, count: int) -> Series:
-    """`count` frames. Fewer files will do only if their numbers show exactly which are missing."""
-    if len(series.frames) == count:
-        return series
-    numbers = [re.findall(r"\d+", frame.path.stem)[-1:] for frame in series.files()]
-    place = {
-        int(found[0]): frame for found, frame in zip(numbers, series.files(), strict=True) if found
-    }
-    if len(place) != len(series.frames) or max(place) - min(place) + 1 != count:
-        raise InputError(f"there are {len(series.frames)} frames for {count} angles in omega_deg")
-    return replace(series, frames=tuple(place.get(min(place) + i) for i in range(count)))

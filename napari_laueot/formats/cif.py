@@ -15,6 +15,7 @@ from laueot.model.atoms import Atoms, copies
 from laueot.model.crystal import Phase
 from laueot.model.symbols import absences, settings_of
 from laueot.runtime.errors import InputError
+from napari_laueot.formats.cif_labels import site_kinds
 from napari_laueot.formats.text import listed, read_text
 
 # Each by its present name, and then by its older ones.
@@ -80,12 +81,6 @@ def _cell(block: _Block) -> tuple[float, ...]:
     )
 
 
-def _element(text: str) -> str:
-    """From a type such as Fe3+ or a label such as O12. Other text stays a kind of its own."""
-    known = (gemmi.Element(each) for each in (text[:2], text[:1]) if each.isalpha())
-    return next((each.name for each in known if each.atomic_number), text or "X")
-
-
 def _sites(block: _Block) -> Iterator[dict[str, str]]:
     """Without the dummies and the empty sites."""
     keys = ("label", "type_symbol", "fract_x", "fract_y", "fract_z", "occupancy", "calc_flag")
@@ -97,12 +92,17 @@ def _sites(block: _Block) -> Iterator[dict[str, str]]:
             yield site
 
 
-def _atom(site: dict[str, str]) -> tuple[str, float, float, float]:
+def _atom(site: dict[str, str], kind: str) -> tuple[str, float, float, float]:
     x, y, z = (_number(f"_atom_site_fract_{axis}", site[f"fract_{axis}"]) for axis in "xyz")
     share = _number("_atom_site_occupancy", site["occupancy"] or "1")
     # Sites of unequal occupancy cannot cancel each other, just as those of two elements cannot.
-    kind = _element(site["type_symbol"] or site["label"]) + (f" {share:g}" if share != 1 else "")
-    return kind, x, y, z
+    return kind + (f" {share:g}" if share != 1 else ""), x, y, z
+
+
+def _atoms(block: _Block, sites: list[dict[str, str]]) -> Atoms:
+    symbols, labels = ([site[key] for site in sites] for key in ("type_symbol", "label"))
+    kinds = site_kinds(symbols, labels, block.text("_chemical_formula_sum"))
+    return tuple(map(_atom, sites, kinds))
 
 
 def _named_group(block: _Block) -> tuple[str, list[gemmi.SpaceGroup]]:
@@ -163,7 +163,7 @@ def _phase(block: _Block, name: str) -> tuple[Phase, list[str]]:
     sites, remarks = list(_sites(block)), []
     unknown = [site for site in sites if not all(site[f"fract_{axis}"] for axis in "xyz")]
     # The atoms that are known might cancel where an unknown one scatters.
-    atoms = () if unknown else tuple(map(_atom, sites))
+    atoms = () if unknown else _atoms(block, sites)
     if unknown:
         label = unknown[0]["label"] or unknown[0]["type_symbol"]
         remarks.append(f"its CIF gives no fractional coordinates for {label}, {NO_ATOMS}")

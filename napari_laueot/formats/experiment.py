@@ -15,7 +15,8 @@ from pydantic import ValidationError
 
 from laueot.model.crystal import Phase
 from laueot.model.forward import triple
-from laueot.model.geometry import Detector, Setup, Slip
+from laueot.model.geometry import AXIS_NAMES, Detector, Setup, Slip
+from laueot.model.nuclides import nuclide, scattering_length_fm
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
 from napari_laueot.formats import laueotx, lauetools
@@ -25,12 +26,13 @@ from napari_laueot.formats.angles import (
     for_each_frame,
     other_angles,
     stated_angles,
-    with_gaps,
 )
 from napari_laueot.formats.cif import read_cif
 from napari_laueot.formats.hkl_list import read_hkl
 from napari_laueot.formats.images import Series, array_series, find_files, open_series
+from napari_laueot.formats.images.part import NAME_MARK
 from napari_laueot.formats.limits import MAX_FRAMES, MAX_PIXELS, check_limit
+from napari_laueot.formats.placing import Plan, placed
 from napari_laueot.formats.schema import (
     AngleNames,
     DetectorEntry,
@@ -60,6 +62,8 @@ class Experiment:
         Where the data came from, as the keys of the experiment file with whole paths.
     remarks
         What the user should know of the CIF of each phase that has one, by the phase's name.
+    inputs
+        Every file, folder and pattern that it names, and the experiment file itself.
     """
 
     setup: Setup
@@ -68,6 +72,7 @@ class Experiment:
     spots: Spots | None = None
     sources: Mapping[str, Any] = field(default_factory=dict)
     remarks: Mapping[str, list[str]] = field(default_factory=dict)
+    inputs: Sequence[Path] = ()
 
     def describe(self) -> dict[str, Any]:
         """The keys of an experiment file that says the same, apart from where the data are."""
@@ -130,6 +135,16 @@ def _phase(entry: PhaseEntry, folder: Path) -> tuple[Phase, list[str]]:
     atoms = tuple(entry.atoms or phase.atoms)
     name = entry.name or phase.name
     return replace(phase, name=name, d_min_A=entry.d_min_A, atoms=atoms, hkl=hkl), remarks
+
+
+def _check_isotopes(phases: Sequence[Phase]) -> None:
+    for phase in phases:
+        for kind, *_ in phase.atoms:
+            if nuclide(kind)[1] and scattering_length_fm(kind) is None:
+                raise InputError(
+                    f"phase {phase.name}: the scattering length of the isotope {kind} is not "
+                    "known: give another isotope, or the element"
+                )
 
 
 def _as_calibrated(entry: DetectorEntry, path: Path) -> DetectorEntry:
@@ -239,6 +254,16 @@ def open_correction(kind: str, where: str, detector: Detector, folder: Path) -> 
     return series
 
 
+def plan_for(
+    entry: ExperimentEntry, detector: DetectorEntry, omega_deg: Sequence[float], folder: Path
+) -> Plan:
+    path = _path((detector.images or "").partition(NAME_MARK)[0], folder)
+    is_one_file = path.is_file() or (path.exists() and path.suffix.lower() == ".zarr")
+    return Plan(
+        omega_deg, detector.first_number, entry.scan.shape[1] if entry.scan else 0, is_one_file
+    )
+
+
 def _angles(
     entry: ExperimentEntry, images: list[Series], folder: Path, like: Setup | None
 ) -> tuple[Angles, list[Series]]:
@@ -281,7 +306,8 @@ def _omega_deg(
         angles = (0.0,)
     for index, series in enumerate(images):
         with _at(f"detectors[{index}].images"):
-            images[index] = with_gaps(series, len(angles or ()))
+            plan = plan_for(entry, entry.detectors[index], angles or (), folder)
+            images[index] = series if series.is_placed else placed(series, plan)
     return angles, images
 
 
@@ -295,9 +321,18 @@ def _sources(entry: ExperimentEntry, folder: Path) -> dict[str, Any]:
             for key in ("images", *CORRECTIONS)
             if (where := getattr(detector, key))
         }
+        | detector.model_dump(include={"first_number"}, exclude_none=True)
         for detector in entry.detectors
     }
     return sources
+
+
+def _inputs(entry: ExperimentEntry, folder: Path) -> list[Path]:
+    names = [entry.spots, *(getattr(entry, f"{axis}_deg") for axis in AXIS_NAMES)]
+    names += [name for phase in entry.phases for name in (phase.cif, phase.hkl_file)]
+    keys = ("images", "calibration", *CORRECTIONS)
+    names += [getattr(detector, key) for detector in entry.detectors for key in keys]
+    return [_path(str(name), folder) for name in names if name and isinstance(name, str | Path)]
 
 
 def parse_experiment(
@@ -342,6 +377,7 @@ def parse_experiment(
                     open_correction(kind, where, detectors[-1], folder)
     if is_new:
         check_reach(_band_A(entry), detectors, phases)
+        _check_isotopes(phases if entry.radiation == "neutron" else ())
     setup = Setup(
         tuple(phases),
         _band_A(entry),
@@ -368,7 +404,9 @@ def parse_experiment(
         for each in entry.slips
     )
     setup = replace(setup, slips=tuple(slips)) if entry.slips else setup
-    return Experiment(setup, entry.scan, images, spots, _sources(entry, folder), remarks)
+    return Experiment(
+        setup, entry.scan, images, spots, _sources(entry, folder), remarks, _inputs(entry, folder)
+    )
 
 
 def read_experiment(
@@ -386,5 +424,6 @@ def read_experiment(
     with _at(str(path)):
         if laueotx.is_config(content):
             setup, spots = laueotx.read_config(content, folder)
-            return Experiment(setup, spots=without_repeats(spots))
-        return parse_experiment(content, folder, arrays, with_data, like, is_new=True)
+            return Experiment(setup, spots=without_repeats(spots), inputs=[path])
+        experiment = parse_experiment(content, folder, arrays, with_data, like, is_new=True)
+    return replace(experiment, inputs=[path, *experiment.inputs])

@@ -3,30 +3,68 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from laueot.model.notes import some_of
 from laueot.model.tables import Grains
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.experiment import Experiment
-from napari_laueot.formats.lauetools import read_orientations
-from napari_laueot.formats.text import read_table
+from napari_laueot.formats.lauetools import read_grain_numbers, read_orientations
+from napari_laueot.formats.text import Table, read_table
 
 U_COLUMNS = [f"u{i}{j}" for i in "123" for j in "123"]
 POSITION_COLUMNS = ["x_mm", "y_mm", "z_mm"]
 MAX_ROUNDING = 0.02  # of an entry of U: two printed decimals
+MAX_ID = 10**7
 
 
-def read_grains(path: Path, experiment: Experiment) -> tuple[Grains, np.ndarray | None]:
-    """The grains and, for a raster scan, each one's frame."""
+class GrainList(NamedTuple):
+    grains: Grains
+    frame: np.ndarray | None  # in a raster scan
+    ids: np.ndarray
+    remarks: tuple[str, ...] = ()
+
+
+def _with_ids(grains: Grains, frame: np.ndarray | None, given: np.ndarray | None) -> GrainList:
+    """A row gets a new id if its own is none of ours, or is that of an earlier row."""
+    if given is None:
+        return GrainList(grains, frame, np.arange(len(grains)))
+    is_own = np.zeros(len(given), bool)
+    is_own[np.unique(given, return_index=True)[1]] = True
+    is_own &= (given >= 0) & (given < MAX_ID) & (given == given.round())
+    ids = np.where(is_own, given, -1).astype(int)
+    rows = np.flatnonzero(~is_own)
+    ids[rows] = ids.max(initial=-1) + 1 + np.arange(len(rows))
+    words = (
+        f"These rows of the file have no id of their own below {MAX_ID:,}, and get a new one: "
+        f"{some_of(rows.tolist())}."
+    )
+    return GrainList(grains, frame, ids, (words,) * bool(len(rows)))
+
+
+def _stated_ids(table: Table) -> np.ndarray | None:
+    """NaN for a name, as another program's table may have."""
+    if "grain" not in table.cells:
+        return None
+    return pd.to_numeric(table.cells["grain"], errors="coerce").to_numpy(float)
+
+
+def read_grains(path: Path, experiment: Experiment) -> GrainList:
     phases = experiment.setup.phases
     if path.suffix.lower() == ".fit":
         if experiment.scan:
             raise InputError(f"{path}: a scan needs a CSV, with each grain's frame")
         phase, orientation = read_orientations(path, phases)
-        return Grains(phase, orientation, np.zeros((len(phase), 3))), None
+        grains, numbers = (
+            Grains(phase, orientation, np.zeros((len(phase), 3))),
+            read_grain_numbers(path),
+        )
+        return _with_ids(grains, None, numbers if len(numbers) == len(grains) else None)
     required = U_COLUMNS + ["phase"] * (len(phases) > 1) + ["frame"] * bool(experiment.scan)
-    table = read_table(path, required, ["phase", *POSITION_COLUMNS], text=["phase"])
+    table = read_table(path, required, ["grain", "phase", *POSITION_COLUMNS], text=["phase"])
     matrix = np.stack([table.numbers(name) for name in U_COLUMNS], 1).reshape(-1, 3, 3)
     left, stretch, right = np.linalg.svd(matrix)
     if (bad := np.linalg.det(matrix) < 0).any():
@@ -40,6 +78,5 @@ def read_grains(path: Path, experiment: Experiment) -> tuple[Grains, np.ndarray 
     grains = Grains(
         table.choices("phase", [phase.name for phase in phases]), left @ right, position_mm
     )
-    return grains, table.indices(
-        "frame", len(experiment.setup.omega_deg)
-    ) if experiment.scan else None
+    frame = table.indices("frame", len(experiment.setup.omega_deg)) if experiment.scan else None
+    return _with_ids(grains, frame, _stated_ids(table))

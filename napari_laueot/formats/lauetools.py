@@ -237,3 +237,8 @@ def read_orientations(path: Path, phases: Sequence[Phase]) -> tuple[np.ndarray, 
             raise InputError(f"{path}: UB matrix {number} is left-handed, or far from a rotation")
         orientations.append(left @ right)
     return np.array(indices), np.array(orientations)
+
+
+def read_grain_numbers(path: Path) -> np.ndarray:
+    """Those that the blocks of a .fit file state."""
+    return np.array(re.findall(r"(?im)^[# \t]*grainIndex\s*[# \t]*G_(\d+)", read_text(path)), float)

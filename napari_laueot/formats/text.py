@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
@@ -14,18 +13,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import webencodings
 
 from laueot.runtime.errors import InputError
 
 MAX_TEXT_BYTES = 4 * 2**30
 MAX_TITLE_LINES = 50
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 DECIMAL_COMMA = r"(?![+-]?[1-9]\d{0,2},\d{3}$)[+-]?\d*,\d+(?:[eE][+-]?\d+)?"
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 _TIDY = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0x200B: None, 0xFEFF: None}
@@ -41,12 +34,12 @@ def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
-        encoding = "utf-16-le" if data[:200:2].count(0) < data[1:200:2].count(0) else "utf-16-be"
-    text = data.decode(encoding, "replace").rstrip("\x1a")
+    text = webencodings.decode(data, "utf-8", errors="replace")[0].rstrip("\x1a")
     if "\0" in text:
-        raise InputError(f"{path}: is not a text file. Save a spreadsheet as CSV")
+        raise InputError(
+            f"{path}: is not a text file in UTF-8, nor in UTF-16 with a byte order mark. Save it "
+            "as UTF-8, and a spreadsheet as CSV"
+        )
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_TIDY)
     return re.sub("\r+\n?", "\n", text) if "\r" in text else text

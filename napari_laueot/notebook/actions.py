@@ -7,10 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_laueot.notebook.picture import View
-from napari_laueot.outputs.export import export
-from napari_laueot.outputs.report import write_report
-from napari_laueot.store.snapshot import Snapshot
-from napari_laueot.workbench import curating, pointing, running
+from napari_laueot.workbench import curating, exporting, pointing, running
 from napari_laueot.workbench.keys import action_of
 from napari_laueot.workbench.preview import Preview
 from napari_laueot.workbench.review import PAGE, Review
@@ -41,13 +38,6 @@ REVIEW_BUTTONS = {
     "last page": lambda review: review.go_to(review.at - PAGE),
     "next page": lambda review: review.go_to(review.at + PAGE),
 }
-
-
-def _write(what: str, snapshot: Snapshot, path: Path) -> None:
-    if what == "report":
-        write_report(snapshot, path)
-    else:
-        export(snapshot, *((path, None) if what == "grains" else (None, path)))
 
 
 class Actions:
@@ -126,8 +116,8 @@ class Actions:
         known = np.intersect1d(grains, self._selection.overlay.grains).astype(int).tolist()
         self._selection.choose_grains(known, solo=True)
 
-    def on_pin_grain(self, grain: int | None) -> None:
-        self._selection.pin_to(-1 if grain is None else grain)
+    def on_type_grain(self, grain: int | None) -> None:
+        self._selection.type_grain(grain)
 
     def on_sort(self, column: int) -> None:
         self.sorting = column, self.sorting == (column, False)
@@ -145,7 +135,4 @@ class Actions:
         self._review.choose(spot)
 
     def on_export(self, what: str, path: str) -> None:
-        def write(snapshot: Snapshot, file: Path) -> None:
-            _write(what, snapshot, file)
-
-        running.export(self._session, write, Path(path.strip()).expanduser().absolute())
+        exporting.save(self._session, what, Path(path.strip()).expanduser().absolute())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+from pathlib import Path
 from typing import Any
 
 import imagecodecs
@@ -10,7 +11,7 @@ import numpy as np
 
 from napari_laueot.outputs.report import GRAIN_COLUMNS
 from napari_laueot.outputs.style import SPOT_GROUPS, grain_colours, group_label
-from napari_laueot.store.snapshot import Snapshot
+from napari_laueot.workbench.exporting import KINDS, suggested_path
 from napari_laueot.workbench.plotting import PLOT_NAMES, has_plot
 from napari_laueot.workbench.review import LISTS, Review
 from napari_laueot.workbench.selection import Selection
@@ -64,8 +65,13 @@ def controls(session: Session) -> dict[str, Any]:
         "threshold": session.draft.entries.detection["threshold"],
         "legend": legend,
         "grains": selection.grains,
-        "pin_grain": selection.pin_grain,
+        "grain": selection.grain,
+        "paths": {what: _short(suggested_path(snapshot, what)) for what in KINDS if snapshot},
     }
+
+
+def _short(path: Path) -> str:
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
 def _extent(selection: Selection) -> list[int]:
@@ -73,13 +79,17 @@ def _extent(selection: Selection) -> list[int]:
     return [int(layout.shape[:, 0].max()), int(layout.left[-1] + layout.shape[-1, 1])]
 
 
-def table(snapshot: Snapshot | None, column: int, is_falling: bool) -> dict[str, Any]:
+def table(session: Session, column: int, is_falling: bool) -> dict[str, Any]:
+    """A chosen grain has its row, however far down it is."""
+    snapshot = session.snapshot
     headings = [heading for heading, _ in GRAIN_COLUMNS.values()]
     if snapshot is None or snapshot.state.fit is None:
         return {"headings": headings, "rows": [], "more": 0}
     values = {"grain": snapshot.ids} | snapshot.grain_columns
     order = np.argsort(values[list(GRAIN_COLUMNS)[column]], kind="stable")
-    order = order[:: -1 if is_falling else 1][:MOST_ROWS]
+    order = order[:: -1 if is_falling else 1]
+    is_chosen = np.isin(snapshot.ids[order], session.selection.grains)
+    order = order[(np.arange(len(order)) < MOST_ROWS) | is_chosen]
     columns = [
         [format(value, spec) for value in values[name][order].tolist()]
         for name, (_, spec) in GRAIN_COLUMNS.items()
@@ -110,4 +120,4 @@ def gallery(review: Review) -> dict[str, Any]:
         for card in review.cards
     ]
     about = {"lists": list(LISTS), "name": review.name, "words": review.words}
-    return about | {"spot": review.spot, "cards": cards}
+    return about | {"spot": review.chosen, "cards": cards}

@@ -124,5 +124,5 @@ def marks(selection: Selection, view: View, preview: np.ndarray | None) -> Parce
     label = "all ω" if selection.stacked else layers.frame_label(snapshot.state, selection.frame)
     about = {"kind": "marks", "frame": selection.frame, "label": label, "symbols": style.SYMBOLS}
     about["hkl"] = [[*place, words] for place, words in zip(places.tolist(), labels, strict=True)]
-    about["has_region"] = selection.region is not None
+    about["region"] = [] if selection.region is None else selection.region.tolist()
     return about, [points, lines]

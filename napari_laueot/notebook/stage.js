@@ -133,7 +133,7 @@ class Stage {
     this.canvas.setPointerCapture(event.pointerId);
     const [x, y] = [event.offsetX, event.offsetY];
     this.press = { x, y, place: this.toPlace(x, y), adding: event.shiftKey, dragged: false };
-    if (event.shiftKey) this.lasso = [this.press.place];
+    this.lasso = [this.press.place];
   }
 
   onMove(event) {
@@ -162,7 +162,9 @@ class Stage {
       this.tell("click", { place: press.place, zoom: this.zoom, adding: press.adding });
     } else if (press?.adding && this.lasso.length > 2) {
       this.tell("lasso", { corners: this.lasso });
+      if (this.marks) this.marks.region = this.lasso;
     }
+    this.draw();
   }
 
   setTiles({ tiles }, parts) {
@@ -171,7 +173,6 @@ class Stage {
 
   setMarks(about, [points, lines]) {
     this.marks = { ...about, points: floats(points), lines: floats(lines) };
-    if (!about.has_region && !this.press) this.lasso = [];
     this.draw();
   }
 
@@ -187,7 +188,8 @@ class Stage {
     if (this.marks) this.drawMarks(pen, this.marks);
     pen.strokeStyle = "white";
     pen.beginPath();
-    for (const place of this.lasso) pen.lineTo(...this.toScreen(...place));
+    const isDrawing = this.press?.adding && this.press.dragged;
+    for (const place of isDrawing ? this.lasso : (this.marks?.region ?? [])) pen.lineTo(...this.toScreen(...place));
     pen.closePath();
     pen.stroke();
   }

@@ -51,7 +51,7 @@ class Workbench(anywidget.AnyWidget):
             (session.draft.changed, ("head", "controls")),
             (selection.view_changed, ("marks", "controls")),
             (selection.spots_changed, ("marks",)),
-            (selection.grains_changed, ("controls", "figure")),
+            (selection.grains_changed, ("controls", "table", "figure")),
             (self._preview.changed, ("marks",)),
             (self._review.changed, ("gallery",)),
         ):
@@ -138,7 +138,7 @@ class Workbench(anywidget.AnyWidget):
             actions.notes = advice(session)
             parts["head"] = panel.head(session, actions.notes)
         if self._is_stale("table"):
-            parts["table"] = panel.table(session.snapshot, *actions.sorting)
+            parts["table"] = panel.table(session, *actions.sorting)
         if self._is_stale("controls"):
             parts["controls"] = panel.controls(session)
         if self._is_stale("gallery"):

@@ -2,7 +2,7 @@
 // done, and shows what the kernel sends. stage.js is put before this file.
 
 const KEYS = /^(Ctrl\+(Shift\+)?Z|Ctrl\+Y|[MUPNGRKB]|Delete|Backspace|Escape)$/;
-const EXPORTS = { grains: "grains.csv", spots: "spots-indexed.csv", report: "report.html" };
+const EXPORTS = ["grains", "spots", "report"];
 
 // Text is only ever set as text, so that a name such as <b> stays what it is.
 function make(tag, properties = {}, ...children) {
@@ -15,6 +15,7 @@ const div = (className, ...children) => make("div", { className }, ...children);
 const button = (label, title, onclick) => make("button", { title, onclick }, label);
 const labelled = (...children) => make("label", {}, ...children);
 const input = (type, title, more) => make("input", { type, title, ...more });
+const edgesOf = (element) => element.getBoundingClientRect();
 const number = (box) => (Number.isFinite(box.valueAsNumber) ? box.valueAsNumber : null);
 
 function show(box, value) {
@@ -71,7 +72,15 @@ function picturePart(tell) {
 
 function grainsTab(tell, press) {
   const [table, more] = [make("table"), div("more")];
+  const scroll = div("scroll", table, more);
   let chosen = [];
+  // Delete and Merge act on the chosen rows, so one must be in sight. The notebook stays put.
+  const reveal = () => {
+    const [frame, head] = [scroll, table.querySelector("th") ?? scroll].map(edgesOf);
+    const rows = [...table.querySelectorAll("tr.chosen")].map(edgesOf);
+    const isSeen = (row) => row.top >= head.bottom - 1 && row.bottom <= frame.bottom + 1;
+    if (rows.length && !rows.some(isSeen)) scroll.scrollTop += rows[0].top - frame.top - frame.height / 2;
+  };
   const highlight = () => {
     for (const row of table.querySelectorAll("tbody tr")) {
       row.classList.toggle("chosen", chosen.includes(Number(row.dataset.grain)));
@@ -98,10 +107,13 @@ function grainsTab(tell, press) {
       table.replaceChildren(make("thead", {}, make("tr", {}, ...heads)), body);
       more.textContent = count ? `and ${count} more: sort to reach them` : "";
       highlight();
+      reveal();
     },
     controls: ({ grains }) => {
+      const isNew = String(grains) !== String(chosen);
       chosen = grains;
       highlight();
+      if (isNew) reveal();
     },
   };
   const buttons = div(
@@ -110,7 +122,7 @@ function grainsTab(tell, press) {
     press("Delete", "delete", "Remove the chosen grains. Undo brings them back"),
     press("Merge", "merge", "Make one grain of the chosen grains"),
   );
-  return { element: div("page", div("scroll", table, more), buttons), on };
+  return { element: div("page", scroll, buttons), on, reveal };
 }
 
 function reviewTab(tell) {
@@ -164,8 +176,8 @@ function marksTab(tell) {
 }
 
 function curateTab(tell, press) {
-  const grain = input("number", "The id of the grain to pin to", { min: 0 });
-  grain.oninput = () => tell("pin_grain", { grain: number(grain) });
+  const grain = input("number", "The id of the chosen grain", { min: 0 });
+  grain.oninput = () => tell("type_grain", { grain: number(grain) });
   const element = div(
     "page",
     "Click a spot to select it. With Shift, click to add one, or drag a lasso.",
@@ -182,7 +194,7 @@ function curateTab(tell, press) {
     div("line", press("Pin to grain (P)", "pin", "Give the selected spots to this grain"), grain),
     div("line", press("Add a spot at the last click (N)", "add spot", "For one that was missed")),
   );
-  return { element, on: { controls: ({ pin_grain }) => show(grain, pin_grain) } };
+  return { element, on: { controls: (about) => show(grain, about.grain ?? "") } };
 }
 
 function detectTab(tell, press) {
@@ -220,13 +232,15 @@ function plotsTab(tell) {
 }
 
 function exportTab(tell) {
-  const lines = Object.entries(EXPORTS).map(([what, value]) => {
-    const path = input("text", `The file for the ${what}, on the kernel's machine`, { value });
-    const save = () => tell("export", { what, path: path.value });
-    return div("line", path, button(`Save ${what}`, "Write this file", save));
+  const boxes = EXPORTS.map((what) => input("text", `The file for the ${what}, on the kernel's machine`));
+  const lines = EXPORTS.map((what, i) => {
+    const save = () => tell("export", { what, path: boxes[i].value });
+    return div("line", boxes[i], button(`Save ${what}`, "Write this file", save));
   });
+  // A box shows its default until the user types in it.
+  const controls = ({ paths }) => boxes.forEach((box, i) => (box.defaultValue = paths[EXPORTS[i]] ?? ""));
   const hint = "The grains can also be a .ctf, .ang or .vtk map, or a .fit file.";
-  return { element: div("page", ...lines, hint), on: {} };
+  return { element: div("page", ...lines, hint), on: { controls } };
 }
 
 function statusPart(tell) {
@@ -258,6 +272,7 @@ function tabbed(tabs, tell) {
       tab.element.hidden = title !== chosen;
       titles[index].classList.toggle("chosen", title === chosen);
     });
+    if (chosen === "Grains") tabs.Grains.reveal();
     if (chosen === "Review") tabs.Review.open();
     else tell("review", { name: "" });
     if (chosen === "Plots") tabs.Plots.open();

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -19,11 +19,13 @@ from napari_laueot.formats import atomic, maps
 from napari_laueot.formats.experiment import KEV_ANGSTROM
 from napari_laueot.formats.yaml_file import dump_yaml
 from napari_laueot.outputs.summary import outdated_note
+from napari_laueot.store.inputs import is_input
 from napari_laueot.store.outdated import outdated
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
 
 Writer = Callable[[Path, Snapshot], None]
+YAML_SUFFIXES, HTML_SUFFIXES = (".yaml", ".yml"), (".html", ".htm")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -101,13 +103,25 @@ GRAIN_WRITERS: dict[str, Writer] = {
 SPOT_WRITERS: dict[str, Writer] = {".csv": _csv(lambda snapshot: snapshot.spots)}
 
 
-def check_output(state: State, path: Path) -> None:
-    """An export may replace an earlier one, but neither the run's input nor a part of the run."""
-    source = state.root["sources"].get("spots")
-    if path.resolve().is_relative_to(state.path) or (
-        source and path.resolve() == Path(source).resolve()
-    ):
+def check_kind(path: Path, suffixes: Collection[str]) -> None:
+    if path.is_file() and path.stat().st_size and path.suffix.lower() not in suffixes:
+        raise InputError(
+            f"{path}: exists and is no {' or '.join(suffixes)} file: choose another name"
+        )
+
+
+def check_output(state: State, path: Path, suffixes: Collection[str]) -> None:
+    """An export may replace a file of its own kind, but no input and no part of the run."""
+    records = state.root.get("inputs", [])
+    # A run from before there were records knows its spot list, but not where it may have moved.
+    source = Path(state.root["sources"].get("spots", ""))
+    is_unrecorded = path.name == source.name and all(
+        each["path"] != str(source) for each in records
+    )
+    is_taken = path.is_file() and (is_unrecorded or is_input(path, records, state.path))
+    if is_taken or path.resolve().is_relative_to(state.path):
         raise InputError(f"{path}: belongs to the run or to its input: choose another name")
+    check_kind(path, suffixes)
 
 
 def warn_if_outdated(state: State) -> None:
@@ -125,9 +139,9 @@ def export(snapshot: Snapshot, grains: Path | None, spots: Path | None) -> None:
     if not jobs or (grains and spots and grains.resolve() == spots.resolve()):
         raise InputError("name a file for the grains, another for the spots, or both")
     for path, writers in jobs:
-        check_output(snapshot.state, path)
         if path.suffix.lower() not in writers:
             raise InputError(f"{path}: the extension must be {' or '.join(writers)}")
+        check_output(snapshot.state, path, writers)
     with ExitStack() as stack:
         for path, writers in jobs:
             writers[path.suffix.lower()](stack.enter_context(atomic.new_file(path)), snapshot)
@@ -161,7 +175,7 @@ def write_description(content: dict[str, Any], path: Path) -> None:
 
 
 def write_experiment(state: State, path: Path) -> None:
-    check_output(state, path)
+    check_output(state, path, YAML_SUFFIXES)
     content = with_sources(state.experiment.describe(), state.root["sources"])
     for entry, group in zip(content["detectors"], state.root["frames"], strict=False):
         entry.setdefault("images", f"{state.path}::frames/{group}/image")

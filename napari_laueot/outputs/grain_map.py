@@ -10,8 +10,8 @@ from scipy.stats import qmc
 
 from laueot.runtime.errors import InputError
 from laueot.transport.laguerre import cells_of, head_starts
+from napari_laueot.formats.ipf import ipf_colours
 from napari_laueot.formats.maps import GrainMap
-from napari_laueot.formats.orientation import ipf_colours
 from napari_laueot.outputs.sample_shape import SampleShape
 from napari_laueot.store.snapshot import Snapshot
 

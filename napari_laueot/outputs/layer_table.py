@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from laueot.runtime.errors import InputError
 from napari_laueot.formats import atomic
 from napari_laueot.formats.angles import angle_columns
-from napari_laueot.outputs.export import check_output, write_csv
+from napari_laueot.outputs.export import SPOT_WRITERS, check_output, write_csv
 from napari_laueot.outputs.overlay import Overlay
 from napari_laueot.store.snapshot import Snapshot, rows_of
 
@@ -31,7 +31,7 @@ def _strangers(overlay: Overlay, snapshot: Snapshot, places: np.ndarray) -> pd.D
 
 def write_points(snapshot: Snapshot, places: np.ndarray, are_model: bool, path: Path) -> None:
     """`places` (n, 3) are on the canvas. Model spots of deleted grains are left out."""
-    check_output(snapshot.state, path)
+    check_output(snapshot.state, path, SPOT_WRITERS)
     if places.shape[1:] != (3,):
         raise InputError("Laue spots need a frame, a row and a column each")
     overlay = Overlay(snapshot)

@@ -57,6 +57,14 @@ class Layout:
         )
         return detector, row, col - int(self.left[detector])
 
+    def on_detectors(self, corners: np.ndarray) -> dict[int, np.ndarray]:
+        """A polygon (n, 2) of the canvas, in the pixels of each detector that it reaches, or else
+        of the nearest."""
+        low, high = corners[:, 1].min(), corners[:, 1].max()
+        reached = np.flatnonzero((high > self.left - 0.5) & (low < self.left + self.shape[:, 1]))
+        detectors = reached.tolist() or [self.locate(*corners.mean(0))[0]]
+        return {each: corners - [0, self.left[each]] for each in detectors}
+
     def outlines(self) -> np.ndarray:
         """Vectors (n, 2, 2) around each detector."""
         corners = np.array([[0, 0], [0, 1], [1, 1], [1, 0], [0, 0]]) * self.shape[:, None] - 0.5

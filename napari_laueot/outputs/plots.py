@@ -15,7 +15,8 @@ from laueot.model.crystal import Phase, list_poles, spacing_for_count, symmetry
 from laueot.model.forward import ModelSpots
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
-from napari_laueot.formats.orientation import Sector, stereographic
+from napari_laueot.formats.ipf import Sector
+from napari_laueot.formats.orientation import stereographic
 from napari_laueot.formats.text import suggestion
 from napari_laueot.outputs import style
 from napari_laueot.outputs.intensity_plots import intensities, sizes, spectrum
@@ -153,10 +154,8 @@ def draw_key(axes: Axes, phase: Phase) -> None:
     """The colours of the inverse pole figure, with the planes at its corners."""
     sector = Sector(phase)
     x, y = np.meshgrid(*[np.linspace(-1, 1, 801)] * 2)
-    direction = np.stack([2 * x, 2 * y, 1 - x**2 - y**2], -1).reshape(-1, 3) / (
-        1 + x**2 + y**2
-    ).reshape(-1, 1)
-    inside = (direction[:, 2] >= 0) & sector.holds(direction)
+    direction = sector.direction_at(np.c_[x.ravel(), y.ravel()])
+    inside = sector.holds(direction)
     rgba = np.zeros((len(direction), 4))
     rgba[inside] = np.c_[sector.colours(direction[inside]), np.ones(inside.sum())]
     axes.imshow(rgba.reshape(*x.shape, 4), extent=(-1, 1, -1, 1), origin="lower")
@@ -167,17 +166,13 @@ def draw_key(axes: Axes, phase: Phase) -> None:
         ylim=(up.min() - margin, up.max() + margin),
     )
     poles = list_poles(phase, (0.0, np.inf), spacing_for_count(phase, 200))
-    for corner in sector.corners:
+    for corner, place in zip(sector.corners, sector.project(sector.corners), strict=True):
         cosine = poles.normal @ corner
         nearest = int(np.abs(cosine).argmax())
         label = "({} {} {})".format(*(poles.hkl[nearest] * int(np.sign(cosine[nearest]))))
-        above = stereographic(corner)[1] > 0.01
+        above = place[1] > 0.01
         axes.annotate(
-            label,
-            tuple(stereographic(corner)),
-            (0, 4 if above else -13),
-            textcoords="offset points",
-            ha="center",
+            label, tuple(place), (0, 4 if above else -13), textcoords="offset points", ha="center"
         )
 
 
@@ -185,7 +180,8 @@ def inverse_pole_figure(figure: Figure, snapshot: Snapshot, grains: Chosen) -> N
     """The sample's z axis in each crystal, on the key of the grain map's colours."""
     for axes, phase, mine in _by_phase(figure, snapshot):
         draw_key(axes, phase)
-        points = stereographic(Sector(phase).reduce(snapshot.crystals.orientation[mine, 2]))
+        sector = Sector(phase)
+        points = sector.project(sector.reduce(snapshot.crystals.orientation[mine, 2]))
         axes.scatter(
             points[:, 0],
             points[:, 1],

@@ -10,7 +10,7 @@ from pathlib import Path
 from napari_laueot.formats import atomic
 from napari_laueot.formats.yaml_file import dump_yaml
 from napari_laueot.outputs import summary
-from napari_laueot.outputs.export import check_output
+from napari_laueot.outputs.export import HTML_SUFFIXES, check_output
 from napari_laueot.store.snapshot import Snapshot
 
 # The columns that a person reads, with their headings and formats.
@@ -68,7 +68,7 @@ def write_report(snapshot: Snapshot, path: Path) -> None:
     from napari_laueot.outputs.plots import PLOTS, plot, png
 
     state = snapshot.state
-    check_output(state, path)
+    check_output(state, path, HTML_SUFFIXES)
     made_with = {key: state.fitted.attrs[key] for key in ("settings", "versions")}
     made_with["detection"] = (state.spots_attrs or {})["detection"]
     skipped = ("overlay",) if state.fitted.attrs.get("history") else ("overlay", "progress")

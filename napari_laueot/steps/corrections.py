@@ -43,7 +43,7 @@ def _is_gone(where: str) -> bool:
 
 def _values(kind: str, series: Series, dark: np.ndarray | None) -> np.ndarray:
     """(row, col). Several frames are averaged. A flat loses the dark, and gets a mean of 1."""
-    count = len(series.frames)
+    count = len(series.files())
     mean = np.asarray(sum(frame.read().astype(np.float32) / count for frame in series.files()))
     if kind == "mask":
         return mean != 0

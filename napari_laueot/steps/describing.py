@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from laueot.model.crystal import Phase, space_group_number
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.experiment import CORRECTIONS, Experiment, read_experiment
 from napari_laueot.steps.corrections import Shelf
 from napari_laueot.store import groups, migrations
 from napari_laueot.store.calibration import calibrated_keys
 from napari_laueot.store.groups import Attrs
+from napari_laueot.store.inputs import with_inputs
 from napari_laueot.store.state import State
 
 Description = str | Path | Mapping[str, Any]
@@ -31,6 +35,26 @@ def _check_same_data(state: State, experiment: Experiment) -> None:
         raise InputError("the angles were not read from such file names: make a new run for them")
     if state.fit and len(new.phases) < len(old.phases):
         raise InputError("a phase cannot be taken from an indexed run: make a new run")
+
+
+def _unlikeness(old: Phase, new: Phase) -> float:
+    """The name counts first, then the space group, and then the cell."""
+    cell = np.abs(np.log(np.divide(new.cell, old.cell))).sum()
+    is_other_group = space_group_number(new) != space_group_number(old)
+    return 1e6 * (new.name != old.name) + 1e3 * is_other_group + float(cell)
+
+
+def _in_fitted_order(state: State, experiment: Experiment) -> Experiment:
+    """A grain knows its phase by its place in the list, so each phase keeps that place."""
+    old, new = state.setup.phases, experiment.setup.phases
+    if state.fit is None or len(new) == 1:
+        return experiment
+    from scipy.optimize import linear_sum_assignment
+
+    order = linear_sum_assignment([[_unlikeness(a, b) for b in new] for a in old])[1].tolist()
+    order += [place for place in range(len(new)) if place not in order]
+    phases = tuple(new[place] for place in order)
+    return replace(experiment, setup=replace(experiment.setup, phases=phases))
 
 
 def _detector_sources(old: Attrs, new: Attrs) -> Attrs:
@@ -71,6 +95,7 @@ def described(state: State, description: Description) -> tuple[State, Shelf]:
     state.require_import()
     experiment = read_experiment(description, with_data=False, like=state.setup)
     _check_same_data(state, experiment)
+    experiment = _in_fitted_order(state, experiment)
     keys = experiment.describe()
     stated = state.root["experiment"]
     for key, value in calibrated_keys(stated, state.fit.attrs if state.fit else None).items():
@@ -101,5 +126,15 @@ def describe(state: State, description: Description) -> None:
     if new.root != state.root:
         migrations.upgrade_on_disk(state.path)
         shelf.save()
-        groups.write_attrs(state.path, new.root)
+        groups.write_attrs(state.path, _with_inputs(new, new.experiment.inputs))
         shelf.drop_unused(new.root)
+
+
+def _with_inputs(state: State, inputs: Iterable[Path]) -> Attrs:
+    return state.root | {"inputs": with_inputs(state.root.get("inputs", []), inputs, state.path)}
+
+
+def note_input(state: State, file: Path) -> None:
+    """Keep exports off this file. For the holder of the lock."""
+    migrations.upgrade_on_disk(state.path)
+    groups.write_attrs(state.path, _with_inputs(state, [file]))

@@ -28,7 +28,7 @@ from napari_laueot.detection.still import frames_apart
 from napari_laueot.detection.values import Corrections
 from napari_laueot.steps.corrections import Shelf
 from napari_laueot.store import groups, records
-from napari_laueot.store.edits import Curation, carry_over
+from napari_laueot.store.edits import Curation, carry_over, with_frames_moved
 from napari_laueot.store.groups import Attrs
 from napari_laueot.store.outdated import outdated, spot_inputs
 from napari_laueot.store.state import State, StateReader
@@ -48,6 +48,11 @@ class FrameSearch:
         state.require_import()
         if not state.root["frames"]:
             raise InputError(f"{state.path}: was made from a spot list, and has no images")
+        if state.root.get("watched", {}).get("rewriting"):
+            raise InputError(
+                f"{state.path}: a watch is replacing its frames: wait for the update or, if the "
+                "watch was stopped, repeat it"
+            )
         self.images = groups.open_array(state.frames_group(detector), "image")
         stored, geometry = state.root["corrections"][detector], state.setup.detectors[detector]
         dark, flat, mask = (shelf.read(kind, stored.get(kind)) for kind in ("dark", "flat", "mask"))
@@ -128,18 +133,24 @@ def _detect(
 
 @dataclass(frozen=True)
 class Findings:
-    """Spots that have been detected, and not yet stored."""
+    """Spots that have been detected, and not yet stored. If a watch has moved frames, `moves` has
+    the new number of each."""
 
     spots: Spots
     attrs: Attrs
     habits: Sequence[Habits]
     blind: np.ndarray
+    moves: np.ndarray | None = None
 
     def within(self, state: State) -> State:
         """The run as it would be with these spots, and its edits carried over."""
         curation = Curation([], 0, len(self.spots))
         if state.curation and state.detected is not None:
-            curation = carry_over(state.curation, state.detected, self.spots)
+            curation, old = state.curation, state.detected
+            if self.moves is not None:
+                curation = with_frames_moved(curation, self.moves)
+                old = replace(old, frame=self.moves[old.frame])
+            curation = carry_over(curation, old, self.spots)
         return replace(state, spots_attrs=self.attrs, detected=self.spots, curation=curation)
 
     def save(self, reader: StateReader, state: State) -> None:
@@ -152,6 +163,11 @@ class Findings:
 def _searches(state: State) -> list[FrameSearch]:
     shelf = Shelf(state.path)
     return [FrameSearch(state, index, shelf) for index in range(len(state.setup.detectors))]
+
+
+def _attrs(state: State, detection: Attrs) -> Attrs:
+    watched = {"frames": state.root["watched"]["frames"]} if "watched" in state.root else {}
+    return records.spots_attrs(detection, spot_inputs(state.root)) | watched
 
 
 def find_all(state: State, settings: Detection, progress: Progress, workers: Workers) -> Findings:
@@ -167,25 +183,22 @@ def find_all(state: State, settings: Detection, progress: Progress, workers: Wor
         "remarks": [list(each.remarks) for each in habits],
         "versions": records.versions(),
     }
-    return Findings(
-        spots, records.spots_attrs(used, spot_inputs(state.root)), habits, np.array(blind)
-    )
+    return Findings(spots, _attrs(state, used), habits, np.array(blind))
 
 
 def find_more(
-    state: State,
-    known: Findings,
-    frames: Sequence[Sequence[int]],
-    progress: Progress,
-    workers: Workers,
+    state: State, known: Findings, moves: np.ndarray, progress: Progress, workers: Workers
 ) -> Findings:
-    """With these `frames` of each detector searched, under the habits that are `known`."""
-    used, is_stale = known.attrs["detection"], np.zeros(len(known.spots), bool)
-    for detector, wanted in enumerate(frames):
-        is_stale |= (known.spots.detector == detector) & np.isin(known.spots.frame, wanted)
+    """Of a watched run: with the frames searched that are new or have changed, under the habits
+    that are `known`. `moves` has the new number of each known frame."""
+    spots = replace(known.spots, frame=moves[known.spots.frame])
+    used, frames, is_stale = known.attrs["detection"], [], np.zeros(len(spots), bool)
+    for detector, marks in enumerate(state.root["watched"]["frames"]):
+        searched = set(zip(moves.tolist(), known.attrs["frames"][detector], strict=True))
+        frames.append([each[0] for each in enumerate(marks) if each not in searched])
+        is_stale |= (spots.detector == detector) & np.isin(spots.frame, frames[-1])
     more = _detect(_searches(state), known.habits, used["threshold"], frames, progress, workers)
-    attrs = records.spots_attrs(used, spot_inputs(state.root))
-    return replace(known, spots=join_spots([known.spots[~is_stale], *more]), attrs=attrs)
+    return replace(known, spots=join_spots([spots[~is_stale], *more]), attrs=_attrs(state, used))
 
 
 def _same(one: Spots, other: Spots) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,13 @@ def label(now: Snapshot, kind: str, spots: Ids) -> Edit:
     return {"kind": kind, "spots": checked_ids(spots, now.state.curated.ids, "spot")}
 
 
+def keep(now: Snapshot, spots: Ids) -> Edit:
+    edit, curated = label(now, "keep", spots), now.state.curated
+    is_overruled = curated.marked | (curated.pinned >= 0)
+    lifts = is_overruled[np.searchsorted(curated.ids, edit["spots"])].any()
+    return {**edit, "kind": "unmark", "kept": True} if lifts else edit
+
+
 def mark_by_rule(
     now: Snapshot,
     residual_above_px: float | None,
@@ -74,12 +81,18 @@ def _mark_area(now: Snapshot, area: Edit) -> Edit:
     return {"kind": "mark", "spots": curated.ids[in_area(curated.spots, area)].tolist(), **area}
 
 
-def mark_region(now: Snapshot, detector: str | int, corners: ArrayLike) -> Edit:
+def _region(state: State, detector: str | int, corners: ArrayLike) -> dict[str, Any]:
     polygon = np.asarray(corners, float)
     if polygon.shape[1:] != (2,) or len(polygon) < 3 or not np.isfinite(polygon).all():
         raise InputError("a region is three or more (row, col) corners")
-    region = {"detector": detector_index(now.state, detector), "corners": polygon.tolist()}
-    return _mark_area(now, {"region": region})
+    return {"detector": detector_index(state, detector), "corners": polygon.tolist()}
+
+
+def mark_regions(now: Snapshot, regions: Mapping[Any, ArrayLike]) -> Edit:
+    if not regions:
+        raise InputError("give a region on at least one detector")
+    first, *more = (_region(now.state, *each) for each in regions.items())
+    return _mark_area(now, {"region": first} | ({"more_regions": more} if more else {}))
 
 
 def mark_frames(now: Snapshot, frames: Ids) -> Edit:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,12 +17,13 @@ from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers, thread_count, thread_map
 from napari_laueot.formats.experiment import describe_setup
+from napari_laueot.formats.grain_list import GrainList
 from napari_laueot.steps import lineage
 from napari_laueot.steps.processes import process_map
 from napari_laueot.store.calibration import calibration_record
 from napari_laueot.store.groups import new_token
 from napari_laueot.store.outdated import fit_inputs
-from napari_laueot.store.records import FitRecord, Roster, read_blind, versions
+from napari_laueot.store.records import FitRecord, Roster, notes_attrs, read_blind, versions
 from napari_laueot.store.state import State
 
 LONG_SCAN = 32  # points. Fewer do not repay the seconds that processes take to start.
@@ -41,7 +44,11 @@ class Job:
     curve
         The gain curve to keep, unless a search makes a new one.
     elders
-        Makes it a search from the stated set-up. A grain that is one of these takes its id.
+        The grains that it replaces. A grain that is one of these, or a retired one, takes its id.
+    is_recalibrated
+        Whether it starts from the stated set-up, and not from the last calibration.
+    remarks
+        What is to be said of the given grains.
     blind
         The masked and dead cells, where the store does not have them yet.
     """
@@ -54,6 +61,8 @@ class Job:
     is_imported: bool = False
     only_bare_frames: bool = False
     elders: Roster | None = None
+    is_recalibrated: bool = False
+    remarks: tuple[str, ...] = ()
     blind: np.ndarray | None = None
 
 
@@ -75,8 +84,22 @@ def fresh_job(grains: Grains | None = None, frame: np.ndarray | None = None) -> 
     )
 
 
-def imported_job(grains: Grains, frame: np.ndarray | None) -> Job:
-    return replace(fresh_job(grains, frame), is_imported=True)
+def imported_job(listed: GrainList) -> Job:
+    job = replace(fresh_job(listed.grains, listed.frame), is_imported=True, remarks=listed.remarks)
+    return replace(job, given=replace(job.given, ids=listed.ids))
+
+
+def _succeeding(state: State, job: Job) -> Job:
+    """If the user's edits name grains, the grains that `job` finds again keep their ids."""
+    edits = state.curation.edits if state.curation else ()
+    if not (state.fit and any(edit.get("lineage") == state.lineage for edit in edits)):
+        return job
+    present = continued_job(state, job.search)
+    return replace(job, retired=present.retired, continues=True, elders=present.given)
+
+
+def search_job(state: State) -> Job:
+    return _succeeding(state, fresh_job())
 
 
 def counted_job(state: State, count: int) -> Job:
@@ -86,7 +109,7 @@ def counted_job(state: State, count: int) -> Job:
         raise InputError(
             f"the gain curve has {len(curve.gain)} candidates, so the count cannot be {count}"
         )
-    return replace(fresh_job(curve.candidates[:count]), curve=curve)
+    return _succeeding(state, replace(fresh_job(curve.candidates[:count]), curve=curve))
 
 
 def continued_job(state: State, search: bool) -> Job:
@@ -103,7 +126,9 @@ def following_job(state: State, afresh: bool) -> Job:
         return fresh_job()
     job = continued_job(state, search=afresh or bool(state.experiment.scan))
     if afresh:
-        return replace(job, given=job.given[np.zeros(0, int)], elders=job.given)
+        return replace(
+            job, given=job.given[np.zeros(0, int)], elders=job.given, is_recalibrated=True
+        )
     return replace(job, only_bare_frames=True)
 
 
@@ -118,14 +143,13 @@ def _solve(
     curated, given = state.curated, job.given
     start = Start(given.grains, search=job.search, frame=given.frame, stated=state.stated_setup)
     start = replace(start, only_bare_frames=job.only_bare_frames)
-    if job.continues:
+    start = replace(start, banned=job.retired.grains, banned_frame=job.retired.frame)
+    if job.continues and job.elders is None:
         rows = np.flatnonzero(np.isin(curated.pinned, given.ids))
         pins = zip(
             rows.tolist(), np.searchsorted(given.ids, curated.pinned[rows]).tolist(), strict=True
         )
-        start = replace(
-            start, pins=dict(pins), banned=job.retired.grains, banned_frame=job.retired.frame
-        )
+        start = replace(start, pins=dict(pins))
         # A fit starts without strain, so the noise that a strained one left is too narrow for it.
         last = state.fitted.attrs
         if (
@@ -139,7 +163,7 @@ def _solve(
         is_long = len(np.unique(curated.spots.frame)) > LONG_SCAN
         workers = process_map if is_long else workers
     blind = read_blind(state.path / "spots") if job.blind is None else job.blind
-    setup = state.setup if job.elders is None else state.stated_setup
+    setup = state.stated_setup if job.is_recalibrated else state.setup
     return method(setup, curated.spots, start, settings, curated.marked, progress, workers, blind)
 
 
@@ -148,7 +172,7 @@ def _retired(state: State, job: Job, ids: np.ndarray) -> Roster:
     if job.elders is None:
         return job.retired
     is_lost = np.isin(job.elders.ids, np.setdiff1d(state.curated.pinned, ids))
-    return job.retired.joined(job.elders[is_lost])
+    return job.retired[~np.isin(job.retired.ids, ids)].joined(job.elders[is_lost])
 
 
 def _grain_ids(state: State, job: Job, solution: Solution) -> np.ndarray:
@@ -161,6 +185,8 @@ def _grain_ids(state: State, job: Job, solution: Solution) -> np.ndarray:
     ids[np.searchsorted(frame, given.frame) + rank] = given.ids
     if job.elders is not None:
         ids = lineage.inherited_ids(state, job.elders, solution.grains, frame)
+        rest = ids < 0  # the living go first, as a merged grain may be a copy of its heir
+        ids[rest] = lineage.inherited_ids(state, job.retired, solution.grains[rest], frame[rest])
     first_new = (
         state.fitted.attrs["next_grain"] if job.continues else job.given.ids.max(initial=-1) + 1
     )
@@ -168,23 +194,57 @@ def _grain_ids(state: State, job: Job, solution: Solution) -> np.ndarray:
     return ids
 
 
+def _without_copies(job: Job, solve: Callable[[Job], Solution]) -> tuple[Job, Solution]:
+    """A file may hold one grain twice, in two settings."""
+    solution = solve(job)
+    later = [max(note.grains) for note in solution.findings if note.kind == "copies"]
+    if not (later and job.is_imported):
+        return job, solution
+    words = f"These rows of the file repeat a grain, and are left out: {some_of(later)}."
+    given = job.given[np.delete(np.arange(len(job.given.ids)), later)]
+    job = replace(job, given=given, remarks=(*job.remarks, words))
+    return job, solve(job)
+
+
+def _unless_strangers(state: State, job: Job, solution: Solution) -> Job:
+    """After another geometry or phase, no grain may be one of its elders."""
+    if job.elders is None or state.fitted.attrs["experiment"] == state.root["experiment"]:
+        return job
+    is_new = _grain_ids(state, job, solution) >= state.fitted.attrs["next_grain"]
+    if job.is_recalibrated or not is_new.all() or not len(is_new):
+        return job
+    words = "None of the earlier grains was found again, so their pins and deletions have lapsed."
+    nobody = job.retired[np.zeros(0, int)]
+    return replace(job, retired=nobody, continues=False, elders=None, remarks=(words,))
+
+
 def run_job(
     state: State, job: Job, settings: Settings, progress: Progress, workers: Workers
 ) -> FitRecord:
-    solution = _solve(state, job, settings, progress, workers)
-    copies = [note.grains for note in solution.findings if note.kind == "copies"]
-    if copies and job.is_imported:  # a file may hold one grain twice, in two settings
-        later = [max(pair) for pair in copies]
-        job = replace(job, given=job.given[np.delete(job.given.ids, later)])
-        solution = _solve(state, job, settings, progress, workers)
-        left_out = Note(
-            "import", f"These rows of the file repeat a grain, and are left out: {some_of(later)}."
-        )
-        solution = replace(solution, findings=(*solution.findings, left_out))
+    solve = partial(_solve, state, settings=settings, progress=progress, workers=workers)
+    job, solution = _without_copies(job, solve)
+    job = _unless_strangers(state, job, solution)
+    fit = _record(state, job, settings, solution)
+    curated = state.curated
+    is_unheeded = (curated.pinned >= 0).any() or np.isin(
+        fit.roster.ids, list(curated.removed)
+    ).any()
+    if job.elders is None or not is_unheeded:
+        return fit
+    # Which grain an edit names was not known until the grains had been found.
+    found = state.with_records(state.root, fit)
+    refit = replace(continued_job(found, search=False), blind=job.blind)
+    fit = run_job(found, refit, replace(settings, grain_count="auto"), progress, workers)
+    fit.attrs["changes"] = lineage.changes_since(state, fit)
+    return fit
+
+
+def _record(state: State, job: Job, settings: Settings, solution: Solution) -> FitRecord:
     ids, stated = _grain_ids(state, job, solution), state.root["experiment"]
     notes = [
         replace(note, grains=tuple(ids[list(note.grains)].tolist())) for note in solution.findings
     ]
+    notes += [Note("import", words) for words in job.remarks]
     earlier = state.fitted.attrs if job.continues else {}
     attrs = {
         "token": new_token(),
@@ -198,11 +258,7 @@ def run_job(
         "converged": bool(solution.converged),
         "tries": solution.tries + earlier.get("tries", 0),
         "twins": [[int(ids[a]), int(ids[b]), law] for a, b, law in solution.twins],
-        "notes": [note.text for note in notes],
-        "findings": [
-            {"kind": note.kind, "remedies": list(note.remedies), "grains": list(note.grains)}
-            for note in notes
-        ],
+        **notes_attrs(notes),
         "retired": _retired(state, job, ids).as_attrs(),
         "history": lineage.history(state, state.fit.attrs if state.fit else {}, solution.quality),
         "next_grain": max(earlier.get("next_grain", 0), int(ids.max(initial=-1)) + 1),

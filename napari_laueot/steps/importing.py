@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.formats import atomic
-from napari_laueot.formats.arrivals import Marks
 from napari_laueot.formats.experiment import Experiment
 from napari_laueot.formats.images import ArrayFrame, FrameFile
 from napari_laueot.formats.text import counted
@@ -22,7 +20,8 @@ from napari_laueot.store import groups, migrations, records
 from napari_laueot.store.edits import Curation
 from napari_laueot.store.errors import Occupied
 from napari_laueot.store.groups import Attrs
-from napari_laueot.store.state import State, StateReader
+from napari_laueot.store.inputs import with_inputs
+from napari_laueot.store.state import StateReader
 
 
 def root_for(experiment: Experiment) -> Attrs:
@@ -72,7 +71,7 @@ def _lay_out(folder: Path, experiment: Experiment, root: Attrs, reader: StateRea
     groups.write_attrs(folder, root)
 
 
-def _copy_frame(
+def copy_frame(
     group: Path,
     shape: tuple[int, ...],
     dtype: np.dtype,
@@ -104,27 +103,10 @@ def _copy_frames(
         group = folder / "frames" / name
         jobs = [job for job in enumerate(series.frames) if not groups.has_frame(group, job[0])]
         progress("Importing frames", number / len(experiment.images))
-        copy = partial(_copy_frame, group, series.shape, series.dtype)
+        copy = partial(copy_frame, group, series.shape, series.dtype)
         for done, _ in enumerate(workers(copy, jobs), 1):
             progress("Importing frames", (number + done / len(jobs)) / len(experiment.images))
     groups.write_attrs(folder, root | {"imported": True})
-
-
-def add_frames(state: State, experiment: Experiment, marks: Marks) -> Iterator[tuple[int, int]]:
-    """Copy the frames whose marks are not those that a watched run has. Yields the detector and
-    the number of each that is new or has changed. For the holder of the lock."""
-    for detector, series in enumerate(experiment.images):
-        group, old = state.frames_group(detector), state.root["watched"]["frames"][detector]
-        groups.make_room(group, len(series.frames))
-        stored = groups.open_array(group, "image")
-        for index, (frame, mark) in enumerate(zip(series.frames, marks[detector], strict=True)):
-            if index < len(old) and old[index] == mark:
-                continue
-            was_there = bool(frame and index < len(old) and old[index])
-            before = groups.read_frame(stored, index) if was_there else None
-            _copy_frame(group, stored.shape[1:], stored.dtype, (index, frame))
-            if before is None or not np.array_equal(before, groups.read_frame(stored, index)):
-                yield detector, index
 
 
 def check_free(path: Path) -> None:
@@ -156,6 +138,7 @@ def create(
     workers: Workers,
 ) -> None:
     path, root = reader.path, root_for(experiment)
+    root["inputs"] = with_inputs([], experiment.inputs, path)
     check_target(path)
     used = [file.path.resolve() for series in experiment.images for file in series.files()[:1]]
     if any(file.is_relative_to(path) for file in used):

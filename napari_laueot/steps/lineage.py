@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from laueot.model.notes import some_of
 from laueot.model.relations import counterparts
 from laueot.model.solution import Quality
 from laueot.model.tables import Grains
+from napari_laueot.store.edits import Edit
 from napari_laueot.store.groups import Attrs
 from napari_laueot.store.records import FitRecord, Roster
 from napari_laueot.store.state import State
@@ -26,6 +28,33 @@ def inherited_ids(state: State, elders: Roster, grains: Grains, frame: np.ndarra
         rows = counterparts(state.setup.phases[phase], *orientations, SAME_GRAIN_DEG)
         ids[mine] = np.append(old.ids, -1)[rows]
     return ids
+
+
+def pins_for(state: State, new: FitRecord) -> tuple[list[Edit], list[str]]:
+    """The run's pins, under the ids of a fit of imported grains; and what has lapsed, in words."""
+    curated, old, roster = state.curated, state.fitted, new.roster
+    everyone = old.roster.joined(Roster.from_attrs(old.attrs["retired"]))
+    is_deleted = np.isin(everyone.ids, list(curated.removed))
+    was = inherited_ids(state, everyone[~is_deleted], roster.grains, roster.frame)
+    pins: list[Edit] = [
+        {
+            "kind": "pin",
+            "lineage": new.attrs["lineage"],
+            "spots": curated.ids[curated.pinned == old_id].tolist(),
+            "grain": new_id,
+        }
+        for old_id, new_id in zip(was.tolist(), roster.ids.tolist(), strict=True)
+        if old_id >= 0 and old_id in curated.pinned
+    ]
+    remarks, others = [], roster[was < 0]
+    if lost := np.setdiff1d(curated.pinned, [-1, *was]).tolist():
+        remarks.append(f"The file lacks the earlier grain {some_of(lost)}: its pins have lapsed.")
+    is_back = inherited_ids(state, everyone[is_deleted], others.grains, others.frame) >= 0
+    if back := others.ids[is_back].tolist():
+        remarks.append(
+            f"The file brings back what you had deleted or merged: grain {some_of(back)}."
+        )
+    return pins, remarks
 
 
 def changes_since(state: State, new: FitRecord) -> dict[str, Any]:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
 
+from laueot.model.notes import Note
 from laueot.model.settings import Settings
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.detection.settings import Detection
 from napari_laueot.formats import atomic
-from napari_laueot.steps import fitting
+from napari_laueot.steps import fitting, lineage
 from napari_laueot.store import records
+from napari_laueot.store.edits import Curation
 from napari_laueot.store.outdated import outdated
 from napari_laueot.store.state import State, StateReader
 
@@ -36,8 +40,29 @@ def bring_up_to_date(
         detect(reader, detection, progress, workers)
         state = reader.read()
     fit = fitting.run_job(state, job, settings, progress, workers)
+    curation = state.require_spots()
+    if job.is_imported and state.fit:
+        curation, fit = _with_pins(state, fit, settings, progress, workers)
     progress("Saving", 0)
     save_fit(reader, fit)
+    if curation != state.curation:
+        records.write_curation(state.path / "spots", curation)
+
+
+def _with_pins(
+    state: State, fit: records.FitRecord, settings: Settings, progress: Progress, workers: Workers
+) -> tuple[Curation, records.FitRecord]:
+    """Imported grains bring their own ids, so the pins are made anew, for the same grains."""
+    pins, remarks = lineage.pins_for(state, fit)
+    curation, notes = reduce(Curation.with_edit, pins, state.require_spots()), fit.notes
+    if pins:
+        pinned = replace(state, curation=curation).with_records(state.root, fit)
+        refit = fitting.continued_job(pinned, search=False)
+        fit = fitting.run_job(pinned, refit, settings, progress, workers)
+        fit.attrs["changes"] = None
+        notes = [*fit.notes, *(each for each in notes if each.kind == "import")]
+    fit.attrs.update(records.notes_attrs([*notes, *(Note("import", words) for words in remarks)]))
+    return curation, fit
 
 
 def save_fit(reader: StateReader, fit: records.FitRecord) -> None:

@@ -6,9 +6,10 @@ An update is worked out without the lock, so that the user can edit meanwhile, a
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +18,18 @@ from laueot.model.settings import Settings
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.detection.settings import Detection
-from napari_laueot.formats.arrivals import Arrivals
+from napari_laueot.formats.arrivals import Arrivals, marks_of
 from napari_laueot.formats.experiment import Experiment
+from napari_laueot.formats.growing import Unsteady
+from napari_laueot.formats.text import counted
 from napari_laueot.steps import detecting, fitting, importing
+from napari_laueot.steps.choices import chosen, last_settings
+from napari_laueot.steps.stocking import Losses, Stock
 from napari_laueot.steps.updating import save_fit
 from napari_laueot.store import groups, records
-from napari_laueot.store.errors import Busy
+from napari_laueot.store.errors import Busy, Occupied
 from napari_laueot.store.groups import Attrs
-from napari_laueot.store.outdated import outdated
+from napari_laueot.store.outdated import outdated, short_digest, spot_inputs
 from napari_laueot.store.state import State, StateReader, frames_taken
 
 POLL_S = 0.5
@@ -32,6 +37,8 @@ GROWTH = 1.5  # of the frames, that earns a fresh search: all searches then cost
 QUIET_S, QUIET_GAPS = 10.0, 3  # so long without a frame, and so many usual gaps, earn one too
 PER_FRAME = (*(f"{name}_deg" for name in AXIS_NAMES), "slips")
 OF_FRAMES = ("fingerprint", "missing_frames")
+GONE = "frames that have gone, or are being written again"
+OF_THIS_CALL = ("device", "grain_count")  # the settings that a fit does not hand on
 
 
 def _plan(experiment: Experiment) -> Attrs:
@@ -40,27 +47,53 @@ def _plan(experiment: Experiment) -> Attrs:
     return {"experiment": keys, "sources": experiment.sources}
 
 
+def _angles(experiment: Experiment) -> Attrs:
+    return {key: value for key, value in experiment.describe().items() if key in PER_FRAME}
+
+
+def _arrived(experiment: Experiment) -> Attrs:
+    """The part of the root's `watched` that changes with the files."""
+    return {"frames": marks_of(experiment), "angles": short_digest(_angles(experiment))}
+
+
 def _sources(state: State) -> tuple[Attrs, Attrs | None, str | None]:
     """All that an update starts from, apart from the edits."""
     return state.root, state.spots_attrs, state.fit.attrs["token"] if state.fit else None
 
 
+def _apart_from_frames(made_from: list[Attrs]) -> list[Attrs]:
+    return [of_detector | {"frames": None} for of_detector in made_from]
+
+
+def _rewriting(root: Attrs) -> Attrs:
+    return root | {"watched": root["watched"] | {"rewriting": True}}
+
+
+def _has_blanks(experiment: Experiment) -> bool:
+    frames = (frame for series in experiment.images for frame in series.frames)
+    return any(getattr(frame, "is_blank", False) for frame in frames)
+
+
 class Watch:
+    """`options` are the settings that the user gave. They are applied once, so a later refit's
+    hold, also when the same command is repeated."""
+
     def __init__(
         self,
         arrivals: Arrivals,
         reader: StateReader,
-        detection: Detection,
-        settings: Settings,
+        options: Mapping[str, Any],
         progress: Progress,
         workers: Workers,
     ) -> None:
         self._arrivals, self._reader = arrivals, reader
-        self._detection, self._settings = detection, settings
+        detection, settings = chosen(None, {}, options)
+        self._options = {name: (asdict(detection) | asdict(settings))[name] for name in options}
         self._progress, self._workers = progress, workers
+        self._stock = Stock([])
+        self._is_same_sample = False  # known once the files have shown all the stored frames
         self._findings: detecting.Findings | None = None  # of the last update
-        self._searched = 0  # frames, at the last fresh search
-        self._times_s: list[float] = []  # at which new frames were seen
+        self._times_s = [time.monotonic()]  # at which new frames were seen
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -78,106 +111,188 @@ class Watch:
         self._progress(f"Waiting for {cause}".replace(":", ","), 0)  # a colon ends a stage's name
         time.sleep(POLL_S)
 
-    def _look(self) -> Experiment:
-        while (experiment := self._arrivals.look()) is None:
-            self._pause(self._arrivals.waiting_for)
+    def _look(self, has_run: bool = True) -> Experiment:
+        """A frame that has just been written counts from the next look, so that is waited for."""
+        experiment = self._arrivals.look()
+        experiment = experiment if self._arrivals.is_settled else None
+        while experiment is None:
+            has_gone = has_run and self._arrivals.is_settled
+            self._pause(GONE if has_gone else self._arrivals.waiting_for)
+            experiment = self._arrivals.look()
         return experiment
 
     def _begin(self, overwrite: bool) -> None:
         """Make the run, unless it is there from an earlier watch of this measurement."""
-        path, arrivals = self._reader.path, self._arrivals
+        path = self._reader.path
         importing.check_target(path)
         old = groups.root_attrs(path) if groups.is_run(path) and not overwrite else {}
-        if "watched" in old and arrivals.planned is None:
-            arrivals.angles_deg = list(old["experiment"]["omega_deg"])
-        elif "watched" not in old and not overwrite:
+        if "watched" not in old and not overwrite:
             importing.check_free(path)  # now, and not once the first frame has come
-        experiment = self._look()
-        if old.get("watched", {}).get("plan") != _plan(experiment):
-            importing.create(experiment, self._reader, overwrite, self._progress, self._workers)
-            with self._locked():
-                groups.write_attrs(path, self._root(groups.root_attrs(path), experiment))
+        experiment = self._look(has_run="watched" in old)
+        if old.get("watched", {}).get("plan") == _plan(experiment):
+            self._stock = Stock.of(self._reader.read())
+            return
+        importing.create(experiment, self._reader, overwrite, self._progress, self._workers)
+        with self._locked():
+            watched = {"plan": _plan(experiment), "planned": self._arrivals.planned}
+            groups.write_attrs(
+                path, groups.root_attrs(path) | {"watched": watched | _arrived(experiment)}
+            )
+        self._stock, self._is_same_sample = Stock(marks_of(experiment)), True
 
-    def _root(self, root: Attrs, experiment: Experiment) -> Attrs:
-        """With the frames of `experiment`. The rest stays as the user may have changed it."""
-        new, arrivals = importing.root_for(experiment), self._arrivals
-        angles = {key: new["experiment"][key] for key in PER_FRAME if key in new["experiment"]}
-        watched = {
-            "plan": _plan(experiment),
-            "planned": arrivals.planned,
-            "frames": arrivals.marks(experiment),
+    def _check_losses(self, state: State, losses: Losses) -> bool:
+        """Whether the run may follow the files. A frame may be taken again. A new first frame
+        begins another scan, which must not cost the user's edits or an earlier command's run."""
+        firsts = [
+            (detector, next(frame for frame, mark in enumerate(marks) if mark))
+            for detector, marks in enumerate(state.root["watched"]["frames"])
+        ]
+        # With angles from the files' names, any frame may have been taken first.
+        begins_anew = any(each in firsts or not self._arrivals.planned for each in losses.replaced)
+        edits = len(state.curation.active) if state.curation else 0
+        if (losses.replaced and not self._is_same_sample) or (begins_anew and edits):
+            with_edits = f" with {counted(edits, 'edit')}" * bool(edits)
+            raise Occupied(
+                state.path, f"a run{with_edits}, of other frames than the files now have"
+            )
+        self._is_same_sample |= not losses.gone
+        return begins_anew or not losses.gone
+
+    def _new_options(self, state: State) -> Attrs:
+        """Those that the run has not been given before."""
+        given = state.root["watched"].get("options", self._options) if state.fit else {}
+        return {
+            name: value
+            for name, value in self._options.items()
+            if name != "device" and (name not in given or given[name] != value)
         }
-        changes = {"experiment": root["experiment"] | angles, "watched": watched}
+
+    def _choices(self, state: State) -> tuple[Detection, Settings]:
+        own = {name: value for name, value in self._options.items() if name in OF_THIS_CALL}
+        return chosen(state.detection, last_settings(state), own | self._new_options(state))
+
+    def _root(self, root: Attrs, experiment: Experiment, is_searched: bool) -> Attrs:
+        """With the frames of `experiment`. The rest stays as the user may have changed it."""
+        new, watched = importing.root_for(experiment), root["watched"] | _arrived(experiment)
+        watched |= {"options": self._options, "is_searched": is_searched, "rewriting": False}
+        watched |= {"searched": frames_taken(watched["frames"])} if is_searched else {}
+        changes = {"experiment": root["experiment"] | _angles(experiment), "watched": watched}
         return root | changes | {key: new[key] for key in OF_FRAMES}
 
-    def _add_frames(self, state: State, experiment: Experiment) -> list[list[int]]:
-        """Returns those of each detector that are new or have changed."""
-        new: list[list[int]] = [[] for _ in experiment.images]
+    def _add_frames(self, experiment: Experiment) -> State:
+        """Returns the run, whose root does not name the new frames yet."""
         self._progress("Importing frames", 0)
         with self._locked():
-            marks = self._arrivals.marks(experiment)
-            for detector, frame in importing.add_frames(state, experiment, marks):
-                new[detector].append(frame)
-                self._progress("Importing frames", frame / len(marks[detector]))
-        return new
+            state = self._reader.read()
+            if self._stock.overwrites(state, experiment):
+                groups.write_attrs(state.path, _rewriting(state.root))
+            for done in self._stock.copy(state, experiment):
+                self._progress("Importing frames", done)
+            return self._reader.read()
 
-    def _fit(self, state: State, blind: np.ndarray, afresh: bool) -> records.FitRecord:
-        job = replace(fitting.following_job(state, afresh), blind=blind)
-        fit = fitting.run_job(state, job, self._settings, self._progress, self._workers)
-        fit.attrs["changes"] = None  # the history says it
-        if afresh and (state.curated.pinned >= 0).any():  # a search cannot heed pins
-            return self._fit(state.with_records(state.root, fit), blind, afresh=False)
-        return fit
-
-    def _update(self, experiment: Experiment, afresh: bool) -> bool:
-        """False if the user has meanwhile detected, fitted or changed the set-up."""
-        before, known, self._findings = self._reader.read(), self._findings, None
-        new = self._add_frames(before, experiment)
-        state = before.with_records(self._root(before.root, experiment), before.fit)
-        is_ours = (
-            known and before.spots_attrs and before.spots_attrs["token"] == known.attrs["token"]
+    def _detect(
+        self, before: State, state: State, moves: np.ndarray, afresh: bool
+    ) -> detecting.Findings:
+        known, detection = self._findings, self._choices(before)[0]
+        token = before.spots_attrs and before.spots_attrs["token"]
+        is_alike = known and _apart_from_frames(known.attrs["made_from"]) == _apart_from_frames(
+            spot_inputs(state.root)
         )
-        afresh = afresh or not is_ours or bool(outdated(before).spots)
-        if afresh or not known:
-            settings = (self._searched and before.detection) or self._detection
-            findings = detecting.find_all(state, settings, self._progress, self._workers)
-        elif any(new) or state.root != before.root:
-            findings = detecting.find_more(state, known, new, self._progress, self._workers)
+        if afresh or not known or not is_alike or known.attrs["token"] != token:
+            findings = detecting.find_all(state, detection, self._progress, self._workers)
         else:
-            findings = known
-        fit = self._fit(findings.within(state), findings.blind, afresh)
+            findings = detecting.find_more(state, known, moves, self._progress, self._workers)
+        return replace(findings, moves=moves)
+
+    def _save(
+        self, before: State, root: Attrs, findings: detecting.Findings, fit: records.FitRecord
+    ) -> bool:
+        """Between the steps, the root has an angle for every frame that has spots."""
+        is_rewriting = before.root["watched"].get("rewriting")
         with self._locked():
             if _sources(now := self._reader.read()) != _sources(before):
                 return False
-            groups.write_attrs(now.path, state.root)
-            if findings is not known:
-                findings.save(self._reader, now)
+            if len(root["experiment"]["omega_deg"]) >= len(before.setup.omega_deg):
+                groups.write_attrs(now.path, _rewriting(root) if is_rewriting else root)
+            findings.save(self._reader, now)
             save_fit(self._reader, fit)
-        self._findings, self._searched = findings, state.frames_taken if afresh else self._searched
+            if is_rewriting:
+                groups.write_attrs(now.path, root)
         return True
 
+    def _update(self, experiment: Experiment, afresh: bool) -> bool:
+        """False if the user has meanwhile detected, fitted or changed the set-up."""
+        before = self._add_frames(experiment)
+        state = before.with_records(self._root(before.root, experiment, afresh), before.fit)
+        findings = self._detect(before, state, self._stock.moves(before, experiment), afresh)
+        job = replace(fitting.following_job(state, afresh), blind=findings.blind)
+        settings = self._choices(before)[1]
+        fit = fitting.run_job(findings.within(state), job, settings, self._progress, self._workers)
+        fit.attrs["changes"] = None  # the history says it
+        if is_saved := self._save(before, state.root, findings, fit):
+            self._findings = findings
+        return is_saved
+
+    def _refit(self, state: State) -> bool:
+        """After the user's edits. False as for `_update`."""
+        job = fitting.following_job(state, afresh=False)
+        fit = fitting.run_job(state, job, self._choices(state)[1], self._progress, self._workers)
+        with self._locked():
+            if is_saved := _sources(self._reader.read()) == _sources(state):
+                save_fit(self._reader, fit)
+        return is_saved
+
     def _is_quiet(self) -> bool:
-        usual_s = float(np.median(np.diff(self._times_s))) if len(self._times_s) > 1 else 0.0
+        gaps_s = np.diff(self._times_s[1:])
+        usual_s = float(np.median(gaps_s)) if len(gaps_s) else 0.0
         return time.monotonic() - self._times_s[-1] > max(QUIET_S, QUIET_GAPS * usual_s)
 
+    def _catch_up(self, state: State, experiment: Experiment, is_mixed: bool) -> bool | None:
+        """None if there was nothing to do, and else as `_update`. `is_mixed` says that the grains
+        were fitted to frames that are being replaced."""
+        watched, arrived = state.root["watched"], _arrived(experiment)
+        taken = frames_taken(arrived["frames"])
+        is_new = watched | arrived != watched or watched.get("rewriting", False)
+        self._times_s += [time.monotonic()] * is_new
+        has_grown = taken >= GROWTH * watched.get("searched", 0) and not experiment.scan
+        is_due = has_grown or taken == self._arrivals.planned or self._is_quiet()
+        afresh = is_due and (is_new or not watched.get("is_searched"))
+        afresh |= is_mixed or not state.fit or bool(self._new_options(state))
+        if is_new or afresh or outdated(state).spots:
+            return self._update(experiment, afresh)
+        return self._refit(state) if outdated(state).fit else None
+
+    def _is_over(self, state: State, experiment: Experiment) -> bool:
+        """A blank frame may yet be filled in."""
+        is_all = state.frames_taken == self._arrivals.planned and self._arrivals.is_settled
+        return is_all and (self._is_quiet() or not _has_blanks(experiment))
+
     def updates(self, overwrite: bool) -> Iterator[None]:
-        """Yields after each. Ends once all planned frames are there and have been searched."""
-        self._begin(overwrite)
+        """Yields after each, and once at the start if there is nothing to do. Ends once all planned
+        frames are there, have been searched, and have been read again without a change."""
+        has_begun = has_yielded = is_checked = False
         while True:
-            experiment, state = self._look(), self._reader.read()
-            marks = self._arrivals.marks(experiment)
-            if (taken := frames_taken(marks)) < state.frames_taken:
-                self._pause("frames that have gone, or are being written again")
+            try:
+                if not has_begun:
+                    self._begin(overwrite)
+                    has_begun = True
+                experiment, state = self._look(), self._reader.read()
+                losses = self._stock.losses(state, experiment)
+                if not self._check_losses(state, losses):
+                    self._pause(GONE)
+                    continue
+                is_updated = self._catch_up(state, experiment, bool(losses.replaced))
+            except Unsteady as error:
+                self._arrivals.doubt()
+                self._pause(f"a frame ({error})")
                 continue
-            is_new = marks != state.root["watched"]["frames"] or not self._findings
-            self._times_s += [time.monotonic()] * is_new
-            is_all = taken == self._arrivals.planned
-            has_grown = taken >= GROWTH * self._searched and not experiment.scan
-            afresh = taken > self._searched and (has_grown or is_all or self._is_quiet())
-            if is_new or afresh or outdated(state).fit:
-                if self._update(experiment, afresh or (is_all and is_new)):
-                    yield
-            elif is_all:
-                return
-            else:
+            if is_updated or (is_updated is None and not has_yielded):
+                has_yielded, is_checked = True, False
+                yield
+            elif is_updated is None and self._is_over(state, experiment):
+                if is_checked:
+                    return
+                self._arrivals.doubt()
+                is_checked = True
+            elif is_updated is None:
                 self._pause(self._arrivals.waiting_for)

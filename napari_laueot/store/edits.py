@@ -3,7 +3,9 @@
 An edit is a dict with a `kind`:
 
 - "mark", "unmark" and "pin" name `spots`, and a pin names a `grain`. A mark may keep the `frames`
-  or the `region` that chose its spots.
+  or the `region` that chose its spots, and `more_regions` on other detectors.
+- "keep" names `spots` that the user has looked at and left to the fit. It changes no fit, so one
+  that lifts a mark or a pin is an "unmark" that says `kept`.
 - "add" has a `place` (detector, frame, row, col) and the id of its `spot`.
 - "delete" names `grains`. If it names a grain to merge them `into`, their spots go there.
 
@@ -55,6 +57,7 @@ class Curated:
     spots: Spots
     marked: np.ndarray  # (I,) bool
     pinned: np.ndarray  # (I,) a grain's id, or -1
+    kept: np.ndarray  # (I,) bool
     removed: dict[int, int]  # a grain's id, and that of the grain that has its spots now, or -1
 
 
@@ -70,19 +73,22 @@ def replay(detected: Spots, edits: Sequence[Edit], lineage: str | None) -> Curat
         by_user = Spots(detector, frame, place[:, 2:], np.full(len(added), np.nan))
         spots = join_spots([detected, by_user])
     marked, pinned = np.zeros(len(ids), bool), np.full(len(ids), -1)
+    kept = np.zeros(len(ids), bool)
     removed: dict[int, int] = {}
     for edit in edits:
         current = edit.get("lineage", lineage) == lineage
         if "spots" in edit:
             rows = np.searchsorted(ids, edit["spots"])
-            marked[rows] = edit["kind"] == "mark"
-            pinned[rows] = edit.get("grain", -1) if current else -1
+            kept[rows] = edit["kind"] == "keep" or edit.get("kept", False)
+            if edit["kind"] != "keep":
+                marked[rows] = edit["kind"] == "mark"
+                pinned[rows] = edit.get("grain", -1) if current else -1
         elif edit["kind"] == "delete" and current:
             heir = edit.get("into", -1)
             removed = {old: heir if new in edit["grains"] else new for old, new in removed.items()}
             removed |= dict.fromkeys(edit["grains"], heir)
             pinned[np.isin(pinned, edit["grains"])] = heir
-    return Curated(ids, spots, marked, pinned, removed)
+    return Curated(ids, spots, marked, pinned, kept, removed)
 
 
 def in_area(spots: Spots, edit: Edit) -> np.ndarray:
@@ -91,9 +97,31 @@ def in_area(spots: Spots, edit: Edit) -> np.ndarray:
         return np.isin(spots.frame, edit["frames"])
     from skimage.measure import points_in_poly
 
-    inside = spots.detector == edit["region"]["detector"]
-    inside[inside] = points_in_poly(spots.pixel[inside], np.array(edit["region"]["corners"]))
+    inside = np.zeros(len(spots), bool)
+    for region in (edit["region"], *edit.get("more_regions", ())):
+        rows = spots.detector == region["detector"]
+        inside[rows] |= points_in_poly(spots.pixel[rows], np.array(region["corners"]))
     return inside
+
+
+def with_frames_moved(curation: Curation, moves: np.ndarray) -> Curation:
+    """The same edits, once frame t has become frame `moves[t]`."""
+
+    def moved(place: Sequence[float]) -> list[float]:
+        return [place[0], frame_now(place[1]), *place[2:]]
+
+    def frame_now(frame: float) -> int:
+        return int(moves[int(frame)] if frame < len(moves) else frame)
+
+    edits = [dict(edit) for edit in curation.edits]
+    for edit in edits:
+        if "place" in edit:
+            edit["place"] = moved(edit["place"])
+        if "absent" in edit:
+            edit["absent"] = list(map(moved, edit["absent"]))
+        if "frames" in edit:
+            edit["frames"] = list(map(frame_now, edit["frames"]))
+    return Curation(edits, curation.cursor, curation.next_spot)
 
 
 def carry_over(curation: Curation, old: Spots, new: Spots) -> Curation:

@@ -19,4 +19,7 @@ class Occupied(InputError):
         self.path, self.work = path, work
 
     def __str__(self) -> str:
-        return f"{self.path}: holds {self.work}: choose another name, or overwrite it (--overwrite)"
+        return (
+            f"{self.path}: holds {self.work}. To go on with it, use Run.open({str(self.path)!r}) "
+            "or laueot view. For a new run, choose another name, or overwrite it (--overwrite)"
+        )

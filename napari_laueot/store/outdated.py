@@ -55,14 +55,16 @@ class Outdated:
     fit: tuple[str, ...]
 
 
-def _short_digest(content: Any) -> str:
+def short_digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]
 
 
 def spot_inputs(root: Attrs) -> list[Attrs]:
     """What detection takes from the run, for each detector with frames."""
     watched = root.get("watched")
-    of_frames = {"frames": _short_digest(watched["frames"])} if watched else {}
+    of_frames = (
+        {"frames": watched.get("rewriting") or short_digest(watched["frames"])} if watched else {}
+    )
     return [
         of_frames
         | {"hole": np.divide(detector["hole_radius_mm"], detector["pixel_size_mm"]).tolist()}
@@ -75,7 +77,8 @@ def spot_inputs(root: Attrs) -> list[Attrs]:
 
 def _digest(experiment: Attrs, spots_token: str, state: State) -> str:
     assert state.curation
-    return _short_digest([experiment, spots_token, state.curation.active])
+    edits = [edit for edit in state.curation.active if edit["kind"] != "keep"]
+    return short_digest([experiment, spots_token, edits])
 
 
 def fit_inputs(state: State) -> Attrs:

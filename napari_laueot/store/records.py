@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -163,6 +163,14 @@ class FitRecord:
             Note(each["kind"], text, tuple(each["remedies"]), tuple(each["grains"]))
             for text, each in zip(texts, about, strict=True)
         ]
+
+
+def notes_attrs(notes: Sequence[Note]) -> Attrs:
+    findings = [
+        {"kind": note.kind, "remedies": list(note.remedies), "grains": list(note.grains)}
+        for note in notes
+    ]
+    return {"notes": [note.text for note in notes], "findings": findings}
 
 
 def write_fit(run: Path, fit: FitRecord) -> None:

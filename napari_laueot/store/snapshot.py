@@ -186,6 +186,7 @@ class Snapshot:
                 "angle_deg": np.degrees(angle_rad),
                 "sigma_row_px": np.sqrt(spots.error_px2[:, 0, 0]),
                 "sigma_col_px": np.sqrt(spots.error_px2[:, 1, 1]),
+                "kept": curated.kept,
             },
         )
 

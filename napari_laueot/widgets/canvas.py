@@ -12,7 +12,7 @@ from napari_laueot.outputs import layers
 from napari_laueot.outputs.layers import MODEL_SIZE, TAG, LayerData, Marks
 from napari_laueot.outputs.style import MIN_ELLIPSE_SCREEN_PX, Kind
 from napari_laueot.store.snapshot import Snapshot
-from napari_laueot.widgets.maps import scan_map_layer
+from napari_laueot.widgets.maps import map_source, scan_map_layer
 from napari_laueot.widgets.points import PointSet, tag_of
 from napari_laueot.workbench.preview import Preview
 from napari_laueot.workbench.session import Session
@@ -187,7 +187,7 @@ class Canvas:
         if not (state.experiment.scan and state.fit):
             self.remove("scan map")
             return
-        source = state.fit.attrs["token"], snapshot.ids.tolist(), state.root["experiment"]
+        source = map_source(snapshot)
         if source != self._map_source or not self.find("scan map"):
             is_first = not self.find("scan map")
             self.remove("scan map")
@@ -254,9 +254,16 @@ class Canvas:
             look = {"size": 8, "color": "white", "anchor": "upper_left", "translation": above}
             layer.text = {"string": labels or {"constant": ""}, **look}
 
-    def _show_selection(self) -> None:
-        if self._selection.region is None:
+    def show_lasso(self, corners: np.ndarray | None) -> None:
+        """`corners` (n, 2) are on the canvas."""
+        if corners is None:
             self.remove("lasso")
+            return
+        path = np.array([self.to_world((0, *each))[1:] for each in (*corners, corners[0])])
+        self.vectors("lasso", layers.sides(path), edge_color="white", edge_width=1.5 / self.zoom)
+
+    def _show_selection(self) -> None:
+        self.show_lasso(self._selection.region)
         if self.snapshot and self.snapshot.state.detected is not None:
             ids = self.snapshot.state.curated.ids
             self.spots.select(np.searchsorted(ids, self._selection.spots))

@@ -202,9 +202,13 @@ class Fold(Container):
 
 
 def ask_path(mode: str, title: str, pattern: str = "", start: str = "") -> Path | None:
-    """`mode` is "open", "save" or "folder". None if the user cancels."""
+    """`mode` is "open", "save", "folder", or "export" if the caller asks before it replaces a
+    file. None if the user cancels."""
     if mode == "folder":
         name = QFileDialog.getExistingDirectory(None, title, start)
+    elif mode == "export":
+        unasked = QFileDialog.Option.DontConfirmOverwrite
+        name = QFileDialog.getSaveFileName(None, title, start, pattern, options=unasked)[0]
     else:
         ask = QFileDialog.getOpenFileName if mode == "open" else QFileDialog.getSaveFileName
         name = ask(None, title, start, pattern)[0]

@@ -11,11 +11,15 @@ from napari_laueot.widgets.controls import Fold, button, choice, column, number,
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench import curating, running
 
+NO_GRAIN = -1
+
 
 class CurateStep(Container):
     def __init__(self, window: Window) -> None:
         self.session = session = window.session
-        self.grain = whole("grain", "The id of the grain to pin to")
+        self.grain = whole(
+            "grain", "The id of the chosen grain", NO_GRAIN, low=NO_GRAIN, blank="none"
+        )
         self.residual = number(
             "residual above (px)",
             "Mark matched spots farther than this from their model spot",
@@ -72,7 +76,7 @@ class CurateStep(Container):
                 row(
                     button(
                         "Pin to grain (P)",
-                        "Give the selected spots to the grain beside",
+                        "Give the selected spots to the chosen grain",
                         partial(curating.pin, session),
                     ),
                     self.grain,
@@ -113,11 +117,14 @@ class CurateStep(Container):
             ],
         )
         self._on_grains()
-        self.grain.changed.connect(session.selection.pin_to)
+        self.grain.changed.connect(session.selection.type_grain)
+        session.changed.connect(self._on_grains)
         session.selection.grains_changed.connect(self._on_grains)
 
     def _on_grains(self) -> None:
-        self.grain.value = self.session.selection.pin_grain
+        grain = self.session.selection.grain
+        with self.grain.changed.blocked():
+            self.grain.value = NO_GRAIN if grain is None else grain
 
     def _mark_by_rule(self) -> None:
         curating.mark_by_rule(

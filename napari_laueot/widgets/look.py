@@ -17,7 +17,7 @@ from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.widgets import controls
 from napari_laueot.widgets.controls import Fold, button, column, number, row, tick
 from napari_laueot.widgets.legend import Legend
-from napari_laueot.widgets.maps import show_grain_map
+from napari_laueot.widgets.maps import MapWindow
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench import curating
 
@@ -131,7 +131,7 @@ class LookStep(Container):
         table.horizontalHeader().setResizeContentsPrecision(20)
         self._following = False  # while the controls are set from the session
         self._shown: Snapshot | None = None
-        self.map_viewer: Any = None
+        self.map_window: MapWindow | None = None
         self._show_style()
         table.selectionModel().selectionChanged.connect(self._on_rows)
         self.model.modelReset.connect(self._highlight)
@@ -152,6 +152,8 @@ class LookStep(Container):
             self.model.show(self.session.snapshot)
             self._shown = self.session.snapshot
             self._fit_columns()
+        for index in self.table.selectionModel().selectedRows()[:1]:
+            self.table.scrollTo(index)
 
     def _fit_columns(self) -> None:
         """Qt would leave room for a sorting arrow in each, and push the position out of sight."""
@@ -186,4 +188,7 @@ class LookStep(Container):
             self.session.selection.set_style(self.stacked.value, self.magnification.value)
 
     def show_map(self) -> None:
-        self.map_viewer = show_grain_map(self.session.shown()[1])
+        if self.map_window and self.map_window.is_open:
+            self.map_window.viewer.window.activate()
+        else:
+            self.map_window = MapWindow(self.session)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from psygnal import Signal
 
-from napari_laueot.outputs.layers import sides
 from napari_laueot.widgets.canvas import Canvas
 from napari_laueot.widgets.geometry_layers import GeometryLayers
 from napari_laueot.widgets.keyboard import has_tool
@@ -75,20 +74,20 @@ class Pointer:
     def _choose(self, event: Any) -> Iterator[None]:
         """A click chooses a spot, and Shift adds to the choice. A drag with Shift is a lasso."""
         adding, dragged = "Shift" in event.modifiers, False
-        pressed, path = np.array(event.pos), [event.position]
+        pressed, start = np.array(event.pos), event.position
+        corners = [self._place(start)]
         yield
         while event.type == "mouse_move":
             dragged |= bool(np.hypot(*(event.pos - pressed)) > CLICK_SCREEN_PX)
-            path.append(event.position)
+            corners.append(self._place(event.position))
             if adding and dragged:
-                lines, width = sides(np.array([*path, path[0]])[:, -2:]), 1.5 / self._canvas.zoom
-                self._canvas.vectors("lasso", lines, edge_color="white", edge_width=width)
+                self._canvas.show_lasso(np.array(corners))
             yield
         if not dragged:
-            self._click(path[0], adding)
-        elif adding and len(path) > 2 and self._canvas.spots.layer.visible:
-            corners = np.array([self._place(position) for position in path])
-            self.hovered.emit(pointing.lasso(self._selection, corners))
+            self._click(start, adding)
+        elif adding and len(corners) > 2 and self._canvas.spots.layer.visible:
+            self.hovered.emit(pointing.lasso(self._selection, np.array(corners)))
+        self._canvas.show_lasso(self._selection.region)
 
     def _click(self, position: Any, adding: bool) -> None:
         for scan_map in self._canvas.find("scan map"):

@@ -75,5 +75,5 @@ class ReviewStep(Container):
             shown.setIcon(_icon(card) if card else QIcon())
             shown.setText(card.caption if card else "")
             shown.setToolTip(card.words if card else "No spot")
-            colour = "#3af" if card and card.spot == review.spot else "transparent"
+            colour = "#3af" if card and card.spot == review.chosen else "transparent"
             shown.setStyleSheet(f"QToolButton {{ border: 2px solid {colour}; background: none; }}")

@@ -15,8 +15,8 @@ from qtpy.QtWidgets import QWidget
 
 from napari_laueot.outputs.layers import ARRIVED
 from napari_laueot.run import Run
-from napari_laueot.widgets import faults
 from napari_laueot.widgets.canvas import Canvas
+from napari_laueot.widgets.faults import Faults
 from napari_laueot.widgets.geometry_layers import GeometryLayers
 from napari_laueot.widgets.keyboard import Keyboard
 from napari_laueot.widgets.pointer import Pointer
@@ -95,7 +95,7 @@ class Window:
         viewer.layers.events.inserted.connect(self._on_inserted)
         viewer.layers.events.removed.connect(self._on_removed)
         viewer.mouse_move_callbacks.append(self._on_move)  # so it lives as long as the viewer
-        faults.watch(session)
+        self._faults = Faults(session)
         _windows.add(self)
         application: Any = QCoreApplication.instance()
         application.aboutToQuit.connect(self.close)
@@ -214,4 +214,4 @@ class Window:
             self._poll_timer.stop()
             self._preview_timer.stop()
             self.session.jobs.shut_down()
-            faults.unwatch(self.session)
+            self._faults.stop()

@@ -92,6 +92,8 @@ def _blanks(experiment: Keys) -> Iterator[tuple[str, Any]]:
             yield name, _settings(group)
             yield "the cell", all(cell) if _settings(group) else any(cell)
     yield "the band", all(experiment.get("wavelength_A", [0]))
+    if "scan" in experiment:
+        yield "the scan's step", any(experiment["scan"].get("step_mm", [0]))
     if is_series(experiment):
         is_stepped = isinstance(angles, dict) and "step" in angles
         yield "Δω", not is_stepped or angles["step"] or "goniometer" in experiment

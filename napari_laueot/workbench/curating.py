@@ -2,103 +2,167 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from laueot.model.notes import MOST_NAMED, some_of
 from laueot.runtime.errors import InputError
-from napari_laueot.formats.text import counted
+from napari_laueot.formats.text import counted, listed
 from napari_laueot.run import Run
+from napari_laueot.store.edits import Curation, Edit
+from napari_laueot.store.state import State
 from napari_laueot.workbench.session import Session
 
+VERBS = {"mark": "marked", "unmark": "left to the fit again", "keep": "kept", "delete": "deleted"}
 
-def _on_spots(session: Session, action: Callable[[Run, np.ndarray], None], done: str) -> None:
-    def edit(run: Run) -> str:
+
+def _named(noun: str, ids: Sequence[int]) -> str:
+    if not ids:  # detection has lost them since
+        return f"no {noun}"
+    if len(ids) > MOST_NAMED:
+        return f"{counted(len(ids), noun)} ({some_of(ids)})"
+    return f"{noun}{'s' * (len(ids) > 1)} {listed(list(map(str, ids)))}"
+
+
+def in_words(state: State, edit: Edit) -> str:
+    """What an edit changes, as in "spots 3 and 5 pinned to grain 8"."""
+    if edit["kind"] == "add":
+        return f"spot {edit['spot']} added"
+    what = _named("grain", edit["grains"]) if "grains" in edit else _named("spot", edit["spots"])
+    if "into" in edit:
+        return f"{what} merged into grain {edit['into']}"
+    if edit["kind"] == "pin":
+        return f"{what} pinned to grain {edit['grain']}"
+    if "frames" in edit:
+        return f"{counted(len(edit['spots']), 'spot')} marked on {_named('frame', edit['frames'])}"
+    if "region" in edit:
+        regions = edit["region"], *edit.get("more_regions", ())
+        names = listed([state.setup.detectors[each["detector"]].name for each in regions])
+        return (
+            f"{counted(len(edit['spots']), 'spot')} marked in the region, on all frames of {names}"
+        )
+    return f"{what} {'kept' if edit.get('kept') else VERBS[edit['kind']]}"
+
+
+def _curation(run: Run) -> Curation:
+    return run.snapshot().state.require_spots()
+
+
+def reported(run: Run, edit: Callable[[], Any]) -> str:
+    """Make an edit, and say what it has changed."""
+    before = _curation(run)
+    edit()
+    if _curation(run) == before:
+        return "There is no such spot, so nothing has changed."
+    words = in_words(run.snapshot().state, _curation(run).active[-1])
+    return f"{words[0].upper()}{words[1:]}."
+
+
+def _edit(session: Session, action: Callable[[Run], Any]) -> None:
+    session.edit(lambda run: reported(run, lambda: action(run)))
+
+
+def _on_spots(session: Session, action: Callable[[Run, np.ndarray], None]) -> None:
+    def edit(run: Run) -> None:
         if not len(spots := session.selection.spots):
             raise InputError("no spot is selected: click one, or drag around several with Shift")
         action(run, spots)
         session.selection.choose_nothing()
-        return f"{counted(len(spots), 'spot')} {done}."
 
-    session.edit(edit)
+    _edit(session, edit)
 
 
 def mark(session: Session) -> None:
-    _on_spots(session, Run.mark_outliers, "marked")
+    _on_spots(session, Run.mark_outliers)
 
 
 def unmark(session: Session) -> None:
-    _on_spots(session, Run.unmark_outliers, "left to the fit again")
+    _on_spots(session, Run.unmark_outliers)
+
+
+def keep(session: Session) -> None:
+    _on_spots(session, Run.keep_spots)
 
 
 def pin(session: Session) -> None:
-    grain = session.selection.pin_grain
-    _on_spots(session, lambda run, spots: run.pin(spots, grain), f"pinned to grain {grain}")
+    def edit(run: Run, spots: np.ndarray) -> None:
+        if (grain := session.selection.grain) is None:
+            raise InputError(
+                "choose one grain to pin to: click one of its spots first, or type its id beside "
+                "the Pin button"
+            )
+        run.pin(spots, grain)
+
+    _on_spots(session, edit)
 
 
 def add_spot(session: Session) -> None:
-    def edit(run: Run) -> str:
+    def edit(run: Run) -> None:
         selection = session.selection
         if selection.place is None or selection.stacked:
             raise InputError("click where the spot is, on one frame, and then add it")
         detector, row, col = selection.place
-        spot, selection.place = run.add_spot(detector, selection.frame, row, col), None
-        return f"Spot {spot} added."
+        run.add_spot(detector, selection.frame, row, col)
+        selection.place = None
 
-    session.edit(edit)
+    _edit(session, edit)
 
 
 def mark_region(session: Session) -> None:
-    def edit(run: Run) -> str:
-        if session.selection.region is None:
+    def edit(run: Run) -> None:
+        selection = session.selection
+        if selection.region is None:
             raise InputError("draw the region first: drag around it with Shift")
-        count = run.mark_region(*session.selection.region)
-        session.selection.choose_nothing()
-        return f"{counted(count, 'spot')} marked, on all frames."
+        run.mark_regions(selection.overlay.layout.on_detectors(selection.region))
+        selection.choose_nothing()
 
-    session.edit(edit)
+    _edit(session, edit)
 
 
 def mark_frame(session: Session) -> None:
-    session.edit(lambda run: f"{counted(run.mark_frames(session.selection.frame), 'spot')} marked.")
+    _edit(session, lambda run: run.mark_frames(session.selection.frame))
 
 
 def mark_by_rule(session: Session, **rules: Any) -> None:
-    def edit(run: Run) -> str:
+    def edit(run: Run) -> None:
         if not any(rules.values()):
             raise InputError("every rule is off: give one a value")
-        return f"{counted(run.mark_by_rule(**rules), 'spot')} marked."
+        run.mark_by_rule(**rules)
 
-    session.edit(edit)
+    _edit(session, edit)
 
 
 def delete_grains(session: Session) -> None:
-    def edit(run: Run) -> str:
+    def edit(run: Run) -> None:
         if not (grains := session.selection.grains):
             raise InputError("no grain is chosen: click its row")
         run.delete_grains(grains)
-        return f"{counted(len(grains), 'grain')} deleted."
 
-    session.edit(edit)
+    _edit(session, edit)
 
 
 def merge_grains(session: Session) -> None:
-    session.edit(lambda run: f"Merged into grain {run.merge_grains(session.selection.grains)}.")
+    _edit(session, lambda run: run.merge_grains(session.selection.grains))
 
 
-def _move(session: Session, move: Callable[[Run], None], done: str, nothing: str) -> None:
+def _move(session: Session, move: Callable[[Run], None], done: str, verb: str) -> None:
     def edit(run: Run) -> str:
-        before = run.snapshot()
+        before = run.snapshot().state.curation
         move(run)
-        return nothing if run.snapshot() is before else done
+        state = run.snapshot().state
+        if not (before and state.curation and state.curation != before):
+            return f"There is no edit to {verb}."
+        moved = before.edits[min(before.cursor, state.curation.cursor)]
+        return f"{done}: {in_words(state, moved)}."
 
     session.edit(edit)
 
 
 def undo(session: Session) -> None:
-    _move(session, Run.undo, "The last edit is undone.", "There is no edit to undo.")
+    _move(session, Run.undo, "This edit is undone", "undo")
 
 
 def redo(session: Session) -> None:
-    _move(session, Run.redo, "The edit is back.", "There is no edit to redo.")
+    _move(session, Run.redo, "This edit is back", "redo")

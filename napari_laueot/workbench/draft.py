@@ -72,6 +72,8 @@ class Draft:
     ----------
     file
         The experiment file that was opened into the form, until it is imported.
+    inputs
+        That file and those that it names, some of which the form holds only the values of.
     detector
         The one that the form shows.
     suggested_store
@@ -87,6 +89,7 @@ class Draft:
     def __init__(self) -> None:
         self.entries = Entries()
         self.file: Path | None = None
+        self.inputs: list[Path] = []
         self.detector, self.suggested_store = 0, ""
         self.read: set[str] = set()
         self.arrays: Callable[[], Mapping[str, Any]] = dict

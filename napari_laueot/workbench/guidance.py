@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from laueot.model.settings import Settings
 from laueot.runtime.errors import InputError
 from napari_laueot.detection.settings import Detection
-from napari_laueot.formats.text import counted, listed
+from napari_laueot.formats.text import listed
 from napari_laueot.store.outdated import Outdated, outdated
 from napari_laueot.store.state import State
 from napari_laueot.workbench.blanks import list_blanks
@@ -63,12 +61,3 @@ def next_step(session: Session) -> NextStep:
     if changes.fit:
         return NextStep("Curate", f"Out of date: {listed(changes.fit)} changed. Next: Refit (R).")
     return NextStep("Look", "")
-
-
-def lapsing(state: State) -> str:
-    """The edits that name grains, and so end when the grains are numbered anew; in words."""
-    if state.fit is None:
-        return ""
-    pins, removed = int(np.sum(state.curated.pinned >= 0)), len(state.curated.removed)
-    parts = [counted(pins, "pinned spot"), counted(removed, "deleted or merged grain")]
-    return listed([part for part, number in zip(parts, (pins, removed), strict=True) if number])

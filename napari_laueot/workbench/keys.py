@@ -24,7 +24,7 @@ KEYS: dict[str, Callable[[Session], None]] = {
     "Escape": lambda session: session.selection.choose_nothing(),
 }
 REVIEW_KEYS: dict[str, Callable[[Review], None]] = {
-    "M": Review.mark,
+    **dict.fromkeys(("M", "Delete", "Backspace"), Review.mark),
     "K": Review.keep,
     "P": Review.pin,
     "B": lambda review: review.go_to(review.at - 1),
@@ -32,8 +32,6 @@ REVIEW_KEYS: dict[str, Callable[[Review], None]] = {
 
 
 def action_of(key: str, session: Session, review: Review) -> Callable[[], None] | None:
-    """In a review the keys are for its present spot, unless the user has selected others."""
-    is_reviewed = review.spot is not None and set(session.selection.spots) <= {review.spot}
-    if key in REVIEW_KEYS and (is_reviewed or (key not in KEYS and review.name)):
+    if key in REVIEW_KEYS and review.name:
         return partial(REVIEW_KEYS[key], review)
     return partial(KEYS[key], session) if key in KEYS and session.snapshot else None

@@ -17,7 +17,7 @@ from napari_laueot.formats.experiment import CORRECTIONS, read_experiment
 from napari_laueot.formats.headers import stated_pixel_size_mm
 from napari_laueot.formats.images import Series, array_series, open_series
 from napari_laueot.formats.presets import FALCON_SIDE_MM, falcon, is_falcon
-from napari_laueot.outputs.export import with_sources, write_description
+from napari_laueot.outputs.export import YAML_SUFFIXES, check_kind, with_sources, write_description
 from napari_laueot.outputs.simulating import sample_experiment
 from napari_laueot.run import Run
 from napari_laueot.workbench.blanks import Keys, blank_experiment, completed, pose_in, set_pose
@@ -43,6 +43,7 @@ def take_file(draft: Draft, path: Path) -> str:
     experiment = read_experiment(path)
     draft.entries.experiment = with_sources(experiment.describe(), dict(experiment.sources))
     draft.entries.store, draft.file = str(_free_name(path)), path
+    draft.inputs = list(experiment.inputs)
     draft.read |= {entry.get("images", "") for entry in draft.entries.experiment["detectors"]}
     draft.changed.emit(None)
     remarks = experiment.remarks.items()
@@ -62,6 +63,8 @@ def take_frames(session: Session) -> None:
     experiment, entry = draft.entries.experiment, draft.detector_entry
     if draft.is_of_the_run or (series := frames_of(draft, entry)) is None:
         return
+    if entry.get("images") not in draft.read:
+        entry.pop("first_number", None)  # it was of other files
     draft.read.add(entry.get("images", ""))
     pose, shape = pose_in(entry), list(series.shape)
     if entry.get("shape") != shape:
@@ -147,6 +150,7 @@ def description(draft: Draft) -> tuple[Keys, dict[str, Any]]:
 
 
 def save(draft: Draft, path: Path) -> str:
+    check_kind(path, YAML_SUFFIXES)
     keys = description(draft)[0]
     read_experiment(keys, with_data="names" in keys["omega_deg"])  # never write what will not open
     write_description(keys, path)
@@ -168,9 +172,13 @@ def importer(draft: Draft, overwrite: bool) -> Callable[[Progress], Run]:
     if not store:
         raise InputError("say where to save the work")
 
+    inputs = list(draft.inputs)
+
     def create(progress: Progress) -> Run:
         if names_data or not file:
-            return Run.create(keys, store, frames=arrays, overwrite=overwrite, progress=progress)
+            return Run.create(
+                keys, store, frames=arrays, overwrite=overwrite, inputs=inputs, progress=progress
+            )
         # A laueotx config brings its spots in a way that the form cannot show.
         return Run.create(file, store, overwrite=overwrite, progress=progress).update_experiment(
             keys

@@ -46,12 +46,13 @@ def _add(selection: Selection, rows: np.ndarray) -> str:
 
 
 def click(selection: Selection, place: np.ndarray, spot: int | None, adding: bool) -> str:
-    """Choose the spot in this row, and its grain."""
+    """Choose the spot in this row, and its grain. An outlier leaves the chosen grain, to which it
+    can then be pinned."""
     if not adding:
         selection.choose_nothing()
     selection.place = selection.overlay.layout.locate(*place)
     grain = -1 if spot is None else int(selection.overlay.spots.grain[spot])
-    if not selection.solo and (grain >= 0 or not adding):
+    if not selection.solo and (grain >= 0 or (spot is None and not adding)):
         selection.choose_grains([grain] * (grain >= 0), solo=False)
     return _add(selection, np.array([] if spot is None else [spot], int))
 
@@ -59,6 +60,5 @@ def click(selection: Selection, place: np.ndarray, spot: int | None, adding: boo
 def lasso(selection: Selection, corners: np.ndarray) -> str:
     """Add the spots within `corners` (n, 2) to the choice."""
     overlay, rows = selection.overlay, selection.spots_in_view()
-    detector = overlay.layout.locate(*corners.mean(0))[0]
-    selection.region = detector, corners - [0, overlay.layout.left[detector]]
+    selection.region = corners
     return _add(selection, rows[points_in_poly(overlay.spot_places[rows, 1:], corners)])

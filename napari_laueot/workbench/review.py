@@ -14,7 +14,7 @@ from napari_laueot.outputs import layers, style
 from napari_laueot.outputs.cutouts import cutouts
 from napari_laueot.run import Run
 from napari_laueot.store.snapshot import Snapshot
-from napari_laueot.workbench import suspects
+from napari_laueot.workbench import curating, suspects
 from napari_laueot.workbench.session import Session
 
 PAGE = 8
@@ -36,9 +36,9 @@ class Card:
     words: str
 
 
-def _caption(snapshot: Snapshot, row: int, is_kept: bool) -> str:
+def _caption(snapshot: Snapshot, row: int) -> str:
     spot = snapshot.spots.isel(spot=row)
-    if spot.marked or spot.pinned or is_kept:
+    if spot.marked or spot.pinned or spot.kept:
         return (
             "marked\n"
             if spot.marked
@@ -73,16 +73,24 @@ class Review:
         self._session, self.name = session, ""
         self.spots, self.at = np.zeros(0, int), 0
         self.cards: list[Card] = []
-        self._kept: set[int] = set()
-        self._spots_token = ""  # of the detection that the kept ids are of
         self._source: object = None
         self._wanted: object = None
         session.changed.connect(self._follow)
         session.selection.grains_changed.connect(self._follow)
+        session.selection.spots_changed.connect(self._on_spots)
 
     @property
     def spot(self) -> int | None:
         return int(self.spots[self.at]) if self.at < len(self.spots) else None
+
+    @property
+    def chosen(self) -> int | None:
+        """The spot whose card is highlighted: the present one, unless others are selected."""
+        return self.spot if set(self._session.selection.spots) <= {self.spot} else None
+
+    def _on_spots(self) -> None:
+        if self.name:
+            self.changed.emit()
 
     @property
     def words(self) -> str:
@@ -93,7 +101,9 @@ class Review:
         return "Choose a grain first." if self.name == OF_GRAIN else "There are none."
 
     def open(self, name: str) -> None:
-        """With no name, close."""
+        """With no name, close. A new list begins with its first spot as the chosen one."""
+        if name and name != self.name:
+            self._session.selection.choose_nothing()
         self.name = name
         self._follow()
 
@@ -102,8 +112,7 @@ class Review:
             return np.flatnonzero(np.isin(snapshot.labels.grain, self._session.selection.grains))
         finders = SUSPECTS.values() if self.name == EVERY_SUSPECT else [SUSPECTS[self.name]]
         rows = np.concatenate([find(snapshot) for find in finders])
-        rows = rows[np.sort(np.unique(rows, return_index=True)[1])]
-        return rows[~np.isin(snapshot.state.curated.ids[rows], list(self._kept))]
+        return rows[np.sort(np.unique(rows, return_index=True)[1])]
 
     def _follow(self) -> None:
         snapshot, source = self._session.snapshot, None
@@ -111,8 +120,6 @@ class Review:
             fit, grains = snapshot.state.fitted.attrs, self._session.selection.grains
             source = fit["spots"], fit["token"], self.name, self.name == OF_GRAIN and list(grains)
         if snapshot and source and source != self._source:
-            self._kept = self._kept if source[0] == self._spots_token else set()
-            self._spots_token = source[0]
             self.spots, self.at = snapshot.state.curated.ids[self._rows(snapshot)], 0
         ids = self._session.selection.overlay.ids if source else self.spots[:0]
         self._source, self.spots = source, self.spots[np.isin(self.spots, ids)]
@@ -122,11 +129,10 @@ class Review:
     def _renew_cards(self) -> None:
         snapshot, first = self._session.snapshot, self.at - self.at % PAGE
         spots = self.spots[first : first + PAGE].tolist()
-        kept = [spot in self._kept for spot in spots]
         if [card.spot for card in self.cards] != spots:
             self.cards = []
         self.changed.emit()
-        if (wanted := (snapshot, spots, kept)) == self._wanted:
+        if (wanted := (snapshot, spots)) == self._wanted:
             return
         self._wanted = wanted
 
@@ -136,8 +142,8 @@ class Review:
             rows = np.searchsorted(snapshot.state.curated.ids, spots)
             pictures = cutouts(snapshot, rows)
             return [
-                Card(spot, picture, _caption(snapshot, row, is_kept), self._about(snapshot, row))
-                for spot, row, picture, is_kept in zip(spots, rows, pictures, kept, strict=True)
+                Card(spot, picture, _caption(snapshot, row), self._about(snapshot, row))
+                for spot, row, picture in zip(spots, rows, pictures, strict=True)
             ]
 
         def show(outcome: Future[list[Card]]) -> None:
@@ -164,37 +170,30 @@ class Review:
     def choose(self, spot: int) -> None:
         self.go_to(int(np.argmax(self.spots == spot)))
 
-    def _decide(self, edit: Callable[[Run, int], str]) -> None:
+    def _decide(
+        self, edit: Callable[[Run, int], None], on_selection: Callable[[Session], None]
+    ) -> None:
+        """On the highlighted card or, if the user has selected other spots, on those."""
+
         def edit_and_move_on(run: Run) -> str:
             if (spot := self.spot) is None:
                 raise InputError("there is no spot to review")
-            words = edit(run, spot)
+            words = curating.reported(run, lambda: edit(run, spot))
             self._session.show(run)
             is_last = self.at + 1 == len(self.spots)
             self.go_to(self.at + 1)
-            return f"Spot {spot} {words}." + " That was the last." * is_last
+            return words + " That was the last." * is_last
 
-        self._session.edit(edit_and_move_on)
+        if self.chosen is None and len(self._session.selection.spots):
+            on_selection(self._session)
+        else:
+            self._session.edit(edit_and_move_on)
 
     def mark(self) -> None:
-        def edit(run: Run, spot: int) -> str:
-            run.mark_outliers(spot)
-            return "marked"
-
-        self._decide(edit)
+        self._decide(Run.mark_outliers, curating.mark)
 
     def keep(self) -> None:
-        """Leave it to the fit, also after a mark or a pin."""
-
-        def edit(run: Run, spot: int) -> str:
-            curated = run.snapshot().state.curated
-            row = np.searchsorted(curated.ids, spot)
-            if curated.marked[row] or curated.pinned[row] >= 0:
-                run.unmark_outliers(spot)
-            self._kept.add(spot)
-            return "kept"
-
-        self._decide(edit)
+        self._decide(Run.keep_spots, curating.keep)
 
     def _likeliest_grain(self, spot: int) -> int:
         """Its own or, for an outlier, that of the nearest model spot without a spot."""
@@ -211,8 +210,4 @@ class Review:
         return int(marks.grain[distance_px.argmin()])
 
     def pin(self) -> None:
-        def edit(run: Run, spot: int) -> str:
-            run.pin(spot, grain := self._likeliest_grain(spot))
-            return f"pinned to grain {grain}"
-
-        self._decide(edit)
+        self._decide(lambda run, spot: run.pin(spot, self._likeliest_grain(spot)), curating.pin)

@@ -13,14 +13,11 @@ from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
 from napari_laueot.outputs.simulating import simulate_experiment
-from napari_laueot.outputs.summary import outdated_note
 from napari_laueot.run import Run
 from napari_laueot.store.errors import Occupied
-from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.workbench import loading
 from napari_laueot.workbench.blanks import Keys
 from napari_laueot.workbench.draft import Entries
-from napari_laueot.workbench.guidance import lapsing, outdated_on_screen
 from napari_laueot.workbench.session import Question, Session
 
 
@@ -33,8 +30,6 @@ class Request:
         The fields of the entries that `step` uses, besides the experiment.
     continues
         Whether it goes on from the present fit, and so cannot begin with an import.
-    renumbers
-        Whether it replaces the grains, which ends the pins and the deletions.
     may_replace
         The store that the user has agreed to replace.
     """
@@ -42,7 +37,6 @@ class Request:
     step: Callable[[Run, Entries, Progress], Any]
     takes: tuple[str, ...] = ("detection", "settings")
     continues: bool = False
-    renumbers: bool = False
     may_replace: str | None = None
 
 
@@ -65,9 +59,6 @@ def _begin(session: Session, request: Request) -> None:
         if name in request.takes:
             kind(**getattr(entries, name))  # a slip here must not cost a replaced run
 
-    def ask(words: str, yes: str, agreed: Request) -> None:
-        session.ask(Question(words, yes, lambda: _begin(session, agreed)))
-
     def work(progress: Progress) -> Run:
         run = opener(progress)
         session.hand_over(
@@ -79,7 +70,8 @@ def _begin(session: Session, request: Request) -> None:
     def finish(outcome: Future[Run]) -> str | None:
         if isinstance(error := outcome.exception(), Occupied):
             words = f"{error.path.name} holds {error.work}. Replace it, and lose all that?"
-            ask(words, "Replace", replace(request, may_replace=entries.store))
+            agreed = replace(request, may_replace=entries.store)
+            session.ask(Question(words, "Replace", lambda: _begin(session, agreed)))
             return None
         if error:
             session.poll()  # the steps before the one that failed are done
@@ -87,14 +79,7 @@ def _begin(session: Session, request: Request) -> None:
         session.show(run, **{name: getattr(entries, name) for name in request.takes})
         return session.facts()
 
-    same_run = session.snapshot if session.draft.is_of_the_run else None
-    if request.renumbers and same_run and (lost := lapsing(same_run.state)):
-        words = (
-            f"This numbers the grains anew, and forgets your {lost}. Marks and added spots stay."
-        )
-        ask(words, "Go ahead", replace(request, renumbers=False))
-    else:
-        session.start(work, finish)
+    session.start(work, finish)
 
 
 def _press(session: Session, request: Request) -> None:
@@ -121,7 +106,7 @@ def index(session: Session, **changes: Any) -> None:
     def step(run: Run, entries: Entries, progress: Progress) -> None:
         run.index(progress=progress, **entries.detection | entries.settings | changes)
 
-    _press(session, Request(step, renumbers=True))
+    _press(session, Request(step))
 
 
 def refit(session: Session) -> None:
@@ -148,14 +133,14 @@ def fit_count(session: Session, count: int) -> None:
     def step(run: Run, entries: Entries, progress: Progress) -> None:
         run.set_grain_count(count, progress=progress, **_keywords(entries))
 
-    _press(session, Request(step, continues=True, renumbers=True))
+    _press(session, Request(step, continues=True))
 
 
 def import_grains(session: Session, file: Path) -> None:
     def step(run: Run, entries: Entries, progress: Progress) -> None:
         run.import_grains(file, progress=progress, **_keywords(entries))
 
-    _press(session, Request(step, renumbers=True))
+    _press(session, Request(step))
 
 
 def simulate(session: Session, folder: Path, **options: Any) -> None:
@@ -169,23 +154,5 @@ def simulate(session: Session, folder: Path, **options: Any) -> None:
             return Run.create(experiment, folder / "run.zarr", progress=progress)
 
         session.start(work, lambda outcome: session.open(outcome.result()))
-
-    session.attempt(begin)
-
-
-def export(session: Session, write: Callable[[Snapshot, Path], None], path: Path) -> None:
-    """Write the run as it is shown."""
-
-    def begin() -> None:
-        snapshot = session.shown()[1]
-        note = outdated_note(outdated_on_screen(snapshot.state, session.draft))
-
-        def finish(outcome: Future[None]) -> str:
-            outcome.result()
-            return f"Saved {path}." + (
-                f"\nNote: this export is out of date. {note}" if note else ""
-            )
-
-        session.start(lambda _: write(snapshot, path), finish)
 
     session.attempt(begin)

@@ -42,7 +42,7 @@ class Selection:
     solo
         The ids of the grains to show alone. Empty for all.
     region
-        The detector of the last lasso, and its corners (n, 2) in pixels.
+        The corners (n, 2) of the last lasso, on the canvas. It is drawn for as long as it holds.
     place
         The detector, row and column of the last click on this frame.
     """
@@ -60,9 +60,13 @@ class Selection:
         self.spots = np.zeros(0, int)
         self.grains: list[int] = []
         self.solo: list[int] = []
-        self.pin_grain = 0
-        self.region: tuple[int, np.ndarray] | None = None
+        self.region: np.ndarray | None = None
         self.place: tuple[int, float, float] | None = None
+
+    @property
+    def grain(self) -> int | None:
+        """The one that is chosen, if there is just one."""
+        return self.grains[0] if len(self.grains) == 1 else None
 
     def _shown(self, marks: Marks, grains: np.ndarray | None) -> np.ndarray:
         shown = ~np.isin(marks.group, list(self.hidden))
@@ -105,14 +109,15 @@ class Selection:
 
     def choose_grains(self, grains: list[int], solo: bool) -> None:
         self.grains = grains
-        self.pin_grain = grains[0] if solo and len(grains) == 1 else self.pin_grain
         self.solo = grains if solo else []
         self.grains_changed.emit()
         self._on_view()
 
-    def pin_to(self, grain: int) -> None:
-        self.pin_grain = grain
-        self.grains_changed.emit()
+    def type_grain(self, grain: int | None) -> None:
+        """Choose it by its id. An unknown one chooses none."""
+        if grain != self.grain:
+            is_known = grain is not None and grain in self.overlay.grains
+            self.choose_grains([grain] if grain is not None and is_known else [], solo=False)
 
     def go_to(self, frame: int) -> None:
         if frame != self.frame:

@@ -17,7 +17,7 @@ NEWS = (Reason.UNEXPLAINED, Reason.DISPLACED, Reason.UNLISTED)  # the others ech
 def _by(score: np.ndarray, wanted: np.ndarray, snapshot: Snapshot) -> np.ndarray:
     """Without those that the user has decided on."""
     curated = snapshot.state.curated
-    rows = np.flatnonzero(wanted & ~curated.marked & (curated.pinned < 0))
+    rows = np.flatnonzero(wanted & ~curated.marked & (curated.pinned < 0) & ~curated.kept)
     return rows[np.argsort(-score[rows], kind="stable")]
 
 

@@ -7,10 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from laueot import InputError, Phase
+from laueot.model.atoms import copies
 from laueot.model.crystal import hidden_system, list_poles, open_settings
+from laueot.model.reflectivity import log_strengths
 from laueot.model.symbols import settings_of
 from napari_laueot import Run
 from napari_laueot.formats.cif import read_cif
+from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.formats.phase_remarks import phase_remarks
 from napari_laueot.formats.presets import small_falcon
 
@@ -262,3 +265,66 @@ def test_the_run_tells_what_was_taken(tmp_path, read):
         assert "62 was taken as Pnma" in each.summary() and "Pbnm" in each.summary()
     phases[0]["cif"] += "::ferrite"
     assert "austenite" not in run.update_experiment(keys).summary()
+
+
+CUBE, FORMULA = (6, 6, 6, 90, 90, 90), "_chemical_formula_sum '{}'"
+
+
+@pytest.mark.parametrize(
+    ("labels", "formula", "kinds"),
+    [
+        ("Ca S O1 Wat HO1", "", "Ca S O O H"),
+        ("CA S O1 WAT2 HO1 W3", "Ca H4 O6 S", "Ca S O O H O"),
+        ("HO1 O1", "Ho2 O3", "Ho O"),
+        ("Ho1 W1 O1", "", "Ho W O"),
+        ("CO1 O1", "C O", "C O"),
+        ("FE1 SI1", "", "Fe Si"),
+        ("Ni62 11B", "", "62Ni 11B"),
+        ("Ni1 Ni62 O16 C13", "", "Ni Ni O C"),
+    ],
+)
+def test_a_label_names_its_element(read, labels, formula, kinds):
+    sites = "\n".join(f"{label} 0.{i}1 .2 .3" for i, label in enumerate(labels.split()))
+    phase, _ = read(block("P 1", CUBE, sites, FORMULA.format(formula) * bool(formula)))
+    assert [kind for kind, *_ in phase.atoms] == kinds.split()
+
+
+def test_a_label_that_may_be_either_of_two_elements_is_refused(read):
+    with pytest.raises(InputError, match="HO1 may be Ho or H"):
+        read(block("P 1", CUBE, "HO1 0 0 0\nO1 .5 .5 .5"))
+
+
+@pytest.mark.parametrize(
+    ("kind", "length_fm"),  # Sears, Neutron News 3 (1992) 26
+    [("Ni", 10.3), ("Ni2+", 10.3), ("Ni62", -8.7), ("58Ni", 14.4), ("11B", 6.65), ("D", 6.671)],
+)
+def test_an_isotope_scatters_neutrons_by_its_own_length(read, kind, length_fm):
+    text = block("P m -3 m", CUBE, f"M1 0 0 0 {kind}\nAl1 .5 .5 .5 Al", columns="type_symbol")
+    typed = Phase("", "Pm-3m", CUBE, atoms=((kind, 0, 0, 0), ("Al", 0.5, 0.5, 0.5)))
+    for phase in (read(text)[0], typed):
+        odd, even = np.exp(log_strengths(phase, "neutron", np.array([[1, 0, 0], [1, 1, 0]])))
+        assert odd / even == pytest.approx(((length_fm - 3.449) / (length_fm + 3.449)) ** 2, 0.01)
+        assert np.isfinite(log_strengths(phase, "xray", np.array([[1, 0, 0]]))).all()
+
+
+def test_an_isotope_without_a_known_length_is_refused():
+    phase = {"space_group": "Fm-3m", "cell": CUBE, "atoms": [["Ni59", 0, 0, 0]]}
+    keys = small_falcon() | {"phases": [phase], "radiation": "neutron"}
+    with pytest.raises(InputError, match="isotope Ni59"):
+        read_experiment(keys, with_data=False)
+
+
+@pytest.mark.parametrize(
+    ("group", "typed", "count"),
+    [
+        ("P 63/m m c", (0.33, 0.67, 0.25), 2),
+        ("P 63/m m c", (0.333, 0.666, 0.25), 2),
+        ("P 63/m m c", (0.33, 0.67, 0.26), 4),
+        ("P 63/m m c", (0.21, 0.41, 0.25), 6),
+        ("P 63/m m c", (0.3301, 0.6699, 0.25), 6),
+        ("P -1", (0.01, 0, 0), 2),
+        ("F d -3 m:2", (0.12, 0.12, 0.12), 8),
+    ],
+)
+def test_a_rounded_site_is_its_special_position(group, typed, count):
+    assert len(copies(gemmi.SpaceGroup(group).operations(), typed)) == count

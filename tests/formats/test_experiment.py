@@ -82,14 +82,23 @@ def test_yaml_that_is_broken_huge_or_code(tmp_path, text, words):
         read_experiment(tmp_path / "e.yaml")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "marked utf-16-be", "cp1252"])
 def test_editors_change_nothing(spot_folder, encoding):
     clean = spot_folder / "experiment.yaml"
     text = "# Versuch März, λ in Å\n".replace("λ", "l") + clean.read_text().replace(
         "wavelength_A", "Wavelength_a"
     )
-    (spot_folder / "saved.yaml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    text = "\ufeff" * encoding.startswith("marked") + text.replace("\n", "\r\n")
+    (spot_folder / "saved.yaml").write_bytes(text.encode(encoding.split()[-1]))
     assert read_experiment(spot_folder / "saved.yaml").setup == read_experiment(clean).setup
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
+def test_an_encoding_that_would_have_to_be_guessed_is_named(spot_folder, encoding):
+    text = (spot_folder / "experiment.yaml").read_text()
+    (spot_folder / "saved.yaml").write_bytes(text.encode(encoding))
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        read_experiment(spot_folder / "saved.yaml")
 
 
 def test_names_that_yaml_would_turn_into_other_things(spot_folder):

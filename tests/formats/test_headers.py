@@ -17,7 +17,7 @@ def stated(path):
 
 
 def test_edf_counts_its_axes_from_the_columns(tmp_path):
-    header = {"PSize_1": "75e-6 m", "PSize_2": "150e-6 m"}
+    header = {"PSize_1": "75e-6 m", "PSize_2": "150 um"}
     fabio.edfimage.EdfImage(FRAME, header).write(str(tmp_path / "a.edf"))
     assert stated(tmp_path / "a.edf") == [0.15, 0.075]
 
@@ -31,13 +31,26 @@ def test_the_header_of_a_pilatus(tmp_path):
     assert stated(tmp_path / "a.cbf") == 0.172
 
 
-@pytest.mark.parametrize(("unit", "size_mm"), [("um", 0.075), ("mm", 75), (None, None)])
+@pytest.mark.parametrize(
+    ("unit", "size_mm"),
+    [
+        ("um", 0.075),
+        ("mm", 75),
+        (None, None),
+        (np.array([b"um"]), 0.075),
+        ("microns", 0.075),
+        ("Metres", 75_000),
+        ("\u03bcm", 0.075),
+        ("\u00b5m", 0.075),
+        ("pixels", None),
+    ],
+)
 def test_nexus_counts_only_with_a_unit(tmp_path, unit, size_mm):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["entry/instrument/detector/data"] = FRAME
         for axis in "xy":
             field = file.create_dataset(f"entry/instrument/detector/{axis}_pixel_size", data=75.0)
-            field.attrs.update({"units": unit} if unit else {})
+            field.attrs.update({"units": unit} if unit is not None else {})
     assert stated(tmp_path / "a.h5") == size_mm
 
 

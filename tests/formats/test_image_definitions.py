@@ -1,6 +1,9 @@
 """What each image format allows is read rightly, or refused by name."""
 
+import gzip
+import os
 import pickle
+from pathlib import Path
 
 import fabio
 import h5py
@@ -12,6 +15,7 @@ import zarr
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib import colormaps
 from PIL import Image
 
 from laueot import InputError
@@ -331,3 +335,122 @@ def test_a_saturated_camera_has_no_flags():
     counts = np.random.default_rng(0).poisson(200, (60, 60)).astype(np.uint16)
     counts[20:25, 20:25] = 65535
     assert np.array_equal(as_image(counts, Corrections()), counts)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["w_-20deg", "w_-5deg", "w_0deg", "w_5deg", "w_15deg"],
+        ["w_-20", "w_-15", "w_-2.5"],
+        ["w-20", "w-5", "w0", "w+5", "w10"],
+        ["frame--10", "frame--5", "frame-0", "frame-5"],
+        ["w_0", "w_0.25", "w_0.5", "w_1", "w_1.25"],
+        ["w_0p25", "w_0p5", "w_1p0"],
+        ["frame-1", "frame-2", "frame-10"],
+        ["2026-01-02_9", "2026-01-02_10", "2026-01-03_1"],
+        ["scan_1.2", "scan_1.9", "scan_1.10", "scan_1.11"],
+    ],
+    ids="_".join,
+)
+def test_signs_and_fractions_in_names_sort_by_value(tmp_path, names):
+    for name in names:
+        (tmp_path / f"{name}.tif").touch()
+    for where in (".", "*.tif"):
+        assert [path.stem for path in find_files(where, tmp_path)[0]] == names
+
+
+def test_a_pattern_lists_no_folder_above_its_own(tmp_path, monkeypatch):
+    (tmp_path / "a.tif").touch()
+    scandir = os.scandir
+
+    def as_at_a_facility(path):
+        if Path(path) != tmp_path:
+            raise PermissionError(path)
+        return scandir(path)
+
+    monkeypatch.setattr(os, "scandir", as_at_a_facility)
+    assert find_files("*.tif", tmp_path)[0] == [tmp_path / "a.tif"]
+
+
+def test_frames_that_a_virtual_dataset_maps_to_nothing_are_missing(tmp_path):
+    write_hdf5("raw.h5", {"d": STACK})
+    source, layout = (
+        h5py.VirtualSource("raw.h5", "d", STACK.shape),
+        h5py.VirtualLayout(STACK.shape, "u2"),
+    )
+    layout[0:3:2], layout[4, :10] = source[0:3:2], source[4, :10]
+    with h5py.File("v.h5", "w") as file:
+        file.create_virtual_dataset("d", layout)
+    write_virtual("outer.h5", ["v.h5"], STACK.shape)
+    for name in ("v.h5", "outer.h5"):
+        frames = open_series(name, tmp_path).frames
+        assert [bool(each) for each in frames] == [True, False, True, False, True]
+        assert np.array_equal(frames[2].read(), STACK[2])
+
+
+@pytest.mark.parametrize("mode", ["r", "a"])
+def test_a_file_that_a_notebook_has_open_is_read(check, mode):
+    write_hdf5("raw.h5", {"d": STACK})
+    write_hdf5("link.h5", {"data": h5py.ExternalLink("raw.h5", "d")})
+    write_virtual("virtual.h5", ["raw.h5"], STACK.shape)
+    with h5py.File("raw.h5", mode):
+        for name in ("raw.h5", "link.h5", "virtual.h5"):
+            check(name, STACK)
+    write_hdf5("raw.h5", {})  # which fails if we have left it open
+
+
+CHANNELS = np.stack([STACK, STACK // 2], 1)
+
+
+def test_the_thresholds_of_a_nexus_file_are_no_frames(check, refused):
+    items = {"e/data/data": CHANNELS, "e/data/channel": [b"low", b"high"]}
+    marks = [("e/data", "signal", "data"), ("e/data", "axes", ["image", "channel", ".", "."])]
+    write_hdf5("a.h5", items, [*marks, ("e/data", "default_slice", [".", "high", ".", "."])])
+    check("a.h5", STACK // 2)
+    for where in ("a.h5::low", "a.h5::channel 0", "a.h5::/e/data/data::low"):
+        check(where, STACK)
+    refused("a.h5::middle", "no channel middle, but low, high")
+    write_hdf5("b.h5", items, [marks[0], ("e/data", "default_slice", [".", "1", ".", "."])])
+    check("b.h5", STACK // 2)
+    write_hdf5("c.h5", {"e/data/data": STACK}, [("e/data", "default_slice", ["2", ".", "."])])
+    check("c.h5", STACK)  # that is only the frame to plot
+
+
+@pytest.mark.parametrize(
+    "kind", [{"ome": True}, {"imagej": True}, {"imagej": True, "truncate": True}, {}]
+)
+def test_the_channels_of_a_tiff_are_no_frames(check, refused, kind):
+    tifffile.imwrite("a.tif", CHANNELS, metadata={"axes": "TCYX"}, **kind)
+    check("a.tif", STACK)
+    check("a.tif::channel 1", STACK // 2)
+    refused("a.tif::channel 2", "no channel")
+    tifffile.imwrite("plain.tif", STACK, **kind)  # whose only axis tifffile calls C
+    check("plain.tif", STACK)
+
+
+@pytest.mark.parametrize("count", [3, 4])
+def test_a_few_frames_that_tifffile_took_for_colour(check, count):
+    tifffile.imwrite("a.tif", STACK[:count], photometric="rgb", planarconfig="separate")
+    check("a.tif", STACK[:count])
+    tifffile.imwrite("b.tif", STACK[:3], photometric="rgb", planarconfig="separate", metadata=None)
+    check("b.tif", STACK[:3].mean(0, dtype="f4"))
+
+
+def test_a_colour_scale_gives_its_indices_and_another_palette_its_brightness(check):
+    indices, rng = (FRAME % 256).astype("u1"), np.random.default_rng(0)
+    jet = colormaps["jet"](np.arange(256), bytes=True)[:, :3]
+    shuffled_greys = np.repeat(rng.permutation(256)[:, None], 3, 1)
+    for palette in (jet, shuffled_greys, rng.integers(0, 256, (256, 3))):
+        picture = Image.fromarray(indices)
+        picture.putpalette(palette.astype("u1").tobytes())
+        picture.save("a.png")
+        check("a.png", indices if palette is jet else palette[indices].mean(-1, dtype="f4"))
+
+
+def test_a_cbf_file_that_ends_in_its_header(tmp_path, refused):
+    fabio.cbfimage.CbfImage(FRAME.astype("i4")).write("whole.cbf")
+    head = (tmp_path / "whole.cbf").read_bytes().partition(b"X-Binary-ID")[0]
+    (tmp_path / "a.cbf").write_bytes(head)
+    (tmp_path / "a.cbf.gz").write_bytes(gzip.compress(head))
+    for name in ("a.cbf", "a.cbf.gz"):
+        refused(name, "is cut short")

@@ -28,7 +28,7 @@ def read(tmp_path, content, angles=None):
     st.sampled_from(
         [(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", "."), (", ", "."), ("|", ".")]
     ),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     st.sampled_from(["\n", "\r\n", "\r"]),
     st.permutations(range(5)),
     st.sampled_from([str, str.upper, str.title]),

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lab import CHROMIUM, opened
+from playwright.sync_api import expect
 
 from napari_laueot import Run
 
@@ -41,8 +42,8 @@ def test_from_frames_to_a_curated_export(image_folder):
         page.mouse.move(*point)
         lab.sees(".hover", f"spot {spot}: matched spot, grain {spots.grain[spot]}")
         page.mouse.click(*point)
-        page.keyboard.press("p")  # to grain 0, by mistake
-        lab.sees(".message", "1 spot pinned")
+        page.keyboard.press("p")
+        lab.sees(".message", f"Spot {spot} pinned to grain {spots.grain[spot]}")
         page.keyboard.press("Control+z")
         lab.sees(".message", "undone")
         assert not run.spots.pinned.any() and page.locator(".jp-CodeCell").count() == 1
@@ -55,7 +56,11 @@ def test_from_frames_to_a_curated_export(image_folder):
         lab.press("Undo")
         lab.sees(".verdict", "No fault found")
 
+        page.add_style_tag(content=".laueot .scroll { max-height: 50px }")  # as with many grains
+        last = spots.query("grain == 4").intensity.idxmax()
+        page.mouse.click(*lab.point(run, spots.row[last], spots.col[last]))
         lab.press("Grains")
+        expect(lab.root.locator("tr.chosen[data-grain='4']")).to_be_in_viewport()
         lab.root.locator(f"tr[data-grain='{spots.grain[spot]}']").click()
         lab.press("Review")
         lab.root.get_by_title("Which spots").select_option("the chosen grain's spots")
@@ -77,4 +82,6 @@ def test_from_frames_to_a_curated_export(image_folder):
         lab.root.get_by_alt_text("grain sizes").wait_for()
         lab.press("Save grains", "Export")
         lab.sees(".message", "Saved")
-        assert pd.read_csv(image_folder / "grains.csv").grain.tolist() == [0, 1, 2, 3]
+        assert pd.read_csv(image_folder / "new-grains.csv").grain.tolist() == [0, 1, 2, 3]
+        lab.press("Save grains")
+        lab.sees(".question", "new-grains.csv exists")

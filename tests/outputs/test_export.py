@@ -8,7 +8,8 @@ from scipy.spatial.transform import Rotation
 from laueot import InputError
 from napari_laueot import Run, simulate_experiment
 from napari_laueot.formats.experiment import describe_setup
-from napari_laueot.formats.orientation import bunge_euler_deg, ipf_colours, quaternion
+from napari_laueot.formats.ipf import ipf_colours
+from napari_laueot.formats.orientation import bunge_euler_deg, quaternion
 from napari_laueot.formats.presets import small_falcon
 from support import (
     TITANIUM,

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from laueot import InputError
 from napari_laueot import Run
-from support import U_COLUMNS, edited, orientations_in, turn
+from support import U_COLUMNS, angles_deg, edited, orientations_in, turn
 
 
 def spots_of(run, grain):
@@ -91,8 +91,9 @@ def test_a_grain_that_a_file_holds_twice_is_imported_once(run, spot_folder):
     other_setting[U_COLUMNS] = (orientations_in(other_setting) @ turn([0, 0, 1], 90)).reshape(1, 9)
     pd.concat([table[:2], other_setting, table[2:]]).to_csv(spot_folder / "twice.csv", index=False)
     grains = run.import_grains(spot_folder / "twice.csv").grains
-    assert grains.grain.values.tolist() == [0, 1, 3, 4, 5] and grains.completeness.min() > 0.9
-    assert run.notes == ["These rows of the file repeat a grain, and are left out: 2."]
+    assert grains.grain.values.tolist() == [0, 1, 2, 3, 4] and grains.completeness.min() > 0.9
+    assert run.notes[1:] == ["These rows of the file repeat a grain, and are left out: 2."]
+    assert "get a new one: 2" in run.notes[0]
 
 
 def test_a_merged_grain_hands_over_its_spots_and_stays_away(run):
@@ -222,3 +223,75 @@ def test_any_sequence_of_edits_equals_a_plain_history(spot_template, tmp_path_fa
         assert set(np.flatnonzero(run.spots.marked)) == history[cursor]
         assert (run.spots.grain[list(history[cursor])] == -1).all() if history[cursor] else True
     assert run.spots.equals(Run.open(run.path).spots) and np.array_equal(run.spots.row, places)
+
+
+def test_pins_and_deletions_follow_their_grains_through_a_new_search(run):
+    before, spot = orientations_in(run.grains), spots_of(run, 3)[5]
+    run.pin(spot, 3)
+    run.delete_grains(1)
+    for again in (lambda: run.index(seed=7), lambda: run.set_grain_count(4)):
+        grains = again().grains.sel(grain=[0, 2, 3, 4])
+        assert 1 not in run.grains.grain and not run.needs_refit
+        assert (
+            angles_deg(run.setup.phases[0], orientations_in(grains), before[[0, 2, 3, 4]])
+            .diagonal()
+            .max()
+            < 0.01
+        )
+        assert run.spots.pinned[spot] and run.spots.grain[spot] == 3
+    run.undo()
+    assert 1 in run.refit().grains.grain
+
+
+def test_edits_that_lapse_under_another_geometry_say_so(run, spot_folder):
+    run.pin(spots_of(run, 3)[5], 3)
+
+    def turned(keys):
+        keys["omega_deg"] = [each + 20 for each in run.setup.omega_deg]
+
+    run.update_experiment(edited(spot_folder / "experiment.yaml", turned)).index()
+    assert run.grains.grain.values.tolist() == [0, 1, 2, 3, 4] and not run.spots.pinned.any()
+    assert "pins and deletions have lapsed" in run.summary()
+
+
+def test_imported_grains_keep_their_ids_and_take_over_the_pins(run, tmp_path):
+    table = run.grains.to_dataframe().set_axis(pd.Index([40, 7, 12, 3, 25], name="grain"))
+    table[1:].to_csv(tmp_path / "before.csv")
+    lost, spot = spots_of(run, 0)[0], spots_of(run, 2)[0]
+    run.pin(lost, 0)
+    run.pin(spot, 2)
+    run.delete_grains(4)
+    grains = run.import_grains(tmp_path / "before.csv").grains
+    assert grains.grain.values.tolist() == [3, 7, 12, 25] and not run.needs_refit
+    assert grains.x_mm.values == pytest.approx(table.x_mm[[3, 7, 12, 25]].values, abs=0.02)
+    assert run.spots.grain[run.spots.pinned].values.tolist() == [12] and run.spots.pinned[spot]
+    assert "grain 0: its pins have lapsed" in run.summary() and "merged: grain 25" in run.summary()
+    assert run.search_again().grains.grain.values.tolist() == [3, 7, 12, 25, 26]
+    with pytest.raises(InputError, match="its input"):
+        run.export(tmp_path / "before.csv")
+
+
+def test_a_keep_is_an_edit_that_needs_no_refit(run):
+    run.keep_spots([2, 3])
+    assert np.flatnonzero(Run.open(run.path).spots.kept).tolist() == [2, 3] and not run.needs_refit
+    run.mark_outliers(3)
+    run.refit().keep_spots(3)
+    assert run.spots.kept[3] and not run.spots.marked[3] and run.needs_refit
+    for _ in range(3):
+        run.undo()
+    assert not run.spots.kept.any()
+
+
+@pytest.mark.parametrize("name", ["FeGa", "renamed"])
+def test_a_grain_keeps_its_phase_whatever_the_order_of_the_list(run, spot_folder, name):
+    def with_gold_first(keys):
+        gold = {"name": "Au", "space_group": "Fm-3m", "cell": [4.078] * 3 + [90] * 3}
+        keys["phases"] = [gold, keys["phases"][0] | {"name": name}]
+
+    run.update_experiment(edited(spot_folder / "experiment.yaml", with_gold_first))
+    assert set(run.grains.phase.values) == {name} and len(run.setup.phases) == 2
+
+
+def test_a_second_create_offers_to_open_the_run(run, spot_folder):
+    with pytest.raises(InputError, match=r"Run\.open\(.*overwrite"):
+        Run.create(spot_folder / "experiment.yaml", run.path)

@@ -1,5 +1,6 @@
 """Indexing while the frames are being written."""
 
+import os
 import shutil
 
 import fabio
@@ -14,7 +15,7 @@ from laueot import Cancelled, InputError
 from napari_laueot import Run
 from napari_laueot.formats.arrivals import Arrivals
 from napari_laueot.steps import watching
-from support import pair
+from support import edited, pair
 
 
 class Beamline:
@@ -39,9 +40,15 @@ class Beamline:
             self.waits, last = [], self.waits[-1]
             raise Cancelled(last)
 
-    def watch(self, experiment="experiment.yaml", name="live.zarr"):
+    def watch(self, experiment="experiment.yaml", name="live.zarr", **options):
         self.waits = []
-        return Run.watch(self.folder / experiment, self.folder / name, progress=self.progress)
+        paths = self.folder / experiment, self.folder / name
+        return Run.watch(*paths, progress=self.progress, **options)
+
+    def with_one_detector(self, images, **more):
+        content = yaml.safe_load((self.folder / "experiment.yaml").read_text())
+        content["detectors"] = [content["detectors"][0] | {"images": images, **more}]
+        (self.folder / "experiment.yaml").write_text(yaml.safe_dump(content))
 
 
 @pytest.fixture
@@ -113,8 +120,119 @@ def test_a_stack_that_grows_and_angles_from_names(beamline, image_run):
         for frame in batch:
             tifffile.imwrite(folder / f"at_{50 * frame}.tif", frames[frame])
         run = next(updates)
-    assert run.setup.omega_deg == (0, 100, 200, 250, 50)
-    assert (run.spots.grain.values[run.spots.frame.values == 4] >= 0).mean() > 0.7
+        if len(batch) > 1:
+            marked = run.spots.to_dataframe().query("omega_deg == 200").iloc[:3]
+            run.mark_outliers(marked.index)
+            run.mark_frames(3)
+            run.add_spot("back", 1, 30, 40)
+    assert np.array_equal(run.frames["back"], frames[[0, 1, 2, 4, 5]])
+    spots = run.spots.to_dataframe()
+    assert spots.query("added").omega_deg.tolist() == [100]
+    assert spots.query("omega_deg == 250").marked.all()
+    others = spots.query("marked and omega_deg != 250")
+    assert others.omega_deg.tolist() == [200] * 3 and np.allclose(others.row, marked.row, atol=0.1)
+    assert run.setup.omega_deg == (0, 50, 100, 200, 250)
+    assert (run.spots.grain.values[run.spots.frame.values == 1] >= 0).mean() > 0.7
+
+
+def test_a_repeat_keeps_the_work_and_another_sample_is_refused(beamline, image_run):
+    frames = image_run.frames["back"].values
+    beamline.with_one_detector("f_*.npy")
+
+    def write(images):
+        for number, image in enumerate(images):
+            np.save(beamline.folder / f"f_{number}.npy", image)
+
+    write(frames)
+    (run,) = beamline.watch(threshold=6)
+    run.mark_outliers([0, 1])
+    before = run.refit(strain=True, threshold=8).snapshot()
+    write(frames)  # as a copy would, with other times
+    (again,) = beamline.watch(threshold=6)
+    assert run.snapshot() is before and "strain_sample_11" in again.grains
+
+    for images in (frames[1:2], frames[::-1, ::-1]):
+        write(images)
+        with pytest.raises(InputError, match=r"1 edit, of other frames.*--overwrite"):
+            next(beamline.watch(threshold=6))
+    assert run.snapshot() is before and np.array_equal(run.frames["back"], frames)
+
+
+def test_the_store_follows_a_stack_that_is_written_again(beamline, image_run):
+    frames, path = image_run.frames["back"].values, beamline.folder / "stack.npy"
+    beamline.with_one_detector(path.name)
+    updates = beamline.watch()
+    np.save(path, frames[:4, ::-1])  # aborted
+    run = next(updates)
+    np.save(path, frames[:3])
+    assert np.array_equal(next(updates).frames["back"], frames[:3])
+
+    run.mark_outliers(0)
+    room = np.lib.format.open_memmap(path, "w+", frames.dtype, frames.shape)
+    room[:] = frames
+    room[3], room[5, 200:] = 0, 0
+
+    def finish_unseen():
+        """During the last update, and without a change to the file's time."""
+        times = path.stat()
+        room[3], room[5] = frames[3], frames[5]
+        room.flush()
+        os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))
+
+    beamline.on_stage = {"Detecting": finish_unseen}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(watching, "QUIET_S", 0)
+        patch.setattr(watching, "QUIET_GAPS", 0)
+        list(updates)
+    assert np.array_equal(run.frames["back"], frames) and run.spots.marked.sum() == 1
+    pair(run.setup, run.snapshot().crystals, image_run.snapshot().crystals, 0.1)
+
+
+def test_a_live_watch_neither_drops_frames_nor_gives_edits_to_the_next_sample(beamline):
+    beamline.write(0, 1, 2)
+    updates = beamline.watch()
+    run = next(updates)
+    run.mark_outliers(0)
+    next(updates)
+    before = run.snapshot()
+    first = beamline.folder / "detector_0" / "frame_000.tif"
+
+    def next_sample():
+        assert "have gone" in beamline.waits[-1]
+        tifffile.imwrite(first, run.frames["back"].values[0, ::-1])
+
+    first.unlink()
+    beamline.waits = []
+    beamline.on_stage = {"Waiting": lambda: beamline.on_stage.update(Waiting=next_sample)}
+    with pytest.raises(InputError, match="1 edit, of other frames"):
+        next(updates)
+    assert run.snapshot() is before
+
+
+def test_a_kill_while_frames_are_moved_leaves_the_marks_on_theirs(beamline, image_run):
+    frames = image_run.frames["back"].values
+    beamline.with_one_detector("at_*.npy")
+    named = edited(
+        beamline.folder / "experiment.yaml", lambda e: e.update(omega_deg={"names": "at_{}.npy"})
+    )
+    for frame in (2, 3, 4):
+        np.save(beamline.folder / f"at_{50 * frame}.npy", frames[frame])
+    updates = beamline.watch(named)
+    run = next(updates)
+    run.mark_frames(0)
+    np.save(beamline.folder / "at_0.npy", frames[0])
+
+    def kill():
+        raise Cancelled
+
+    beamline.on_stage = {"Detecting": kill}
+    with pytest.raises(Cancelled):
+        next(updates)
+    with pytest.raises(InputError, match="a watch is replacing"):
+        run.refit()
+    next(beamline.watch(named))
+    assert np.array_equal(run.frames["back"], frames[[0, 2, 3, 4]]) and not run.needs_refit
+    assert np.array_equal(run.spots.marked, run.spots.omega_deg == 100)
 
 
 def test_a_scan_fills_in_and_a_late_frame_takes_its_place(beamline):
@@ -162,7 +280,7 @@ def test_half_a_file_is_no_frame(beamline, suffix):
     )
     content["detectors"] = [content["detectors"][0] | {"images": str(path.with_stem("a_*"))}]
     arrivals = Arrivals(content)
-    for size in (0, 100, len(whole) // 2, len(whole)):
+    for size in (0, 100, 500, len(whole) // 2, len(whole)):
         path.write_bytes(whole[:size])
         looks = [arrivals.look() for _ in range(2)]
         assert looks[0] is None and (looks[1] is None) == (size < len(whole))

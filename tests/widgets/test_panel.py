@@ -241,23 +241,50 @@ def test_the_plots_and_the_count_on_the_gain_curve(shown, image_run):
     assert image_run.grains.sizes["grain"] == 3
 
 
-def test_the_grain_map_says_that_it_is_an_estimate(shown, image_run):
+def test_the_grain_map_is_a_right_handed_estimate_that_follows_the_run(shown, image_run):
     shown.press("Look", "Grain map")
-    window = shown.panel.look.map_viewer
+    window = shown.panel.look.map_window.viewer
     try:
         assert "Estimated" in window.title and window.dims.ndisplay == 3
         assert np.array_equal(window.layers[0].data - 1, image_run.grain_map())
+        assert window.scene.overlays.axes.visible
+        window.scene.camera.set_view_direction((-1, 0, 0), up_direction=(0, 1, 0))  # from +z
+        marks = [[2, 0, 1], [2, 1, 0]]  # along x, and along y
+        window.add_points(marks, size=0.5, face_color=["#ff0000", "#0000ff"], border_width=0)
+        window.layers[0].visible = window.scene.overlays.axes.visible = False
+        picture = window.screenshot(flash=False)[..., :3]
+        red, blue = (np.argwhere((picture == 255 * np.eye(3)[i]).all(2)).mean(0) for i in (0, 2))
+        assert red[1] > blue[1] + 10 and blue[0] < red[0] - 10  # x to the right, and y up
+
+        shown.click_row(2)
+        shown.press("Look", "Delete")
+        assert np.unique(window.layers[0].data - 1).tolist() == [0, 1, 3, 4]
+        assert shown.message == "Grain 2 deleted."
     finally:
         window.close()
+    shown.press("Curate", "Undo")
 
 
-def test_a_click_on_the_scan_map_opens_that_frame(bench, tmp_path):
-    Run.create(make_scan(tmp_path), tmp_path / "scan.zarr").index().view(bench.viewer)
+def test_a_scan_has_the_keys_colours_and_the_forms_steps(bench, tmp_path):
+    run = Run.create(make_scan(tmp_path), tmp_path / "scan.zarr").index()
+    run.view(bench.viewer)
     bench.settle()
-    bench.drag(bench.canvas.find("scan map")[0].data_to_world((1, 2)))
+    (layer,) = bench.canvas.find("scan map")
+    assert layer.contrast_limits == [0, 1]
+    bench.drag(layer.data_to_world((1, 2)))
     assert (
         bench.session.selection.frame == 6 and bench.viewer.dims.axis_labels[0] == "row 1, column 2"
     )
+
+    beam = bench.panel.load.form.beam
+    beam.scan_step[0].value = beam.scan_step[1].value = 0
+    bench.press("Load", "Import")
+    assert "fill in the scan's step" in bench.message
+    beam.scan_step[0].value, beam.scan_step[1].value, beam.snake.value = 2.5, 4, True
+    bench.press("Load", "Import")
+    cells = run.grain_map()
+    assert (cells.y_mm[1], cells.x_mm[1]) == (0.0025, 0.004)
+    assert run.grains.scan_col[run.grains.frame == 4].values[0] == 3
 
 
 def test_cancel_keeps_the_run_and_errors_stay_text(shown, image_run, image_folder):

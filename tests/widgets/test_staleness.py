@@ -63,14 +63,14 @@ def test_replacing_a_run_is_asked_every_time(shown, image_run, image_folder):
 
 
 @pytest.mark.parametrize(("tab", "label"), [("Index", "Index"), ("Plots", "Fit this many")])
-def test_numbering_the_grains_anew_asks_about_pins_and_deletions(shown, image_run, tab, label):
-    image_run.pin([0, 1], 2)
+def test_pins_and_deletions_outlast_new_grains(shown, image_run, tab, label):
+    pinned = np.flatnonzero(image_run.spots.grain == 2)[:2]
+    image_run.pin(pinned, 2)
     image_run.delete_grains(4)
-    for yes in (False, True):
-        shown.press(tab, label)
-        assert "2 pinned spots and 1 deleted" in shown.panel.status.question.text()
-        shown.answer(yes)
-        assert image_run.spots.pinned.sum() == (0 if yes else 2)
+    shown.press(tab, label)
+    assert shown.session.question is None and not image_run.needs_refit
+    assert image_run.spots.grain[image_run.spots.pinned].values.tolist() == [2, 2]
+    assert image_run.grains.grain.values.tolist() == [0, 1, 2, 3]
     assert_shows_the_store(shown)
 
 
@@ -143,6 +143,7 @@ def test_an_export_says_when_the_screen_is_ahead_of_the_fit(shown, tmp_path, mon
     assert "Saved" in shown.message and "out of date" not in shown.message
     shown.panel.detect.threshold.value = 9
     shown.press("Export", "Grains")
+    shown.answer(True)
     assert "out of date" in shown.message and "detection settings" in shown.message
 
 

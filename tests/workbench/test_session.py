@@ -1,6 +1,5 @@
-"""The workbench without any toolkit: a queue stands for the front end's thread."""
+"""The workbench without any toolkit."""
 
-import queue
 import shutil
 import subprocess
 import sys
@@ -10,21 +9,6 @@ import pytest
 from napari_laueot import Run
 from napari_laueot.workbench import curating, loading, running
 from napari_laueot.workbench.guidance import next_step
-from napari_laueot.workbench.session import Session
-
-
-@pytest.fixture
-def session():
-    calls = queue.Queue()
-    made = Session(calls.put)
-
-    def settle():
-        while made.jobs.busy or not calls.empty():
-            made.guarded(calls.get(timeout=120))
-
-    made.settle = settle
-    yield made
-    made.jobs.shut_down()
 
 
 def back(session):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import glob
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from pathlib import Path
-from typing import Any
 
 from laueot.runtime.errors import InputError
+from napari_laueot.formats.images.numbering import sort_keys
 from napari_laueot.formats.images.part import NAME_MARK
 from napari_laueot.formats.limits import MAX_FRAMES, check_limit
 
@@ -25,6 +27,7 @@ KINDS = {
     ),
 }
 KIND_OF = {suffix: kind for kind, suffixes in KINDS.items() for suffix in suffixes}
+SUFFIXES = re.compile(f"({'|'.join(map(re.escape, KIND_OF))})+$", re.IGNORECASE)
 
 
 def kind_of(path: Path) -> str:
@@ -35,16 +38,17 @@ def kind_of(path: Path) -> str:
     return KIND_OF.get(suffix, "fabio")
 
 
-def _natural_key(path: Path) -> list[Any]:
-    """Sorts the numbers in a name as numbers."""
-    return [
-        int(part) if i % 2 else part
-        for i, part in enumerate(re.split(r"(\d+)", str(path).casefold()))
-    ]
+def names_of(paths: Sequence[Path]) -> list[str]:
+    """Without the folders that all share, and without a format's suffix, whose digit is no
+    number."""
+    folders = zip(*(path.parent.parts for path in paths), strict=False)
+    shared = len(list(takewhile(lambda level: len(set(level)) == 1, folders)))
+    return [SUFFIXES.sub("", "/".join(path.parts[shared:])) for path in paths]
 
 
 def in_order(files: Iterable[Path]) -> list[Path]:
-    """Each once. An Eiger's master file stands for its data files."""
+    """Each once, by the values of the numbers in their names. An Eiger's master file stands for
+    its data files."""
     given = set(files)
     check_limit("files", len(given), MAX_FRAMES)
 
@@ -52,7 +56,8 @@ def in_order(files: Iterable[Path]) -> list[Path]:
         master, is_data = re.subn(r"_data_\d{6}\.h5$", "_master.h5", path.name)
         return bool(is_data) and path.with_name(master) in given
 
-    return sorted((path for path in given if not has_master(path)), key=_natural_key)
+    paths = [path for path in given if not has_master(path)]
+    return [path for _, path in sorted(zip(sort_keys(names_of(paths)), paths, strict=True))]
 
 
 def _series(folder: Path) -> list[Path]:
@@ -60,7 +65,7 @@ def _series(folder: Path) -> list[Path]:
     families: dict[str, list[Path]] = {}
     for path in in_order(each for each in folder.iterdir() if each.suffix.lower() in KIND_OF):
         if not path.name.startswith(".") and path.is_file():
-            family = re.sub(r"-?\d+([.p]\d+)?", "#", path.stem).casefold() + kind_of(path)
+            family = re.sub(r"[+-]*\d+([.p]\d+)?", "#", path.stem).casefold() + kind_of(path)
             families.setdefault(family, []).append(path)
     ranked = sorted(families.values(), key=len, reverse=True)
     if len(ranked) > 1 and len(ranked[0]) == len(ranked[1]):
@@ -68,7 +73,7 @@ def _series(folder: Path) -> list[Path]:
             f"{folder}: holds several series, such as {ranked[0][0].name} and "
             f"{ranked[1][0].name}: choose one with a pattern"
         )
-    return ranked[0] if ranked else []
+    return in_order(ranked[0]) if ranked else []
 
 
 def find_files(where: str, folder: Path, what: str = "images") -> tuple[list[Path], str]:
@@ -81,7 +86,8 @@ def find_files(where: str, folder: Path, what: str = "images") -> tuple[list[Pat
         files = [path]
     else:  # only * and ? in the folders, whose names may well hold brackets
         pattern = Path(str(path.parent).replace("[", "[[]")) / path.name
-        found = Path(path.anchor).glob(str(pattern.relative_to(path.anchor)))
+        # Path.glob of Python 3.12 lists every folder on the way, which a facility may forbid.
+        found = map(Path, glob.glob(str(pattern), recursive=True))  # noqa: PTH207
         files = in_order(each for each in found if not each.name.startswith("."))
     if not files:
         raise InputError(f"no {what} at {path}")

@@ -24,6 +24,9 @@ from napari_laueot.formats.limits import MAX_FRAMES, check_limit
 NOT_RGB = ("P", "PA", "CMYK", "YCbCr")
 PNG_DEPTH_AT = 24  # in the header chunk, which comes first
 CODESTREAM = b"\xff\x4f\xff\x51"  # of JPEG 2000: its start, and its segment on sizes
+# The way through a palette, summed over red, green and blue. It is 1,000 for jet and 2,500 for
+# the gaudiest colour scales, and several times that for the palette of a photograph.
+LONGEST_COLOUR_SCALE = 4000
 DEPTH_AFTER = 42  # the sign, and the bits less one, of the first component
 
 
@@ -46,6 +49,20 @@ def _is_deep_colour(path: Path, image: ImageFile) -> bool:
     return image.format == "PNG" and depth == 16 and len(image.getbands()) > 1
 
 
+def _is_false_colour(image: ImageFile) -> bool:
+    """Whether its palette is a colour scale, so that the indices are the measured values."""
+    if image.mode != "P":
+        return False
+    palette = np.reshape(image.getpalette() or (0, 0, 0), (-1, 3))
+    is_grey = np.ptp(palette[palette.any(1)], axis=1) == 0  # black also pads a short palette
+    way = np.abs(np.diff(palette, axis=0)).sum()
+    return bool(2 * is_grey.sum() < len(is_grey) and way < LONGEST_COLOUR_SCALE)
+
+
+def _needs_rgb(image: ImageFile) -> bool:
+    return image.mode in NOT_RGB and not _is_false_colour(image)
+
+
 def _dtype(path: Path, image: ImageFile) -> Any:
     """Of a grey picture."""
     if image.format != "JPEG2000":
@@ -64,7 +81,7 @@ def parts(path: Path, name: str) -> list[Part]:
             raise InputError("is an animation of 16 bits with colour or alpha: save it as grey")
         if image.format == "JPEG2000" and image.mode == "CMYK":
             raise InputError("is neither grey nor RGB: save it as one of these")
-        is_colour = image.mode in NOT_RGB or len(image.getbands()) > 1
+        is_colour = _needs_rgb(image) or len(image.getbands()) > 1
         shape, dtype = (image.height, image.width, 3)[: 2 + is_colour], _dtype(path, image)
         first = int(bool(image.info.get("default_image")))  # a cover, which is no frame
         return [Part(str(number), shape, dtype) for number in range(first, count)]
@@ -77,4 +94,4 @@ def read(path: Path, part: str, place: Place) -> np.ndarray:
         if _is_deep_colour(path, image):
             return imagecodecs.png_decode(path.read_bytes())
         image.seek(int(part))
-        return np.asarray(image.convert("RGB") if image.mode in NOT_RGB else image)
+        return np.asarray(image.convert("RGB") if _needs_rgb(image) else image)

@@ -30,10 +30,17 @@ def _nodes(root: Any, name: str) -> Nodes:
     return nodes
 
 
-def _text(node: Any, attribute: str) -> str:
+def texts(value: Any) -> list[str]:
     """NeXus writers save text as bytes or not, alone or in an array."""
-    values = np.ravel(getattr(node, "attrs", {}).get(attribute, "")).tolist() or [""]
-    return (values[0].decode() if isinstance(values[0], bytes) else str(values[0])).strip()
+    values = np.ravel(value).tolist()
+    return [
+        (each.decode(errors="replace") if isinstance(each, bytes) else str(each)).strip()
+        for each in values
+    ]
+
+
+def _text(node: Any, attribute: str) -> str:
+    return next(iter(texts(getattr(node, "attrs", {}).get(attribute, ""))), "")
 
 
 def _is_like_frames(node: Any) -> bool:
@@ -83,14 +90,15 @@ def _numbered(nodes: Nodes) -> list[str]:
     return names if len(groups) == 1 and f"{min(groups)}/data" not in nodes else []
 
 
-def pick(root: Any, name: str, broken: Callable[[str], str]) -> Nodes:
-    """The frames at or below the path `name`. `broken` says where a path fails to lead."""
+def pick(root: Any, name: str, broken: Callable[[str], str]) -> tuple[Nodes, str]:
+    """The arrays of frames at or below the path `name`, and why any that follow them cannot be
+    read. `broken` says where a path fails to lead."""
     name = f"/{name.strip('/')}".rstrip("/")
     if name and name[1:] not in root:
         raise InputError(f"has no dataset {name}")
     nodes = _nodes(root.get(name[1:]) if name else root, name)
     if hasattr(nodes[name], "shape"):
-        return nodes
+        return nodes, ""
     arrays = {key: node for key, node in nodes.items() if _is_like_frames(node)}
     spectra = [key for key, node in arrays.items() if _is_spectra(node, arrays)]
     others = sorted(arrays.keys() - set(spectra))
@@ -103,15 +111,18 @@ def pick(root: Any, name: str, broken: Callable[[str], str]) -> Nodes:
     has_stack = any(len(arrays[key].shape) > 2 for key in others)
     names = numbered or marked or (others if has_stack else absent or others)
     if lost := [key for key in names if key in absent]:
-        raise InputError(f"{lost[0]} is in {broken(lost[0])}, which is absent or unreadable")
+        lacks = f"{lost[0]} is in {broken(lost[0])}, which is absent or unreadable"
+        if not numbered or lost[0] == numbered[0]:
+            raise InputError(lacks)
+        return {key: nodes[key] for key in numbered[: numbered.index(lost[0])]}, lacks
     if not (numbered or marked) and (said := [key for key in signals if key in spectra]):
         advice = f": name them, as in file{NAME_MARK}{others[0]}" if others else ""
         raise InputError(f"its signal {said[0]} holds spectra, not frames{advice}")
     if not names:
         raise InputError("holds no frames")
     if numbered:
-        return {key: nodes[key] for key in numbered}
+        return {key: nodes[key] for key in numbered}, ""
     if any(nodes[key] != nodes[names[0]] for key in names[1:]):  # links may name one twice
         largest = max(sorted(names), key=lambda key: nodes[key].size)
         raise InputError(f"holds several arrays: name one, as in file{NAME_MARK}{largest}")
-    return {names[0]: nodes[names[0]]}
+    return {names[0]: nodes[names[0]]}, ""

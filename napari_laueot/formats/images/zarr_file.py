@@ -12,7 +12,7 @@ from napari_laueot.formats.images.tree import pick
 
 
 def parts(path: Path, name: str) -> list[Part]:
-    arrays = pick(zarr.open(path, mode="r"), name, str)
+    arrays, _ = pick(zarr.open(path, mode="r"), name, str)
     return [Part(key, array.shape, array.dtype) for key, array in arrays.items()]
 
 

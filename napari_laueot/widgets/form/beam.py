@@ -15,6 +15,7 @@ from napari_laueot.widgets.controls import (
     path_row,
     row,
     text,
+    tick,
     whole,
 )
 from napari_laueot.widgets.form.section import Section, put, reveal, show
@@ -81,6 +82,12 @@ class Beam(Section):
             )
             for name in ("rows", "columns")
         ]
+        self.scan_step = [
+            number(name, f"From one {name} of the scan to the next", decimals=4, low=-LARGEST)
+            for name in ("row", "column")
+        ]
+        self.snake = tick("every other row runs backwards", "As in a snake scan")
+        self.scan_steps = row(*self.scan_step, label="scan step (µm)")
         self.unit.changed.connect(form.refill)
         self.on(self._write_band, *self.band)
         self.on(self._write_angles, self.start, self.step, self.count, self.angles)
@@ -91,7 +98,7 @@ class Beam(Section):
         self.on(lambda: put(form.content, "noise_deg", self.noise.value), self.noise)
         self.on(lambda: put(form.content, "spots", self.spots.value.strip()), self.spots)
         self.on(lambda: put(form.content, "radiation", self.radiation.value), self.radiation)
-        self.on(self._write_scan, *self.scan)
+        self.on(self._write_scan, *self.scan, *self.scan_step, self.snake)
         self.steps = row(self.start, self.step, self.count, label="ω₀, Δω (°), frames")
         self.widget = column(
             row(self.unit, *self.band, label="band"),
@@ -107,6 +114,8 @@ class Beam(Section):
             row(*self.axis, label="stage axis"),
             *self.stage.controls,
             row(*self.scan, label="scan (points)"),
+            self.scan_steps,
+            self.snake,
         )
 
     def _in_unit(self, values: list[float]) -> list[float]:
@@ -128,12 +137,12 @@ class Beam(Section):
         self.form.content["wavelength_A"] = self._in_unit([box.value for box in self.band])
 
     def _write_scan(self) -> None:
+        """One step gives a square grid. With none it is 0, which is a blank to fill in."""
         shape = [box.value for box in self.scan]
-        put(
-            self.form.content,
-            "scan",
-            all(shape) and self.form.content.get("scan", {}) | {"shape": shape},
-        )
+        down_um, across_um = (box.value for box in self.scan_step)
+        step_mm = [round(each / 1000, 9) for each in (down_um or across_um, across_um or down_um)]
+        scan = {"shape": shape, "step_mm": step_mm, "snake": self.snake.value}
+        put(self.form.content, "scan", all(shape) and scan)
         self._write_angles()
 
     def _write_angles(self) -> None:
@@ -174,6 +183,9 @@ class Beam(Section):
             content.get("spots", ""),
         )
         show((*self.band, *self.size, *self.axis, *self.scan, self.noise, self.spots), values)
+        scan = content.get("scan", {})
+        steps_um = [1000 * each for each in scan.get("step_mm", (0, 0))]
+        show((*self.scan_step, self.snake), (*steps_um, scan.get("snake", False)))
         self.radiation.value = content.get("radiation", "")
         self._fill_angles(content["omega_deg"])
         self.stage.fill()

@@ -4,23 +4,51 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 
 import gemmi
 import numpy as np
 from scipy.spatial import KDTree
+
+from laueot.model.nuclides import nuclide
 
 Atoms = tuple[tuple[str, float, float, float], ...]  # the kind, and fractional x, y, z
 
 ENOUGH_SITES = 60  # to judge a setting by
 REACH_A = 4.0
 CLEARLY = 1.15  # times less crowded, for a setting to be taken before the standard one
-SAME_PLACE = 2e-3  # of a cell's edge, for a third that is typed as 0.333
+SAME_PLACE = 2e-3  # of a cell's edge
+COARSEST_DIGIT = 0.01  # to which a coordinate is taken to be rounded: 0.3 is no third
 SAME_LATTICE_DEG = 0.02
+
+
+def _nearest_fixed_point(op: gemmi.Op, site: np.ndarray) -> np.ndarray:
+    """The mean of the site's images under the powers of an operation that nearly keeps it."""
+    images = [site]
+    for _ in range(11):  # 12 is a multiple of every operation's order
+        image = np.array(op.apply_to_xyz(images[-1].tolist()))
+        images.append(image - np.round(image - site))
+    return np.mean(images, 0)
+
+
+def _as_meant(operations: gemmi.GroupOps, site: Sequence[float]) -> np.ndarray:
+    """(3,) the special position that a site's typed digits round or cut, or else the site."""
+    place = typed = np.array(site, float)
+    decimals = [len(np.format_float_positional(each).partition(".")[2]) for each in typed]
+    last_digit = np.minimum(10.0 ** -np.array(decimals), COARSEST_DIGIT)
+    moves = (np.array([op.apply_to_xyz(list(site)) for op in operations]) - typed + 0.5) % 1 - 0.5
+    is_near = np.abs(moves).max(1) <= 3 * last_digit.max()
+    for op in compress(operations, is_near & (np.abs(moves).max(1) > 1e-9)):
+        fixed = _nearest_fixed_point(op, place)
+        if (np.abs(fixed - typed) < 0.9 * last_digit).all():
+            place = fixed
+    return place
 
 
 def copies(operations: gemmi.GroupOps, site: Sequence[float]) -> np.ndarray:
     """The distinct places (N, 3) in the cell that are equivalent to a site."""
-    places = np.array([op.apply_to_xyz(list(site)) for op in operations]) % 1
+    meant = _as_meant(operations, site).tolist()
+    places = np.array([op.apply_to_xyz(meant) for op in operations]) % 1
     apart = np.abs((places[:, None] - places + 0.5) % 1 - 0.5).max(-1)
     return places[~np.tril(apart < SAME_PLACE, -1).any(1)]
 
@@ -30,10 +58,9 @@ def _crowding(group: gemmi.SpaceGroup, cell: gemmi.UnitCell, atoms: Atoms) -> fl
     places, radii_A, shares = [], [], []
     for kind, *site in atoms[:ENOUGH_SITES]:
         places.append(copies(group.operations(), site))
-        parts = re.match(r"([A-Za-z]{0,2})\S*(?: (0\.\d+)$)?", kind)
-        element, share = parts.groups("") if parts else ("", "")
-        radii_A += [gemmi.Element(element).covalent_r] * len(places[-1])
-        shares += [float(share or 1)] * len(places[-1])
+        share = re.search(r" (0\.\d+)$", kind)
+        radii_A += [gemmi.Element(nuclide(kind)[0][:2]).covalent_r] * len(places[-1])
+        shares += [float(share[1]) if share else 1.0] * len(places[-1])
     inside, to_A = np.concatenate(places), np.array(cell.orth.mat.tolist()).T
     around = (np.indices((3, 3, 3)).reshape(3, -1).T[:, None] - 1 + inside).reshape(-1, 3)
     pairs = KDTree(inside @ to_A).sparse_distance_matrix(

@@ -11,6 +11,7 @@ import gemmi
 import numpy as np
 
 from laueot.model.crystal import Phase, Poles, atoms_in_cell, reciprocal_axes, symmetry
+from laueot.model.nuclides import nuclide, scattering_length_fm
 
 DIGITS = np.array([2**32, 2**16, 1])
 WEAKEST = 1e-4  # of the mean |F|²: a structure is not known well enough to promise less
@@ -44,12 +45,16 @@ def _structure(phase: Phase, radiation: str) -> gemmi.SmallStructure | None:
     for kind, place in atoms_in_cell(phase):
         label, _, share = kind.partition(" ")
         site = gemmi.SmallStructure.Site()
-        site.element = gemmi.Element(re.split("[^A-Za-z]", label)[0] or "X")
+        site.element = gemmi.Element(nuclide(label)[0] or "X")
         table = site.element.it92 if radiation == "xray" else site.element.neutron92
         if not (site.element.atomic_number and table and any(table.get_coefs())):
             return None
         site.fract = gemmi.Fractional(*place)
         site.occ = float(share) if re.fullmatch(r"\d*\.?\d+", share) else 1.0
+        if radiation == "neutron":  # gemmi knows the natural mixtures alone
+            if (length_fm := scattering_length_fm(label)) is None:
+                return None
+            site.occ *= length_fm / table.get_coefs()[0]
         structure.add_site(site)
     return structure
 

@@ -7,7 +7,6 @@ other files too.
 from __future__ import annotations
 
 import hashlib
-import marshal
 import pickle
 import time
 from collections.abc import Iterator
@@ -20,8 +19,6 @@ from numba.core.caching import FunctionCache, NullCache
 from numba.core.runtime import rtsys
 
 CONSTANTS = (int, float, str, tuple, np.generic, np.ndarray)
-# Later formats mark the objects that something else refers to, which differs from run to run.
-MARSHAL_FORMAT = 2
 LONGEST_WAIT_S, POLL_S = 30.0, 0.05  # for another process that compiles the same kernel
 
 
@@ -32,10 +29,19 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
+def _instructions(code: CodeType) -> Iterator[bytes]:
+    yield code.co_code + repr((code.co_names, code.co_varnames)).encode()
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _instructions(constant)
+        else:
+            yield repr(constant).encode()
+
+
 def _ingredients(function: FunctionType, seen: set[FunctionType]) -> Iterator[bytes]:
     """The code of a function, with that of the helpers and the constants that it reaches."""
     seen.add(function)
-    yield marshal.dumps(function.__code__, MARSHAL_FORMAT)
+    yield from _instructions(function.__code__)
     yield repr(function.__defaults__).encode()
     names = sorted(set(_names(function.__code__)))
     reached = [function.__globals__.get(name) for name in names]
