@@ -83,6 +83,8 @@ with tempfile.TemporaryDirectory() as folder:
     shoot("plots")
     panel.look.show_map()
     panel.look.map_window.viewer.window.resize(1366, 740)
+    wait()
+    panel.look.map_window.viewer.fit_to_view(margin=0.2)
     shoot("map", panel.look.map_window.viewer)
     curating.undo(panel.session)
     with opened(Path(folder), NOTEBOOK) as lab:

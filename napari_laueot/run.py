@@ -18,7 +18,7 @@ from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
 from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.outputs import summary
-from napari_laueot.steps import describing, editing, fitting, importing
+from napari_laueot.steps import describing, editing, fit_jobs, importing
 from napari_laueot.steps.choices import chosen, last_settings, with_changes
 from napari_laueot.steps.cluster import connect
 from napari_laueot.steps.corrections import Shelf
@@ -236,7 +236,7 @@ class Run:
 
     def _fit(
         self,
-        plan: Callable[[State], fitting.Job],
+        plan: Callable[[State], fit_jobs.Job],
         defaults: Mapping[str, Any],
         changes: Mapping[str, Any],
         progress: Progress | None,
@@ -257,7 +257,7 @@ class Run:
 
         All edits hold. If there are pins or deletions, a grain that is found again keeps its id.
         """
-        return self._fit(fitting.search_job, {}, settings, progress, scheduler)
+        return self._fit(fit_jobs.search_job, {}, settings, progress, scheduler)
 
     def refit(
         self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
@@ -266,21 +266,24 @@ class Run:
 
         The settings are those of the last fit, apart from any given here.
         """
-        plan = partial(fitting.continued_job, search=False)
+        plan = partial(fit_jobs.continued_job, search=False)
         return self._fit(plan, last_settings(self._state), settings, progress, scheduler)
 
     def search_again(
         self, *, progress: Progress | None = None, scheduler: str | None = None, **settings: Any
     ) -> Run:
         """Refit, and look for more grains among the unexplained spots, with the next seed."""
-        plan, last = partial(fitting.continued_job, search=True), last_settings(self._state)
+        plan, last = partial(fit_jobs.continued_job, search=True), last_settings(self._state)
         return self._fit(plan, last | {"seed": last["seed"] + 1}, settings, progress, scheduler)
 
     def set_grain_count(
         self, count: int, *, progress: Progress | None = None, **settings: Any
     ) -> Run:
         """Fit the first `count` candidates of the gain curve, in place of the present grains."""
-        plan, changes = partial(fitting.counted_job, count=count), settings | {"grain_count": count}
+        plan, changes = (
+            partial(fit_jobs.counted_job, count=count),
+            settings | {"grain_count": count},
+        )
         return self._fit(plan, last_settings(self._state), changes, progress)
 
     def import_grains(
@@ -295,13 +298,12 @@ class Run:
         the file's ids."""
         from napari_laueot.formats.grain_list import read_grains
 
-        def plan(state: State) -> fitting.Job:
-            return fitting.imported_job(read_grains(Path(file), state.experiment))
+        def plan(state: State) -> fit_jobs.Job:
+            job = fit_jobs.imported_job(read_grains(Path(file), state.experiment))
+            describing.note_input(state, Path(file))
+            return job
 
-        self._fit(plan, last_settings(self._state), settings, progress, scheduler)
-        with groups.locked(self.path):
-            describing.note_input(self._state, Path(file))
-        return self
+        return self._fit(plan, last_settings(self._state), settings, progress, scheduler)
 
     def update_experiment(self, experiment: PathLike | Mapping[str, Any]) -> Run:
         """Take new phases, geometry, holes, masks, darks and flats for the same data.

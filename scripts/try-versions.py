@@ -31,7 +31,7 @@ def rows_in(path: Path) -> int:
 
 def main(which: str, folder: Path) -> None:
     has_torch = find_spec("torch") is not None
-    venv.create(folder, system_site_packages=has_torch, clear=True, with_pip=True)
+    venv.create(folder, system_site_packages=has_torch, clear=True, symlinks=True, with_pip=True)
     pins = lowest_versions() if which == "lowest" else []
     pins += [] if has_torch else (ROOT / "constraints.txt").read_text().split()
     run, grains, laueot = folder / "run.zarr", folder / "grains.csv", folder / "bin" / "laueot"

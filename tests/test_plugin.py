@@ -45,5 +45,5 @@ def test_anybodys_points_are_saved_even_if_our_writer_comes_first(tmp_path):
     assert writer.plugin_name == "napari-laueot" and written == [path]
     assert (tmp_path / "mine.csv").read_text().split()[::2] == [
         "index,axis-0,axis-1,kind",
-        "1,3.0,4.0,b",
+        "1,3,4,b",
     ]

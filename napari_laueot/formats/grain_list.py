@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from laueot.model.notes import some_of
 from laueot.model.tables import Grains
@@ -34,7 +33,7 @@ def _with_ids(grains: Grains, frame: np.ndarray | None, given: np.ndarray | None
         return GrainList(grains, frame, np.arange(len(grains)))
     is_own = np.zeros(len(given), bool)
     is_own[np.unique(given, return_index=True)[1]] = True
-    is_own &= (given >= 0) & (given < MAX_ID) & (given == given.round())
+    is_own &= (given >= 0) & (given < MAX_ID)
     ids = np.where(is_own, given, -1).astype(int)
     rows = np.flatnonzero(~is_own)
     ids[rows] = ids.max(initial=-1) + 1 + np.arange(len(rows))
@@ -46,10 +45,15 @@ def _with_ids(grains: Grains, frame: np.ndarray | None, given: np.ndarray | None
 
 
 def _stated_ids(table: Table) -> np.ndarray | None:
-    """NaN for a name, as another program's table may have."""
+    """NaN for an empty cell, and for names, as another program's table may have."""
     if "grain" not in table.cells:
         return None
-    return pd.to_numeric(table.cells["grain"], errors="coerce").to_numpy(float)
+    if table.cells["grain"].astype("string").str.contains("[A-Za-z]").any():
+        return np.full(len(table.cells), np.nan)
+    ids = table.numbers("grain", optional=True)
+    if (is_fraction := ids % 1 > 0).any():
+        raise table.error(int(is_fraction.argmax()), "grain must be a whole number")
+    return ids
 
 
 def read_grains(path: Path, experiment: Experiment) -> GrainList:

@@ -113,7 +113,7 @@ class _File:
                 frames[index] = None
             if not is_room:
                 break
-        return replace(self.listing, frames=tuple(frames))
+        return replace(self.listing, frames=tuple(frames) if any(frames) else ())
 
     def look(self, pulse: Callable[[], None]) -> str:
         """Why it is not whole and at rest; empty if it is."""

@@ -170,6 +170,7 @@ def draw_key(axes: Axes, phase: Phase) -> None:
         cosine = poles.normal @ corner
         nearest = int(np.abs(cosine).argmax())
         label = "({} {} {})".format(*(poles.hkl[nearest] * int(np.sign(cosine[nearest]))))
+        label = "≈" * bool(abs(cosine[nearest]) < np.cos(np.radians(0.5))) + label
         above = place[1] > 0.01
         axes.annotate(
             label, tuple(place), (0, 4 if above else -13), textcoords="offset points", ha="center"

@@ -12,7 +12,7 @@ from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from napari_laueot.detection.settings import Detection
 from napari_laueot.formats import atomic
-from napari_laueot.steps import fitting, lineage
+from napari_laueot.steps import fit_jobs, fitting, lineage
 from napari_laueot.store import records
 from napari_laueot.store.edits import Curation
 from napari_laueot.store.outdated import outdated
@@ -21,7 +21,7 @@ from napari_laueot.store.state import State, StateReader
 
 def bring_up_to_date(
     reader: StateReader,
-    plan: Callable[[State], fitting.Job],
+    plan: Callable[[State], fit_jobs.Job],
     detection: Detection,
     settings: Settings,
     progress: Progress,
@@ -57,7 +57,7 @@ def _with_pins(
     curation, notes = reduce(Curation.with_edit, pins, state.require_spots()), fit.notes
     if pins:
         pinned = replace(state, curation=curation).with_records(state.root, fit)
-        refit = fitting.continued_job(pinned, search=False)
+        refit = fit_jobs.continued_job(pinned, search=False)
         fit = fitting.run_job(pinned, refit, settings, progress, workers)
         fit.attrs["changes"] = None
         notes = [*fit.notes, *(each for each in notes if each.kind == "import")]

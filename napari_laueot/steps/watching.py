@@ -22,7 +22,7 @@ from napari_laueot.formats.arrivals import Arrivals, marks_of
 from napari_laueot.formats.experiment import Experiment
 from napari_laueot.formats.growing import Unsteady
 from napari_laueot.formats.text import counted
-from napari_laueot.steps import detecting, fitting, importing
+from napari_laueot.steps import detecting, fit_jobs, fitting, importing
 from napari_laueot.steps.choices import chosen, last_settings
 from napari_laueot.steps.stocking import Losses, Stock
 from napari_laueot.steps.updating import save_fit
@@ -225,7 +225,7 @@ class Watch:
         before = self._add_frames(experiment)
         state = before.with_records(self._root(before.root, experiment, afresh), before.fit)
         findings = self._detect(before, state, self._stock.moves(before, experiment), afresh)
-        job = replace(fitting.following_job(state, afresh), blind=findings.blind)
+        job = replace(fit_jobs.following_job(state, afresh), blind=findings.blind)
         settings = self._choices(before)[1]
         fit = fitting.run_job(findings.within(state), job, settings, self._progress, self._workers)
         fit.attrs["changes"] = None  # the history says it
@@ -235,7 +235,7 @@ class Watch:
 
     def _refit(self, state: State) -> bool:
         """After the user's edits. False as for `_update`."""
-        job = fitting.following_job(state, afresh=False)
+        job = fit_jobs.following_job(state, afresh=False)
         fit = fitting.run_job(state, job, self._choices(state)[1], self._progress, self._workers)
         with self._locked():
             if is_saved := _sources(self._reader.read()) == _sources(state):

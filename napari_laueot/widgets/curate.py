@@ -7,7 +7,7 @@ from functools import partial
 from magicgui.widgets import Container
 
 from laueot.model.notes import FIT_REASONS
-from napari_laueot.widgets.controls import Fold, button, choice, column, number, row, whole, words
+from napari_laueot.widgets.controls import Fold, button, choice, column, number, row, words
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench import curating, running
 
@@ -17,9 +17,10 @@ NO_GRAIN = -1
 class CurateStep(Container):
     def __init__(self, window: Window) -> None:
         self.session = session = window.session
-        self.grain = whole(
-            "grain", "The id of the chosen grain", NO_GRAIN, low=NO_GRAIN, blank="none"
+        self.grain = number(
+            "grain", "The id of the chosen grain", NO_GRAIN, decimals=0, low=NO_GRAIN, blank="none"
         )
+        self.grain.max = 10**8
         self.residual = number(
             "residual above (px)",
             "Mark matched spots farther than this from their model spot",
@@ -117,7 +118,7 @@ class CurateStep(Container):
             ],
         )
         self._on_grains()
-        self.grain.changed.connect(session.selection.type_grain)
+        self.grain.changed.connect(lambda grain: session.selection.type_grain(round(grain)))
         session.changed.connect(self._on_grains)
         session.selection.grains_changed.connect(self._on_grains)
 

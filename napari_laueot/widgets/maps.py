@@ -49,10 +49,10 @@ class MapWindow:
         text.text, text.visible = TITLE.replace(": ", ":\n"), True
         # napari's own y runs down, which would show the sample's mirror image.
         viewer.scene.camera.orientation = ("towards", "up", "right")
-        viewer.scene.overlays.axes.visible = True
-        viewer.fit_to_view()
+        viewer.canvas.overlays.axes.update({"visible": True, "box": False})
         if is_solid:
             viewer.scene.camera.set_view_direction((-0.5, 0.7, -0.5), up_direction=(1, 0, 0))
+        viewer.fit_to_view(margin=0.3)
         session.changed.connect(self._follow)
 
     @property

@@ -81,10 +81,12 @@ def test_a_writer_can_open_a_file_while_we_are_reading_it(tmp_path, kind, monkey
 
 
 def test_a_writer_that_never_rests_is_followed(tmp_path):
-    arrivals = Arrivals(described(tmp_path / "scan.npy"))
-    for count in (2, 3, 4):
+    stack, files = (Arrivals(described(tmp_path / name)) for name in ("scan.npy", "f*.npy"))
+    for count in range(1, 6):
         np.save(tmp_path / "scan.npy", FRAMES[:count])
-        assert np.array_equal(frames_of(arrivals.look()), FRAMES[: count - 1])
+        np.save(tmp_path / f"f{count - 1}.npy", FRAMES[count - 1])
+        for arrivals in (stack, files):
+            assert frames_of(arrivals.look()).tolist() == FRAMES[: count - 1].tolist()
 
 
 def test_files_that_may_lack_their_first_wait_for_it_or_for_its_number(tmp_path):

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from laueot import InputError
 from napari_laueot import Run
+from napari_laueot.steps import fitting
 from support import U_COLUMNS, angles_deg, edited, orientations_in, turn
 
 
@@ -229,7 +230,7 @@ def test_pins_and_deletions_follow_their_grains_through_a_new_search(run):
     before, spot = orientations_in(run.grains), spots_of(run, 3)[5]
     run.pin(spot, 3)
     run.delete_grains(1)
-    for again in (lambda: run.index(seed=7), lambda: run.set_grain_count(4)):
+    for again in (lambda: run.index(seed=7), lambda: run.set_grain_count(5)):
         grains = again().grains.sel(grain=[0, 2, 3, 4])
         assert 1 not in run.grains.grain and not run.needs_refit
         assert (
@@ -241,6 +242,14 @@ def test_pins_and_deletions_follow_their_grains_through_a_new_search(run):
         assert run.spots.pinned[spot] and run.spots.grain[spot] == 3
     run.undo()
     assert 1 in run.refit().grains.grain
+
+
+def test_a_grain_outlasts_a_new_search_when_its_copy_was_merged_into_it(run, monkeypatch):
+    table = run.grains.to_dataframe()
+    pd.concat([table, table[1:2].rename(index={1: 5})]).to_csv(twice := run.path.with_name("g.csv"))
+    monkeypatch.setattr(fitting, "_without_copies", lambda job, solve: (job, solve(job)))
+    heir = run.import_grains(twice).merge_grains([1, 5])
+    assert run.index().grains.grain.values.tolist() == sorted([0, 2, 3, 4, heir])
 
 
 def test_edits_that_lapse_under_another_geometry_say_so(run, spot_folder):

@@ -247,11 +247,11 @@ def test_the_grain_map_is_a_right_handed_estimate_that_follows_the_run(shown, im
     try:
         assert "Estimated" in window.title and window.dims.ndisplay == 3
         assert np.array_equal(window.layers[0].data - 1, image_run.grain_map())
-        assert window.scene.overlays.axes.visible
+        assert window.canvas.overlays.axes.visible
         window.scene.camera.set_view_direction((-1, 0, 0), up_direction=(0, 1, 0))  # from +z
         marks = [[2, 0, 1], [2, 1, 0]]  # along x, and along y
         window.add_points(marks, size=0.5, face_color=["#ff0000", "#0000ff"], border_width=0)
-        window.layers[0].visible = window.scene.overlays.axes.visible = False
+        window.layers[0].visible = window.canvas.overlays.axes.visible = False
         picture = window.screenshot(flash=False)[..., :3]
         red, blue = (np.argwhere((picture == 255 * np.eye(3)[i]).all(2)).mean(0) for i in (0, 2))
         assert red[1] > blue[1] + 10 and blue[0] < red[0] - 10  # x to the right, and y up
