@@ -61,8 +61,10 @@ def _sources(state: State) -> tuple[Attrs, Attrs | None, str | None]:
     return state.root, state.spots_attrs, state.fit.attrs["token"] if state.fit else None
 
 
-def _apart_from_frames(made_from: list[Attrs]) -> list[Attrs]:
-    return [of_detector | {"frames": None} for of_detector in made_from]
+def _has_new_inputs(known: detecting.Findings, state: State) -> bool:
+    """Besides the frames: another mask, dark, flat or hole."""
+    pairs = zip(known.attrs["made_from"], spot_inputs(state.root), strict=True)
+    return any(then | {"frames": now["frames"]} != now for then, now in pairs)
 
 
 def _rewriting(root: Attrs) -> Attrs:
@@ -92,6 +94,7 @@ class Watch:
         self._progress, self._workers = progress, workers
         self._stock = Stock([])
         self._is_same_sample = False  # known once the files have shown all the stored frames
+        self._may_go_on = False  # frames have been written again, but not yet the last one
         self._findings: detecting.Findings | None = None  # of the last update
         self._times_s = [time.monotonic()]  # at which new frames were seen
 
@@ -195,10 +198,7 @@ class Watch:
     ) -> detecting.Findings:
         known, detection = self._findings, self._choices(before)[0]
         token = before.spots_attrs and before.spots_attrs["token"]
-        is_alike = known and _apart_from_frames(known.attrs["made_from"]) == _apart_from_frames(
-            spot_inputs(state.root)
-        )
-        if afresh or not known or not is_alike or known.attrs["token"] != token:
+        if afresh or not known or known.attrs["token"] != token or _has_new_inputs(known, state):
             findings = detecting.find_all(state, detection, self._progress, self._workers)
         else:
             findings = detecting.find_more(state, known, moves, self._progress, self._workers)
@@ -252,8 +252,11 @@ class Watch:
         were fitted to frames that are being replaced."""
         watched, arrived = state.root["watched"], _arrived(experiment)
         taken = frames_taken(arrived["frames"])
-        is_new = watched | arrived != watched or watched.get("rewriting", False)
+        is_mixed |= watched.get("rewriting", False)  # by an update that did not finish
+        is_new = watched | arrived != watched or is_mixed
         self._times_s += [time.monotonic()] * is_new
+        has_new_end = arrived["frames"][0][-1] != watched["frames"][0][-1]
+        self._may_go_on = (self._may_go_on or is_mixed) and not has_new_end
         has_grown = taken >= GROWTH * watched.get("searched", 0) and not experiment.scan
         is_due = has_grown or taken == self._arrivals.planned or self._is_quiet()
         afresh = is_due and (is_new or not watched.get("is_searched"))
@@ -263,9 +266,9 @@ class Watch:
         return self._refit(state) if outdated(state).fit else None
 
     def _is_over(self, state: State, experiment: Experiment) -> bool:
-        """A blank frame may yet be filled in."""
+        """A blank frame may yet be filled in, and a second scan may replace more frames."""
         is_all = state.frames_taken == self._arrivals.planned and self._arrivals.is_settled
-        return is_all and (self._is_quiet() or not _has_blanks(experiment))
+        return is_all and (self._is_quiet() or not (self._may_go_on or _has_blanks(experiment)))
 
     def updates(self, overwrite: bool) -> Iterator[None]:
         """Yields after each, and once at the start if there is nothing to do. Ends once all planned

@@ -188,6 +188,24 @@ def test_the_store_follows_a_stack_that_is_written_again(beamline, image_run):
     pair(run.setup, run.snapshot().crystals, image_run.snapshot().crystals, 0.1)
 
 
+def test_a_second_scan_over_the_first_is_followed_to_its_end(beamline, image_run):
+    frames = image_run.frames["back"].values
+    beamline.with_one_detector("f_*.npy")
+
+    def write(images, *numbers):
+        for number in numbers:
+            np.save(beamline.folder / f"f_{number}.npy", images[number])
+
+    write(frames[:, ::-1], 0, 1, 3, 4, 5)
+    updates = beamline.watch()
+    run = next(updates)
+    write(frames, 0, 1, 2)  # now there is a file for every angle
+    next(updates)
+    beamline.waits, beamline.on_stage = [], {"Waiting": lambda: write(frames, 3, 4, 5)}
+    list(updates)
+    assert np.array_equal(run.frames["back"], frames) and len(run.grains.grain) == 5
+
+
 def test_a_live_watch_neither_drops_frames_nor_gives_edits_to_the_next_sample(beamline):
     beamline.write(0, 1, 2)
     updates = beamline.watch()
