@@ -44,7 +44,7 @@ OF_THIS_CALL = ("device", "grain_count")  # the settings that a fit does not han
 def _plan(experiment: Experiment) -> Attrs:
     """What names the measurement, however far it has come."""
     keys = {key: value for key, value in experiment.describe().items() if key not in PER_FRAME}
-    return {"experiment": keys, "sources": experiment.sources}
+    return {"experiment": keys, "sources": {"detectors": experiment.sources["detectors"]}}
 
 
 def _angles(experiment: Experiment) -> Attrs:

@@ -41,7 +41,7 @@ def writer(kind, folder):
     "kind",
     [
         *("reopening", "swmr", "locked", "eiger", "virtual", "endless_virtual", "virtual_of_files"),
-        *("zarr_array", "zarr_with_room"),
+        *("virtual_of_a_pattern", "zarr_array", "zarr_with_room"),
     ],
 )
 def test_each_frame_is_seen_as_it_comes(tmp_path, kind):

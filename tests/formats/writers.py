@@ -78,6 +78,20 @@ def virtual_of_files():
         layout[index] = h5py.VirtualSource(f"raw{index}.h5", "data", SHAPE)
     with h5py.File("scan.h5", "w") as file:
         file.create_virtual_dataset("data", layout)
+    yield from raw_files()
+
+
+def virtual_of_a_pattern():
+    space = h5py.h5s.create_simple((0, *SHAPE), (h5py.h5s.UNLIMITED, *SHAPE))
+    space.select_hyperslab((0, 0, 0), (h5py.h5s.UNLIMITED, 1, 1), (1, 1, 1), (1, *SHAPE))
+    mapping = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    mapping.set_virtual(space, b"raw%b.h5", b"data", h5py.h5s.create_simple(SHAPE))
+    with h5py.File("scan.h5", "w") as file:
+        h5py.h5d.create(file.id, b"data", h5py.h5t.NATIVE_UINT16, space, mapping)
+    yield from raw_files()
+
+
+def raw_files():
     for index, frame in enumerate(FRAMES):
         yield
         with h5py.File(f"raw{index}.h5", "w") as file:

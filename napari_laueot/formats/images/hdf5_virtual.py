@@ -37,6 +37,15 @@ def _source_file(name: str, beside: Path) -> Path | None:
     return next(filter(Path.is_file, [path] * path.is_absolute() + tries), None)
 
 
+def _numbered_sources(pattern: str, own: Path) -> list[Path]:
+    """Those that are there, and the next."""
+    paths: list[Path] = []
+    while "%b" in pattern and (not paths or paths[-1].exists()):
+        name = pattern.replace("%b", str(len(paths)))
+        paths.append(_source_file(name, own) or own.parent / name)
+    return paths
+
+
 def _selected(space: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
     """The indices along each axis. A selection without an end stops at that of `shape`."""
     if space.get_select_type() == h5py.h5s.SEL_ALL:
@@ -102,8 +111,7 @@ def coverage(dataset: h5py.Dataset, opener: Opener, depth: int = 0) -> Coverage:
         places = [place for filled in selections for place in _places(filled)]
         mapped.update(places)
         if "%b" in "".join(names):  # a pattern: the dataset ends where its sources do
-            pattern = Path(names[0].replace("%b", "*")).name
-            found.sources += sorted((own.parent / names[0]).parent.glob(pattern or own.name))
+            found.sources += _numbered_sources(names[0], own)
             continue
         file_name, name = (each.replace("%%", "%") for each in names)
         lacks = f"{dataset.name} takes frames from {name} in {file_name}, which"
