@@ -1,5 +1,7 @@
 """`Run.widget` in JupyterLab."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,7 +72,7 @@ def test_from_frames_to_a_curated_export(image_folder):
             f"canvas => ({GREY_AT_THE_MIDDLE})(canvas) > 40", arg=lab.canvas.element_handle()
         )
         page.keyboard.press("m")
-        lab.sees(".message", "marked")
+        lab.sees(".message", re.compile(r"^Spot \d+ marked"))
         assert run.spots.marked.sum() == 1
 
         run.delete_grains(4)  # as a cell or a napari window would
