@@ -45,9 +45,10 @@ def _mass_in_label(label: str, element: str, labels: Sequence[str]) -> int:
     """The number in "Ni62" is a site's if there are that many sites, or if "Ni1" is one too."""
     if label[:1].isdigit():
         return nuclide(label)[1]
+    if element in ORGANIC:
+        return 0
     alike = [nuclide(each)[1] for each in labels if re.match(rf"{element}\d", each, re.IGNORECASE)]
-    is_mass = element not in ORGANIC and min(alike, default=0) > len(labels)
-    return nuclide(label)[1] * is_mass
+    return nuclide(label)[1] if min(alike, default=0) > len(labels) else 0
 
 
 def site_kinds(symbols: Sequence[str], labels: Sequence[str], formula_sum: str) -> list[str]:

@@ -36,6 +36,11 @@ OUTLINES = {
 }
 
 
+def pure_colours(hue: np.ndarray) -> np.ndarray:
+    """(N, 3) the saturated RGB of hues (N,), in turns from red."""
+    return np.clip(np.abs((6 * hue[:, None] + [0, 4, 2]) % 6 - 3) - 1, 0, 1)
+
+
 def _key_axes(phase: Phase) -> np.ndarray:
     """Rows (3, 3) in the crystal frame: z along the main axis, and x along the nearest two-fold
     one. They differ from the crystal's for a unique b, rhombohedral axes and -31m."""
@@ -122,8 +127,7 @@ class Sector:
         saturation = np.arctan2(sine, cosine) / np.maximum(to_wall.min(1), 1e-12)
         turns = [0, *self._azimuth(self.corners[1:]), 1]
         hue = np.interp(self._azimuth(direction), turns, [0, 1 / 3, 2 / 3, 1])
-        pure = np.clip(np.abs((6 * hue[:, None] + [0, 4, 2]) % 6 - 3) - 1, 0, 1)
-        return 1 - saturation.clip(0, 1)[:, None] * (1 - pure)
+        return 1 - saturation.clip(0, 1)[:, None] * (1 - pure_colours(hue))
 
 
 def ipf_colours(phases: Sequence[Phase], grains: Grains) -> np.ndarray:

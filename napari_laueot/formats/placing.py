@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,10 +10,9 @@ from pathlib import Path
 
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.images import FrameFile, Series
-from napari_laueot.formats.images.files import names_of
+from napari_laueot.formats.images.files import EIGER_DATA, names_of
 from napari_laueot.formats.images.numbering import varying_numbers
 
-EIGER_DATA = re.compile(r".*_data_\d{6}\.h5")  # these count from 1
 FEWEST_NAMED_ANGLES = 3  # fewer may be counted files with a gap, as f0 and f2 are
 
 
@@ -56,7 +54,7 @@ def _file_numbers(paths: list[Path], plan: Plan) -> list[float]:
         return []
     if len(paths) == 1:  # of "scan7_000", either may be the one that counts
         is_clear = plan.first_number is not None or len({each[0] for each in columns}) == 1
-        return columns[-1] if is_clear or EIGER_DATA.fullmatch(paths[0].name) else []
+        return columns[-1] if is_clear or EIGER_DATA.search(paths[0].name) else []
     numbers = columns[-1]
     if plan.columns and len(columns) > 1 and max(numbers) - min(numbers) < len(paths) - 1:
         first = plan.first_number or 0
@@ -83,7 +81,7 @@ def _as_count(numbers: list[float], paths: list[Path], plan: Plan) -> list[int]:
     just like one that has lost its file 0, so only a count from 0 tells where it starts."""
     if not numbers or any(each % 1 for each in numbers):
         return []
-    first = 1 if EIGER_DATA.fullmatch(paths[0].name) else plan.first_number
+    first = 1 if EIGER_DATA.search(paths[0].name) else plan.first_number
     if first is None and numbers[-1] - numbers[0] + 1 == len(plan.angles_deg):
         first = int(numbers[0])
     if first is not None:

@@ -115,9 +115,8 @@ def check_output(state: State, path: Path, suffixes: Collection[str]) -> None:
     records = state.root.get("inputs", [])
     # A run from before there were records knows its spot list, but not where it may have moved.
     source = Path(state.root["sources"].get("spots", ""))
-    is_unrecorded = path.name == source.name and all(
-        each["path"] != str(source) for each in records
-    )
+    is_source = path.name == source.name or path.resolve() == source.resolve()
+    is_unrecorded = is_source and all(each["path"] != str(source) for each in records)
     is_taken = path.is_file() and (is_unrecorded or is_input(path, records, state.path))
     if is_taken or path.resolve().is_relative_to(state.path):
         raise InputError(f"{path}: belongs to the run or to its input: choose another name")

@@ -7,6 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from laueot.model.notes import Reason
+from napari_laueot.formats.ipf import pure_colours
 from napari_laueot.store.snapshot import Snapshot
 
 
@@ -61,7 +62,7 @@ def grain_colours(ids: np.ndarray) -> np.ndarray:
     orange."""
     every = np.arange(ids.max(initial=0) + 1)
     hue = 0.22 + 0.68 * (every * 0.6180339887 % 1)
-    pure = np.clip(np.abs((6 * hue[:, None] + [0, 4, 2]) % 6 - 3) - 1, 0, 1)
+    pure = pure_colours(hue)
     paleness = np.array([0.2, 0.45, 0.3])[every % 3, None]
     return np.c_[paleness + (1 - paleness) * pure, np.ones(len(every))].astype(np.float32)[ids]
 

@@ -79,7 +79,8 @@ class Pointer:
         yield
         while event.type == "mouse_move":
             dragged |= bool(np.hypot(*(event.pos - pressed)) > CLICK_SCREEN_PX)
-            corners.append(self._place(event.position))
+            if adding:
+                corners.append(self._place(event.position))
             if adding and dragged:
                 self._canvas.show_lasso(np.array(corners))
             yield

@@ -13,6 +13,7 @@ from napari_laueot.formats.images.numbering import sort_keys
 from napari_laueot.formats.images.part import NAME_MARK
 from napari_laueot.formats.limits import MAX_FRAMES, check_limit
 
+EIGER_DATA = re.compile(r"_data_\d{6}\.h5$")  # these count from 1
 PACKED = (".gz", ".bz2")
 KINDS = {
     "tiff": (".tif", ".tiff", ".btf"),
@@ -53,7 +54,7 @@ def in_order(files: Iterable[Path]) -> list[Path]:
     check_limit("files", len(given), MAX_FRAMES)
 
     def has_master(path: Path) -> bool:
-        master, is_data = re.subn(r"_data_\d{6}\.h5$", "_master.h5", path.name)
+        master, is_data = EIGER_DATA.subn("_master.h5", path.name)
         return bool(is_data) and path.with_name(master) in given
 
     paths = [path for path in given if not has_master(path)]

@@ -49,7 +49,7 @@ def sort_keys(names: Sequence[str]) -> list[list[str | float]]:
 
 def varying_numbers(names: Sequence[str]) -> list[list[float]]:
     """For each number that differs between the names, its value in each. Of a single name, all of
-    its numbers. None if the names also differ in their text."""
+    its numbers. Empty if the names also differ in their text."""
     pieces = _pieces(names)
     if len({tuple(name[::2]) for name in pieces}) > 1:
         return []

@@ -33,13 +33,13 @@ def _format_of(path: Path) -> Iterator[ModuleType]:
 
 def stamp_of(sources: Iterable[Path]) -> str:
     """Changes when one of these files, or a file in one of these folders, is written."""
-    size = latest_ns = 0
+    size = times_ns = 0
     for source in sources:
         with suppress(OSError):  # one that is absent, or has just gone, adds nothing
             for path in source.rglob("*") if source.is_dir() else [source]:
                 status = path.stat()
-                size, latest_ns = size + status.st_size, latest_ns + status.st_mtime_ns
-    return f"{size} {latest_ns}"
+                size, times_ns = size + status.st_size, times_ns + status.st_mtime_ns
+    return f"{size} {times_ns}"
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,6 @@ class Beam(Section):
             for name in ("row", "column")
         ]
         self.snake = tick("every other row runs backwards", "As in a snake scan")
-        self.scan_steps = row(*self.scan_step, label="scan step (µm)")
         self.unit.changed.connect(form.refill)
         self.on(self._write_band, *self.band)
         self.on(self._write_angles, self.start, self.step, self.count, self.angles)
@@ -114,7 +113,7 @@ class Beam(Section):
             row(*self.axis, label="stage axis"),
             *self.stage.controls,
             row(*self.scan, label="scan (points)"),
-            self.scan_steps,
+            row(*self.scan_step, label="scan step (µm)"),
             self.snake,
         )
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from functools import cache
 
 import gemmi
 
 KIND = re.compile(r"(\d*)([A-Za-z]*)(?:-?(\d+)(?![\d.]*[+-]))?")
 
 
+@cache
 def _lengths_fm(element: str) -> dict[int, float]:
     """The coherent scattering lengths of its isotopes, by mass number."""
     import periodictable  # slow to load, and most phases name no isotope
