@@ -25,6 +25,7 @@ from napari_laueot.store.records import FitRecord, Roster, notes_attrs, read_bli
 from napari_laueot.store.state import State
 
 LONG_SCAN = 32  # points. Fewer do not repay the seconds that processes take to start.
+OF_A_SEARCH = ("set-up", "or strain", "lattice", "ambiguous")  # notes that a refit may not repeat
 
 
 def _solve(
@@ -122,18 +123,22 @@ def run_job(
     job, solution = _without_copies(job, solve)
     job = _unless_strangers(state, job, solution)
     fit = _record(state, job, settings, solution)
-    curated = state.curated
-    is_unheeded = (curated.pinned >= 0).any() or np.isin(
-        fit.roster.ids, list(curated.removed)
-    ).any()
-    if job.elders is None or not is_unheeded:
+    has_pins, deleted = (state.curated.pinned >= 0).any(), set(state.curated.removed)
+    if job.elders is None or not (has_pins or deleted.intersection(fit.roster.ids.tolist())):
         return fit
     # Which grain an edit names was not known until the grains had been found.
     found = state.with_records(state.root, fit)
-    refit = replace(continued_job(found, search=False), blind=job.blind)
-    fit = run_job(found, refit, replace(settings, grain_count="auto"), progress, workers)
-    fit.attrs["changes"] = lineage.changes_since(state, fit)
-    return fit
+    again = replace(continued_job(found, search=False), blind=job.blind)
+    refit = run_job(found, again, replace(settings, grain_count="auto"), progress, workers)
+    unsaid = set(OF_A_SEARCH) - {note.kind for note in refit.notes}
+    doubts = [
+        note
+        for note in fit.notes
+        if note.kind in unsaid and not (note.grains and deleted.issuperset(note.grains))
+    ]
+    refit.attrs.update(notes_attrs([*doubts, *refit.notes]))
+    refit.attrs["changes"] = lineage.changes_since(state, refit)
+    return refit
 
 
 def _record(state: State, job: Job, settings: Settings, solution: Solution) -> FitRecord:

@@ -10,6 +10,7 @@ from laueot.model.notes import some_of
 from laueot.model.relations import counterparts
 from laueot.model.solution import Quality
 from laueot.model.tables import Grains
+from napari_laueot.steps.fit_jobs import continued_job
 from napari_laueot.store.edits import Edit
 from napari_laueot.store.groups import Attrs
 from napari_laueot.store.records import FitRecord, Roster
@@ -32,10 +33,8 @@ def inherited_ids(state: State, elders: Roster, grains: Grains, frame: np.ndarra
 
 def pins_for(state: State, new: FitRecord) -> tuple[list[Edit], list[str]]:
     """The run's pins, under the ids of a fit of imported grains; and what has lapsed, in words."""
-    curated, old, roster = state.curated, state.fitted, new.roster
-    everyone = old.roster.joined(Roster.from_attrs(old.attrs["retired"]))
-    is_deleted = np.isin(everyone.ids, list(curated.removed))
-    was = inherited_ids(state, everyone[~is_deleted], roster.grains, roster.frame)
+    curated, earlier, roster = state.curated, continued_job(state, search=False), new.roster
+    was = inherited_ids(state, earlier.given, roster.grains, roster.frame)
     pins: list[Edit] = [
         {
             "kind": "pin",
@@ -49,7 +48,7 @@ def pins_for(state: State, new: FitRecord) -> tuple[list[Edit], list[str]]:
     remarks, others = [], roster[was < 0]
     if lost := np.setdiff1d(curated.pinned, [-1, *was]).tolist():
         remarks.append(f"The file lacks the earlier grain {some_of(lost)}: its pins have lapsed.")
-    is_back = inherited_ids(state, everyone[is_deleted], others.grains, others.frame) >= 0
+    is_back = inherited_ids(state, earlier.retired, others.grains, others.frame) >= 0
     if back := others.ids[is_back].tolist():
         remarks.append(
             f"The file brings back what you had deleted or merged: grain {some_of(back)}."

@@ -447,6 +447,14 @@ def test_a_colour_scale_gives_its_indices_and_another_palette_its_brightness(che
         check("a.png", indices if palette is jet else palette[indices].mean(-1, dtype="f4"))
 
 
+@pytest.mark.parametrize("colours", [16, 64, 256])
+def test_a_colour_picture_that_was_saved_with_a_palette_keeps_its_brightness(check, colours):
+    glow = np.random.default_rng(0).random((90, 90))
+    picture = Image.fromarray((glow[..., None] * [60, 255, 90]).astype("u1")).quantize(colours)
+    picture.save("a.png")
+    check("a.png", np.asarray(picture.convert("RGB")).mean(-1, dtype="f4"))
+
+
 def test_a_cbf_file_that_ends_in_its_header(tmp_path, refused):
     fabio.cbfimage.CbfImage(FRAME.astype("i4")).write("whole.cbf")
     head = (tmp_path / "whole.cbf").read_bytes().partition(b"X-Binary-ID")[0]

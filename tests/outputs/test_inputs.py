@@ -57,5 +57,8 @@ def test_a_run_without_the_records_knows_its_spot_list_by_name(run, spot_folder)
     (run.path / "zarr.json").write_text(json.dumps(root))
     with pytest.raises(InputError, match="its input"):
         run.export(spots=spot_folder / "spots.csv")
+    (link := spot_folder / "link.csv").symlink_to(run.snapshot().state.root["sources"]["spots"])
+    with pytest.raises(InputError, match="its input"):
+        run.export(spots=link)
     with pytest.raises(InputError, match=r"is no \.html"):
         run.report(spot_folder / "experiment.yaml")

@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from laueot import InputError
+from laueot.model.notes import Note
 from napari_laueot import Run
 from napari_laueot.steps import fitting
 from support import U_COLUMNS, angles_deg, edited, orientations_in, turn
@@ -250,6 +252,18 @@ def test_a_grain_outlasts_a_new_search_when_its_copy_was_merged_into_it(run, mon
     monkeypatch.setattr(fitting, "_without_copies", lambda job, solve: (job, solve(job)))
     heir = run.import_grains(twice).merge_grains([1, 5])
     assert run.index().grains.grain.values.tolist() == sorted([0, 2, 3, 4, heir])
+
+
+def test_the_doubts_of_a_search_outlast_the_refit_for_its_pins(run, monkeypatch):
+    solve, doubt = fitting._solve, Note("set-up", "The spots fit two geometries.")
+
+    def doubting(state, job, **options):
+        solution = solve(state, job, **options)
+        return replace(solution, findings=(doubt,)) if job.search else solution
+
+    monkeypatch.setattr(fitting, "_solve", doubting)
+    run.pin(spots_of(run, 3)[5], 3)
+    assert run.index().notes == [doubt.text]
 
 
 def test_edits_that_lapse_under_another_geometry_say_so(run, spot_folder):

@@ -24,10 +24,11 @@ from napari_laueot.formats.limits import MAX_FRAMES, check_limit
 NOT_RGB = ("P", "PA", "CMYK", "YCbCr")
 PNG_DEPTH_AT = 24  # in the header chunk, which comes first
 CODESTREAM = b"\xff\x4f\xff\x51"  # of JPEG 2000: its start, and its segment on sizes
-# The way through a palette, summed over red, green and blue. It is 1,000 for jet and 2,500 for
-# the gaudiest colour scales, and several times that for the palette of a photograph.
-LONGEST_COLOUR_SCALE = 4000
 DEPTH_AFTER = 42  # the sign, and the bits less one, of the first component
+# From one entry of a palette to the next, summed over red, green and blue. A colour scale takes
+# small and even steps. A palette that was fitted to a colour picture does not.
+LONGEST_STEP, MOST_MEAN_STEPS = 48, 5
+TINT_SPREAD = 0.05  # of a palette about one line from black, as a phosphor screen's picture has
 
 
 def _open(path: Path) -> ImageFile:
@@ -55,8 +56,13 @@ def _is_false_colour(image: ImageFile) -> bool:
         return False
     palette = np.reshape(image.getpalette() or (0, 0, 0), (-1, 3))
     is_grey = np.ptp(palette[palette.any(1)], axis=1) == 0  # black also pads a short palette
-    way = np.abs(np.diff(palette, axis=0)).sum()
-    return bool(2 * is_grey.sum() < len(is_grey) and way < LONGEST_COLOUR_SCALE)
+    spread = np.linalg.svd(palette, compute_uv=False)
+    is_one_tint = spread[1:].sum() < TINT_SPREAD * spread[0]  # then its brightness is the value
+    if is_one_tint or 2 * is_grey.sum() >= len(is_grey):
+        return False
+    last = np.flatnonzero(palette.any(1))[-1]
+    steps = np.abs(np.diff(palette[: last + 1], axis=0)).sum(1)
+    return bool(len(steps) and steps.max() <= min(LONGEST_STEP, MOST_MEAN_STEPS * steps.mean()))
 
 
 def _needs_rgb(image: ImageFile) -> bool:
