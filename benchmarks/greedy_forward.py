@@ -12,8 +12,9 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from laueot import Grains
-from laueot.model.forward import make_views, triple, visible
+from laueot.matching.reflections import visible
 from laueot.model.geometry import pixel_to_offset_mm, rotation_matrix
+from laueot.model.views import make_views
 from laueot.search.estimate import first_poles
 from laueot.search.sobol import sobol_starts
 
@@ -31,10 +32,9 @@ def greedy_forward_fit(setup, spots, budget_s):
 
     def nearest(change, orientation):
         """`change` is a turn in degrees and a position in mm."""
-        lit = visible(
-            views, poles, rotation_matrix(np.radians(change[:3])) @ orientation, triple(change[3:])
-        )
-        return tree.query(np.c_[lit.view_index * VIEW_GAP_MM, lit.offset_mm])
+        turned = rotation_matrix(np.radians(change[:3])) @ orientation
+        lit = visible(views, poles, turned[None], change[None, 3:])[1]
+        return tree.query(np.c_[lit.view * VIEW_GAP_MM, lit.offset_mm])
 
     def loss(change, orientation):
         return np.median(nearest(change, orientation)[0])

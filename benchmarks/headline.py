@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from laueot import Grains, simulate
-from laueot.fit.gauss_newton import JointStep
-from laueot.fit.graph import link
 from laueot.matching.scene import Scene
+from laueot.refine.gauss_newton import JointStep
+from laueot.refine.graph import neighbour_graph
 from laueot.search.estimate import first_poles
 from napari_laueot import Run, simulate_experiment
 from napari_laueot.formats.experiment import describe_setup
@@ -29,7 +29,7 @@ def told_fit(truth) -> Grains:
     """Least squares on each grain's own spots, from the true grains."""
     grains, noise_rad = truth.grains[:TOLD_GRAINS], np.radians(SETUP.noise_deg)
     scene = Scene(SETUP, truth.spots, (truth.label < 0) | (truth.label >= TOLD_GRAINS))
-    graph = link(scene, first_poles(SETUP), grains, 5 * noise_rad)
+    graph = neighbour_graph(scene, first_poles(SETUP), grains, 5 * noise_rad)
     owner = torch.as_tensor(truth.label[scene.source])[graph.edges.spot]
     step = JointStep(graph)
     own = (owner == graph.edges.model // graph.shape[1]).float()

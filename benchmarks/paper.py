@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from greedy_forward import greedy_forward_fit
 from laueot import Phase, Settings, index, refit, simulate
-from laueot.fit.graph import link
 from laueot.matching.scene import Scene
+from laueot.refine.graph import neighbour_graph
 from laueot.runtime.progress import silent
 from laueot.runtime.workers import thread_count, thread_map
 from laueot.search.candidates import Matcher, as_grains
 from laueot.search.estimate import first_poles
-from laueot.search.sobol import BATCH, single_laue_ot, sobol_search
+from laueot.search.sobol import STARTS_AT_ONCE, anneal_singly, sobol_search
 from samples import SAMPLE_A, SAMPLE_B, instrument, score, table
 
 FOLDER, QUICK = Path(sys.argv[1]), "--quick" in sys.argv
@@ -186,7 +186,7 @@ def sobol_score(setup, truth, starts, budget_s=np.inf):
 
 
 def starts():
-    ladder, rows, curves = (BATCH,) if QUICK else (500, 1500, 5000, 15000), [], {}
+    ladder, rows, curves = (STARTS_AT_ONCE,) if QUICK else (500, 1500, 5000, 15000), [], {}
     for phase in (SAMPLE_A, SAMPLE_B):
         for count in (10,) if QUICK else (10, 100):
             setup, truth = sample(count, phase)
@@ -217,8 +217,8 @@ def single_fits(setup, truth, grains):
     """Each grain annealed alone against all spots. Each model spot then takes its nearest spot
     within 3σ."""
     matcher, noise_rad = matcher_for(setup, truth), np.radians(setup.noise_deg)
-    grains = single_laue_ot(matcher, 2 * noise_rad, noise_rad, Settings(), grains)[0]
-    graph = link(matcher.scene, matcher.poles, grains, 3 * noise_rad, neighbours=1)
+    grains = anneal_singly(matcher, 2 * noise_rad, noise_rad, Settings(), grains)[0]
+    graph = neighbour_graph(matcher.scene, matcher.poles, grains, 3 * noise_rad, neighbours=1)
     farthest_first, label = (graph.squares.argsort(descending=True), np.full(len(truth.spots), -1))
     label[matcher.scene.source[graph.edges.spot[farthest_first]]] = (
         graph.edges.model[farthest_first] // graph.shape[1]

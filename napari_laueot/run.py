@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from laueot.model.geometry import Setup
-from laueot.pipeline import warm_up
 from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
 from napari_laueot.formats.experiment import read_experiment
@@ -81,7 +80,6 @@ class Run:
         """
         reader = StateReader(Path(path).expanduser().resolve())
         with reporting(progress) as report:
-            warm_up.begin()
             report("Reading the experiment", 0)
             described = read_experiment(experiment, frames)
             described = replace(described, inputs=[*described.inputs, *map(Path, inputs)])
@@ -108,7 +106,6 @@ class Run:
         from napari_laueot.steps.watching import Watch
 
         reader = StateReader(Path(path).expanduser().resolve())
-        warm_up.begin()
         with reporting(progress) as report, connect(scheduler) as workers:
             arrivals = Arrivals(experiment, partial(report, "Reading frames", 0))
             for _ in Watch(arrivals, reader, settings, report, workers).updates(overwrite):

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
+import logging
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +10,6 @@ from typing import Annotated, Any
 import typer
 
 from laueot.runtime.errors import InputError
-from laueot.runtime.workers import RARE_COLLECTION
 
 app = typer.Typer(
     help="Laue indexing with optimal transport: from frames or spots to grains.",
@@ -36,17 +34,21 @@ Calibrate = Annotated[
 Strain = Annotated[bool | None, _option("Refine each grain's deviatoric strain too.")]
 Device = Annotated[str | None, _option("Where torch works: cpu (default) or cuda.")]
 Scheduler = Annotated[str | None, _option("Work on this dask cluster.", metavar="ADDRESS")]
+Verbose = Annotated[bool, _option("Log each proposal, its gain and the decision.", "--verbose")]
 
 
 def _given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _progress() -> Any:
-    """A bar in a terminal, and plain lines in a log."""
+def _progress(verbose: bool = False) -> Any:
+    """A bar in a terminal, and plain lines in a log or between the solver's own."""
     from napari_laueot.steps.progress_bar import StageLines
 
-    return None if sys.stderr.isatty() else StageLines()
+    if verbose:
+        logging.getLogger("laueot").addHandler(logging.StreamHandler())
+        logging.getLogger("laueot").setLevel(logging.INFO)
+    return None if sys.stderr.isatty() and not verbose else StageLines()
 
 
 @app.command()
@@ -77,14 +79,12 @@ def index(
     scheduler: Scheduler = None,
     overwrite: Annotated[bool, _option("Replace a finished run.", "--overwrite")] = False,
     watch: Annotated[bool, _option("Take the frames as they are written.", "--watch")] = False,
+    verbose: Verbose = False,
 ) -> None:
     """Import an experiment, detect its spots, find its grains and print a summary.
 
     Run it again to resume after an interruption.
     """
-    from laueot.pipeline import warm_up
-
-    warm_up.begin()  # before the slow imports
     from napari_laueot.cli.commands import index_experiment, watch_experiment
 
     count = int(grain_count) if grain_count and grain_count.isdecimal() else grain_count
@@ -105,11 +105,18 @@ def index(
         if start_from:
             raise InputError("--watch searches for its grains: leave out --start-from")
         watch_experiment(
-            experiment, output, settings | detection, overwrite, _progress(), scheduler
+            experiment, output, settings | detection, overwrite, _progress(verbose), scheduler
         )
         return
     run = index_experiment(
-        experiment, output, settings, detection, start_from, overwrite, _progress(), scheduler
+        experiment,
+        output,
+        settings,
+        detection,
+        start_from,
+        overwrite,
+        _progress(verbose),
+        scheduler,
     )
     print(run.summary())
 
@@ -127,6 +134,7 @@ def refit(
     strain: Strain = None,
     device: Device = None,
     scheduler: Scheduler = None,
+    verbose: Verbose = False,
 ) -> None:
     """Refit the present grains under the present curation, with the last fit's settings."""
     from napari_laueot.run import Run
@@ -141,7 +149,7 @@ def refit(
     )
     opened = Run.open(run)
     method = opened.search_again if search_again else opened.refit
-    print(method(progress=_progress(), scheduler=scheduler, **settings).summary())
+    print(method(progress=_progress(verbose), scheduler=scheduler, **settings).summary())
 
 
 @app.command()
@@ -218,8 +226,6 @@ def simulate(
 
 
 def main() -> None:
-    gc.set_threshold(RARE_COLLECTION)
-    atexit.register(gc.freeze)  # spares the exit a last search for garbage
     for stream in (sys.stdout, sys.stderr):  # a log in a legacy code page has no ω
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:

@@ -22,7 +22,7 @@ from napari_laueot.store.outdated import outdated
 
 def _check_device(device: str) -> None:
     if device != "cpu":
-        from laueot.fit.graph import check_device  # loads torch
+        from laueot.indexing import check_device  # loads torch
 
         check_device(device)
 

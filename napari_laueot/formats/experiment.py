@@ -14,8 +14,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from laueot.model.crystal import Phase
-from laueot.model.forward import triple
-from laueot.model.geometry import AXIS_NAMES, Detector, Setup, Slip
+from laueot.model.geometry import AXIS_NAMES, Detector, Setup, Slip, triple
 from laueot.model.nuclides import nuclide, scattering_length_fm
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError

@@ -10,8 +10,14 @@ from typing import Any
 import numpy as np
 
 from laueot.model.crystal import Phase, reciprocal_axes
-from laueot.model.forward import triple
-from laueot.model.geometry import Detector, Setup, offset_to_pixel, pixel_mm, rotation_matrix
+from laueot.model.geometry import (
+    Detector,
+    Setup,
+    offset_to_pixel,
+    pixel_mm,
+    rotation_matrix,
+    triple,
+)
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.hkl_list import read_hkl

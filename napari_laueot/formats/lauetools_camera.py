@@ -10,13 +10,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from laueot.model.forward import triple
 from laueot.model.geometry import (
     Detector,
     detector_axes,
     offset_to_lab_mm,
     pixel_mm,
     pixel_to_offset_mm,
+    triple,
     unit,
 )
 

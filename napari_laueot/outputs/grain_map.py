@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.stats import qmc
 
 from laueot.runtime.errors import InputError
-from laueot.transport.laguerre import cells_of, head_starts
+from laueot.shapes.laguerre import cells_of, head_starts
 from napari_laueot.formats.ipf import ipf_colours
 from napari_laueot.formats.maps import GrainMap
 from napari_laueot.outputs.sample_shape import SampleShape

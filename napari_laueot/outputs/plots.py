@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from laueot.matching.scene import count_per_view, weak_frames
 from laueot.model.crystal import Phase, list_poles, spacing_for_count, symmetry
-from laueot.model.forward import ModelSpots
+from laueot.model.solution import ModelSpots
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.ipf import Sector

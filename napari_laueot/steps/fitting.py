@@ -11,7 +11,6 @@ import numpy as np
 from laueot.model.notes import Note, some_of
 from laueot.model.settings import Settings
 from laueot.model.solution import Solution
-from laueot.pipeline import warm_up
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers, thread_count, thread_map
 from napari_laueot.formats.experiment import describe_setup
@@ -31,10 +30,9 @@ OF_A_SEARCH = ("set-up", "or strain", "lattice", "ambiguous")  # notes that a re
 def _solve(
     state: State, job: Job, settings: Settings, progress: Progress, workers: Workers
 ) -> Solution:
-    warm_up.begin()
     # These load torch, which reading a run does not need.
-    from laueot.pipeline.scan import solve_scan
-    from laueot.pipeline.solve import Start, solve
+    from laueot.indexing import Start, solve
+    from laueot.scan import solve_scan
 
     curated, given = state.curated, job.given
     start = Start(given.grains, search=job.search, frame=given.frame, stated=state.stated_setup)

@@ -2,18 +2,10 @@
 
 from __future__ import annotations
 
-import gc
 import signal
 from collections.abc import Callable, Iterable, Iterator
 
-from laueot.runtime.workers import (
-    RARE_COLLECTION,
-    Item,
-    Outcome,
-    become_worker,
-    in_order,
-    thread_count,
-)
+from laueot.runtime.workers import Item, Outcome, become_worker, in_order, thread_count
 
 IDLE_S = 30  # then a worker ends, so that none outlives a parent that was killed
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -21,7 +13,6 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 
 def _begin() -> None:
     become_worker()
-    gc.set_threshold(RARE_COLLECTION)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl+C is for the parent
 
 

@@ -11,9 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from laueot.model.forward import ModelSpots
 from laueot.model.notes import Note, Reason
-from laueot.model.solution import GainCurve, Matches, Quality
+from laueot.model.solution import GainCurve, Matches, ModelSpots, Quality
 from laueot.model.tables import SHAPES, Grains, Spots, join_grains
 from napari_laueot.formats import atomic
 from napari_laueot.store import groups

@@ -4,27 +4,18 @@ The names listed here are the public interface. Each loads on first use, because
 import.
 """
 
-from __future__ import annotations
-
-import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from laueot.indexing import index, refit
     from laueot.model.crystal import Phase
     from laueot.model.geometry import Detector, Setup
     from laueot.model.settings import Settings
     from laueot.model.simulation import simulate
     from laueot.model.solution import Solution
     from laueot.model.tables import Grains, Spots
-    from laueot.pipeline.solve import index, refit
     from laueot.runtime.errors import Cancelled, InputError
-
-# Large pages. Without them, torch takes ten times as long to get an array as to fill it.
-os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-# The idle threads of torch and of BLAS would spin for milliseconds, on cores that our own need.
-os.environ.setdefault("GOMP_SPINCOUNT", "3000")
-os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
 
 _HOMES = {
     "Cancelled": "runtime.errors",
@@ -36,8 +27,8 @@ _HOMES = {
     "Setup": "model.geometry",
     "Solution": "model.solution",
     "Spots": "model.tables",
-    "index": "pipeline.solve",
-    "refit": "pipeline.solve",
+    "index": "indexing",
+    "refit": "indexing",
     "simulate": "model.simulation",
 }
 __all__ = [

@@ -118,25 +118,18 @@ def test_what_start_up_does_not_load(code, unwanted):
     assert not set(listing.splitlines()[-1].split()) & set(unwanted.split())
 
 
-def test_the_first_run_says_that_it_compiles_and_a_helper_compiles_the_search(spot_folder):
-    def said(code):
-        start = "from napari_laueot import Run; say = lambda stage, done: print(stage)\n"
-        cache = os.environ | {"NUMBA_CACHE_DIR": str(spot_folder / "cache")}
-        command = [sys.executable, "-c", start + code]
-        return subprocess.check_output(command, env=cache, cwd=spot_folder, text=True)
-
-    # Two cores or not, the helper starts, and here we wait for it.
-    first = said(
-        "import os, laueot.pipeline.warm_up; laueot.pipeline.warm_up.thread_count = lambda: 2\n"
-        "Run.create('experiment.yaml', 'new.zarr', progress=say); os.wait()"
+def test_only_the_first_run_says_that_it_compiles(tmp_path):
+    code = (
+        "import numpy as np; from laueot.matching.bayes_factor import log_bayes_factor\n"
+        "from napari_laueot.steps.progress_bar import reporting\n"
+        "with reporting(lambda stage, done: print(stage)):\n"
+        "    log_bayes_factor(np.ones(3), np.zeros(3, np.uint8))"
     )
-    second = said(
-        "import laueot.pipeline.warm_up as warm_up; warm_up.thread_count = lambda: 2\n"
-        "warm_up._start_helper = lambda: print('Compiling in a helper')\n"
-        "Run.open('new.zarr').index(progress=say)"
+    cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", code], env=cache, text=True) for _ in "12"
     )
-    assert first.startswith("Compiling")
-    assert "Fitting" in second and "Compiling" not in second
+    assert first.startswith("Compiling") and not second
 
 
 def test_the_tutorial_runs(tmp_path):

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from laueot import InputError, simulate
-from laueot.pipeline import scan
+from laueot import InputError, scan, simulate
 from napari_laueot import Run
 from napari_laueot.formats import lauetools, limits, spot_list, yaml_file
 from napari_laueot.formats.experiment import describe_setup, read_experiment

@@ -11,7 +11,6 @@ from pathlib import Path
 import pytest
 
 from laueot import InputError
-from laueot.pipeline import warm_up
 from laueot.runtime.compiled import kernel
 from napari_laueot import Run
 from napari_laueot.formats import atomic
@@ -47,17 +46,7 @@ def twice(value):
 def test_kernels_run_where_numba_may_write_nowhere(monkeypatch):
     monkeypatch.setattr("tempfile.TemporaryFile", failing(errno.EROFS))  # numba's test of a folder
     assert (uncached := kernel(twice))(2) == 4
-    monkeypatch.setattr(warm_up, "_mark", kernel(warm_up._mark.py_func))
-    monkeypatch.setattr(warm_up, "thread_count", lambda: 2)
-    monkeypatch.setattr(warm_up, "_start_helper", lambda: pytest.fail("its work would be lost"))
-    warm_up.begin.__wrapped__()
     assert uncached.stats.cache_path is None
-
-
-def test_kernels_run_where_the_cache_cannot_be_read_or_saved(monkeypatch):
-    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.load", failing(errno.EACCES))
-    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", failing(errno.EDQUOT))
-    assert kernel(twice)(3) == 6
 
 
 def test_another_users_lock_file_opens_and_still_locks(run, monkeypatch):

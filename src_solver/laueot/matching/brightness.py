@@ -2,10 +2,9 @@
 
     Σ over its orders of  family · wavelength,   times   angle · blend · view · patch · beam
 
-Each factor is a table over classes. `laueot.fit.intensities` learns them.
+Each factor is a table over classes. `refine.factors` learns them. A blend is a coarse class of
+wavelength and angle, for what absorption does to both at once.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Mapping
@@ -14,13 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from laueot import tuning
 from laueot.model.reflectivity import Reflectivity, list_orders
 
-WAVELENGTHS, ANGLES = 512, 128
-BLENDS = 12  # of wavelength and of angle, for what absorption does to both at once
 OF_ORDER = ("family", "wavelength")  # the other factors are the same for all orders on a spot
-OF_PLACE = ("view", "patch", "beam")  # with the classes of `laueot.matching.visibility`
-SHADES, SHADE_STEP = 64, 0.3  # classes of log intensity, about that of the median spot
+OF_PLACE = ("view", "patch", "beam")  # with the classes of `matching.detectability`
+STEPS, STEP = 256, 0.1  # classes of log intensity, about that of the median spot
 
 
 class Sample(NamedTuple):
@@ -43,8 +41,8 @@ def within_band(band_A: tuple[float, float], wavelength_A: np.ndarray) -> np.nda
     return np.log(wavelength_A / band_A[0]) / math.log(band_A[1] / band_A[0])
 
 
-def shades(log_intensity: np.ndarray) -> np.ndarray:
-    return bins(log_intensity / (SHADES * SHADE_STEP) + 0.5, SHADES)
+def intensity_steps(log_intensity: np.ndarray) -> np.ndarray:
+    return bins(log_intensity / (STEPS * STEP) + 0.5, STEPS)
 
 
 @dataclass(frozen=True)
@@ -62,11 +60,12 @@ class Brightness:
         )
         in_band = within_band(self.band_A, orders.wavelength_A)
         angle = np.sqrt(sample.wavelength_A / (2 * sample.spacing_A))  # the root of sin θ
+        fine, coarse = tuning.FINE_CLASSES, tuning.COARSE_CLASSES
         return orders.spot, {
             "family": orders.family,
-            "wavelength": bins(in_band, WAVELENGTHS),
-            "angle": bins(angle, ANGLES),
-            "blend": bins(in_band[: len(angle)], BLENDS) * BLENDS + bins(angle, BLENDS),
+            "wavelength": bins(in_band, fine),
+            "angle": bins(angle, fine),
+            "blend": bins(in_band[: len(angle)], coarse) * coarse + bins(angle, coarse),
             **sample.places,
         }
 

@@ -3,15 +3,14 @@
 They are found before any grain is, by how far they exceed what chance puts on one pixel.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from laueot.matching.evidence import MIN_LOG_ODDS
+from laueot import tuning
 from laueot.model.geometry import (
     BEAM,
     Detector,
@@ -22,14 +21,13 @@ from laueot.model.geometry import (
     unit,
 )
 from laueot.model.notes import Reason
+from laueot.model.rays import reflected_ray
 from laueot.model.stage import stage_rotations, stage_settings
 from laueot.model.tables import Spots
 from laueot.runtime.workers import thread_map
 
-CELL_PX = 2.0  # within which the spots of one fixture fall
 AREA_CELLS = 16  # per side of the squares that give the density of chance
 RADII_PX = 0.25 * 2 ** np.arange(6.0)  # about a spot of the frame before. The last ring is chance.
-SAMPLE_SPOTS = 20_000  # enough to show an afterglow
 
 
 def _travel_px(
@@ -40,7 +38,7 @@ def _travel_px(
     ray, stage = unit(point_mm), stage_rotations(setup)
     normal = np.einsum("sba,sb->sa", stage[frames[:, 0]], unit(ray - BEAM + 1e-12))
     normal = np.einsum("sab,sb->sa", stage[frames[:, 1]], normal)
-    turn = np.linalg.norm(BEAM - 2 * (normal @ BEAM)[:, None] * normal - ray, axis=1)
+    turn = np.linalg.norm(reflected_ray(BEAM[:, None], normal.T).T - ray, axis=1)
     return turn * np.linalg.norm(point_mm, axis=1) / pixel_mm(detector).max()
 
 
@@ -53,15 +51,18 @@ def _surprise(count: np.ndarray, expected: np.ndarray) -> np.ndarray:
 def _still(setup: Setup, detector: Detector, pixel: np.ndarray, frame: np.ndarray) -> np.ndarray:
     """(S,) the spots that share their pixel with more frames than chance or a slow turn allows."""
     still, angle = np.zeros(len(frame), bool), stage_settings(setup)[frame]
-    cells = math.prod(detector.shape) / CELL_PX**2
-    side = math.ceil(1.1 * max(detector.shape) / CELL_PX) + 2 * AREA_CELLS
-    place = (pixel / CELL_PX + 0.05 * max(detector.shape) / CELL_PX).clip(0, side - 2)
+    cell_px = tuning.FIXTURE_PX
+    cells = math.prod(detector.shape) / cell_px**2
+    side = math.ceil(1.1 * max(detector.shape) / cell_px) + 2 * AREA_CELLS
+    place = (pixel / cell_px + 0.05 * max(detector.shape) / cell_px).clip(0, side - 2)
     area = (place / AREA_CELLS).astype(np.int64) @ [side, 1]
     per_cell = np.maximum(np.bincount(area)[area] / AREA_CELLS**2, len(frame) / cells)
     for shift in ((0, 0), (0, 0.5), (0.5, 0), (0.5, 0.5)):
         cell = (place + shift).astype(np.int64) @ [side, 1]
         _, cell, count = np.unique(cell, return_inverse=True, return_counts=True)
-        rows = np.flatnonzero(_surprise(count[cell], per_cell) > math.log(cells) + MIN_LOG_ODDS / 2)
+        rows = np.flatnonzero(
+            _surprise(count[cell], per_cell) > math.log(cells) + tuning.DECISIVE / 2
+        )
         if not len(rows):
             if not still.any():
                 break  # the other shifts only catch the fixtures that straddle these cells
@@ -74,7 +75,7 @@ def _still(setup: Setup, detector: Detector, pixel: np.ndarray, frame: np.ndarra
         ends = np.c_[frame[rows[first]], frame[rows[(first + last) // 2]]]
         moved_px = _travel_px(setup, detector, pixel[rows[first]], ends)
         is_fixed = (_surprise(distinct, per_cell[rows[first]]) > math.log(cells)) & (
-            moved_px > 2 * CELL_PX
+            moved_px > 2 * cell_px
         )
         still[rows[is_fixed.repeat(last - first + 1)]] = True
     return still
@@ -89,8 +90,6 @@ def _gaps_px(
     They are measured from each of the places `asides_px` off in row and column. From any but 0,
     the gaps are those of chance.
     """
-    from scipy.spatial import KDTree
-
     pixel, frame, apart = spots.pixel[rows], spots.frame[rows], 1e6
     tree = KDTree(np.c_[apart * frame, pixel], balanced_tree=False, compact_nodes=False)
     for aside_px in asides_px:
@@ -110,14 +109,16 @@ def _afterglow_radius_px(gap_px: np.ndarray, chance_gap_px: np.ndarray) -> float
     # In a crowd, the nearest spot is seldom as far as the last ring, which then understates chance.
     by_chance = np.maximum((count[-1] + 1) / area[-1] * area, aside)
     rings = int(np.argmin(np.append(count > 2 * by_chance, False)))
-    is_real = rings and _surprise(count[:rings].sum(), by_chance[:rings].sum()) > MIN_LOG_ODDS
+    is_real = rings and _surprise(count[:rings].sum(), by_chance[:rings].sum()) > tuning.DECISIVE
     return float(RADII_PX[rings - 1]) if is_real else 0.0
 
 
 def _afterglow(setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray) -> np.ndarray:
     """Those of these rows that are left over from the frame before."""
     frame = spots.frame[rows]
-    last = max(np.searchsorted(np.bincount(frame).cumsum(), SAMPLE_SPOTS), frame.min() + 1)
+    last = max(
+        np.searchsorted(np.bincount(frame).cumsum(), 2 * tuning.SMALL_SAMPLE), frame.min() + 1
+    )
     gaps_px = partial(_gaps_px, setup, detector, spots)
     radius_px = _afterglow_radius_px(*gaps_px(rows[frame <= last], 0.0, 2 * RADII_PX[-1]))
     return rows[next(gaps_px(rows, 0.0)) < radius_px] if radius_px else rows[:0]

@@ -1,34 +1,17 @@
-"""The measured spots near each model spot."""
+"""The measured spots near each model spot, with the compiled twin of the residual in
+`model.rays` and of its Jacobian."""
 
-from __future__ import annotations
-
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from laueot.matching.scene import Grid
+from laueot import tuning
+from laueot.matching.reflections import incident_beam, meet_detector, visible
+from laueot.matching.scene import Grid, Scene
 from laueot.model.crystal import Poles
-from laueot.model.forward import Reflections, Views, incident, trace
-from laueot.runtime.compiled import (
-    Triple,
-    cross,
-    dot,
-    inner,
-    kernel,
-    local_indices,
-    local_zeros,
-    mapped,
-    normalised,
-    prefetch,
-    row,
-    rows_of,
-    shifted,
-)
-
-MAX_NEIGHBOURS = 32
-AHEAD = 4  # rays: the time is in waiting for memory, so we ask for it this early
-RUN = 128  # rays, that are aimed before their spots are gathered
+from laueot.model.tables import Grains, normal_maps
+from laueot.model.views import Reflections, Views
+from laueot.runtime.compiled import cross, dot, inner, kernel, mapped, normalised, row, shifted
 
 
 class Rays(NamedTuple):
@@ -48,175 +31,44 @@ class Places(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """E pairs of a model spot and a spot, in the order of the K model spots.
-
-    Angles are in radians, along two directions across the model ray: within the scattering plane
-    and out of it.
-    """
+    """E pairs of a model spot and a spot, in the order of the K model spots."""
 
     first: np.ndarray  # (K + 1,): each model spot's first pair
     spot: np.ndarray  # (E,)
-    offset: np.ndarray  # (E, 2): the measured ray less the model ray
-    # (K, 12): how far each offset shrinks per radian of turn (3) and per mm of shift (3)
-    jacobian: np.ndarray
+    residual: np.ndarray  # (E, 2) as from `rays.residual_rad`
+    jacobian: np.ndarray  # (K, 2, 6) as from `rays.ray_jacobian`
+
+    @property
+    def ray(self) -> np.ndarray:
+        """(E,) each pair's model spot."""
+        return np.arange(len(self.jacobian)).repeat(np.diff(self.first))
+
+    @property
+    def squares(self) -> np.ndarray:
+        """(E,) of the residuals."""
+        return np.einsum("ea,ea->e", self.residual, self.residual, dtype=float)
 
 
-def rays_of_one(poles: Poles, lit: Reflections) -> Rays:
-    return Rays(np.zeros(len(lit.pole), np.int32), lit.view_index, poles.normal.take(lit.pole, 0))
+def places_of(grains: Grains, reach_rad: np.ndarray | float) -> Places:
+    columns = normal_maps(grains), grains.position_mm, np.broadcast_to(reach_rad, len(grains))
+    return Places(*(np.array(each, float, order="C") for each in columns))
 
 
-def place_of_one(orientation: np.ndarray, position_mm: Triple, reach_rad: float) -> Places:
-    return Places(
-        np.array([orientation], float), np.array([position_mm], float), np.array([reach_rad])
-    )
-
-
-def room_for_pairs(rays: int, neighbours: int) -> Pairs:
-    most = rays * neighbours + 1
-    first, spot = np.empty(rays + 1, np.int32), np.empty(most, np.int32)
-    return Pairs(first, spot, np.empty((most, 2), np.float32), np.empty((rays, 12), np.float32))
-
-
-def filled_part(room: Pairs) -> Pairs:
-    count = room.first[-1]
-    return room._replace(spot=room.spot[:count], offset=room.offset[:count])
+def list_rays(views: Views, poles: Poles, places: Places) -> tuple[Rays, Reflections]:
+    """The model spots of grains of one phase."""
+    grain, lit = visible(views, poles, places.matrix, places.position_mm)
+    return Rays(grain, lit.view, poles.normal.take(lit.pole, 0)), lit
 
 
 def pair_up(
-    views: Views, grid: Grid, free: np.ndarray, rays: Rays, places: Places, neighbours: int
+    scene: Scene, rays: Rays, places: Places, among: np.ndarray | None = None, most: int = 0
 ) -> Pairs:
-    """Pair each ray with the nearest `neighbours` of the `free` spots within its grain's reach."""
-    room = room_for_pairs(len(rays.view), neighbours)
-    fill_pairs(views, grid, free, rays, places, room)
-    return filled_part(room)
-
-
-@kernel
-def fill_pairs(
-    views: Views, grid: Grid, free: np.ndarray, rays: Rays, places: Places, room: Pairs
-) -> None:
-    """As `pair_up`, with as many neighbours as there is room for."""
-    neighbours = (len(room.spot) - 1) // max(len(room.jacobian), 1)
-    axes, window = local_zeros((RUN, 2, 3)), local_indices((RUN, 3))
-    room.first[0] = 0
-    for begin in range(0, len(rays.grain), RUN):
-        _aim(views, grid.lines, grid.cells, rays, places, begin, axes, room.jacobian, window)
-        _gather(grid, free, rays.grain, places, begin, axes, window, neighbours, room)
-
-
-@inner
-def _aim(
-    views: Views,
-    lines: int,
-    cells: int,
-    rays: Rays,
-    places: Places,
-    begin: int,
-    axes: np.ndarray,
-    jacobian: np.ndarray,
-    window: np.ndarray,
-) -> None:
-    """For a run of rays from `begin` on, fill in each one's two directions across it (RUN, 2, 3),
-    its Jacobian (K, 12), and its window (RUN, 3) of the grid: the first cells of the top and bottom
-    lines, and the cells on a line."""
-    beams, poses, extent_mm, _, _, _, curvatures, divergence = views
-    grain_of, view_of, normals = rays
-    matrices, positions_mm, reaches_rad = places
-    detectors = len(extent_mm)
-    for k in range(begin, min(begin + RUN, len(view_of))):
-        view, grain, here = view_of[k], grain_of[k], k - begin
-        frame, pose = view // detectors, poses[view]
-        detector = view - frame * detectors
-        position_mm, central = row(positions_mm, grain), row(beams, frame)
-        beam, facing = incident(central, position_mm, divergence), row(pose, 3)
-        normal = mapped(rows_of(matrices[grain]), row(normals, k))
-        cosine = dot(normal, beam)
-        ray = shifted(beam, -2 * cosine, normal)
-        start = shifted(position_mm, -1.0, row(pose, 0))
-        row_axis, col_axis = row(pose, 1), row(pose, 2)
-        curvature = curvatures[detector]
-        down, across, length, incidence = trace(ray, start, row_axis, col_axis, facing, curvature)
-
-        # The tiny term picks a plane for a ray that runs straight back.
-        outward = normalised(cross(beam, shifted(normal, 1e-9, row_axis)))
-        within, tilt = cross(outward, ray), cross(normal, outward)
-        # A shift also turns the beam of a point source, and the ray turns as its mirror image.
-        per_mm = divergence / (1 + divergence * dot(position_mm, central))
-        mirrored = shifted(within, -2 * dot(within, normal), normal)
-        for axis in range(3):
-            axes[here, 0, axis], axes[here, 1, axis] = within[axis], outward[axis]
-            jacobian[k, axis] = 2 * outward[axis]
-            jacobian[k, 3 + axis] = within[axis] / length + mirrored[axis] * per_mm
-            jacobian[k, 6 + axis] = -2 * cosine * tilt[axis]
-            jacobian[k, 9 + axis] = outward[axis] * (1 / length + per_mm)
-
-        reach_rad = reaches_rad[grain]
-        reach_mm = abs(reach_rad * length) / max(incidence - reach_rad, 0.02)
-        half_height, half_width, _ = row(extent_mm, detector)
-        top, bottom = _cell_range(down, reach_mm, half_height, lines)
-        left, right = _cell_range(across, reach_mm, half_width, cells)
-        window[here, 0] = (view * lines + top) * cells + left
-        window[here, 1] = (view * lines + bottom) * cells + left
-        window[here, 2] = right - left + 1
-
-
-@inner
-def _gather(
-    grid: Grid,
-    free: np.ndarray,
-    grain: np.ndarray,
-    places: Places,
-    begin: int,
-    axes: np.ndarray,
-    window: np.ndarray,
-    neighbours: int,
-    room: Pairs,
-) -> None:
-    """The spots of the run of rays that `_aim` has aimed."""
-    point_mm, cell_first, _, cells = grid
-    _, positions_mm, reaches_rad = places
-    first, spot, offset, _ = room
-    count, end = min(RUN, len(grain) - begin), int(first[begin])
-    for k in range(count):
-        if k + 2 * AHEAD < count:
-            cell, bottom = window[k + 2 * AHEAD, 0], window[k + 2 * AHEAD, 1]
-            prefetch(cell_first, cell)
-            prefetch(cell_first, bottom)
-            cell, bottom = window[k + AHEAD, 0], window[k + AHEAD, 1]
-            while cell <= bottom:  # a range with a step would cost a division
-                prefetch(free, cell_first[cell])
-                for i in range(cell_first[cell], cell_first[cell + window[k + AHEAD, 2]] + 4, 5):
-                    prefetch(point_mm, i)
-                cell += cells
-
-        n, own = grain[begin + k], end
-        position_mm, reach_rad = row(positions_mm, n), reaches_rad[n]
-        within, outward = row(axes[k], 0), row(axes[k], 1)
-        cell = window[k, 0]
-        while cell <= window[k, 1]:
-            for i in range(cell_first[cell], cell_first[cell + window[k, 2]]):
-                path = shifted(row(point_mm, i), -1.0, position_mm)
-                inverse = np.float32(1) / math.sqrt(np.float32(dot(path, path)))
-                along, out = dot(path, within) * inverse, dot(path, outward) * inverse
-                # Always write, and advance only on a hit: a branch here is mispredicted too often.
-                spot[end], offset[end, 0], offset[end, 1] = i, along, out
-                end += (along * along + out * out < reach_rad * reach_rad) & free[i]
-                if end - own > neighbours:
-                    end -= 1
-                    _replace_farthest(spot, offset, own, end)
-            cell += cells
-        first[begin + k + 1] = end
-
-
-@inner
-def _replace_farthest(spot: np.ndarray, offset: np.ndarray, begin: int, end: int) -> None:
-    """Put pair `end` in the place of the farthest from `begin` on, which may be itself."""
-    slot, largest = end, -1.0
-    for e in range(begin, end + 1):
-        square = offset[e, 0] * offset[e, 0] + offset[e, 1] * offset[e, 1]
-        if square > largest:
-            slot, largest = e, square
-    spot[slot], offset[slot, 0], offset[slot, 1] = spot[end], offset[end, 0], offset[end, 1]
+    """Pair each ray with the nearest spots within its grain's reach: with the `most` of those
+    that are marked in `among` (I,) or, by default, with `MAX_NEIGHBOURS` of all."""
+    among = scene.everything if among is None else among
+    return nearest_spots(
+        scene.views, scene.grid, among, rays, places, most or tuning.MAX_NEIGHBOURS
+    )
 
 
 @inner
@@ -224,3 +76,85 @@ def _cell_range(at_mm: float, reach_mm: float, half_mm: float, cells: int) -> tu
     per_mm, last = cells / (2 * half_mm), cells - 1.0
     low, high = (at_mm + half_mm - reach_mm) * per_mm, (at_mm + half_mm + reach_mm) * per_mm
     return int(min(low, last)) if low > 0 else 0, int(min(high, last)) if high > 0 else 0
+
+
+@inner
+def _aim(
+    views: Views, grid: Grid, rays: Rays, places: Places
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each ray's `residual_axes` (K, 2, 3), its Jacobian (K, 2, 6), and its window (K, 3) of the
+    grid: the first cells of the top and bottom lines, and the cells on a line."""
+    beams, poses, extent_mm, _, _, _, curvatures, divergence = views
+    (grain_of, view_of, normals), (matrices, positions_mm, reaches_rad) = rays, places
+    count, detectors, lines, cells = len(view_of), len(extent_mm), grid.lines, grid.cells
+    axes, jacobian = np.empty((count, 2, 3)), np.empty((count, 2, 6), np.float32)
+    window = np.empty((count, 3), np.int64)
+    for k in range(count):
+        view, grain = view_of[k], grain_of[k]
+        detector, pose = view % detectors, poses[view]
+        position_mm, central = row(positions_mm, grain), row(beams, view // detectors)
+        beam = incident_beam(central, position_mm, divergence)
+        normal = mapped(matrices[grain], row(normals, k))
+        cosine = dot(normal, beam)
+        ray, start = shifted(beam, -2 * cosine, normal), shifted(position_mm, -1.0, row(pose, 0))
+        down, across, length, incidence = meet_detector(
+            ray, start, row(pose, 1), row(pose, 2), row(pose, 3), curvatures[detector]
+        )
+
+        outward = normalised(cross(beam, shifted(normal, 1e-9, row(pose, 1))))
+        within, tilt = cross(outward, ray), cross(normal, outward)
+        source_per_mm = divergence / (1 + divergence * dot(position_mm, central))
+        mirrored = shifted(within, -2 * dot(within, normal), normal)
+        for a in range(3):
+            axes[k, 0, a], axes[k, 1, a] = within[a], outward[a]
+            jacobian[k, 0, a], jacobian[k, 1, a] = 2 * outward[a], -2 * cosine * tilt[a]
+            jacobian[k, 0, 3 + a] = within[a] / length + mirrored[a] * source_per_mm
+            jacobian[k, 1, 3 + a] = outward[a] * (1 / length + source_per_mm)
+
+        reach_mm = abs(reaches_rad[grain] * length) / max(incidence - reaches_rad[grain], 0.02)
+        top, bottom = _cell_range(down, reach_mm, extent_mm[detector, 0], lines)
+        left, right = _cell_range(across, reach_mm, extent_mm[detector, 1], cells)
+        window[k, 0] = (view * lines + top) * cells + left
+        window[k, 1] = (view * lines + bottom) * cells + left
+        window[k, 2] = right - left + 1
+    return axes, jacobian, window
+
+
+@inner
+def _replace_farthest(spot: np.ndarray, residual: np.ndarray, begin: int, end: int) -> None:
+    """Put pair `end` in the place of the farthest from `begin` on, which may be itself."""
+    slot, largest = end, -1.0
+    for e in range(begin, end + 1):
+        square = residual[e, 0] ** 2 + residual[e, 1] ** 2
+        if square > largest:
+            slot, largest = e, square
+    spot[slot], residual[slot, 0], residual[slot, 1] = spot[end], residual[end, 0], residual[end, 1]
+
+
+@kernel
+def nearest_spots(
+    views: Views, grid: Grid, among: np.ndarray, rays: Rays, places: Places, most: int
+) -> Pairs:
+    """As `pair_up`."""
+    axes, jacobian, window = _aim(views, grid, rays, places)
+    point_mm, cell_first, _, cells = grid
+    grain_of, (_, positions_mm, reaches_rad), count = rays.grain, places, len(window)
+    first, spot = np.empty(count + 1, np.int32), np.empty(count * most + 1, np.int32)
+    residual, end = np.empty((len(spot), 2), np.float32), 0
+    for k in range(count):
+        first[k] = own = end
+        position_mm, reach_rad = row(positions_mm, grain_of[k]), reaches_rad[grain_of[k]]
+        within, outward, cell = row(axes[k], 0), row(axes[k], 1), window[k, 0]
+        while cell <= window[k, 1]:
+            for i in range(cell_first[cell], cell_first[cell + window[k, 2]]):
+                ray = normalised(shifted(row(point_mm, i), -1.0, position_mm))
+                along, out = dot(ray, within), dot(ray, outward)
+                # Always write, and advance only on a hit: a branch here is mispredicted too often.
+                spot[end], residual[end, 0], residual[end, 1] = i, along, out
+                end += int((along * along + out * out < reach_rad * reach_rad) & among[i])
+                if end - own > most:
+                    end -= 1
+                    _replace_farthest(spot, residual, own, end)
+            cell += cells
+    first[count] = end
+    return Pairs(first, spot[:end], residual[:end], jacobian)

@@ -8,23 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.model.forward import ModelSpots, Views, make_views, triple
+from laueot import tuning
 from laueot.model.geometry import (
     Setup,
     angles_per_pixel,
     curvature_per_mm,
     detector_axes,
     pixel_to_offset_mm,
+    triple,
     unit,
     unrolled_mm,
 )
+from laueot.model.solution import ModelSpots
 from laueot.model.stage import beams_at, stage_axes, stage_rotations, stage_settings
 from laueot.model.tables import Spots
+from laueot.model.views import Views, make_views
 
-WEAK_SHARE = 0.7
 PATCHES = 32  # per detector side, for the density of spots
-PATCHES_APART = np.abs(np.subtract.outer(np.arange(PATCHES), np.arange(PATCHES)))
-SPOTS_PER_DENSITY = 30  # smooth until this many spots share in each estimate of it
 
 
 class Grid(NamedTuple):
@@ -97,7 +97,7 @@ class Scene:
         cells = int(np.clip(math.sqrt(2 * len(spots) / len(self.views.live)), 4, 512))
         lines = cells // 3
         cell = _cells(view, across, lines, cells).take(kept)
-        self.source = np.sort(cell * len(spots) + kept) % max(len(spots), 1)  # a quicker argsort
+        self.source = np.sort(cell * len(spots) + kept) % max(len(spots), 1)  # by cell, then row
 
         self.view, across = view.take(self.source), across.take(self.source, 0)
         first = np.zeros(len(self.views.live) * lines * cells + 1, np.int32)
@@ -131,6 +131,12 @@ class Scene:
     def moved(self, setup: Setup) -> Scene:
         """The same spots, in the same order, with the detectors elsewhere."""
         return Scene(setup, self.spots, self.excluded, self.views.blind)
+
+    def only(self, among: np.ndarray) -> Scene:
+        """With the spots marked in `among` (I,) alone."""
+        excluded = np.ones(len(self.spots), bool)
+        excluded[self.source] = ~among
+        return Scene(self.setup, self.spots, excluded, self.views.blind)
 
     def nudged(self, setup: Setup) -> Scene:
         """As `moved`, by too little to change the spots' shapes."""
@@ -166,7 +172,7 @@ class Scene:
         central = self.views.beam[self.view[rows] // len(self.setup.detectors)]
         return beams_at(self.setup, position_mm, central)
 
-    def pile_up(self, among: np.ndarray, noise_rad: float) -> float:
+    def clustering(self, among: np.ndarray, noise_rad: float) -> float:
         """How many others of the spots `among` (I,) share a pole with each of them, beyond chance.
 
         It is 0 for noise, and high for crystals that turn. This errs on the high side.
@@ -190,14 +196,15 @@ class Scene:
         counts = np.bincount(self._patch, weight, self._patch_sr.size).reshape(self._patch_sr.shape)
         per_view = np.bincount(self.view, weight, len(self.views.live)).reshape(-1, detectors)
         frames = np.maximum(self.views.live.reshape(-1, detectors).sum(0), 1)
-        maps = np.empty(counts.shape)
+        maps, enough = np.empty(counts.shape), 1.5 * tuning.ENOUGH_SPOTS  # share in each estimate
+        apart = np.subtract.outer(np.arange(PATCHES), np.arange(PATCHES))
         for index, (count, area_sr) in enumerate(zip(counts, self._patch_sr, strict=True)):
-            variance = max(SPOTS_PER_DENSITY / (4 * math.pi * count.mean() + 1e-9), 0.5)
-            blur = np.exp(-0.5 / variance * np.arange(PATCHES) ** 2).take(PATCHES_APART)
+            variance = max(enough / (4 * math.pi * count.mean() + 1e-9), 0.5)
+            blur = np.exp(-0.5 / variance * apart**2)
             # One spot more than seen, spread evenly: no density may be 0.
             smooth = (blur @ count @ blur) / (blur @ area_sr @ blur + 1e-12) + 1 / area_sr.sum()
             maps[index] = smooth / frames[index]
-        flux = (per_view + SPOTS_PER_DENSITY) / (per_view.sum(0) / frames + SPOTS_PER_DENSITY)
+        flux = (per_view + enough) / (per_view.sum(0) / frames + enough)
         return maps.take(self._patch) * flux.take(self.view)
 
 
@@ -243,7 +250,7 @@ def usual_counts(count: np.ndarray, expected: np.ndarray | None = None) -> np.nd
 def weak_frames(count: np.ndarray, expected: np.ndarray | None = None) -> np.ndarray:
     """Which of the spot counts (T, D) are far below the usual ones."""
     usual = usual_counts(count, expected)
-    return (count < WEAK_SHARE * usual) & (count < usual - 4 * np.sqrt(usual))
+    return (count < tuning.WEAK_SHARE * usual) & (count < usual - 4 * np.sqrt(usual))
 
 
 def count_per_view(setup: Setup, table: Spots | ModelSpots) -> np.ndarray:

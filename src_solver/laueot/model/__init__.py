@@ -1,2 +1,2 @@
-"""Crystal, instrument, forward model and simulator, and the tables that go in and come out.
-What holds before any spot is matched."""
+"""What holds before any spot is matched: the crystal, the instrument, the forward model and its
+likelihood, the simulator, and the tables that go in and come out."""

@@ -1,7 +1,5 @@
 """What a phase's atoms tell: which setting they were given in, and which symmetry they have."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from itertools import compress
@@ -10,6 +8,7 @@ import gemmi
 import numpy as np
 from scipy.spatial import KDTree
 
+from laueot import tuning
 from laueot.model.nuclides import nuclide
 
 Atoms = tuple[tuple[str, float, float, float], ...]  # the kind, and fractional x, y, z
@@ -19,7 +18,6 @@ REACH_A = 4.0
 CLEARLY = 1.15  # times less crowded, for a setting to be taken before the standard one
 SAME_PLACE = 2e-3  # of a cell's edge
 COARSEST_DIGIT = 0.01  # to which a coordinate is taken to be rounded: 0.3 is no third
-SAME_LATTICE_DEG = 0.02
 
 
 def _nearest_fixed_point(op: gemmi.Op, site: np.ndarray) -> np.ndarray:
@@ -105,6 +103,6 @@ def laue_rotations(group: gemmi.SpaceGroup, cell: gemmi.UnitCell, atoms: Atoms) 
         by_kind.setdefault(kind, []).append(copies(group.operations(), site))
     places = sorted(map(np.concatenate, by_kind.values()), key=len)
     kinds = [KDTree(each % 1, boxsize=1) for each in places]
-    lattice = gemmi.find_lattice_symmetry(cell, group.centring_type(), SAME_LATTICE_DEG)
+    lattice = gemmi.find_lattice_symmetry(cell, group.centring_type(), tuning.SAME_DIRECTION_DEG)
     turns = np.array([op.rot for op in lattice.sym_ops]) / gemmi.Op.DEN
     return turns[[any(_maps_onto_itself(s * turn, kinds) for s in (1, -1)) for turn in turns]]

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import gemmi
 import numpy as np
+from scipy.special import cosdg
 
+from laueot import tuning
 from laueot.model.atoms import Atoms, copies, laue_rotations, likeliest
 from laueot.model.symbols import absences, settings_of, symbol_of
 from laueot.runtime.errors import InputError
 
 MAX_REFLECTIONS = 2_000_000
-# A lattice this close to a higher symmetry gives patterns that a coarse search can confuse.
-PSEUDO_SYMMETRY_DEG = 5.0
-TESTED_POLES, SAME_DIRECTION_RAD = 200, math.radians(0.02)
 EXTINCT_AMPLITUDE = 0.05  # in atoms; above what rounding a site to 0.3333 leaves
 
 
@@ -153,16 +152,34 @@ def hidden_system(phase: Phase) -> str | None:
 @lru_cache(64)
 def pseudo_symmetry(phase: Phase) -> np.ndarray:
     """Rotations outside the Laue class that map the lattice (nearly) onto itself, (P, 3, 3)."""
-    laws = gemmi.find_twin_laws(phase._unit_cell, phase._group, PSEUDO_SYMMETRY_DEG, False)
+    laws = gemmi.find_twin_laws(phase._unit_cell, phase._group, tuning.PSEUDO_SYMMETRY_DEG, False)
     # gemmi's laws are distinct as they act on indices. Orientations need the other cosets.
     turns = (symmetry(phase)[:, None] @ phase._proper_rotations(list(laws))).reshape(-1, 3, 3)
-    same = misorientation_deg(phase, turns, turns) < 3 * PSEUDO_SYMMETRY_DEG
+    same = misorientation_deg(phase, turns, turns) < 3 * tuning.PSEUDO_SYMMETRY_DEG
     return turns[np.unique(same.argmax(1))] if len(turns) else turns
 
 
 def reciprocal_axes(phase: Phase) -> np.ndarray:
     """a*, b* and c* as the rows of a (3, 3) array, in the crystal frame, in 1/Å."""
     return np.array(phase._unit_cell.frac.mat.tolist())
+
+
+def index_symmetry(phase: Phase) -> np.ndarray:
+    """`symmetry` as whole matrices (S, 3, 3), which act on rows of hkl."""
+    axes = reciprocal_axes(phase)
+    return (axes @ symmetry(phase) @ np.linalg.inv(axes)).round().astype(int)
+
+
+def hkl_keys(hkl: np.ndarray) -> np.ndarray:
+    """One whole number for each (..., 3). That of a Friedel mate is its negative."""
+    return hkl @ np.array([2**32, 2**16, 1])
+
+
+def cell_of(axes_A: np.ndarray) -> tuple[float, ...]:
+    """a, b, c, alpha, beta and gamma, of the vectors that are the rows of (3, 3)."""
+    lengths_A = np.linalg.norm(axes_A, axis=1)
+    cosines = (axes_A @ axes_A.T / np.outer(lengths_A, lengths_A))[[1, 0, 0], [2, 2, 1]]
+    return tuple(np.round([*lengths_A, *np.degrees(np.arccos(cosines))], 11).tolist())
 
 
 def primitive_reciprocal_axes(phase: Phase) -> np.ndarray:
@@ -217,8 +234,7 @@ def _can_reflect(phase: Phase, hkl: np.ndarray) -> np.ndarray:
     if phase.hkl:
         turns = np.array([op.rot for op in operations.sym_ops]) // gemmi.Op.DEN
         listed = (np.array(phase.hkl) @ np.concatenate([turns, -turns])).reshape(-1, 3)
-        digits = np.array([1, 2**16, 2**32])
-        allowed &= np.isin(hkl @ digits, listed @ digits)
+        allowed &= np.isin(hkl_keys(hkl), hkl_keys(listed))
     if phase.atoms:
         # Scattering lengths depend on the radiation, so only what each element cancels is absent.
         waves: dict[str, np.ndarray] = {}
@@ -276,17 +292,17 @@ def _poles(phase: Phase, band_A: tuple[float, float], d_min_A: float) -> Poles:
 
 def lattice_turns(phase: Phase, poles: Poles) -> np.ndarray:
     """Those of `pseudo_symmetry` (T, 3, 3) that leave the lattice as good as unchanged."""
-    turns, normals = pseudo_symmetry(phase), poles.strongest(TESTED_POLES).normal
+    turns, normals = pseudo_symmetry(phase), poles.strongest(2 * tuning.STRONG_POLES).normal
     cosines = [np.median(np.abs(normals @ turn @ poles.normal.T).max(1)) for turn in turns]
-    return turns[np.array(cosines) > math.cos(SAME_DIRECTION_RAD)]
+    return turns[np.array(cosines) > cosdg(tuning.SAME_DIRECTION_DEG)]
 
 
 def ambiguous_settings(phase: Phase, poles: Poles) -> int:
     """How many orientations, unrelated by the Laue class, put every spot in the same place."""
-    head, settings = poles.strongest(TESTED_POLES), 1
+    head, settings = poles.strongest(2 * tuning.STRONG_POLES), 1
     for turn in pseudo_symmetry(phase):
         cosine = np.abs(head.normal @ turn.T @ poles.normal.T)
         partner = cosine.argmax(1)
         same_orders = np.array_equal(head.next_order, poles.next_order[partner])
-        settings += bool(same_orders and cosine.max(1).min() > math.cos(SAME_DIRECTION_RAD))
+        settings += bool(same_orders and cosine.max(1).min() > cosdg(tuning.SAME_DIRECTION_DEG))
     return settings

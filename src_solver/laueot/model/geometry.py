@@ -1,12 +1,11 @@
 """The instrument and the sample's phases. docs/conventions.md defines the frames."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from laueot.model.crystal import Phase, list_poles, spacing_for_count
 from laueot.runtime.errors import InputError
@@ -16,32 +15,24 @@ BEAM = np.array([1.0, 0.0, 0.0])
 AXIS_TOLERANCE = 2e-3
 
 AXIS_NAMES = ("omega", "chi", "kappa", "phi")
-MOST_AXES = 3
 RADIATIONS = ("neutron", "xray")
 
 Vector = tuple[float, float, float]
-AXES_CROSSED = np.cross(np.eye(3)[:, None], np.eye(3))  # (3, 3, 3) each axis with each
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt(np.einsum("...a,...a->...", vectors, vectors))[..., None]
 
 
+def triple(vector: np.ndarray) -> Vector:
+    x, y, z = vector.tolist()
+    return float(x), float(y), float(z)
+
+
 def rotation_matrix(rotation_vector: np.ndarray) -> np.ndarray:
     """Right-handed rotations (..., 3, 3) about each vector (..., 3) by its length in radians."""
-    angle = np.linalg.norm(rotation_vector, axis=-1)[..., None, None]
-    skew = np.einsum("ikj,...k->...ij", AXES_CROSSED, rotation_vector)
-    return (
-        np.eye(3)
-        + np.sinc(angle / np.pi) * skew
-        + np.sinc(angle / 2 / np.pi) ** 2 / 2 * skew @ skew
-    )
-
-
-def quaternion_matrix(quaternion: np.ndarray) -> np.ndarray:
-    """Rotations (N, 3, 3) from unit quaternions (N, 4), scalar first."""
-    skew = np.cross(np.eye(3), quaternion[:, None, 1:])
-    return np.eye(3) + 2 * quaternion[:, 0, None, None] * skew + 2 * skew @ skew
+    matrices = Rotation.from_rotvec(rotation_vector.reshape(-1, 3).copy()).as_matrix()
+    return matrices.reshape(*rotation_vector.shape, 3)
 
 
 @dataclass(frozen=True)
@@ -164,20 +155,6 @@ def unrolled_mm(detector: Detector, offset_mm: np.ndarray) -> np.ndarray:
     return np.stack([down_mm, across_mm, ahead_mm], -1)
 
 
-def hit_offset_mm(detector: Detector, origin_mm: np.ndarray, ray: np.ndarray) -> np.ndarray:
-    """(..., 2) where rays from `origin_mm` meet the surface. Both are (..., 3) in the lab frame."""
-    axes = detector_axes(detector)
-    start_mm, ray = (origin_mm - detector.center_mm) @ axes.T, ray @ axes.T
-    if not (radius_mm := detector.bend_radius_mm):
-        return (start_mm - ray * (start_mm[..., 2:] / ray[..., 2:]))[..., :2]
-    start_mm = start_mm + np.array([0, 0, radius_mm])
-    square, mixed = ((ray * each)[..., 1:].sum(-1) for each in (ray, start_mm))
-    inside = radius_mm**2 - np.square(start_mm[..., 1:]).sum(-1)
-    length_mm = (np.sqrt(mixed**2 + square * inside) - mixed) / square
-    down_mm, across_mm, ahead_mm = np.moveaxis(start_mm + length_mm[..., None] * ray, -1, 0)
-    return np.stack([down_mm, radius_mm * np.arctan2(across_mm, ahead_mm)], -1)
-
-
 def angles_per_pixel(detector: Detector, pixel: np.ndarray) -> np.ndarray:
     """(P, 2, 2) how far a ray from the origin turns within the scattering plane and out of it, in
     radians, for a step of one row or column from each of the places (P, 2)."""
@@ -278,7 +255,7 @@ class Setup:
 
     def _check_stage(self) -> None:
         names, frames = [name for name, _ in self.goniometer], len(self.omega_deg)
-        if len(names) > MOST_AXES or len(set(names) & set(AXIS_NAMES)) < len(names):
+        if len(names) >= len(AXIS_NAMES) or len(set(names) & set(AXIS_NAMES)) < len(names):
             raise InputError(f"goniometer: give up to three of the axes {', '.join(AXIS_NAMES)}")
         for name, axis in (("rotation_axis", self.rotation_axis), *self.goniometer):
             if not 0 < math.hypot(*axis) < math.inf:

@@ -1,7 +1,5 @@
 """What the solver has to say, as data: about a solution, and about each outlier."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -49,7 +47,8 @@ def some_of(names: Sequence[Any]) -> str:
 
 @dataclass(frozen=True)
 class Note:
-    """
+    """One thing that the user should know.
+
     Attributes
     ----------
     kind

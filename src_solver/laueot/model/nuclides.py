@@ -1,7 +1,5 @@
 """Which element and isotope an atom's kind names, and how that scatters neutrons."""
 
-from __future__ import annotations
-
 import re
 from functools import cache
 

@@ -1,7 +1,5 @@
 """How strongly each family of reflections scatters, and which orders add up on one spot."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from functools import lru_cache
@@ -10,10 +8,9 @@ from typing import NamedTuple
 import gemmi
 import numpy as np
 
-from laueot.model.crystal import Phase, Poles, atoms_in_cell, reciprocal_axes, symmetry
+from laueot.model.crystal import Phase, Poles, atoms_in_cell, hkl_keys, index_symmetry
 from laueot.model.nuclides import nuclide, scattering_length_fm
 
-DIGITS = np.array([2**32, 2**16, 1])
 WEAKEST = 1e-4  # of the mean |F|²: a structure is not known well enough to promise less
 
 
@@ -77,9 +74,7 @@ def log_strengths(phase: Phase, radiation: str | None, hkl: np.ndarray) -> np.nd
 
 def pole_families(phase: Phase, poles: Poles) -> np.ndarray:
     """(M,) the same number, from 0, for poles that the Laue class makes equal."""
-    axes = reciprocal_axes(phase)
-    turns = (axes @ symmetry(phase) @ np.linalg.inv(axes)).round().astype(int)
-    keys = np.abs(poles.hkl @ (turns @ DIGITS).T).max(1)
+    keys = np.abs(poles.hkl @ hkl_keys(index_symmetry(phase)).T).max(1)
     return np.unique(keys, return_inverse=True)[1]
 
 

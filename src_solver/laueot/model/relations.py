@@ -1,14 +1,14 @@
 """How grains relate to one another: near copies and twins."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from laueot import tuning
 from laueot.model.crystal import (
     Phase,
     list_poles,
@@ -21,22 +21,10 @@ from laueot.model.crystal import (
 from laueot.model.geometry import Setup, rotation_matrix, unit
 from laueot.model.tables import Grains
 
-CLOSE_DEG = 3.0  # beyond the smear of any pattern that still indexes
-TWIN_TOLERANCE_DEG = 0.5
-MAX_CHANCE_PAIRS = 0.05  # false pairs to expect among all grains, for each law
 # Σ3 and its second generation, Σ9.
 CUBIC_TWINS = {"Σ3": (60.0, (1, 1, 1)), "Σ9": (38.942, (1, 1, 0))}
-# Half turns about the normals of these planes: the common twins of all other lattices.
-TWIN_PLANE_INDEX = 2
-SHARED_POLES, SHARING_TURNS = 60, 6
-SHARED_DEG = 1.0  # a fit can take up so much of a pseudo-symmetry's distortion
-
-
-def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """(L R, 4) of each of the quaternions (L, 4) with each of (R, 4), with the scalar last."""
-    x, y, z, w = left.T
-    as_matrices = np.array([[w, -z, y, x], [z, w, -x, y], [-y, x, w, z], [-x, -y, -z, w]])
-    return (right @ as_matrices.T).reshape(-1, 4)
+# One of each pair of opposite indices up to 2: the common twin planes of all other lattices.
+TWIN_INDICES = 2 - np.indices((5, 5, 5)).reshape(3, -1).T[: 5**3 // 2]
 
 
 def near_pairs(
@@ -46,9 +34,10 @@ def near_pairs(
     3)."""
     turns = np.eye(3)[None] if turns is None else turns
     rotations = symmetry(phase)
-    every = Rotation.from_matrix(np.concatenate([turns, rotations, orientation])).as_quat()
-    *factors, own = np.split(every, [len(turns), len(turns) + len(rotations)])
-    turned, equivalent = (_products(own, each) for each in factors)
+    turned, equivalent = (
+        Rotation.from_matrix((orientation[:, None] @ each).reshape(-1, 3, 3)).as_quat()
+        for each in (turns, rotations)
+    )
     both_signs = np.stack([turned, -turned], 1).reshape(-1, 4)
     one, other = (KDTree(each, balanced_tree=False) for each in (both_signs, equivalent))
     chord = 2 * math.sin(math.radians(angle_deg) / 4)
@@ -62,7 +51,7 @@ def near_pairs(
 def _chance_deg(phase: Phase, grains: int, turns: int) -> float:
     """Within which hardly a pair of so many random grains is related by one of so many turns."""
     trials = grains**2 / 2 * turns * len(symmetry(phase))
-    return math.degrees((6 * math.pi * MAX_CHANCE_PAIRS / trials) ** (1 / 3))
+    return math.degrees((6 * math.pi * tuning.NEGLIGIBLE / trials) ** (1 / 3))
 
 
 def close_pairs(setup: Setup, grains: Grains, beyond_chance: bool = False) -> np.ndarray:
@@ -71,7 +60,7 @@ def close_pairs(setup: Setup, grains: Grains, beyond_chance: bool = False) -> np
     for index, phase in enumerate(setup.phases):
         if len(members := np.flatnonzero(grains.phase == index)) > 1:
             most_deg = _chance_deg(phase, len(members), 1) if beyond_chance else math.inf
-            near = near_pairs(phase, grains.orientation[members], min(CLOSE_DEG, most_deg))
+            near = near_pairs(phase, grains.orientation[members], min(tuning.CLOSE_DEG, most_deg))
             pairs.append(members[np.array(near, int).reshape(-1, 2)])
     return np.concatenate(pairs)
 
@@ -103,7 +92,7 @@ def _distinct(phase: Phase, turn: np.ndarray) -> np.ndarray:
     """The variants of a twin law that give different orientations, without the identity."""
     variants = symmetry(phase) @ turn @ symmetry(phase).transpose(0, 2, 1)
     variants = np.concatenate([np.eye(3)[None], variants])
-    same = misorientation_deg(phase, variants, variants) < 2 * TWIN_TOLERANCE_DEG
+    same = misorientation_deg(phase, variants, variants) < 2 * tuning.TWIN_TOLERANCE_DEG
     return variants[np.unique(same.argmax(1))[1:]]
 
 
@@ -116,12 +105,11 @@ def twin_laws(phase: Phase) -> dict[str, np.ndarray]:
             for name, (angle, axis) in CUBIC_TWINS.items()
         }
     laws: dict[str, np.ndarray] = {}
-    side = 2 * TWIN_PLANE_INDEX + 1
-    planes = TWIN_PLANE_INDEX - np.indices((side,) * 3).reshape(3, -1).T[: side**3 // 2]
-    for hkl in planes[np.argsort(np.abs(planes).sum(1) + 0.1 * (planes < 0).sum(1), kind="stable")]:
+    complexity = np.abs(TWIN_INDICES).sum(1) + 0.1 * (TWIN_INDICES < 0).sum(1)
+    for hkl in TWIN_INDICES[np.argsort(complexity, kind="stable")]:
         turn = rotation_matrix(math.pi * unit(hkl @ reciprocal_axes(phase)))
         known = np.concatenate([np.eye(3)[None], *laws.values()])
-        if misorientation_deg(phase, turn[None], known).min() > 2 * TWIN_TOLERANCE_DEG:
+        if misorientation_deg(phase, turn[None], known).min() > 2 * tuning.TWIN_TOLERANCE_DEG:
             laws["({} {} {})".format(*hkl)] = _distinct(phase, turn)
     return laws
 
@@ -130,26 +118,29 @@ def twin_laws(phase: Phase) -> dict[str, np.ndarray]:
 def sharing_turns(phase: Phase) -> np.ndarray:
     """The turns (T, 3, 3) in the crystal frame that put the most strong poles on other poles,
     although they are no symmetry of the lattice. For a cubic one, those of Σ3 come first."""
-    poles = list_poles(phase, (0.0, math.inf), spacing_for_count(phase, 10 * SHARED_POLES))
-    side, reciprocal = 2 * TWIN_PLANE_INDEX + 1, reciprocal_axes(phase)
-    indices = TWIN_PLANE_INDEX - np.indices((side,) * 3).reshape(3, -1).T[: side**3 // 2]
-    indices = indices[np.gcd.reduce(indices, axis=1) == 1]
+    count, reach_rad = 2 * tuning.SEED_POLES, math.radians(tuning.ROUGH_DEG)
+    poles = list_poles(phase, (0.0, math.inf), spacing_for_count(phase, 10 * count))
+    indices = TWIN_INDICES[np.gcd.reduce(TWIN_INDICES, axis=1) == 1]
+    reciprocal = reciprocal_axes(phase)
     axes = unit(np.r_[indices @ reciprocal, indices @ np.linalg.inv(reciprocal).T])
     turns = rotation_matrix(
         (np.radians([180, 120, -120, 90, -90])[:, None, None] * axes).reshape(-1, 3)
     )
     ends = KDTree(np.r_[poles.normal, -poles.normal])
-    gap = ends.query(
-        poles.normal[:SHARED_POLES] @ turns, distance_upper_bound=math.radians(SHARED_DEG)
-    )[0]
-    shared = np.maximum(1 - gap / math.radians(SHARED_DEG), 0).sum(1)  # a near miss counts less
+    gap = ends.query(poles.normal[:count] @ turns, distance_upper_bound=reach_rad)[0]
+    shared = np.maximum(1 - gap / reach_rad, 0).sum(1)  # a near miss counts less
     known = np.concatenate([np.eye(3)[None], pseudo_symmetry(phase)])
     first = len(known)
-    shared[misorientation_deg(phase, turns, known).min(1) < CLOSE_DEG] = 0
-    while len(known) < first + SHARING_TURNS and shared.any():
+    shared[misorientation_deg(phase, turns, known).min(1) < tuning.CLOSE_DEG] = 0
+    while len(known) < first + tuning.RELATED_ROTATIONS and shared.any():
         known = np.concatenate([known, turns[None, shared.argmax()]])
-        shared[misorientation_deg(phase, turns, known[-1:])[:, 0] < CLOSE_DEG] = 0
+        shared[misorientation_deg(phase, turns, known[-1:])[:, 0] < tuning.CLOSE_DEG] = 0
     return known[first:]
+
+
+def sublattice_axes(n: int) -> list[tuple[int, ...]]:
+    """The u of each sublattice of prime index n, which has the hkl with hkl · u ≡ 0 (mod n)."""
+    return [u for u in product(range(n), repeat=3) if next(filter(None, u), 0) == 1]
 
 
 def find_twins(setup: Setup, grains: Grains) -> list[tuple[int, int, str]]:
@@ -161,7 +152,7 @@ def find_twins(setup: Setup, grains: Grains) -> list[tuple[int, int, str]]:
         if len(members) < 2:
             continue
         for name, turns in twin_laws(phase).items():
-            angle_deg = min(TWIN_TOLERANCE_DEG, _chance_deg(phase, len(members), len(turns)))
+            angle_deg = min(tuning.TWIN_TOLERANCE_DEG, _chance_deg(phase, len(members), len(turns)))
             for a, b in near_pairs(phase, grains.orientation[members], angle_deg, turns):
                 twins.append((int(members[a]), int(members[b]), name))
     return twins

@@ -1,7 +1,5 @@
 """The choices that a user can make about the method."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal, get_args
 

@@ -1,31 +1,30 @@
 """Simulated measurements: grains, the spots that they throw, and detector images."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from laueot.model.crystal import list_poles, spacing_for_count
-from laueot.model.forward import predict
+from laueot.model.forward import hit_offset_mm, predict
 from laueot.model.geometry import (
     Detector,
     Setup,
     half_size_mm,
-    hit_offset_mm,
     offset_to_lab_mm,
     offset_to_pixel,
     pixel_to_offset_mm,
-    quaternion_matrix,
     unit,
 )
 from laueot.model.stage import stage_rotations
 from laueot.model.tables import Grains, Spots
+from laueot.model.views import is_on_detector
 from laueot.runtime.errors import InputError
 
 DEFAULT_REFLECTIONS = 150  # Friedel pairs, for a phase that states no smallest spacing
 MAX_GRAINS = 100_000
+INTENSITY_NOISE = 0.2  # of the log, as measured on a real iron polycrystal
 
 
 @dataclass(frozen=True)
@@ -39,15 +38,9 @@ def random_grains(setup: Setup, count: int, rng: np.random.Generator) -> Grains:
     """Even in orientation and over the sample's box, with the phases in turn."""
     if not 0 <= count <= MAX_GRAINS:
         raise InputError(f"the number of grains must be from 0 to {MAX_GRAINS:,}, not {count}")
-    orientation = quaternion_matrix(unit(rng.normal(size=(count, 4))))
+    orientation = Rotation.from_quat(rng.normal(size=(count, 4)), scalar_first=True).as_matrix()
     position_mm = rng.uniform(-0.5, 0.5, (count, 3)) * setup.sample_size_mm
     return Grains(np.arange(count) % len(setup.phases), orientation, position_mm)
-
-
-def _covers(detector: Detector, pixel: np.ndarray) -> np.ndarray:
-    offset_mm = pixel_to_offset_mm(detector, pixel)
-    inside = (np.abs(offset_mm) <= half_size_mm(detector)).all(-1)
-    return inside & (np.linalg.norm(offset_mm, axis=-1) >= detector.hole_radius_mm)
 
 
 def _scatter(
@@ -72,7 +65,7 @@ def simulate(
     missing: float = 0.0,
     seed: int = 0,
 ) -> Simulation:
-    """The spots of the given grains, or of that many random ones.
+    """The spots of the given grains, or of that many random ones. Their intensities scatter by 20%.
 
     Parameters
     ----------
@@ -115,7 +108,9 @@ def simulate(
         true, spurious = on[on < real], on[on >= real]
         pixel[true] = _scatter(device, pixel[true], origin_mm[true], math.radians(noise_deg), rng)
         pixel[spurious] *= np.array(device.shape) - 1
-        kept[on] &= _covers(device, pixel[on])
+        extent_mm = np.append(half_size_mm(device), device.hole_radius_mm)
+        kept[on] &= is_on_detector(pixel_to_offset_mm(device, pixel[on]), extent_mm)
+    intensity *= rng.lognormal(0, INTENSITY_NOISE, len(intensity))
     order = np.lexsort((pixel[:, 0], frame, detector))  # hides which spots belong together
     order = order[kept[order]]
     return Simulation(

@@ -1,15 +1,27 @@
 """What the solver returns."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from laueot.model.forward import ModelSpots
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note
 from laueot.model.tables import Grains, join_grains
+
+
+@dataclass(frozen=True)
+class ModelSpots:
+    """J predicted spots, grain by grain."""
+
+    grain: np.ndarray  # (J,) index into the grains
+    detector: np.ndarray  # (J,)
+    frame: np.ndarray  # (J,)
+    pixel: np.ndarray  # (J, 2) row and column
+    hkl: np.ndarray  # (J, 3), of the lowest order within the band
+    spacing_A: np.ndarray  # (J,)
+    wavelength_A: np.ndarray  # (J,)
+    chance: np.ndarray  # (J,) of being seen, as a fit has learnt it; otherwise NaN
+    intensity: np.ndarray  # (J,) that is expected; likewise
 
 
 @dataclass(frozen=True)
@@ -50,7 +62,8 @@ class Matches:
 
 @dataclass(frozen=True)
 class Solution:
-    """
+    """The grains, and what became of each spot.
+
     Attributes
     ----------
     setup

@@ -1,7 +1,5 @@
 """How the stage holds the sample on each frame, and how the beam meets it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The settings of a space group that a symbol or a number may stand for."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

@@ -1,2 +1,1 @@
-"""Compiler settings, workers, progress and errors.
-How work runs, with no crystallography."""
+"""How work runs, with no crystallography: numba, workers, progress and errors."""

@@ -1,7 +1,5 @@
 """Where independent pieces of work run: on threads, unless the caller brings a cluster."""
 
-from __future__ import annotations
-
 import os
 import threading
 from collections import deque
@@ -15,8 +13,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 MAX_THREADS = 8
-# Objects between two searches for garbage. Loading torch makes a million, and none is garbage.
-RARE_COLLECTION = 200_000
+BATCH = 2**16  # rays or spots that a thread takes at once, which fit a core's own cache
 
 _this_thread = threading.local()
 

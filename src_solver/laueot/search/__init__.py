@@ -1,2 +1,2 @@
-"""From spots to candidate grains, and from those to the prototypes that the fit starts with.
+"""From spots to candidates: grains, and also lattices and detector poses.
 First estimates of what the set-up leaves out belong here too."""

@@ -1,17 +1,13 @@
 """A crystal's poles, as seen from each family of poles that a seed could belong to."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from laueot import tuning
 from laueot.model.crystal import Phase, Poles, symmetry
-from laueot.model.geometry import unit
-
-SEED_POLES = 32  # a seed is taken to be one of a crystal's strongest poles, at least this many
-SAME_RAD = 4.5e-4
+from laueot.model.geometry import rotation_matrix, unit
 
 
 def frames_about(poles: np.ndarray) -> np.ndarray:
@@ -35,24 +31,23 @@ class Families:
     azimuth_rad: np.ndarray  # (F, M) from 0 to 2π
 
     def orientation(
-        self, family: np.ndarray | int, seed_frame: np.ndarray, turn_rad: np.ndarray | float
+        self, family: np.ndarray | int, seed_frame: np.ndarray, angle_rad: np.ndarray | float
     ) -> np.ndarray:
         """U (..., 3, 3) with this family's pole on the seed, turned about it."""
-        turn = np.zeros((*np.shape(turn_rad), 3, 3))
-        turn[..., 0, 0] = turn[..., 1, 1] = np.cos(turn_rad)
-        turn[..., 1, 0] = np.sin(turn_rad)
-        turn[..., 0, 1], turn[..., 2, 2] = -turn[..., 1, 0], 1
-        return seed_frame @ turn @ self.frame[family].swapaxes(-1, -2)
+        about_seed = rotation_matrix(np.multiply.outer(angle_rad, [0.0, 0.0, 1.0]))
+        return seed_frame @ about_seed @ self.frame[family].mT
 
 
-def list_families(phase: Phase, poles: Poles, seed_poles: int = SEED_POLES) -> Families:
+def list_families(phase: Phase, poles: Poles, seed_poles: int) -> Families:
+    """Those of the first so many poles."""
     rotations = symmetry(phase)
     strongest = poles.normal[:seed_poles]
     # Both ends count: only symmetry can turn a pole into its opposite without mirroring the
     # crystal.
     ends = np.stack([strongest, -strongest], 1).reshape(-1, 3)
     # (S, E) the end that each rotation turns each end into, or E for none.
-    image = KDTree(ends).query(ends @ rotations.swapaxes(1, 2), distance_upper_bound=SAME_RAD)[1]
+    same_rad = np.radians(tuning.SAME_DIRECTION_DEG)
+    image = KDTree(ends).query(ends @ rotations.mT, distance_upper_bound=same_rad)[1]
     leaders = np.unique(image.min(0))
     frame = frames_about(ends[leaders])
     local = poles.normal @ frame

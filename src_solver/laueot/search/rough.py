@@ -1,16 +1,13 @@
 """The poses that a detector may have, if it was measured with a ruler and by eye."""
 
-from __future__ import annotations
-
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
+from laueot import tuning
 from laueot.matching.scene import Scene
-from laueot.model.forward import triple
 from laueot.model.geometry import (
     BEAM,
     Detector,
@@ -18,19 +15,25 @@ from laueot.model.geometry import (
     half_size_mm,
     pixel_to_offset_mm,
     rotation_matrix,
+    triple,
     unit,
     unrolled_mm,
 )
 
 # An error has six parts, each in units of its usual size: the log of the distance, shifts along
 # the rows and columns, tilts about them, and a turn about the normal.
-DISTANCE, CENTRE, TILT_RAD = 0.2, 0.07, math.radians(2.5)  # the centre's is of the detector's size
 MOST_ERROR = np.array([1.7, 2.5, 2.5, 2.5, 2.5, 2.5])
+
+
+def even_points(origin: np.ndarray | float, number: np.ndarray | int) -> np.ndarray:
+    """(..., 3) of a sequence that fills the unit cube evenly, however many are taken. Its steps are
+    the powers of the root of x⁴ = x + 1 (Roberts, 2018)."""
+    return (origin + np.multiply.outer(number, 1.2207440846 ** -np.arange(1, 4))) % 1
 
 
 def spread_errors(count: int) -> np.ndarray:
     """(count, 6) spread evenly over the likely errors of the distance and the centre."""
-    shares = (0.5 + np.outer(np.arange(count), 1.2207440846 ** -np.arange(1, 4))) % 1
+    shares = even_points(0.5, np.arange(count))
     return np.c_[ndtri(0.05 + 0.9 * shares), np.zeros((count, 3))]
 
 
@@ -38,11 +41,11 @@ def poses(detector: Detector, errors: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """The centres (..., 3) and the `detector_axes` (..., 3, 3) under the errors (..., 6)."""
     axes, size_mm = detector_axes(detector), 2 * half_size_mm(detector).max()
     distance_mm = axes[2] @ detector.center_mm
-    farther_mm = distance_mm * np.expm1(DISTANCE * errors[..., :1])
+    farther_mm = distance_mm * np.expm1(tuning.ROUGH_DISTANCE * errors[..., :1])
     if detector.bend_radius_mm:  # the sample stays well inside the cylinder
         size_mm, farther_mm = min(size_mm, 2 * distance_mm), farther_mm.clip(max=distance_mm / 2)
-    shift_mm = np.concatenate([CENTRE * size_mm * errors[..., 1:3], farther_mm], -1)
-    turn = rotation_matrix(TILT_RAD * errors[..., 3:] @ axes)
+    shift_mm = np.concatenate([tuning.ROUGH_CENTRE * size_mm * errors[..., 1:3], farther_mm], -1)
+    turn = rotation_matrix(tuning.ROUGH_TILT_RAD * errors[..., 3:] @ axes)
     return detector.center_mm + shift_mm @ axes, axes @ turn.swapaxes(-1, -2)
 
 

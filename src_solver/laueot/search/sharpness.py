@@ -1,4 +1,4 @@
-"""A detector's pose from a rotation series, of any lattice: where the pole map is sharpest."""
+"""A detector's pose from a rotation series, of any lattice: where the pole figure is sharpest."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from laueot import tuning
 from laueot.matching.scene import Scene
+from laueot.model.adjustments import NUDGE
 from laueot.model.geometry import Detector
 from laueot.model.stage import stage_rotations
 from laueot.runtime.workers import thread_map
@@ -23,13 +25,7 @@ from laueot.search.rough import (
     turned_by_quarters,
 )
 
-MOST_SPOTS = 20_000
-MAP_SIZES = (64, 128, 256, 512)
-STARTS, CLIMBERS = 200, 4
 AROUND = 7  # cells, across the surroundings of one
-NUDGE = 1e-3
-MOST_SWEEPS = 12
-MIN_SIGMAS = 8.0  # by which the sharpness must exceed that of chance
 
 
 def clustering(normals: np.ndarray, size: int) -> float:
@@ -70,22 +66,21 @@ class _Series:
         return np.einsum("as,kabs->kbs", normal, self._stages)
 
     def at(self, error: np.ndarray, size: int) -> _Climb:
-        """Shuffled spots make no piles, but show what the edges of the covered part add."""
+        """Shuffled spots make no peaks, but show what the edges of the covered part add."""
         real, by_chance = (clustering(each, size) for each in self._normals(error))
         return _Climb(real - by_chance, error, self)
 
     def climb(self, error: np.ndarray, size: int) -> _Climb:
         """Uphill from `error`, by steps that move a normal by one cell, and then by half a cell."""
-        parts = 3 if size == MAP_SIZES[0] else 6  # a coarse map does not show the tilts
-        here, *nudged = (
-            self._normals(error + each)[0] for each in NUDGE * np.eye(parts + 1, 6, -1)
-        )
-        slopes = (np.array(nudged) - here).reshape(parts, -1) / NUDGE
+        parts = 3 if size == tuning.FIGURE_SIZES[0] else 6  # a coarse map does not show the tilts
+        nudges = 10 * NUDGE * np.eye(parts + 1, 6, -1)  # for single precision
+        here, *nudged = (self._normals(error + each)[0] for each in nudges)
+        slopes = (np.array(nudged) - here).reshape(parts, -1) / nudges.max()
         squares, directions = np.linalg.eigh(np.einsum("ps,qs", slopes, slopes) / here.shape[1])
         lengths = np.minimum(math.pi / size / np.sqrt(np.abs(squares) + 1e-12), 1)
         steps, best = (directions * lengths).T @ np.eye(parts, 6), self.at(error, size)
         for share in (1, 0.5):
-            for _ in range(MOST_SWEEPS):
+            for _ in range(tuning.MAX_ROUNDS):
                 before = best
                 for step in share * steps:
                     trials = (best.error + step, best.error - step)
@@ -98,16 +93,22 @@ class _Series:
 
 
 def sharpest_pose(scene: Scene, index: int) -> Detector | None:
-    """Of one detector, climbing from coarse maps to fine ones. None if the spots make no piles."""
+    """Of one detector, climbing from coarse maps to fine ones. None if the spots make no peaks."""
     stated = scene.setup.detectors[index]
-    rows = brightest(scene, scene.view % len(scene.setup.detectors) == index)[:MOST_SPOTS]
+    rows = brightest(scene, scene.view % len(scene.setup.detectors) == index)
+    rows = rows[: 2 * tuning.SMALL_SAMPLE]
     climbs: list[_Climb] = []
     for detector in (stated, *turned_by_quarters(stated)):
         series = _Series(scene, detector, rows)
-        climbs += thread_map(partial(series.at, size=MAP_SIZES[0]), spread_errors(STARTS))
-    for level, size in enumerate(MAP_SIZES):
-        climbs = sorted(climbs, key=lambda each: -each.sharpness)[: max(CLIMBERS >> level, 1)]
+        climbs += thread_map(
+            partial(series.at, size=tuning.FIGURE_SIZES[0]),
+            spread_errors(tuning.POSE_COUNTS[1] // 6),
+        )
+    for level, size in enumerate(tuning.FIGURE_SIZES):
+        climbs = sorted(climbs, key=lambda each: -each.sharpness)[
+            : max(tuning.WITNESSES >> level, 1)
+        ]
         climbs = [each.series.climb(each.error, size) for each in climbs]
-        if max(each.sharpness for each in climbs) < MIN_SIGMAS * bool(level):
+        if max(each.sharpness for each in climbs) < tuning.MIN_SHARPNESS * bool(level):
             return None
     return posed(climbs[0].series.detector, climbs[0].error)

@@ -1,6 +1,4 @@
-"""SingleLaueOT: the paper's search, by annealing single grains from Sobol starts."""
-
-from __future__ import annotations
+"""The paper's search: SingleLaueOT from Sobol starts."""
 
 import math
 from collections.abc import Iterator
@@ -8,28 +6,21 @@ from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
+from scipy.spatial.transform import Rotation
 
-from laueot.fit.alternating import AlternatingStep
-from laueot.fit.gauss_newton import JointStep
-from laueot.fit.graph import Graph, link
+from laueot import tuning
 from laueot.model.crystal import Phase, symmetry
-from laueot.model.geometry import Vector, quaternion_matrix
+from laueot.model.geometry import Vector
 from laueot.model.settings import Settings
 from laueot.model.tables import Grains
+from laueot.ot.em import single_laue_ot
+from laueot.refine.gauss_newton import AlternatingStep, JointStep
+from laueot.refine.graph import neighbour_graph
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
 from laueot.search.candidates import Candidate, Matcher, as_candidates
 
-OUTLIER_SIGMAS = 3.0  # L_out
-MAX_UNMATCHED = 0.4  # f_out, the paper's value for measured data
-NEIGHBOURS = 8
-COOLING = 0.85  # of the temperature, per iteration
-STEPS_PER_LINK = 4
-OVERSHOOT = 1.9
-SPOTS_PER_START = 250
-BATCH = 250  # starts fitted at once
-FIRST_NEIGHBOURS = 0.15  # spots in a square of the first match width
+STARTS_AT_ONCE = 250  # each with as many model spots
 
 
 def sobol_starts(
@@ -44,8 +35,9 @@ def sobol_starts(
     while count > 0:
         u = engine.draw(batch * len(rotations), dtype=torch.float64).numpy()
         # Shoemake's map from the unit cube to unit quaternions keeps volumes.
-        turn = np.exp(2j * np.pi * u[:, 1:3]) * np.sqrt([1 - u[:, 0], u[:, 0]]).T
-        matrix = quaternion_matrix(np.ascontiguousarray(turn).view(float))
+        halves = np.exp(2j * np.pi * u[:, 1:3]) * np.sqrt([1 - u[:, 0], u[:, 0]]).T
+        quaternion = np.ascontiguousarray(halves).view(float)
+        matrix = Rotation.from_quat(quaternion, scalar_first=True).as_matrix()
         traces = np.einsum("nab,sba->ns", matrix, rotations)
         inside = np.flatnonzero(np.trace(matrix, axis1=1, axis2=2) >= traces.max(1) - 1e-9)[:count]
         count -= len(inside)
@@ -53,36 +45,26 @@ def sobol_starts(
             yield matrix[inside], (u[inside, 3:] - 0.5) * sample_size_mm
 
 
-def _match(graph: Graph, squares: Tensor, width_rad: float) -> Tensor:
-    """The E-step: Q (E,), normalised over each model ray's neighbours and its outlier term."""
-    kernel = squares.mul_(-0.5 / width_rad**2).exp_()
-    total = graph.edges.per_model(kernel).add_(math.exp(-0.5 * OUTLIER_SIGMAS**2))
-    return kernel.div_(graph.edges.from_model(total))
-
-
-def single_laue_ot(
-    matcher: Matcher, first_width_rad: float, noise_rad: float, settings: Settings, grains: Grains
+def anneal_singly(
+    matcher: Matcher, width_rad: float, noise_rad: float, settings: Settings, grains: Grains
 ) -> tuple[Grains, np.ndarray]:
-    """Anneal each grain by itself. Returns the grains and each one's share of unmatched rays.
-
-    A temperature ε is a match width of σ√ε.
-    """
-    poles, width_rad = matcher.strongest(SPOTS_PER_START), first_width_rad
-    while True:
-        reach_rad = OUTLIER_SIGMAS * width_rad
-        graph = link(matcher.scene, poles, grains, reach_rad, settings.device, None, NEIGHBOURS)
+    """From matches of this width down to the noise. Returns the grains and each one's share of
+    unmatched rays. The neighbours are listed anew after every fourth step."""
+    scene, poles, is_cold = matcher.scene, matcher.strongest(STARTS_AT_ONCE), False
+    while not is_cold:
+        reach_rad, is_cold = tuning.OUTLIER_SIGMAS * width_rad, width_rad <= noise_rad
+        graph = neighbour_graph(
+            scene, poles, grains, reach_rad, settings.device, None, tuning.FEW_SPOTS
+        )
         step = JointStep(graph) if settings.m_step == "joint" else AlternatingStep(graph)
-        cold = width_rad <= noise_rad
-        for _ in range(STEPS_PER_LINK):
-            mass = _match(graph, step.squares(), width_rad)
-            widths = graph.tensor(np.full(len(grains), width_rad), torch.float64)
-            step.improve(mass, widths, 1.0 if cold else OVERSHOOT)
-            width_rad = max(width_rad * math.sqrt(COOLING), noise_rad)
+        for _ in range(4):
+            widths_rad = graph.tensor(np.full(len(grains), width_rad), torch.float64)
+            single_laue_ot(step, widths_rad, 1.0 if is_cold else tuning.MAX_OVERSHOOT)
+            width_rad = max(width_rad * math.sqrt(tuning.SOBOL_COOLING), noise_rad)
         grains = step.grains()
-        if cold:
-            near = (step.squares() < (OUTLIER_SIGMAS * noise_rad) ** 2).float()
-            matched = (graph.edges.per_model(near) > 0).view(graph.shape).sum(1).cpu().numpy()
-            return grains, 1 - matched / np.maximum(np.count_nonzero(graph.order, axis=1), 1)
+    near = (step.squares() < reach_rad**2).float()
+    matched = (graph.edges.per_model(near) > 0).view(graph.shape).sum(1).cpu().numpy()
+    return grains, 1 - matched / np.maximum(np.count_nonzero(graph.lit.order, axis=1), 1)
 
 
 def sobol_search(
@@ -92,18 +74,18 @@ def sobol_search(
     setup, noise_rad = matcher.scene.setup, matcher.noise_rad
     assert noise_rad is not None
     # Hot enough that a ray feels its neighbours, and not so hot that it feels only the crowd.
-    first_width_rad = max(math.sqrt(FIRST_NEIGHBOURS / matcher.pool().mean_density), 2 * noise_rad)
+    width_rad = max(math.sqrt(1.5 * tuning.CHANCE / matcher.pool().mean_density), 2 * noise_rad)
     batches = (
         Grains(np.full(len(orientation), index), orientation, position_mm)
         for index, phase in enumerate(setup.phases)
         for orientation, position_mm in sobol_starts(
-            phase, setup.sample_size_mm, settings.starts, BATCH, settings.seed
+            phase, setup.sample_size_mm, settings.starts, STARTS_AT_ONCE, settings.seed
         )
     )
     found, tried = [], 0
-    anneal = partial(single_laue_ot, matcher, first_width_rad, noise_rad, settings)
+    anneal = partial(anneal_singly, matcher, width_rad, noise_rad, settings)
     for grains, unmatched in workers(anneal, batches):
-        found += as_candidates(grains[unmatched < MAX_UNMATCHED], noise_rad)
+        found += as_candidates(grains[unmatched < tuning.MAX_UNMATCHED], noise_rad)
         tried += len(grains)
         progress("Annealing Sobol starts", tried / settings.starts / len(setup.phases))
     return found

@@ -6,7 +6,7 @@ import pytest
 
 from laueot import Detector
 from laueot.matching.scene import _patch_solid_angles
-from laueot.model.forward import make_views
+from laueot.model.views import make_views
 from support import BCC, neutron
 
 SQUARE = Detector("square", (1001, 1001), 0.1, (0, 50, 0), (0, 0, 1), (1, 0, 0))

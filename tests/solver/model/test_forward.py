@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from laueot import Detector, Grains, InputError, Setup, simulate
-from laueot.fit.graph import link
 from laueot.matching.scene import Scene
 from laueot.model.crystal import list_poles
 from laueot.model.forward import predict
 from laueot.model.geometry import offset_to_lab_mm, offset_to_pixel, pixel_to_offset_mm
+from laueot.refine.graph import neighbour_graph
 from napari_laueot.formats.pose import pose_keys, pose_of
 from support import BACK, FCC, TITANIUM, grains_of, neutron, random_orientations, turn
 
@@ -97,7 +97,10 @@ def test_the_graph_holds_every_pair_within_reach_and_no_other():
     setup = neutron(frames=2)
     sim = simulate(setup, 30, outliers=1)
     scene, poles = Scene(setup, sim.spots), [list_poles(FCC, setup.wavelength_A, 0.6)]
-    graph, model = link(scene, poles, sim.grains, 0.02), predict(setup, poles, sim.grains)
+    graph, model = (
+        neighbour_graph(scene, poles, sim.grains, 0.02),
+        predict(setup, poles, sim.grains),
+    )
 
     def lab(table):
         points = [offset_to_lab_mm(d, pixel_to_offset_mm(d, table.pixel)) for d in setup.detectors]
@@ -115,7 +118,7 @@ def test_the_graph_holds_every_pair_within_reach_and_no_other():
     same_view = (model.frame[:, None] == sim.spots.frame) & (
         model.detector[:, None] == sim.spots.detector
     )
-    number = np.cumsum(graph.order.ravel() != 0) - 1
+    number = np.cumsum(graph.lit.order.ravel() != 0) - 1
     found = zip(
         number[graph.edges.model].tolist(), scene.source[graph.edges.spot].tolist(), strict=True
     )

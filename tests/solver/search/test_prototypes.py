@@ -8,13 +8,9 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import ks_2samp
 
 from laueot import Phase, Settings, index, simulate
-from laueot.matching.scene import Scene
+from laueot.indexing import Start, solve
 from laueot.model.crystal import symmetry
-from laueot.pipeline.solve import Start, solve
-from laueot.pipeline.stages import Task, drop_beaten, fit_jointly, nothing_known
-from laueot.search.candidates import as_candidates
-from laueot.search.greedy import spot_greedy
-from laueot.search.prototypes import elbow
+from laueot.ot.prototypes import elbow, laue_spot_greedy
 from laueot.search.sobol import sobol_starts
 from support import FCC, TITANIUM, angles_deg, grains_of, neutron, pair, random_orientations
 
@@ -27,7 +23,7 @@ def test_the_greedy_choice_equals_a_brute_force(seed):
     def worth(chosen):
         return table[list(chosen)].max(0, initial=0).sum()
 
-    order, gains = spot_greedy(*np.nonzero(table), table[table > 0], 7)
+    order, gains = laue_spot_greedy(*np.nonzero(table), table[table > 0], 7)
     assert sorted(order) == list(range(7))
     for k in range(7):
         before = order[:k].tolist()
@@ -57,13 +53,6 @@ def test_one_grain_offered_in_two_equivalent_settings_is_one_grain():
     true, twice = grains_of([orientation]), grains_of([orientation, orientation @ symmetry(FCC)[5]])
     start = Start(true[:0], search=True, hints=twice)
     pair(setup, solve(setup, simulate(setup, true).spots, start, Settings()).grains, true)
-
-
-def test_of_two_copies_in_the_joint_fit_one_survives():
-    setup, true = neutron(noise_deg=0.1), grains_of(random_orientations(2))
-    known, task = nothing_known(Scene(setup, simulate(setup, true).spots)), Task(Settings())
-    known = fit_jointly(known, task, as_candidates(true[np.array([0, 1, 1])], np.radians(0.1)))
-    assert drop_beaten(known, task).kept.tolist() in ([True, True, False], [True, False, True])
 
 
 @pytest.mark.parametrize(

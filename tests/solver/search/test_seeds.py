@@ -8,27 +8,15 @@ from hypothesis import strategies as st
 from laueot import simulate
 from laueot.matching.scene import Scene
 from laueot.model.crystal import list_poles
-from laueot.search.candidates import Candidate, Claim, Matcher, as_candidates, as_places
+from laueot.search.candidates import Matcher, as_candidates, as_places
 from laueot.search.families import frames_about, list_families
-from laueot.search.piles import SCAN_POLES, TurnScan, _weights
-from laueot.search.polemap import survey
-from laueot.search.precedents import Precedents
-from laueot.search.refine import Score, _quick_exp
-from laueot.search.votes import SHARES, _arctan2, count_votes
+from laueot.search.pole_figure import survey
+from laueot.search.rotation_scan import RotationScan, _weights
+from laueot.search.votes import SHARES, count_votes
+from laueot.tuning import DECISIVE, SEED_POLES
 from support import FCC, TITANIUM, angles_deg, grains_of, neutron, random_orientations, turn
 
 TOLERANCE_RAD = 0.01
-
-
-@given(st.floats(-math.pi, math.pi), st.floats(1e-6, 1e6))
-def test_the_quick_arctangent_is_the_true_one(angle, length):
-    y, x = length * math.sin(angle), length * math.cos(angle)
-    assert _arctan2(y, x) == pytest.approx(math.atan2(y, x), abs=2e-5)
-
-
-@given(st.floats(0, 5))
-def test_the_quick_exponential_is_the_true_one(x):
-    assert _quick_exp(x) == pytest.approx(math.exp(x), rel=1e-4)
 
 
 def test_frames_are_rotations_about_their_poles():
@@ -42,7 +30,7 @@ def test_frames_are_rotations_about_their_poles():
 @pytest.mark.parametrize("phase", [FCC, TITANIUM])
 def test_the_votes_are_those_of_a_sum_over_all_pairs(phase):
     poles = list_poles(phase, (0.5, 6.0), 0.5).strongest(45)
-    families, rng = list_families(phase, poles), np.random.default_rng(0)
+    families, rng = list_families(phase, poles, SEED_POLES), np.random.default_rng(0)
     normals = np.r_[poles.normal @ random_orientations(1)[0].T, rng.normal(size=(60, 3))]
     normals += rng.normal(0, 1e-3, normals.shape)  # at just 90°, rounding would choose the end
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
@@ -69,14 +57,14 @@ def test_the_votes_are_those_of_a_sum_over_all_pairs(phase):
                 assert at_best == pytest.approx(total.max(), abs=0.03)
 
 
-@given(st.lists(st.floats(0, 1e4), min_size=1, max_size=SCAN_POLES[-1]))
+@given(st.lists(st.floats(0, 1e4), min_size=1, max_size=4 * SEED_POLES))
 def test_every_pole_has_a_weight_and_their_sum_of_bytes_fits_16_bits(spots):
     weights = _weights(np.array(spots)).astype(int)
     assert weights.min() >= 1 and weights.sum() * np.iinfo("i1").min >= np.iinfo("i2").min
 
 
-def test_the_turn_scan_prefers_the_grain_on_the_poles_that_usually_have_spots():
-    poles = list_poles(FCC, (0.5, 6.0), 0.3).strongest(SCAN_POLES[-1])
+def test_the_rotation_scan_prefers_the_grain_on_the_poles_that_usually_have_spots():
+    poles = list_poles(FCC, (0.5, 6.0), 0.3).strongest(4 * SEED_POLES)
     first, rank = random_orientations(1)[0], np.arange(len(poles.normal))
     seed = first @ poles.normal[0]
     second = turn(seed, 23) @ first
@@ -84,23 +72,9 @@ def test_the_turn_scan_prefers_the_grain_on_the_poles_that_usually_have_spots():
     normals = np.r_[normals, random_orientations(20_000, 1)[:, 0]].T.astype("f4", order="C")
     evidence = survey([(normals, np.ones(normals.shape[1]))], 0.004, 1)[0]
     for spots, expected in ((np.where(rank < 30, 50.0, 1.0), first), (np.ones(len(rank)), second)):
-        scan = TurnScan(list_families(FCC, poles), spots, 0.005)
-        found = scan.trials(evidence, frames_about(seed[None]))[0][:, 0]
+        scan = RotationScan(list_families(FCC, poles, SEED_POLES), spots, 0.005, for_small=False)
+        found = next(scan.trials(evidence, frames_about(seed[None])))[0]
         assert angles_deg(FCC, found, expected[None]) < 0.5
-
-
-@pytest.mark.parametrize(
-    ("grains", "noise_deg", "width_deg", "is_vague"),
-    [(300, 0.1, 1.5, True), (300, 1.5, 1.5, False), (300, 0.1, 0.15, False), (3, 0.1, 1.5, False)],
-)
-def test_a_find_is_vague_if_wider_than_the_noise_and_the_gaps_between_spots(
-    grains, noise_deg, width_deg, is_vague
-):
-    setup = neutron(FCC, frames=2)
-    scene = Scene(setup, simulate(setup, grains).spots)
-    matcher = Matcher(scene, [list_poles(FCC, setup.wavelength_A, 0.6)], math.radians(noise_deg))
-    find = Candidate(0, np.eye(3), (0, 0, 0), Score(50, True, math.radians(width_deg)))
-    assert matcher.is_vague(matcher.pool(), find) == is_vague
 
 
 def test_a_batch_of_fits_gives_what_each_gives_alone():
@@ -111,20 +85,7 @@ def test_a_batch_of_fits_gives_what_each_gives_alone():
     near, wrong = turn([1, 0, 0], 0.1) @ sim.grains.orientation, random_orientations(3, 7)
     starts = as_candidates(grains_of([*near, *wrong]), math.radians(0.7))
     together = matcher.refine_many(matcher.pool(), poles[0], 0, as_places(starts))
-    assert [fit.beats_clutter for fit in together] == [True] * 3 + [False] * 3
+    assert [fit.log_odds > DECISIVE for fit in together] == [True] * 3 + [False] * 3
     for start, fit in zip(starts, together, strict=True):
-        alone = matcher.refine(matcher.pool(), poles, start)
-        assert alone.score == fit.score and np.array_equal(alone.orientation, fit.orientation)
-
-
-@pytest.mark.parametrize(
-    ("turn_deg", "log_odds", "phase", "is_known"),
-    [(0.05, 50, 0, True), (0.2, 50, 0, False), (0.05, 60, 0, False), (0.05, 50, 1, False)],
-)
-def test_a_precedent_holds_for_the_same_fit_in_any_setting(turn_deg, log_odds, phase, is_known):
-    first, width_rad = random_orientations(1)[0], math.radians(0.1)
-    earlier = Candidate(0, first, (0, 0, 0), Score(50, False, width_rad))
-    setting = turn([1, 2, 3], turn_deg) @ first @ turn([1, 1, 1], 120)
-    fit = Candidate(phase, setting, (0, 0, 0), Score(log_odds, False, width_rad))
-    claim = Claim(earlier, np.arange(3), False)
-    assert (Precedents().plus(earlier, claim).claim_of(fit, FCC) is claim) == is_known
+        alone = matcher.refine_many(matcher.pool(), poles[0], 0, as_places([start]))[0]
+        assert alone.log_odds == fit.log_odds and np.array_equal(alone.orientation, fit.orientation)

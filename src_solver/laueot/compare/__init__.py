@@ -1,0 +1,1 @@
+"""One evidence for any description of the spots, and one loop that compares descriptions by it."""

@@ -1,0 +1,65 @@
+"""The evidence for a description: the log of its posterior odds against no grain at all.
+
+    ln E = Σₙ (ln Bₙ − Occamₙ − D)  +  thinning  −  Σ over the free groups of (Occam + D)
+
+Bₙ is the `log_bayes_factor` of grain n on the spots that it holds, and D is `tuning.DECISIVE`.
+Bₙ is taken against the density of *all* spots, and its ranks come from the spacings alone. So
+every description has the same reference, and nothing depends on how far EM has learnt.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import xlogy
+from torch import Tensor
+
+from laueot import tuning
+from laueot.matching.bayes_factor import log_bayes_factor, occam_penalty
+from laueot.matching.detectability import as_ranks
+from laueot.model.crystal import symmetry
+from laueot.model.likelihood import match_density
+from laueot.refine.calibrate import Equations
+from laueot.refine.gauss_newton import JointStep
+from laueot.refine.joint_fit import Fit
+
+
+def likelihood_ratios(fit: Fit, available: Tensor, spurious: np.ndarray) -> np.ndarray:
+    """(N, K) rₖ = Σᵢ f(i | k) aᵢ / ρᵢ: how much likelier the spots around each model spot are if it
+    is seen than if it is not.
+
+    Parameters
+    ----------
+    available : (E,) a, the chance that no other grain takes the spot.
+    spurious : (I,) ρ, the density of spurious peaks per steradian.
+    """
+    graph, edges = fit.graph, fit.graph.edges
+    density = match_density(graph.squares, graph.from_grain(fit.model.noise_rad.float()))
+    ratio = edges.per_model(density.mul_(available).div_(edges.from_spot(graph.tensor(spurious))))
+    return (ratio.view(graph.shape) * math.e**-graph.log_area).double().cpu().numpy()
+
+
+def occam_penalties(step: JointStep, precision: Tensor) -> list[float]:
+    """Of each grain's parameters, given their `JointStep.information`."""
+    copies = np.array([len(symmetry(phase)) for phase in step.graph.scene.setup.phases])
+    columns = precision.logdet(), step.start.square().sum(1), copies[step.graph.grains.phase]
+    return list(map(occam_penalty, *(each.tolist() for each in columns)))
+
+
+def log_evidence(fit: Fit) -> float:
+    graph, scene, holder = fit.graph, fit.graph.scene, fit.assignment.holder
+    of_edge = graph.edges.from_spot(graph.tensor(holder, graph.edges.model.dtype))
+    is_own = (of_edge < 0) | (of_edge == graph.edges.model // graph.shape[1])
+    ratios = likelihood_ratios(fit, is_own, scene.density(np.ones(len(scene))))
+    grains = zip(ratios, as_ranks(fit.model.prior), graph.on_detector, strict=True)
+    total = sum(log_bayes_factor(ratio[on], rank[on]).log_ratio for ratio, rank, on in grains)
+
+    # The fewer spots are left, the lower is their density, and the likelier each of them is.
+    left = float(fit.unexplained().sum())
+    total += len(scene) - left + xlogy(left, left / len(scene))
+
+    step = JointStep(graph, fit.strained)
+    total -= sum(occam_penalties(step, step.information(fit.belief, fit.model.noise_rad)))
+    if fit.free:
+        equations = Equations(fit.sensitivity(tuning.SMALL_SAMPLE), fit.free)
+        total -= equations.occam_penalty(equations.of(fit.free))
+    return float(total - tuning.DECISIVE * (graph.shape[0] + len(fit.free)))

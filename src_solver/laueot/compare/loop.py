@@ -1,0 +1,134 @@
+"""Propose another description, refit, compare. A proposal is accepted if the evidence rises."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from laueot import tuning
+from laueot.compare.description import Description, Task, fit_jointly, fit_with_poles
+from laueot.model.adjustments import Group, changed_groups, detectors_differ
+from laueot.model.geometry import Setup
+from laueot.model.notes import Note
+from laueot.search.candidates import Candidate
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """How another description differs from the present one.
+
+    Attributes
+    ----------
+    words : for the log.
+    grains : by row, what takes a grain's place. None removes it.
+    setup : in place of the present one. What differs in it is refined from then on.
+    start : in place of all the grains.
+    free : more of the set-up to refine.
+    gain : in evidence, if it follows from a few grains alone. Otherwise a refit shows it.
+    unreported : the evidence of an unlisted crystal that takes the place of the `grains`.
+    note, doubt : for the user, if it is accepted, and if it loses by less than `DECISIVE`.
+    """
+
+    words: str
+    grains: Mapping[int, Candidate | None] = field(default_factory=dict)
+    setup: Setup | None = None
+    start: Sequence[Candidate] | None = None
+    free: tuple[Group, ...] = ()
+    gain: float | None = None
+    unreported: float = 0.0
+    note: Note | None = None
+    doubt: Note | None = None
+
+
+Kind = Callable[[Description, Task], Iterable[Proposal]]
+Refit = Callable[[Description, Task], Description]
+
+
+class _Tried(NamedTuple):
+    proposal: Proposal
+    gain: float
+    refitted: Description | None
+
+    def excludes(self, other: "_Tried") -> bool:
+        is_whole = bool(self.refitted or other.refitted)
+        return is_whole or not self.proposal.grains.keys().isdisjoint(other.proposal.grains)
+
+
+def _proposed(now: Description, proposals: Sequence[Proposal], task: Task) -> Description:
+    """With all of these changes, apart from those to protected grains."""
+    scene, free, grains = now.scene, now.free, dict[int, Candidate | None](enumerate(now.grains))
+    for each in proposals:
+        scene = scene.moved(each.setup) if each.setup else scene
+        free = (*free, *each.free, *changed_groups(now.scene.setup, scene.setup))
+        grains = grains if each.start is None else dict(enumerate(each.start))
+        grains |= {n: grain for n, grain in each.grains.items() if n >= task.protected}
+    notes = (*now.notes, *(each.note for each in proposals if each.note))
+    unreported = now.unreported + sum(each.unreported for each in proposals)
+    new = replace(
+        now, scene=scene, free=tuple(dict.fromkeys(free)), notes=notes, unreported=unreported
+    )
+    kept = list(filter(None, grains.values()))
+    is_same = (
+        scene is now.scene and new.free == now.free and [*map(id, kept)] == [*map(id, now.grains)]
+    )
+    return new if is_same else new.with_grains(kept)
+
+
+def _try(now: Description, proposal: Proposal, task: Task, refit: Refit) -> _Tried:
+    if proposal.gain is not None:
+        return _Tried(proposal, proposal.gain, None)
+    other = refit(_proposed(now, [proposal], task), task)
+    return _Tried(proposal, other.evidence - now.evidence if other.grains else -math.inf, other)
+
+
+def _is_close(loser: _Tried, winner: _Tried | None) -> bool:
+    """Whether it is about as likely as what is kept, and has not merely come to the same."""
+    if loser.refitted and not (winner and winner.refitted):
+        return False
+    if loser.refitted and winner and winner.refitted:
+        setups = loser.refitted.scene.setup, winner.refitted.scene.setup
+        return detectors_differ(*setups) and loser.gain > winner.gain - tuning.DECISIVE
+    return loser.gain > -tuning.DECISIVE
+
+
+def _best(now: Description, kind: Kind, task: Task, refit: Refit) -> tuple[Description, bool]:
+    """With each proposal of one kind that gains, unless a better one excludes it. Also says whether
+    more has changed than the notes."""
+    accepted: list[_Tried] = []
+    doubts: list[Note] = []
+    tried = [_try(now, proposal, task, refit) for proposal in kind(now, task)]
+    for each in sorted(tried, key=lambda each: -each.gain):
+        better = next((other for other in accepted if other.excludes(each)), None)
+        is_accepted = each.gain > 0 and not better
+        decision = "accepted" if is_accepted else "rejected"
+        log.info("%s: gain %+.1f, %s", each.proposal.words, each.gain, decision)
+        if is_accepted:
+            accepted.append(each)
+        elif each.proposal.doubt and _is_close(each, better):
+            doubts.append(each.proposal.doubt)
+    refitted = accepted[0].refitted if accepted else None
+    new = refitted or _proposed(now, [each.proposal for each in accepted], task)
+    return replace(new, notes=(*new.notes, *doubts)), new.grains is not now.grains
+
+
+def improve(
+    description: Description, task: Task, kinds: Iterable[Kind], refit: Refit = fit_with_poles
+) -> Description:
+    """Ask each kind in turn for proposals, until it has none that gains.
+
+    Parameters
+    ----------
+    description : a fitted one, as is the result.
+    refit : brings a proposed description to its best, if its gain is not known.
+    """
+    for kind in kinds:
+        rounds, has_changed = 0, True
+        while has_changed and rounds < tuning.MAX_ROUNDS:
+            before = len(description.grains)
+            description, has_changed = _best(description, kind, task, refit)
+            description = description if description.fit else fit_jointly(description, task)
+            rounds += len(description.grains) >= before  # removals come to an end by themselves
+    return description

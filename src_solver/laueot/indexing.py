@@ -1,0 +1,226 @@
+"""The two things that the solver does: index spots, and refit given grains."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from laueot import tuning
+from laueot.compare.description import Description, Task, fit_jointly
+from laueot.compare.loop import improve
+from laueot.matching.fixtures import find_fixtures
+from laueot.matching.scene import Scene
+from laueot.model.adjustments import changed_groups, detector_groups
+from laueot.model.crystal import list_poles
+from laueot.model.geometry import Setup
+from laueot.model.notes import Reason
+from laueot.model.settings import Settings
+from laueot.model.solution import Solution
+from laueot.model.tables import Grains, Spots, check_indices, join_grains
+from laueot.ot.prototypes import elbow
+from laueot.proposals.ambiguity import other_settings
+from laueot.proposals.distance import other_distance
+from laueot.proposals.flips import flipped_images
+from laueot.proposals.lattice import other_lattices
+from laueot.proposals.parameters import free_parameters
+from laueot.proposals.poses import other_poses
+from laueot.proposals.related import related_orientations
+from laueot.proposals.removal import removals
+from laueot.proposals.slips import slips
+from laueot.proposals.subgrains import swapped_spots
+from laueot.report.advice import with_advice
+from laueot.report.solution import solution_of
+from laueot.rounds import find_grains, with_hints
+from laueot.runtime.errors import InputError
+from laueot.runtime.progress import Progress, silent
+from laueot.runtime.workers import Workers, thread_map
+from laueot.search.candidates import as_candidates
+from laueot.search.estimate import likeliest_noise_rad
+
+MISTAKES = (other_distance, flipped_images, other_lattices)
+
+
+@dataclass(frozen=True)
+class Start:
+    """Grains to fit. They all stay, in their order, however little speaks for them.
+
+    Parameters
+    ----------
+    noise_deg, d_min_A
+        Each grain's noise and each phase's smallest spacing, from an earlier solution.
+    pins
+        Spots, and the grains that they must belong to, both by their rows.
+    search
+        Also search the unexplained spots, for grains other than the `banned`.
+    frame, banned_frame
+        In a raster scan, each grain's frame.
+    only_bare_frames
+        In a raster scan, search only the frames that have no grain yet.
+    hints
+        Grains that may be here too, give or take a small turn. A search tries them first.
+    stated
+        The set-up as it was before an earlier calibration. What that changed stays free.
+    """
+
+    grains: Grains
+    noise_deg: np.ndarray | None = None
+    d_min_A: Sequence[float] | None = None
+    pins: Mapping[int, int] = field(default_factory=dict)
+    search: bool = False
+    banned: Grains = field(default_factory=lambda: join_grains([]))
+    frame: np.ndarray | None = None
+    banned_frame: np.ndarray | None = None
+    hints: Grains = field(default_factory=lambda: join_grains([]))
+    stated: Setup | None = None
+    only_bare_frames: bool = False
+
+
+def solve(
+    setup: Setup,
+    spots: Spots,
+    start: Start,
+    settings: Settings,
+    excluded: np.ndarray | None = None,
+    progress: Progress = silent,
+    workers: Workers = thread_map,
+    blind: np.ndarray | None = None,
+) -> Solution:
+    """Find or fit the grains, and then let each kind of proposal try to do better.
+
+    `excluded` (I,) marks spots to leave out, and `blind` (D, B, B) each detector's dead cells.
+    """
+    with threadpool_limits(1, "blas"):  # its idle threads would spin on the cores that ours need
+        task = Task(settings, progress, workers)
+        best, task, left_out = first_grains(setup, spots, start, task, excluded, blind)
+        if start.search and settings.calibrate is not False and not len(start.grains):
+            best = improve(best, task, [slips, *MISTAKES, removals, other_poses], _index_afresh)
+        else:
+            best = improve(best, task, [*MISTAKES, removals])
+        if start.search and settings.grain_count == "auto":
+            best = improve(best, task, [related_orientations])
+        if start.search:
+            best = last_fit(best, task)
+        return with_advice(solution_of(best, left_out), best, task, start.stated or setup)
+
+
+def check_device(device: str) -> None:
+    try:
+        torch.zeros(1, device=device, dtype=torch.float64).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"device {device!r} cannot be used: {cause}") from None
+
+
+def first_grains(
+    setup: Setup,
+    spots: Spots,
+    start: Start,
+    task: Task,
+    excluded: np.ndarray | None,
+    blind: np.ndarray | None,
+) -> tuple[Description, Task, np.ndarray]:
+    """The grains under the set-up as it is stated, or as a fit can mend it. Also the task with what
+    `start` adds to it, and the `Reason` (I,) of each spot that is not in the scene."""
+    settings = task.settings
+    check_device(settings.device)
+    if setup.source_distance_mm and settings.m_step == "alternating":
+        raise InputError("a point source needs the joint M-step")
+    check_indices("a spot's detector", spots.detector, len(setup.detectors))
+    check_indices("a spot's frame", spots.frame, len(setup.omega_deg))
+    check_indices("a grain's phase", start.grains.phase, len(setup.phases))
+    left_out = find_fixtures(setup, spots)
+    left_out[list(start.pins)] = Reason.NONE
+    if excluded is not None:
+        left_out[excluded] = Reason.MARKED
+    scene, place = Scene(setup, spots, left_out > 0, blind), np.full(len(spots), -1)
+    place[scene.source] = np.arange(len(scene))
+    pins = {int(place[spot]): n for spot, n in start.pins.items() if place[spot] >= 0}
+    task = replace(
+        task, pins=pins, protected=len(start.grains), banned=start.banned, is_final=not start.search
+    )
+
+    free = () if settings.calibrate is False else changed_groups(start.stated or setup, setup)
+    if settings.calibrate:
+        free = tuple(dict.fromkeys([*detector_groups(setup), *free]))
+    description = _with_given(Description.empty(scene, free), task, start)
+    if start.search and len(scene) and len(start.hints):
+        # A grain may turn between two points of a scan, but a weak one is lost in so wide a match.
+        widths_rad = np.radians(tuning.SAME_GRAIN_DEG) * np.array([1.2, 0.3])
+        hints = (as_candidates(start.hints, each) for each in widths_rad)
+        description = with_hints(description, task, *hints)
+    if start.search and len(scene):
+        description = find_grains(description, task)
+    return description, task, left_out
+
+
+def _with_given(empty: Description, task: Task, start: Start) -> Description:
+    scene, setup = empty.scene, empty.scene.setup
+    if start.d_min_A is not None:
+        phases = zip(setup.phases, start.d_min_A, strict=True)
+        poles = [list_poles(each, setup.wavelength_A, each.d_min_A or d) for each, d in phases]
+        empty = replace(empty, poles=poles)
+    if not len(start.grains):
+        return empty
+    if not len(scene):
+        raise InputError("there are no spots left to fit the grains to: undo, or unmark some")
+    if start.noise_deg is None:
+        given = as_candidates(start.grains, likeliest_noise_rad(scene, empty.poles, start.grains))
+    else:
+        given = as_candidates(start.grains, np.radians(start.noise_deg))
+    description = empty.with_grains(given)
+    if start.d_min_A is None:
+        description = description.with_useful_poles()
+    return improve(fit_jointly(description, task), task, [free_parameters, swapped_spots])
+
+
+def _index_afresh(proposed: Description, task: Task) -> Description:
+    """Under another set-up, if one of any proposed grains is accepted there. With so much freedom
+    chance can fit a few spots, so the grains must also be convincing."""
+    empty = Description.empty(proposed.scene, proposed.free)
+    empty.effort.tries = proposed.effort.tries
+    description = with_hints(empty, task, proposed.grains)
+    if description.grains or not proposed.grains:
+        description = find_grains(description, task)
+    if not description.is_convincing():
+        return empty
+    return improve(description, task, [slips, *MISTAKES, removals], _index_afresh)
+
+
+def last_fit(description: Description, task: Task) -> Description:
+    """With the count that was asked for in place of the verdict's, with any strain, and with each
+    grain in the setting that its intensities favour."""
+    task, count, curve = replace(task, is_final=True), task.settings.grain_count, description.curve
+    if count != "auto" and not task.protected:
+        chosen = curve.candidates[: elbow(curve.gain) if count == "elbow" else count]
+        description = description.with_grains(as_candidates(chosen, description.noise_rad or 0))
+    if task.settings.strain or not description.fit:
+        description = fit_jointly(description, task)
+    return improve(description, task, [other_settings])
+
+
+def index(
+    setup: Setup,
+    spots: Spots,
+    settings: Settings | None = None,
+    *,
+    excluded: np.ndarray | None = None,
+    progress: Progress = silent,
+) -> Solution:
+    """Find the grains that explain `spots`, apart from those marked in `excluded` (I,)."""
+    start = Start(join_grains([]), search=True)
+    return solve(setup, spots, start, settings or Settings(), excluded, progress)
+
+
+def refit(
+    setup: Setup,
+    spots: Spots,
+    grains: Grains,
+    settings: Settings | None = None,
+    *,
+    excluded: np.ndarray | None = None,
+    progress: Progress = silent,
+) -> Solution:
+    """Fit given grains. They all stay, in their order, however little speaks for them."""
+    return solve(setup, spots, Start(grains), settings or Settings(), excluded, progress)

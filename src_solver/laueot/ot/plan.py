@@ -1,0 +1,109 @@
+"""What every transport is given and gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from laueot import tuning
+from laueot.runtime.workers import thread_map
+
+TOLERANCE, MAX_SWEEPS = tuning.TRANSPORT_TOLERANCE, tuning.MAX_ROUNDS * tuning.MAX_ITERATIONS
+TINY = 1e-12  # keeps a spot without neighbours from dividing by 0
+
+
+@dataclass(frozen=True)
+class Edges:
+    """E allowed pairs among I spots and J model spots."""
+
+    spot: Tensor  # (E,) int64
+    model: Tensor  # (E,) int64
+    spots: int
+    real: Tensor  # (J,) bool: False for padding, which has no mass
+    cuts: tuple[int, ...] = ()  # part the edges into blocks that share no spot and no model spot
+
+    def per_spot(self, values: Tensor) -> Tensor:
+        """Sums (I,) of values on the edges (E,)."""
+        return self._sums(values, self.spot, self.spots)
+
+    def per_model(self, values: Tensor) -> Tensor:
+        return self._sums(values, self.model, len(self.real))
+
+    def from_spot(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        """Values on the spots (I,), copied to their edges (E,).
+
+        For a large graph, fresh memory costs as much as the copying: `out` spares it.
+        """
+        return self._copies(values, self.spot, out)
+
+    def from_model(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        return self._copies(values, self.model, out)
+
+    def best_per_spot(self, values: Tensor) -> Tensor:
+        """Which edges hold their spot's highest value, (E,) bool."""
+        return self._is_best(values, self.spot, self.spots)
+
+    def best_per_model(self, values: Tensor) -> Tensor:
+        return self._is_best(values, self.model, len(self.real))
+
+    def _is_best(self, values: Tensor, owner: Tensor, owners: int) -> Tensor:
+        best = values.new_full((owners,), -torch.inf)
+        self.by_block(lambda rows: best.scatter_reduce_(0, owner[rows], values[rows], "amax"))
+        return values >= self._copies(best, owner, None)
+
+    def _sums(self, values: Tensor, owner: Tensor, owners: int) -> Tensor:
+        sums = values.new_zeros(owners)
+        self.by_block(lambda rows: sums.scatter_add_(0, owner[rows], values[rows]))
+        return sums
+
+    def _copies(self, values: Tensor, owner: Tensor, out: Tensor | None) -> Tensor:
+        copies = values.new_empty(len(owner)) if out is None else out
+        self.by_block(lambda rows: torch.index_select(values, 0, owner[rows], out=copies[rows]))
+        return copies
+
+    def by_block(self, work: Callable[[slice], object]) -> None:
+        """On a CPU, torch gathers and scatters on one core only."""
+        if self.spot.is_cpu and len(self.cuts) > 2:  # or threads would cost more than they save
+            ends = pairwise([0, *self.cuts, None])
+            list(thread_map(work, (slice(*each) for each in ends)))
+        else:
+            work(slice(None))
+
+    def only(self, rows: Tensor) -> Edges:
+        """The edges in these `rows`, which rise."""
+        cuts = torch.searchsorted(rows, rows.new_tensor(self.cuts)).tolist()
+        spot, model = self.spot.index_select(0, rows), self.model.index_select(0, rows)
+        return Edges(spot, model, self.spots, self.real, tuple(cuts))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The mass Q on each edge. What a spot or model spot lacks of 1 is with the outliers."""
+
+    mass: Tensor  # (E,)
+    converged: bool
+    scaling: Tensor  # the state to start the next, similar problem from
+
+
+class Transport(Protocol):
+    def solve(
+        self,
+        edges: Edges,
+        log_likelihood: Tensor,
+        temperature: float = 1.0,
+        start: Plan | None = None,
+        tolerance: float = TOLERANCE,
+        max_iterations: int = MAX_SWEEPS,
+    ) -> Plan:
+        """The E-step: maximise ⟨L, Q⟩ + ε H(Q), with H = −Σ Q (ln Q − 1), under this transport's
+        constraints (equation 21). `log_likelihood` (E,) is L, and `temperature` is ε."""
+
+
+def mean_gap(new: Tensor, old: Tensor) -> float:
+    """The mean relative change of a scaling, which is the error of the marginal that it mends."""
+    return float((old / new).sub_(1).abs_().mean()) if len(new) else 0.0

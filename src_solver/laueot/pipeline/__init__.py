@@ -1,2 +1,0 @@
-"""Index, refit and scan: the order in which the stages run.
-The solver's entry points belong here, and no numerics."""

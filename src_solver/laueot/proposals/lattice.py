@@ -1,0 +1,90 @@
+"""Another lattice in place of a phase's. It is only named, and that phase then has no grains."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from laueot import tuning
+from laueot.compare.description import Description, Task, fit_alone, fit_jointly
+from laueot.compare.evidence import log_evidence
+from laueot.compare.loop import Proposal
+from laueot.model.notes import Note, Reason
+from laueot.search.lattices import Lattice, best_lattice
+
+
+def _is_strained_away(lattice: Lattice) -> bool:
+    return lattice.strain > tuning.MAX_STRAIN / min(lattice.cells, 2)
+
+
+def _is_rival(lattice: Lattice) -> bool:
+    """A cell of the same symmetry leaves the orientations right, and only weak reflections may tell
+    it from the stated one."""
+    is_relative = lattice.is_symmetric and lattice.cells <= tuning.MAX_SUPERCELL
+    return _is_strained_away(lattice) or not is_relative
+
+
+def _evidences(subject: Description, n: int, lattice: Lattice, task: Task) -> tuple[float, float]:
+    """Of the lattice, and of grain n with any others whose spots it takes, such as twins."""
+    assert subject.fit
+    scene, holder = subject.scene, subject.fit.assignment.holder
+    start = replace(
+        subject.grains[n], phase=0, orientation=lattice.orientation, width_rad=lattice.noise_rad
+    )
+    other = fit_alone(
+        scene.moved(replace(scene.setup, phases=(lattice.phase,))), [start], task, (), True
+    )
+    taken, held = (np.bincount(holder + 1, w)[1:] for w in (other.assignment.holder >= 0, None))
+    grains = [subject.grains[row] for row in np.union1d(np.flatnonzero(2 * taken > held), n)]
+    stated = fit_alone(scene, grains, task, strain=not _is_strained_away(lattice))
+    return log_evidence(other) - tuning.DECISIVE, log_evidence(stated)
+
+
+def _remark(description: Description, name: str, other: str, lattice: Lattice) -> str:
+    """About a lattice that does not rule the stated one out."""
+    reasons = description.reasons()
+    unlisted, matched = (int(np.sum(reasons == each)) for each in (Reason.UNLISTED, Reason.NONE))
+    if lattice.cells > 1 and not description.grains:
+        return f"The lattice of {name} fits only in part, and {other} fits better."
+    if lattice.cells > 1 and lattice.is_symmetric and unlisted**2 > matched:
+        lie = f"{unlisted:,} spots lie on planes of the grains that the model leaves out"
+        return f"The lattice of {name} fits only in part: {lie}, and {other} fits better."
+    return (lattice.strain > tuning.STRAIN_SPREAD) * (
+        f"The cell of {name} fits far better when deformed by {lattice.strain:.1%}, which is no "
+        "elastic strain. A detector that is out of place does the same."
+    )
+
+
+def other_lattices(description: Description, task: Task) -> Iterator[Proposal]:
+    """For the strongest grain of each phase or, with none, for the search's best loser."""
+    if description.has_note("set-up", "lattice"):
+        return
+    subject, check = description, " Check the space group and the cell."
+    if not description.grains and (loser := description.effort.best_loser):
+        alone = description.with_grains([loser]).with_useful_poles()
+        subject = fit_jointly(alone, Task(task.settings))
+    if not subject.fit:
+        return
+    known, by_rank = subject.fit.assignment, subject.fit.assignment.rank.argsort()
+    for n in by_rank[np.unique(known.grains.phase[by_rank], return_index=True)[1]]:
+        phase, lattice = known.grains.phase[n], best_lattice(subject.scene, known, n)
+        name = subject.scene.setup.phases[phase].name
+        is_named = lattice.centring and lattice.cells > 1
+        other = f"a {lattice.centring} lattice" if is_named else "another lattice"
+        if _is_rival(lattice):
+            own, stated = _evidences(subject, n, lattice, task)
+            rows = dict.fromkeys(
+                n for n, each in enumerate(description.grains) if each.phase == phase
+            )
+            note = Note(
+                "lattice",
+                f"The lattice of {name} fits only in part, and {other} fits better.{check}",
+            )
+            yield Proposal(
+                f"Replace {name} by {other}", rows, gain=own - stated, unreported=own, note=note
+            )
+            if own > stated:
+                continue
+        if remark := _remark(description, name, other, lattice):
+            note = Note("lattice", remark + check)
+            yield Proposal(f"Question the cell of {name}", gain=lattice.gain, note=note)

@@ -1,0 +1,67 @@
+"""The grains' shares of the volume, and their errors."""
+
+import numpy as np
+from torch import Tensor
+
+from laueot import tuning
+from laueot.matching.brightness import intensity_steps
+from laueot.refine.intensities import Intensities
+
+
+def _correlation(
+    grain: np.ndarray, group: np.ndarray, pull: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """(N,) the variance that a log volume has because the spots of one `group` err together.
+
+    The groups' own variance is that of the products of two pulls within one, over all grains.
+    """
+    _, first, cluster = np.unique(
+        grain * (group.max() + 1) + group, return_index=True, return_inverse=True
+    )
+    grains, owner = grain.max() + 1, grain[first]
+    of_cluster, total = np.bincount(cluster, weight), np.bincount(grain, weight) + 1e-30
+    products = np.bincount(cluster, pull) ** 2 - np.bincount(cluster, pull**2)
+    pairs = of_cluster**2 - np.bincount(cluster, weight**2)
+    share = of_cluster / total[owner]
+    # The fitted volume has taken up a part of it. Each grain counts alike.
+    sums = (np.bincount(owner, each) / total**2 for each in (products, pairs * (1 - share)))
+    above, below = (float(each.sum()) for each in sums)
+    # Only the pairs add to it: what a spot errs by itself is in the scatter already.
+    return max(above / (below + 1e-9), 0) * np.bincount(owner, pairs, grains) / total**2
+
+
+def _overdispersion(grain: np.ndarray, misfit: np.ndarray, count: int) -> np.ndarray:
+    """(N,) how many times the usual variance each grain's misfits have, if more. Those of a grain
+    with split spots scatter widely."""
+    squares = np.minimum(misfit**2, (2 * tuning.OUTLIER_SIGMAS) ** 2)
+    sums, spots = np.bincount(grain, squares, count), np.bincount(grain, minlength=count)
+    usual = np.median(sums[spots > 0] / spots[spots > 0]) + 1e-30
+    return np.maximum((sums / usual + tuning.FEW_SPOTS) / (spots + tuning.FEW_SPOTS), 1)
+
+
+def volume_shares(intensities: Intensities | None, probability: Tensor, count: int) -> np.ndarray:
+    """(2, N) the shares, and their standard errors. Without telling intensities, the shares are
+    equal and their errors wide."""
+    log_volume, variance = np.zeros(count), np.full(count, tuning.VOLUME_SPREAD**2)
+    if intensities and intensities.are_telling:
+        graph, matched = intensities.graph, intensities.matched(probability)
+        expected = intensities.expected.take(matched.slot)
+        misfit, weight = intensities.misfits(matched, expected)
+        grain, pull = matched.grain, weight * misfit
+        total = np.bincount(grain, weight, count) + tuning.VOLUME_SPREAD**-2
+        is_seen = np.bincount(grain, minlength=count) > 0
+        log_volume = intensities.log_volume + np.bincount(grain, pull, count) / total
+        log_volume[~is_seen] = log_volume[is_seen].min()
+        # Weights that follow the misfits overstate what the spots tell, by a known factor.
+        freedom = intensities.scatter.freedom
+        variance = (freedom + 3) / (freedom + 1) / total
+        quarter = graph.lit.view.take(matched.slot) * 4 // len(graph.scene.views.live)
+        for group in (graph.lit.pole.take(matched.slot), quarter):
+            shared = _correlation(grain, group, pull, weight)
+            variance[: len(shared)] += shared
+        width = intensities.scatter.width[intensity_steps(expected)]
+        variance *= _overdispersion(grain, misfit / width, count)
+    share = np.exp(log_volume - log_volume.max())
+    share /= share.sum()
+    of_log = variance * (1 - 2 * share) + np.sum(share**2 * variance)
+    return np.array([share, share * np.sqrt(of_log.clip(0))])

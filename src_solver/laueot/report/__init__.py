@@ -1,0 +1,1 @@
+"""From the best description to what the user gets: the solution, its errors and its notes."""

@@ -1,0 +1,270 @@
+"""What the user should know about a solution, the gravest first."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+import torch
+
+from laueot import tuning
+from laueot.compare.description import Description, Task
+from laueot.compare.verdict import Verdict
+from laueot.matching.scene import Scene, count_per_view, weak_frames
+from laueot.model.crystal import ambiguous_settings
+from laueot.model.geometry import Setup
+from laueot.model.notes import GRAVE, Note, Reason, some_of
+from laueot.model.reflectivity import has_structure_factors
+from laueot.model.relations import close_pairs
+from laueot.model.settings import Settings
+from laueot.model.solution import Solution
+from laueot.refine.gauss_newton import JointStep
+from laueot.refine.joint_fit import Fit
+from laueot.report.geometry import review_geometry
+
+NO_GRAIN = Note(
+    "no grain",
+    "No grain was found. Check each detector's distance, centre and pixel size, the phase, the "
+    "wavelength band and the angles.",
+)
+NOT_CONVERGED = Note(
+    "convergence",
+    "The fit has not converged: refit, and check the noise and the transport's parameter.",
+)
+RIVAL_WORDS = {
+    "chance": "are no better than chance",
+    "poles": "rest on too few poles to have an orientation",
+    "angles": "fit the spots of single frames only",
+    "sublattice": "show only what a related orientation or another lattice would",
+    "zones": "show only a few zones, as another lattice would",
+    "tail": "may be the tails of a neighbour's streaked spots",
+}
+
+
+def _from_proposals(description: Description) -> list[Note]:
+    """With one note for all the grains that have the same words."""
+    merged: dict[str, Note] = {}
+    for note in description.notes:
+        grains = {*note.grains, *merged.get(note.words, note).grains}
+        merged[note.words] = replace(note, grains=tuple(sorted(grains)))
+    return list(merged.values())
+
+
+def _about_unlisted(solution: Solution) -> Iterator[Note]:
+    unlisted, others = (
+        np.sum(solution.matches.reason == x) for x in (Reason.UNLISTED, Reason.UNEXPLAINED)
+    )
+    if unlisted > max(tuning.ENOUGH_SPOTS, others):
+        yield Note(
+            "lattice",
+            f"The lattice fits only in part: {unlisted:,} spots lie on planes of the grains that the "
+            "model leaves out. The band may be wider than stated, d_min_A too large, or a phase "
+            "missing.",
+        )
+
+
+def _about_unexplained(solution: Solution, scene: Scene) -> Iterator[Note]:
+    spots, reason = scene.spots, solution.matches.reason
+    counts = np.isin(reason, (Reason.NONE, Reason.UNEXPLAINED, Reason.UNLISTED))
+    brightness = np.nan_to_num(spots.intensity, nan=np.inf)
+    bright = counts & (brightness >= np.median(brightness[counts]))
+    lost = bright & (reason != Reason.NONE)
+    if 2 * lost.sum() > bright.sum() + 3 * math.sqrt(bright.sum()):
+        yield Note(
+            "unexplained",
+            f"Most bright spots are unexplained ({lost.sum():,} of {bright.sum():,}). Grains or a "
+            "phase are missing, or the set-up is off: do not take this for the whole sample.",
+        )
+        return
+    for index, detector in enumerate(solution.setup.detectors):
+        total, left = (np.sum(each & (spots.detector == index)) for each in (bright, lost))
+        if total >= tuning.ENOUGH_SPOTS and 2 * left > total + 3 * math.sqrt(total):
+            words = f"Most bright spots on detector {detector.name} are unexplained"
+            yield Note("unexplained", f"{words} ({left:,} of {total:,}). Check its pose.")
+
+
+def _rows(chosen: np.ndarray) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(chosen).tolist())
+
+
+def _about_box(solution: Solution) -> Iterator[Note]:
+    size_mm = np.array(solution.setup.sample_size_mm)
+    beyond_mm = np.abs(solution.grains.position_mm) - size_mm / 2
+    error_mm = np.sqrt(solution.quality.covariance.diagonal(axis1=1, axis2=2)[:, 3:6])
+    outside = ((beyond_mm > tuning.REACH_SIGMAS * error_mm) & (size_mm > 0)).any(1)
+    if outside.any():
+        yield Note(
+            "outside",
+            f"These grains lie outside the sample's box, by up to {beyond_mm[outside].max():.2g} "
+            "mm: {grains}. They may belong to the holder. Or the box is too small, or off centre.",
+            grains=_rows(outside),
+        )
+
+
+def _about_pins(fit: Fit, task: Task) -> Iterator[Note]:
+    graph, noise_rad = fit.graph, fit.model.noise_rad
+    is_far = torch.zeros_like(graph.squares)
+    is_far[graph.pinned] = 1
+    is_far *= graph.squares > graph.from_grain((tuning.REACH_SIGMAS * noise_rad).square().float())
+    step = JointStep(graph, fit.strained)
+    precision = step.equations(fit.belief.probability, noise_rad)[0]
+    pull = step.equations(is_far, noise_rad)[1] + step.start
+    shift = torch.linalg.solve(precision, pull)
+    shift_sigmas = (shift * pull).sum(1).sqrt().cpu().numpy()
+    if (pulled := shift_sigmas > 1).any():
+        yield Note(
+            "pin",
+            "A pinned spot lies far from its model spot, and pulls its grain away by up to "
+            f"{shift_sigmas.max():.0f} standard errors: grain {{grains}}. Unmark it to unpin.",
+            grains=_rows(pulled),
+        )
+    linked = set(graph.edges.spot[graph.pinned].tolist())
+    if idle := sorted({grain for spot, grain in task.pins.items() if spot not in linked}):
+        words = (
+            "A pinned spot is near no model spot of grain {grains}, and takes no part in the fit."
+        )
+        yield Note("pin", words, grains=tuple(idle))
+
+
+def _about_rivals(verdict: Verdict) -> Iterator[Note]:
+    for rival, words in RIVAL_WORDS.items():
+        if (beaten := np.array([each.rival == rival for each in verdict.grains])).any():
+            yield Note("doubtful", f"These grains {words}: {{grains}}.", grains=_rows(beaten))
+    for pair in verdict.copies:
+        words = "Grains {grains} are one grain twice: merge them."
+        yield Note("copies", words, ({"action": "merge"},), pair)
+
+
+def _about_settings(solution: Solution, fit: Fit) -> Iterator[Note]:
+    setup = solution.setup
+    log_odds = solution.quality.setting_log_odds
+    for index in np.unique(solution.grains.phase):
+        phase, mine = setup.phases[index], solution.grains.phase == index
+        count = ambiguous_settings(phase, fit.graph.poles[index])
+        if (is_open := mine & (log_odds < tuning.DECISIVE)).any():
+            words = (
+                f"{phase.name}: for these grains, the intensities do not rule out another "
+                "orientation with the same spot positions, or a twin of both: {grains}. See "
+                "setting_log_odds."
+            )
+            yield Note("ambiguous", words, grains=_rows(is_open))
+        elif count > 1 and np.isfinite(log_odds[mine]).all():
+            yield Note(
+                "setting",
+                f"{phase.name}: of the {count} orientations that give the same spot positions, the "
+                f"intensities chose one, by log odds of {log_odds[mine].min():.0f} or more.",
+            )
+        elif count > 1:
+            hint = " With its atoms and the radiation stated, the intensities can choose."
+            yield Note(
+                "ambiguous",
+                f"{phase.name}: its lattice is more symmetric than its Laue class, so each "
+                f"orientation is one of {count} that give the same spot positions."
+                + hint
+                * (not has_structure_factors(phase, setup.radiation)),
+            )
+
+
+def _about_volumes(solution: Solution, fit: Fit) -> Iterator[Note]:
+    setup, phases = solution.setup, np.unique(solution.grains.phase)
+    if not (fit.intensities and fit.intensities.are_telling):
+        if len(solution.grains) > 1:
+            words = "No intensities tell the grains' volumes, so their shares are set equal."
+            yield Note("volumes", words)
+    elif len(phases) > 1 and not all(
+        has_structure_factors(setup.phases[n], setup.radiation) for n in phases
+    ):
+        yield Note(
+            "volumes",
+            "Volume shares compare only within a phase, unless each phase's atoms and the "
+            "radiation are stated.",
+        )
+
+
+def _about_subgrains(solution: Solution, verdict: Verdict) -> Iterator[Note]:
+    pairs = close_pairs(solution.setup, solution.grains, beyond_chance=True)
+    if len(close := np.setdiff1d(pairs, np.array(verdict.copies, int))):
+        yield Note(
+            "subgrains",
+            "Each of these grains has nearly the orientation of another: {grains}. They are "
+            "subgrains, neighbours in a texture, or parts of one grain with streaked spots.",
+            grains=tuple(close.tolist()),
+        )
+
+
+def _about_noise(fit: Fit) -> Iterator[Note]:
+    setup = fit.graph.scene.setup
+    if setup.noise_deg and not fit.free:
+        measured = fit.model.measured_noise_rad(fit.belief, fit.graph.squares)
+        measured_deg = math.degrees(measured.median())
+        if abs(math.log(measured_deg / setup.noise_deg)) > math.log1p(tuning.NOTABLE_EFFECT):
+            yield Note(
+                "noise",
+                f"noise_deg is {setup.noise_deg:g}, but the residuals show {measured_deg:.3g}. "
+                "Leave it out to have it estimated.",
+                ({"action": "describe", "changes": {"noise_deg": None}},),
+            )
+
+
+def _about_requests(solution: Solution, settings: Settings) -> Iterator[Note]:
+    count = settings.grain_count
+    if settings.strain and not solution.quality.strained.all():
+        words = "These grains have too few spots to show their strain: {grains}."
+        yield Note("strain", words, grains=_rows(~solution.quality.strained))
+    if isinstance(count, int) and count > len(solution.grains):
+        yield Note("count", f"The search had only {len(solution.grains)} candidates, not {count}.")
+
+
+def _about_frames(solution: Solution, scene: Scene) -> Iterator[Note]:
+    setup = scene.setup
+    count = np.bincount(scene.view, minlength=len(scene.views.live)).reshape(
+        -1, len(setup.detectors)
+    )
+    is_weak = weak_frames(count, count_per_view(setup, solution.model_spots))
+    is_weak &= (count > 0) | (count_per_view(setup, scene.spots) == 0)  # or the user has marked it
+    # A spot list gives the spots of a repeated angle to its first frame.
+    angle = scene.angle[:: len(setup.detectors)]
+    is_weak &= (count > 0) | (np.bincount(angle, count.sum(1))[angle] == count.sum(1))[:, None]
+    if len(weak := np.flatnonzero(is_weak.any(1))):
+        angles = some_of([f"{setup.omega_deg[frame]:g}°" for frame in weak])
+        subject = "1 frame is" if len(weak) == 1 else f"{len(weak)} frames are"
+        words = f"{subject} weak or blank (ω = {angles}). What they lack counts against no grain."
+        yield Note("weak frames", words)
+
+
+def with_advice(
+    solution: Solution, description: Description, task: Task, stated: Setup
+) -> Solution:
+    """With its notes, and with the errors that the set-up adds to those of the grains."""
+    scene, fit, verdict, settings = (
+        description.scene,
+        description.fit,
+        description.verdict,
+        task.settings,
+    )
+    if not len(scene):
+        words = "There are no spots to index. Check the images, or lower the detection threshold."
+        return replace(solution, notes=(words,), findings=(Note("no grain", words),))
+    proposed = _from_proposals(description)
+    notes = [NO_GRAIN] * (not fit) + [note for note in proposed if note.kind in GRAVE]
+    notes += () if description.has_note("set-up", "lattice") else _about_unlisted(solution)
+    if fit and verdict:
+        added, about_geometry = review_geometry(fit, stated, settings.calibrate is False)
+        quality = replace(solution.quality, covariance=solution.quality.covariance + added)
+        solution = replace(solution, quality=quality)
+        notes += chain(
+            _about_unexplained(solution, scene),
+            _about_box(solution),
+            _about_pins(fit, task) if task.pins else (),
+            _about_rivals(verdict),
+            _about_settings(solution, fit),
+            _about_subgrains(solution, verdict),
+            [NOT_CONVERGED] * (not solution.converged),
+            about_geometry,
+            (note for note in proposed if note.kind not in GRAVE),
+            _about_noise(fit),
+            _about_volumes(solution, fit),
+        )
+    notes += chain(_about_frames(solution, scene), _about_requests(solution, settings))
+    return replace(solution, notes=tuple(note.text for note in notes), findings=tuple(notes))

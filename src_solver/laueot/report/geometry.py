@@ -1,0 +1,130 @@
+"""What a finished fit says of its geometry: the changes, their errors, and any pattern that is
+left in the residuals."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from laueot import tuning
+from laueot.model.adjustments import Group, motion_names, quarter_turns
+from laueot.model.geometry import Setup
+from laueot.model.mistakes import mirror_image
+from laueot.model.notes import Note
+from laueot.proposals.parameters import demanded
+from laueot.refine.calibrate import Equations, rotations_by_frame
+from laueot.refine.joint_fit import Fit
+from laueot.refine.sensitivity import Sensitivity
+from laueot.report.changes import describe_changes
+
+MOST_DISTORTED = 8  # detectors that are tested, each with 22 parameters
+
+
+def _held_motions(setup: Setup, free: Sequence[Group], held: np.ndarray) -> Iterator[str]:
+    names = [name for group in free for name in motion_names(setup, group)]
+    for direction in np.abs(held):
+        largest = np.flatnonzero(direction > 0.5 * direction.max())
+        yield " with ".join(dict.fromkeys(names[index] for index in largest))
+
+
+def _about_turns(stated: Setup, now: Setup) -> Iterator[Note]:
+    for index, (before, after) in enumerate(zip(stated.detectors, now.detectors, strict=True)):
+        if quarter_turns(before, after):
+            words = f"The spots on {after.name} index only if it is turned by 90°, and so it was."
+            remedies = []
+            if other := mirror_image(now, index):
+                words += (
+                    f" They fit equally well if {other.words}, which would give the mirror images "
+                    "of these grains. Only you can tell which is true."
+                )
+                remedies = [other.remedy]
+            yield Note("set-up", words, tuple(remedies))
+
+
+def _calibration(
+    rows: Sensitivity, stated: Setup, free: Sequence[Group]
+) -> tuple[np.ndarray, list[Note]]:
+    equations = Equations(rows, free)
+    covariance, held = equations.errors()
+    changes = describe_changes(stated, rows.setup, equations.columns, covariance)
+    notes = [*_about_turns(stated, rows.setup), *(Note("calibrated", each) for each in changes)]
+    if len(held):
+        names = "; ".join(dict.fromkeys(_held_motions(rows.setup, free, held)))
+        notes.append(Note("held", f"Calibration held what the data cannot determine: {names}."))
+    return equations.follow @ covariance @ equations.follow.swapaxes(1, 2), notes
+
+
+def _distortion(rows: Sensitivity, free: Sequence[Group]) -> tuple[np.ndarray | float, list[Note]]:
+    """The grains' errors take in how far they would move if the distortion were allowed for."""
+    count = np.bincount(rows.detector, rows.weight.cpu().numpy())
+    busiest = np.argsort(-count)[:MOST_DISTORTED]
+    detectors = busiest[count[busiest] >= 2.5 * tuning.ENOUGH_SPOTS].tolist()
+    if not detectors:
+        return 0.0, []
+    groups = list(dict.fromkeys([*free, *(Group("detector", index) for index in detectors)]))
+    equations = Equations(rows, groups, [rows.of_distortions(detectors)])
+    everything = np.arange(len(equations.vector))
+    log_odds, share = equations.score(everything) - equations.score(equations.of(groups))
+    if log_odds < tuning.DECISIVE or share < tuning.NOTABLE_EFFECT**2:
+        return 0.0, []
+    shift = equations.follow @ equations.likeliest(everything)
+    words = (
+        f"A smooth pattern over the detector makes {share:.0%} of the residuals' variance, and no "
+        "pose removes it. The image may be distorted, as by a lens, or the crystal strained "
+        "(--strain). The grains' errors have been widened for it."
+    )
+    return shift[:, :, None] * shift[:, None], [Note("pattern", words)]
+
+
+def _wobble(rows: Sensitivity) -> tuple[np.ndarray | float, list[Note]]:
+    """The grains' errors take in the usual turn of a frame. It need not average out: a stage's
+    errors drift, or repeat with its gears."""
+    matrix, vector = rotations_by_frame(rows)
+    turn_rad = np.linalg.solve(matrix, vector[..., None])[..., 0]
+    total, by_chance = float(rows.residual.square().sum()), 3 * len(np.unique(rows.frame))
+    explained = float((turn_rad * vector).sum())
+    variance = (total - explained) / max(2 * float(rows.weight.sum()) - by_chance, 1)
+    excess = explained - by_chance * variance
+    if excess <= variance * (by_chance + 2 * tuning.DECISIVE):
+        return 0.0, []
+    turn_rad = turn_rad[np.unique(rows.frame)]
+    turn_deg = math.degrees(np.median(np.linalg.norm(turn_rad, axis=1)))
+    words = (
+        f"The sample seems to turn at random from frame to frame, by about {turn_deg:.2g}°, "
+        f"which makes {excess / total:.0%} of the residuals' variance. Check the stage."
+    )
+    covariance = np.zeros((len(rows.of_grain),) * 2)
+    covariance[:3, :3] = turn_rad.T @ turn_rad * excess / explained / len(turn_rad)
+    is_notable = excess > tuning.NOTABLE_EFFECT**2 * total
+    return covariance, [Note("pattern", words)] if is_notable else []
+
+
+def _about_held_setup(rows: Sensitivity, with_strain: bool) -> Iterator[Note]:
+    groups, sigmas = demanded(rows, ())
+    if sigmas > tuning.NOTABLE_EFFECT:
+        suspect = motion_names(rows.setup, groups[0])[0]
+        cause = {
+            "detector": "a detector may be out of place",
+            "slip": "the sample may have slipped",
+        }
+        also = "" if with_strain else " Strain does the same (--strain)."
+        yield Note(
+            "systematic",
+            f"The residuals are systematic, by {sigmas:.1f} times the noise: "
+            f"{cause.get(groups[0].kind, f'{suspect} may be off')}. Try calibrating (--calibrate)."
+            f"{also}",
+            ({"action": "refit", "settings": {"calibrate": True}},),
+        )
+
+
+def review_geometry(fit: Fit, stated: Setup, is_held: bool) -> tuple[np.ndarray, list[Note]]:
+    """What the geometry adds to each grain's covariance (N, G, G), and the notes."""
+    rows = fit.sensitivity(tuning.LARGE_SAMPLE if fit.free else tuning.SMALL_SAMPLE)
+    added, notes = _calibration(rows, stated, fit.free)
+    if is_held:
+        notes += _about_held_setup(rows, fit.strained is not None)
+    if not any(note.kind == "systematic" for note in notes):
+        for widening, more in (_distortion(rows, fit.free), _wobble(rows)):
+            added, notes = added + widening, notes + more
+    units = rows.step.unit.cpu().numpy()
+    return added * units[:, :, None] * units[:, None], notes

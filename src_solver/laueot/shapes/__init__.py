@@ -1,0 +1,1 @@
+"""The grains' shapes, as cells of the sample."""
