@@ -180,7 +180,7 @@ def _index_afresh(proposed: Description, task: Task) -> Description:
     chance can fit a few spots, so the grains must also be convincing."""
     empty = Description.empty(proposed.scene, proposed.free)
     empty.effort.tries = proposed.effort.tries
-    description = with_hints(empty, task, proposed.grains)
+    description = improve(with_hints(empty, task, proposed.grains), task, [removals])
     if description.grains or not proposed.grains:
         description = find_grains(description, task)
     if not description.is_convincing():

@@ -9,7 +9,7 @@ import numpy as np
 
 from laueot import tuning
 from laueot.compare.description import Description, Task, fit_jointly
-from laueot.compare.loop import improve
+from laueot.compare.loop import decide, improve
 from laueot.model.likelihood import log_likelihood
 from laueot.model.solution import GainCurve
 from laueot.model.tables import join_grains
@@ -33,17 +33,18 @@ from laueot.search.single_grain import Pool
 from laueot.search.sobol import sobol_search
 
 log = logging.getLogger(__name__)
-AFTER_EACH_FIT = (free_parameters, swapped_spots, removals)
 
 
-def _pilot(description: Description, task: Task, rng: np.random.Generator) -> Description | None:
+def _pilot(
+    description: Description, task: Task, rng: np.random.Generator
+) -> tuple[Description, bool]:
     """With the noise and the spacings that the first few grains show, where the set-up leaves them
-    out. It keeps those grains if an ordinary search would miss them. None if there are none."""
+    out. It keeps those grains if an ordinary search would miss them. Also whether there are any."""
     scene, noise_rad = description.scene, description.noise_rad
     matcher = Matcher(scene, description.poles, noise_rad)
     is_stated = noise_rad and all(phase.d_min_A for phase in scene.setup.phases)
     if is_stated and (matcher.is_series or task.settings.search == "sobol"):
-        return description
+        return description, True
     for deep in (False,) if matcher.is_series else (False, True):
         if deep:
             matcher = Matcher(scene, first_poles(scene.setup, tuning.MOST_REFLECTIONS), noise_rad)
@@ -54,21 +55,24 @@ def _pilot(description: Description, task: Task, rng: np.random.Generator) -> De
             noise_rad = noise_rad or float(np.median(widths_rad(found)))
             poles = useful_poles(scene, description.poles, found)
             estimated = replace(description, noise_rad=noise_rad, poles=poles)
-            return _with_more(estimated, task, found if deep else [])
-    return None
+            return _with_more(estimated, task, found if deep else []), True
+    return description, False
 
 
-def _leftovers(description: Description, task: Task) -> tuple[Matcher, Pool]:
-    """The spots that neither a known grain nor a banned one explains, and a matcher for them."""
+def _leftovers(
+    description: Description, survivors: Sequence[Candidate], task: Task
+) -> tuple[Matcher, Pool]:
+    """The spots that neither one of the description's `survivors` nor a banned grain explains, and a
+    matcher for them."""
     scene, poles, noise_rad = description.scene, description.poles, description.noise_rad
     if (fit := description.fit) and description.verdict:
-        weight, duplicates = fit.unexplained(), description.verdict.duplicates
+        kept = np.isin([*map(id, description.grains)], [*map(id, survivors)])
+        weight, duplicates = fit.unexplained(kept), description.verdict.duplicates
         if duplicates.has_repeats:  # the doubt is only about which of its spots is the repeat
-            weight[fit.assignment.holder >= 0] = 0
-        learnt = fit.model.detectability(), duplicates.per_spot(len(scene))
-        matcher = Matcher(
-            scene, poles, noise_rad, *learnt, scene.clustering(weight > 0.5, noise_rad or 0)
-        )
+            weight[np.append(kept, False)[fit.assignment.holder]] = 0
+        learnt = fit.model.detectability(), duplicates.per_spot(len(scene), kept)
+        clustering = scene.clustering(weight > 0.5, noise_rad or 0)
+        matcher = Matcher(scene, poles, noise_rad, *learnt, clustering)
         pool = matcher.pool(weight)
     else:
         matcher = Matcher(scene, poles, noise_rad)
@@ -122,7 +126,7 @@ def _search(
         found, others = sobol_search(matcher, task.settings, task.progress, task.workers), []
     else:
         search = PoleSearch(matcher, rng, description.effort, task.workers)
-        found, others = search.run(pool, task.progress, len(description.grains)), search.runners_up
+        found, others = search.run(pool, task.progress, description.grains), search.runners_up
     if not found:
         return description.curve, []
     curve, prototypes = _select(description, task, found, others, pool)
@@ -135,13 +139,13 @@ def _with_more(description: Description, task: Task, new: Sequence[Candidate]) -
         return description
     log.info("Fitting %d grains, of which %d are new", len(description.grains) + len(new), len(new))
     description = description.with_grains([*description.grains, *new]).with_useful_poles()
-    return improve(fit_jointly(description, task), task, AFTER_EACH_FIT)
+    return improve(fit_jointly(description, task), task, [free_parameters, swapped_spots])
 
 
 def with_hints(description: Description, task: Task, *starts: Sequence[Candidate]) -> Description:
     """With those of some grains that are accepted once they are fitted. Each of the `starts` lists
     the same grains, and each grain's best fit counts."""
-    matcher, pool = _leftovers(description, task)
+    matcher, pool = _leftovers(description, description.grains, task)
     fits: list[Candidate] = []
     for phase, poles in enumerate(matcher.strong):
         places = (as_places([each for each in grains if each.phase == phase]) for grains in starts)
@@ -154,22 +158,30 @@ def with_hints(description: Description, task: Task, *starts: Sequence[Candidate
 def find_grains(description: Description, task: Task) -> Description:
     """Rounds of search and fit, until one adds no grain."""
     rng = np.random.default_rng(task.settings.seed)
-    if not (begun := description if description.fit else _pilot(description, task, rng)):
-        return description
-    description, searched = begun, math.inf  # the spots that a series' last thorough search had
-    del begun
+    if not description.fit:
+        description, has_grains = _pilot(description, task, rng)
+        if not has_grains:
+            return description
+    count, searched = -1, math.inf  # the spots that a series' last thorough search had
     for _ in range(tuning.MAX_ROUNDS if task.settings.search == "poles" else 1):
-        before, (matcher, pool) = description.grains, _leftovers(description, task)
+        # The next joint fit follows the search, so the losers' removal needs none of its own.
+        survivors = decide(description, removals, task)
+        matcher, pool = _leftovers(description, survivors.grains, task)
+        description, has_grown, count = (
+            survivors,
+            len(survivors.grains) > count,
+            len(survivors.grains),
+        )
+        del survivors
         # That search has tried every peak in vain, so another needs a clearer pool to do better.
         # Seeds from single spots are drawn by lot, and another search draws others.
-        if searched - pool.mass < math.sqrt(pool.mass):
+        if not has_grown or searched - pool.mass < math.sqrt(pool.mass):
             break
-        searched = pool.mass if before and matcher.is_series else math.inf
+        searched = pool.mass if count and matcher.is_series else math.inf
         curve, prototypes = _search(description, task, matcher, pool, rng)
-        description = replace(
-            description.with_grains(before) if prototypes else description, curve=curve
-        )
-        description = _with_more(description, task, prototypes)
-        if len(description.grains) <= len(before):
+        description = replace(description, curve=curve)
+        if not prototypes:
             break
-    return description
+        description = description.with_grains(description.grains)  # frees the last fit
+        description = _with_more(description, task, prototypes)
+    return improve(description, task, [removals])

@@ -20,6 +20,7 @@ from laueot.model.settings import Settings
 from laueot.model.solution import GainCurve
 from laueot.model.tables import Grains, join_grains
 from laueot.refine.joint_fit import Fit, fit_grains
+from laueot.refine.spot_shapes import EVEN, Mix
 from laueot.runtime.progress import Progress, silent
 from laueot.runtime.workers import Workers, thread_map
 from laueot.search.candidates import Candidate, as_candidates, as_grains, widths_rad
@@ -64,6 +65,7 @@ class Description:
     noise_rad: float | None
     grains: Sequence[Candidate] = ()
     free: tuple[Group, ...] = ()
+    mix: Mix = EVEN
     fit: Fit | None = None
     verdict: Verdict | None = None
     notes: tuple[Note, ...] = ()
@@ -130,6 +132,7 @@ def fit_jointly(description: Description, task: Task) -> Description:
         learn_noise=not is_held,
         free=description.free,
         with_intensities=True,
+        mix=description.mix,
     )
     verdict, noise_rad = judge(fit), fit.assignment.noise_rad
     log_odds = np.array([each.log_odds for each in verdict.grains])
@@ -139,6 +142,7 @@ def fit_jointly(description: Description, task: Task) -> Description:
         poles=fit.graph.poles,
         noise_rad=float(np.median(noise_rad)),
         grains=as_candidates(fit.graph.grains, noise_rad, log_odds),
+        mix=fit.mix,
         fit=fit,
         verdict=verdict,
     )

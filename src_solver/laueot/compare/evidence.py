@@ -33,8 +33,14 @@ def likelihood_ratios(fit: Fit, available: Tensor, spurious: np.ndarray) -> np.n
     spurious : (I,) ρ, the density of spurious peaks per steradian.
     """
     graph, edges = fit.graph, fit.graph.edges
-    density = match_density(graph.squares, graph.from_grain(fit.model.noise_rad.float()))
-    ratio = edges.per_model(density.mul_(available).div_(edges.from_spot(graph.tensor(spurious))))
+
+    def formula(noise_rad: Tensor, density: Tensor, squares: Tensor, available: Tensor) -> Tensor:
+        return match_density(squares, noise_rad) * available / density
+
+    noise_rad = fit.model.noise_rad.float().repeat_interleave(graph.shape[1])
+    ratio = edges.per_model(
+        edges.map(formula, [noise_rad], graph.tensor(spurious), graph.squares, available)
+    )
     return (ratio.view(graph.shape) * math.e**-graph.log_area).double().cpu().numpy()
 
 

@@ -94,9 +94,9 @@ def _is_close(loser: _Tried, winner: _Tried | None) -> bool:
     return loser.gain > -tuning.DECISIVE
 
 
-def _best(now: Description, kind: Kind, task: Task, refit: Refit) -> tuple[Description, bool]:
-    """With each proposal of one kind that gains, unless a better one excludes it. Also says whether
-    more has changed than the notes."""
+def decide(now: Description, kind: Kind, task: Task, refit: Refit = fit_with_poles) -> Description:
+    """With each proposal of one kind that gains, unless a better one excludes it. If its gain was
+    known, the result is not fitted yet."""
     accepted: list[_Tried] = []
     doubts: list[Note] = []
     tried = [_try(now, proposal, task, refit) for proposal in kind(now, task)]
@@ -111,7 +111,7 @@ def _best(now: Description, kind: Kind, task: Task, refit: Refit) -> tuple[Descr
             doubts.append(each.proposal.doubt)
     refitted = accepted[0].refitted if accepted else None
     new = refitted or _proposed(now, [each.proposal for each in accepted], task)
-    return replace(new, notes=(*new.notes, *doubts)), new.grains is not now.grains
+    return replace(new, notes=(*new.notes, *doubts))
 
 
 def improve(
@@ -121,14 +121,14 @@ def improve(
 
     Parameters
     ----------
-    description : a fitted one, as is the result.
     refit : brings a proposed description to its best, if its gain is not known.
     """
     for kind in kinds:
-        rounds, has_changed = 0, True
-        while has_changed and rounds < tuning.MAX_ROUNDS:
-            before = len(description.grains)
-            description, has_changed = _best(description, kind, task, refit)
+        rounds, before = 0, None
+        while True:
             description = description if description.fit else fit_jointly(description, task)
-            rounds += len(description.grains) >= before  # removals come to an end by themselves
+            if description.grains is before or rounds == tuning.MAX_ROUNDS:
+                break
+            before, description = description.grains, decide(description, kind, task, refit)
+            rounds += len(description.grains) >= len(before)  # removals end by themselves
     return description

@@ -12,8 +12,7 @@ from laueot.compare.evidence import likelihood_ratios, occam_penalties
 from laueot.matching.bayes_factor import completeness, log_bayes_factor
 from laueot.matching.detectability import as_ranks
 from laueot.matching.duplicates import Duplicates, find_duplicates
-from laueot.matching.rivals import Sightings, winning_rival
-from laueot.model.relations import close_pairs
+from laueot.matching.rivals import Sightings, is_beside, winning_rival
 from laueot.refine.gauss_newton import JointStep
 from laueot.refine.joint_fit import Fit
 
@@ -82,29 +81,18 @@ def _standings(fit: Fit, ratios: np.ndarray, penalties: list[float]) -> list[Sta
     return grains
 
 
-def _tails(fit: Fit, grains: list[Standing]) -> list[int]:
-    """A bent grain throws streaks. Now and then the end of one is listed as a spot, and those ends
-    fit a grain that is nearer than chance would bring it. A subgrain would be complete, but one
-    angle of the stage shows too few reflections to tell."""
-    if not fit.graph.scene.angle.any():
-        return []
-    pairs = close_pairs(fit.graph.scene.setup, fit.graph.grains, beyond_chance=True)
-    weaker = np.where(np.greater(*fit.assignment.rank[pairs.T]), *pairs.T)
-    return [n for n in weaker if not (grains[n].is_complete or grains[n].rival)]
-
-
 def judge(fit: Fit) -> Verdict:
     scene, step = fit.graph.scene, JointStep(fit.graph, fit.strained)
     precision = step.information(fit.belief, fit.model.noise_rad)
     duplicates, left = find_duplicates(scene, fit.assignment), fit.unexplained()
     # Without a grain, its own spots would be spurious too.
     spurious = scene.density(left + (1 - left) / fit.graph.shape[0])
-    ratios = likelihood_ratios(
-        fit, fit.belief.available, spurious + duplicates.per_spot(len(scene))
-    )
+    of_all = duplicates.per_spot(len(scene), np.ones(fit.graph.shape[0]))
+    ratios = likelihood_ratios(fit, fit.belief.available, spurious + of_all)
     grains = _standings(fit, ratios, occam_penalties(step, precision))
-    for n in _tails(fit, grains):  # the same spots, without a grain's prior
-        grains[n] = grains[n]._replace(rival="tail", gain=tuning.DECISIVE)
+    may_be_tail = np.array([not (each.is_complete or each.rival) for each in grains])
+    for n in np.flatnonzero(may_be_tail & is_beside(scene, fit.graph.grains, fit.assignment.rank)):
+        grains[n] = grains[n]._replace(rival="tail", gain=tuning.DECISIVE)  # a grain's prior
     copies = find_copies(scene, fit.assignment, spurious)
     for copy, (original, gain) in copies.items():
         # Each makes the other look worthless, so one gets another fit.

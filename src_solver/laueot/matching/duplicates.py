@@ -45,13 +45,14 @@ class Assignment:
 class Duplicates:
     """E ways in which a spot can be a duplicate of a grain that is stronger than the spot's own."""
 
+    grain: np.ndarray  # (E,)
     spot: np.ndarray  # (E,)
     reason: np.ndarray  # (E,) one of `KINDS`
     density: np.ndarray  # (E,) per steradian
 
-    def per_spot(self, spots: int) -> np.ndarray:
-        """(I,) their density."""
-        return np.bincount(self.spot, self.density, spots)
+    def per_spot(self, spots: int, of: np.ndarray) -> np.ndarray:
+        """(I,) the density of the duplicates of the grains marked in `of` (N,)."""
+        return np.bincount(self.spot, self.density * of[self.grain], spots)
 
     @property
     def has_repeats(self) -> bool:
@@ -67,6 +68,7 @@ class Duplicates:
 class _Near(NamedTuple):
     """E pairs of a grain's pole with a spot that neither it nor a stronger grain holds."""
 
+    grain: np.ndarray  # (E,)
     spot: np.ndarray  # (E,)
     kind: np.ndarray  # (E,) the pole's class: a table of `KINDS` by half octaves of spacing
     density: np.ndarray  # (2, E) per steradian, of one duplicate with the noise and a wider one
@@ -93,6 +95,8 @@ def _rays(
     """Those that the model lists, then others of the `wanted` classes. Also each one's class."""
     rays, listed = list_rays(scene.views, poles, places)
     kind = _classes(Reason.DISPLACED, poles.spacing_A.max(), listed.spacing_A)
+    if not wanted[-tuning.COARSE_CLASSES :].any():
+        return rays, kind
     every = _all_directions(phase, poles.d_min_A)
     kind_of = _classes(Reason.UNLISTED, every.spacing_A[0], every.spacing_A)
     every = every.strongest(np.flatnonzero(wanted[kind_of]).max(initial=-1) + 1)
@@ -123,7 +127,7 @@ def _near(scene: Scene, known: Assignment, wanted: np.ndarray, batch: np.ndarray
     rows = np.flatnonzero(is_weaker & wanted[kind[ray]])
     density = match_density(squares[rows], np.outer(widths, known.noise_rad[grain[rows]]))
     teaches, poles = (holder < 0) & is_open[ray], np.bincount(kind[is_open], None, len(wanted))
-    return _Near(pairs.spot[rows], kind[ray[rows]], density, teaches[rows], poles)
+    return _Near(grain[rows], pairs.spot[rows], kind[ray[rows]], density, teaches[rows], poles)
 
 
 def _rates(near: Sequence[_Near], spurious: np.ndarray) -> np.ndarray:
@@ -156,7 +160,8 @@ def find_duplicates(scene: Scene, known: Assignment) -> Duplicates:
     every = {n: _all_directions(scene.setup.phases[n], known.poles[n].d_min_A) for n in set(phase)}
 
     def near_of(grains: np.ndarray, wanted: np.ndarray) -> Iterator[_Near]:
-        groups = (grains[rows] for rows in batches(scene.views, every, phase[grains]))
+        traced = every if wanted[-tuning.COARSE_CLASSES :].any() else known.poles
+        groups = (grains[rows] for rows in batches(scene.views, traced, phase[grains]))
         return thread_map(partial(_near, scene, known, wanted), groups)
 
     rays = np.cumsum([len(every[n].hkl) for n in phase[by_rank]]) * scene.views.live.sum()
@@ -165,7 +170,7 @@ def find_duplicates(scene: Scene, known: Assignment) -> Duplicates:
     rates = _rates(near, scene.density(1.0 * (known.holder < 0)))
     if rates.any():
         near += near_of(others, rates.sum(0) > 0)
-    spot, kind = (np.concatenate([each[column] for each in near]) for column in range(2))
+    grain, spot, kind = (np.concatenate([each[column] for each in near]) for column in range(3))
     density = np.concatenate([(each.density * rates[:, each.kind]).sum(0) for each in near])
     reason = np.array(KINDS)[kind // tuning.COARSE_CLASSES]
-    return Duplicates(*(column[density > 0] for column in (spot, reason, density)))
+    return Duplicates(*(column[density > 0] for column in (grain, spot, reason, density)))

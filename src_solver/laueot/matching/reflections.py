@@ -38,39 +38,65 @@ def meet_detector(
     return dot(shifted(start, length, ray), row_axis), across, length, root * curvature
 
 
+@inner
+def _likely_poles(
+    normals: np.ndarray, least_sine: np.ndarray, beam: Triple, cone: tuple[Triple, Triple, Triple]
+) -> np.ndarray:
+    """Those of the `normals` (3, M) that reach the band, and whose ray r has |r·a| and |r·b| within
+    r·c, for the `cone` (a, b, c). Most do not, and this vectorised loop shows it four times sooner
+    than tracing does."""
+    xs, ys, zs, margin = normals[0], normals[1], normals[2], np.empty(len(least_sine))
+    for pole in range(len(margin)):
+        cosine = dot((xs[pole], ys[pole], zs[pole]), beam)
+        ray = shifted(beam, -2 * cosine, (xs[pole], ys[pole], zs[pole]))
+        in_cone = dot(ray, cone[2]) - max(abs(dot(ray, cone[0])), abs(dot(ray, cone[1])))
+        margin[pole] = min(in_cone, abs(cosine) - least_sine[pole])
+    likely, count = np.empty(len(margin) + 1, np.int32), 0
+    for pole in range(len(margin)):
+        likely[count] = pole
+        count += int(margin[pole] >= 0)
+    return likely[:count]
+
+
 @kernel
 def _list_visible(
-    views: Views, poles: Poles, maps: np.ndarray, positions_mm: np.ndarray, normals: np.ndarray
+    views: Views, poles: Poles, maps: np.ndarray, positions_mm: np.ndarray, least_sine: np.ndarray
 ) -> tuple[np.ndarray, Reflections]:
-    """`normals` (M, 3) is room for one grain's."""
     beams, poses, extent_mm, live, blind, cells_per_mm, curvatures, divergence = views
     crystal_normals, _, spacing_A, next_order, (shortest_A, longest_A), _ = poles
-    room, detectors, cells = len(maps) * len(live) * len(normals), len(extent_mm), blind.shape[1]
+    room, detectors, cells = len(maps) * len(live) * len(spacing_A), len(extent_mm), blind.shape[1]
     grain_of, view_of = np.empty(room, np.int32), np.empty(room, np.int32)
     pole_of, order_of = np.empty(room, np.int32), np.empty(room, np.int32)
     offset_mm, own_spacing_A, wavelength_A = np.empty((room, 2)), np.empty(room), np.empty(room)
-    k = 0
+    normals, k, none = np.empty((3, len(spacing_A))), 0, (0.0, 0.0, 0.0)
     for grain in range(len(maps)):
         position_mm, matrix = row(positions_mm, grain), maps[grain]
-        for pole in range(len(normals)):
+        for pole in range(len(spacing_A)):
             x, y, z = mapped(matrix, row(crystal_normals, pole))
-            normals[pole, 0], normals[pole, 1], normals[pole, 2] = x, y, z
+            normals[0, pole], normals[1, pole], normals[2, pole] = x, y, z
         for view in range(len(live)):
+            if not live[view]:
+                continue
             detector, pose = view % detectors, poses[view]
             beam = incident_beam(row(beams, view // detectors), position_mm, divergence)
             row_axis, col_axis, facing = row(pose, 1), row(pose, 2), row(pose, 3)
             start, curvature = shifted(position_mm, -1.0, row(pose, 0)), curvatures[detector]
             half_height, half_width, hole = row(extent_mm, detector)
-            for pole in range(len(normals) if live[view] else 0):
-                normal = row(normals, pole)
+            cone = none, none, none  # which holds every ray
+            if curvature == 0:
+                ahead = shifted(none, -1 / dot(start, facing), facing)
+                top = shifted(none, 1 / half_height, shifted(row_axis, dot(start, row_axis), ahead))
+                side = shifted(none, 1 / half_width, shifted(col_axis, dot(start, col_axis), ahead))
+                cone = top, side, ahead
+            for pole in _likely_poles(normals, least_sine, beam, cone):
+                normal = normals[0, pole], normals[1, pole], normals[2, pole]
                 cosine = dot(normal, beam)
                 first_order_A = 2 * spacing_A[pole] * abs(cosine)
                 ray = shifted(beam, -2 * cosine, normal)
                 down, across, length, _ = meet_detector(
                     ray, start, row_axis, col_axis, facing, curvature
                 )
-                is_inside = (abs(down) <= half_height) & (abs(across) <= half_width)
-                if not is_inside & (length > 0) & (first_order_A >= shortest_A):
+                if not (abs(down) <= half_height and abs(across) <= half_width and length > 0):
                     continue
                 lowest = min(math.ceil(first_order_A / longest_A), next_order.shape[1] - 1)
                 order = next_order[pole, lowest]
@@ -104,4 +130,4 @@ def visible(
     The grain (K,) of each reflection, rising, and the reflections.
     """
     maps, positions_mm = (np.array(each, float, order="C") for each in (maps, positions_mm))
-    return _list_visible(views, poles, maps, positions_mm, np.empty(poles.normal.shape))
+    return _list_visible(views, poles, maps, positions_mm, poles.band_A[0] / (2 * poles.spacing_A))

@@ -15,8 +15,10 @@ import numpy as np
 from laueot import tuning
 from laueot.matching.bayes_factor import log_bayes_factor
 from laueot.matching.detectability import RANKS_PER_OCTAVE
+from laueot.matching.scene import Scene
 from laueot.model.crystal import Phase, Poles, index_symmetry, list_poles, spacing_for_count
-from laueot.model.relations import sublattice_axes
+from laueot.model.relations import close_pairs, sublattice_axes
+from laueot.model.tables import Grains
 
 
 class Sightings(NamedTuple):
@@ -97,7 +99,7 @@ def shared_zones(seen: Sightings, bar: float) -> float:
     of_pole = np.bincount(seen.pole, surprise, len(seen.poles.hkl))
     best_poles = np.argsort(-of_pole)[: min(2 * tuning.ENOUGH_SPOTS, np.count_nonzero(of_pole))]
     hkl = seen.poles.hkl.astype(np.int64)
-    on_zone = (_zones(hkl[best_poles]) @ hkl[seen.pole].T) == 0
+    on_zone = _zones(hkl[best_poles]) @ hkl[seen.pole].T.astype(float) == 0
     if not len(on_zone):
         return 0.0
     zone_penalty = 2 * float(np.average(_pole_penalties(seen)[seen.pole], weights=surprise))
@@ -164,3 +166,16 @@ def winning_rival(seen: Sightings, log_odds: float, is_complete: bool) -> tuple[
     grain. If there is none, an empty name and 0."""
     gains = ((name, rival - log_odds) for name, rival in _rivals(seen, log_odds, is_complete))
     return next((each for each in gains if each[1] > 0), ("", 0.0))
+
+
+def is_beside(scene: Scene, grains: Grains, rank: np.ndarray) -> np.ndarray:
+    """(N,) the grains that are nearer to one of a lower `rank` (N,) than chance would bring them.
+
+    A bent grain throws streaks. Now and then the end of one is listed as a spot, and those *tails*
+    fit such a grain. A subgrain would be complete, but one angle of the stage is too few to tell.
+    """
+    pairs = close_pairs(
+        scene.setup, grains if scene.angle.any() else grains[:0], beyond_chance=True
+    )
+    pairs = pairs[rank[pairs[:, 0]] != rank[pairs[:, 1]]]
+    return np.isin(np.arange(len(grains)), np.where(np.greater(*rank[pairs.T]), *pairs.T))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Protocol
@@ -65,6 +65,21 @@ class Edges:
         copies = values.new_empty(len(owner)) if out is None else out
         self.by_block(lambda rows: torch.index_select(values, 0, owner[rows], out=copies[rows]))
         return copies
+
+    def map(
+        self, formula: Callable[..., Tensor], model: Sequence[Tensor], spot: Tensor, *own: Tensor
+    ) -> Tensor:
+        """(E,) the `formula` of each edge's values in each of `model` (J,), in `spot` (I,), and of its `own`
+        (E,). It takes a block at a time, which spares a large graph the memory for each step."""
+        result = spot.new_empty(len(self.spot))
+
+        def fill(rows: slice) -> None:
+            of_model = (each.index_select(0, self.model[rows]) for each in model)
+            of_spot = spot.index_select(0, self.spot[rows])
+            result[rows] = formula(*of_model, of_spot, *(each[rows] for each in own))
+
+        self.by_block(fill)
+        return result
 
     def by_block(self, work: Callable[[slice], object]) -> None:
         """On a CPU, torch gathers and scatters on one core only."""

@@ -215,10 +215,17 @@ def neighbour_graph(
         jacobian[:, torch.from_numpy(grain), :, torch.from_numpy(slot)] = slopes.permute(2, 0, 1)
         return block.astype(np.int32)[ray], spot, residual
 
-    models, spots, residuals = zip(*thread_map(pair, _blocks(scene, lit)), strict=True)
-    model, spot = (np.concatenate(each, dtype=np.int64) for each in (models, spots))
+    paired = list(thread_map(pair, _blocks(scene, lit)))
+    ends = np.cumsum([0, *(len(block[0]) for block in paired)]).tolist()
+    model, spot = np.empty((2, ends[-1]), np.int64)
+    residual = jacobian.new_empty(2, ends[-1])
+
+    def fill(n: int) -> None:
+        rows = slice(ends[n], ends[n + 1])
+        model[rows], spot[rows], residual[:, rows] = paired[n]
+
+    list(thread_map(fill, range(len(paired))))
     arrays = spot, model, lit.order.ravel() != 0, np.flatnonzero(np.isin(spot, list(pins)))
     of_spot, of_model, real, pinned = (torch.as_tensor(each, device=device) for each in arrays)
-    cuts = np.cumsum(list(map(len, spots)))[:-1].tolist()
-    edges = Edges(of_spot, of_model, len(scene), real, tuple(cuts))
-    return Graph(scene, poles, grains, lit, edges, torch.cat(residuals, 1), jacobian, pinned)
+    edges = Edges(of_spot, of_model, len(scene), real, tuple(ends[1:-1]))
+    return Graph(scene, poles, grains, lit, edges, residual, jacobian, pinned)

@@ -28,7 +28,7 @@ from laueot.refine.graph import Graph, neighbour_graph
 from laueot.refine.intensities import Intensities
 from laueot.refine.match_model import MatchModel
 from laueot.refine.sensitivity import Sensitivity
-from laueot.refine.spot_shapes import EVEN, learn_mix, weighted
+from laueot.refine.spot_shapes import EVEN, Mix, learn_mix, weighted
 from laueot.runtime.progress import Progress, silent
 
 
@@ -44,6 +44,7 @@ class Fit:
     converged: bool
     free: tuple[Group, ...]  # of the set-up's parameters, that were refined
     intensities: Intensities | None
+    mix: Mix
 
     @cached_property
     def likeliest_of_seen(self) -> Tensor:
@@ -66,9 +67,14 @@ class Fit:
         seen = spots / np.maximum(graph.on_detector.sum(1), 1)
         return Assignment(graph.poles, graph.grains, noise_rad.numpy(), rank, seen, holder)
 
-    def unexplained(self) -> np.ndarray:
-        """(I,) the probability that each spot is from no grain."""
-        matched = self.graph.edges.per_spot(self.belief.probability)
+    def unexplained(self, kept: np.ndarray | None = None) -> np.ndarray:
+        """(I,) the probability that each spot is from no grain, or from none that is marked in `kept`
+        (N,). Those take back what they shared with the others."""
+        graph, belief = self.graph, self.belief
+        if kept is not None and not kept.all():
+            odds = self.model.odds(graph.squares).mul_(graph.from_grain(graph.tensor(kept)))
+            belief = propagate(graph.edges, odds, 2, belief)
+        matched = graph.edges.per_spot(belief.probability)
         return (1 - matched).clamp_(0, 1).double().cpu().numpy()
 
     def counts(self, group: np.ndarray, groups: int, weight: np.ndarray | float = 1) -> np.ndarray:
@@ -196,6 +202,7 @@ def fit_grains(
     learn_noise: bool = True,
     free: tuple[Group, ...] = (),
     with_intensities: bool = False,
+    mix: Mix = EVEN,
 ) -> Fit:
     """Fit at least one grain. The graph is listed anew until the grains have stopped moving.
 
@@ -204,9 +211,11 @@ def fit_grains(
     noise_rad : (N,) each grain's, to start from.
     pins : spots, and the grains that they must belong to.
     free : the groups of the set-up's parameters that are refined too.
+    mix : of the spots' shapes, to start from.
     """
-    reach, mix, strained = _reach_sigmas(scene, noise_rad), EVEN, None
+    reach, strained = _reach_sigmas(scene, noise_rad), None
     graph = neighbour_graph(scene, poles, grains, reach * noise_rad, settings.device, pins, 0, True)
+    graph = weighted(graph, mix)
     intensities = Intensities(graph) if with_intensities else None
     is_as_printed = settings.transport != "outlier"  # then intensities only give the volumes
     model = MatchModel(graph, noise_rad, learn_noise, None if is_as_printed else intensities)
@@ -241,4 +250,4 @@ def fit_grains(
         intensities.attach(graph)
         intensities.learn(belief.probability, belief.available)
     transport = choose_transport(settings, model, belief)
-    return Fit(graph, model, belief, transport, strained, settled, free, intensities)
+    return Fit(graph, model, belief, transport, strained, settled, free, intensities, mix)

@@ -55,7 +55,6 @@ class MatchModel:
         self._spurious = np.full(len(graph.scene), max(1 - wanted, 2 * tuning.NEGLIGIBLE))
         self.rigid_parameters = 3 + int(np.count_nonzero(graph.scene.spread_mm))
         self.parameters: Tensor | int = self.rigid_parameters
-        self._of_intensity: Tensor | float = 0.0  # (E,) ln g
         self._terms: dict[str, Regression] = {}
         for name, count in {"grain": graph.shape[0], **class_counts(graph.scene)}.items():
             wide = tuning.WIDE_SPREAD  # that of the grains stays so, because it holds the mean
@@ -84,12 +83,6 @@ class MatchModel:
     def _effect(self, name: str) -> Tensor:
         return self._terms[name].values.index_select(0, self._classes[name])
 
-    def keep_edges(self, rows: Tensor) -> None:
-        """Carry on with these edges of the graph, but learn no more of the intensities on them."""
-        self.graph = self.graph.only(rows)
-        if isinstance(self._of_intensity, Tensor):
-            self._of_intensity = self._of_intensity.index_select(0, rows)
-
     @property
     def _telling(self) -> Intensities | None:
         return self.intensities if self.intensities and self.intensities.can_match else None
@@ -99,12 +92,17 @@ class MatchModel:
         if "intensity" in self._classes:
             self.seen_log_odds -= self._effect("intensity")
             del self._classes["intensity"]
-        self._of_intensity = 0.0
+        self._of_intensity: Tensor = self._counted.new_zeros(1).expand(len(self.graph.edges.spot))
         if telling := self._telling:
             self._of_intensity = telling.log_ratios()
             bins = intensity_bins(telling.expected)
             self._classes["intensity"] = self.graph.tensor(bins, torch.int64)
             self.seen_log_odds += self._effect("intensity")
+
+    def keep_edges(self, rows: Tensor) -> None:
+        """Carry on with these edges of the graph, but learn no more of the intensities on them."""
+        self.graph = self.graph.only(rows)
+        self._of_intensity = self._of_intensity.index_select(0, rows)
 
     def learn_intensities(self, belief: Belief) -> bool:
         """Returns whether they take part in the matching."""
@@ -117,27 +115,38 @@ class MatchModel:
         """(E,) the factor from a squared residual to its log likelihood."""
         unit = torch.ones_like(self.noise_rad)
         precision = self.graph.from_grain(log_likelihood(unit, self.noise_rad).float())
-        precision[self.graph.pinned] = 0  # a pinned spot matches however far off it is
+        precision[self.graph.pinned] = 0
         return precision
 
-    def log_odds(self) -> Tensor:
-        """(E,) of a perfect match."""
+    def log_odds(self, squares: Tensor | None = None) -> Tensor:
+        """(E,) of each match, given its squared residual, or else of a perfect one."""
         graph, most = self.graph, tuning.MAX_MATCH_LOG_ODDS
-        peak = match_density(torch.zeros_like(self.noise_rad), self.noise_rad).log().float()
+        noise_rad = self.noise_rad.float()
+        peak = match_density(torch.zeros_like(noise_rad), noise_rad).log()
         # A model spot just off the detector is seen as seldom as one on it is missed.
         seen = self.seen_log_odds.where(self._counted > 0, math.log(1 - tuning.FIRST_RATE))
-        of_model = (seen.view(graph.shape) + peak[:, None] - graph.log_area).view(-1)
-        odds = graph.edges.from_model(of_model).sub_(graph.edges.from_spot(self._log_spurious))
-        odds.clamp_(max=most).add_(self._of_intensity)[graph.pinned] = 1.5 * most
+        perfect = (seen.view(graph.shape) + peak[:, None] - graph.log_area).view(-1)
+
+        def formula(perfect: Tensor, noise_rad: Tensor, spurious: Tensor, *own: Tensor) -> Tensor:
+            of_intensity, squares = own
+            return (
+                (perfect - spurious).clamp_(max=most)
+                + of_intensity
+                + log_likelihood(squares, noise_rad)
+            )
+
+        of_model = perfect, noise_rad.repeat_interleave(graph.shape[1])
+        squares = seen.new_zeros(1).expand(len(graph.edges.spot)) if squares is None else squares
+        odds = graph.edges.map(formula, of_model, self._log_spurious, self._of_intensity, squares)
+        odds[graph.pinned] = 1.5 * most  # a pinned spot matches however far off it is
         return odds
 
     def odds(self, squares: Tensor) -> Tensor:
-        """(E,) of each match, given its squared residual."""
-        return self.log_odds().addcmul_(squares, self.precision()).exp_()
+        return self.log_odds(squares).exp_()
 
     def odds_by_position(self) -> Tensor:
         """(E,) as `odds` at the graph's grains, whatever each spot's intensity."""
-        return self.odds(self.graph.squares).div_(math.e**self._of_intensity)
+        return self.log_odds(self.graph.squares).sub_(self._of_intensity).exp_()
 
     def learn(self, belief: Belief, squares: Tensor) -> None:
         """One EM update from the matches' probabilities. The detectability is a logistic

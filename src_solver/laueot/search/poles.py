@@ -2,16 +2,18 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from laueot import tuning
+from laueot.matching.rivals import is_beside
 from laueot.model.crystal import symmetry
 from laueot.model.geometry import triple
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers, thread_map
-from laueot.search.candidates import Candidate, Matcher, best_first
+from laueot.search.candidates import Candidate, Matcher, as_grains, best_first
 from laueot.search.families import list_families
 from laueot.search.rough import even_points
 from laueot.search.single_grain import Pool
@@ -64,27 +66,28 @@ class PoleSearch:
             seed_poles = [tuning.DEEP_FAMILIES * len(symmetry(phase)) for phase in phases]
         self._families = list(map(list_families, phases, self._scanned, seed_poles))
         self._sweeps, self._origin = 0, self._rng.random(3)
+        # A pole figure's peaks depend on its anchor, so a series tries each blur twice.
+        self._blurs = len(tuning.BLUR_FACTORS) * (1 + matcher.is_series)
         self.runners_up: list[Candidate] = []
 
     def _patience(self, pool: Pool) -> float:
         """The one rule for giving up: the sweeps that may fail in a row.
 
-        The search tries each blur, and each part of the sample that needs an anchor of its own. It
-        also fails for several times as long as any grain has taken to turn up.
+        The search fails for several times as long as any grain has taken to turn up. But it tries
+        each blur, and each part of the sample that needs an anchor of its own, and it ends once it
+        has tried every pair of those several times.
         """
         if not pool.free.any():
             return 0
-        anchors = (self._scene.parallax_rad() / self._blur_rad(pool)) ** 3
-        # A pole figure's peaks depend on its anchor, so a series tries each blur twice.
-        blurs = len(tuning.BLUR_FACTORS) * (1 + self._matcher.is_series)
-        wanted = max(blurs, anchors, tuning.PERSISTENCE * (self._effort.longest_wait + 1))
+        anchors = max((self._scene.parallax_rad() / self._blur_rad(pool)) ** 3, 1)
+        waited = tuning.PERSISTENCE * min(self._effort.longest_wait + 1, self._blurs * anchors)
         seeds = tuning.PEAK_SEEDS if self._matcher.is_series else tuning.SPOT_SEEDS
-        return min(wanted, tuning.MAX_FAILED_SEEDS / seeds / (6 if self._deep else 1))
+        return min(max(waited, self._blurs, anchors), tuning.MAX_FAILED_SEEDS / seeds)
 
     def run(
-        self, pool: Pool, progress: Progress, known: int = 0, pilot: bool = False
+        self, pool: Pool, progress: Progress, known: Sequence[Candidate] = (), pilot: bool = False
     ) -> list[Candidate]:
-        """The candidates that are accepted on the spots of `pool`, beside so many `known` grains.
+        """The candidates that are accepted on the spots of `pool`, beside the `known` grains.
 
         Complete grains claim their spots at once. The others are deferred until a sweep finds no
         such grain, so that a ghost finds its spots taken. A `pilot` ends with its first finds.
@@ -93,10 +96,12 @@ class PoleSearch:
         found: list[Candidate] = []
         deferred: list[Candidate] = []
         while failed < self._patience(pool):
-            if found and not known and (pilot or failed == len(tuning.BLUR_FACTORS)):
+            if found and not known and (pilot or failed == self._blurs):
                 break  # the rest will show far better once a fit has cleared the pool
+            if self._deep and failed == 2:  # each of its sweeps costs as much as a whole search
+                break
             taken = 1 - np.count_nonzero(pool.free) / spots
-            progress(f"Searching: {known + len(found)} grains", taken)
+            progress(f"Searching: {len(known) + len(found)} grains", taken)
             # Until that fit, what complete grains leave of a crowd can look like a partial one.
             is_choosy = matcher.is_series and not known
             has_complete = any(each.is_complete for each in found)
@@ -105,12 +110,23 @@ class PoleSearch:
             if not new and deferred:
                 new, pool = matcher.admit(pool, best_first(deferred))
                 deferred, pool = [], matcher.pool(pool.weight * pool.free) if new else pool
+                new = self._without_tails([*known, *found], new)
             if new:
                 self._effort.longest_wait = max(self._effort.longest_wait, failed)
-            found, pool, failed = found + new, matcher.thinned(pool), 0 if new else failed + 1
+            found, pool = found + new, matcher.thinned(pool)
+            # Before the first fit, a mere trickle of grains is a failure too.
+            failed = 0 if len(new) > tuning.TRICKLE * len(found) * (not known) else failed + 1
         words = "The search found %d candidates in %d sweeps, of which the last %d failed"
         log.info(words, len(found), self._sweeps, failed)
         return found
+
+    def _without_tails(self, known: list[Candidate], new: list[Candidate]) -> list[Candidate]:
+        """The verdict would drop them, and each round would find them again. They keep their spots."""
+        rank = np.minimum(np.arange(len(known) + len(new)), len(known))  # the new ones are alike
+        beside = is_beside(self._scene, as_grains(known + new), rank)[len(known) :]
+        return [
+            each for each, near in zip(new, beside, strict=True) if each.is_complete or not near
+        ]
 
     def probe(self, sweeps: int = 2) -> list[Candidate]:
         """A quick look for any grains at all."""
