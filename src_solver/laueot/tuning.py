@@ -159,8 +159,6 @@ PEAK_SEEDS, SPOT_SEEDS = 32, 150
 # A search gives up after failing for this many times the longest wait that ended in a grain,
 # or once so many seeds have failed in a row.
 PERSISTENCE, MAX_FAILED_SEEDS = 3, 1600
-# The share of its finds that a first search must add in a sweep, or it hands over to the fit.
-TRICKLE = 0.005
 # The brightest spots of a crystal or two, and of a crowd, that a detector's pose is found from.
 POSE_SPOTS = (40, 300)
 # The fewest and the most poses that are tried for it.

@@ -34,26 +34,35 @@ def log_bayes_factor(ratio: np.ndarray, rank: np.ndarray) -> BayesFactor:
 
 
 @inner
+def count_ranks(rank: np.ndarray) -> int:
+    ranks = 1
+    for at in rank:
+        ranks = max(ranks, int(at) + 1)
+    return ranks
+
+
+@inner
 def _sums_by_rank(
     ratio: np.ndarray, rank: np.ndarray, rates: tuple[float, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each rank's Σ ln(1 − q + q r) at each rate q (ranks, rates), and its reflections (ranks,)."""
-    ranks = 1
-    for at in rank:
-        ranks = max(ranks, int(at) + 1)
-    logs, count = np.zeros((ranks, len(rates))), np.zeros(ranks)
+    ranks = count_ranks(rank)
+    logs, count, misses = np.zeros((ranks, len(rates))), np.zeros(ranks), np.zeros(ranks)
     products = np.ones((ranks, len(rates)))  # flushed before they overflow, they save most logs
     for k in range(len(ratio)):
         at = rank[k]
         count[at] += 1
-        for r in range(len(rates)):
+        misses[at] += ratio[k] == 0
+        for r in range(len(rates) if ratio[k] else 0):
             products[at, r] *= 1 + rates[r] * (ratio[k] - 1)
             if not 1e-100 < products[at, r] < 1e100:
                 logs[at, r] += math.log(products[at, r])
                 products[at, r] = 1.0
-    for at in range(ranks):
-        for r in range(len(rates) if count[at] else 0):
-            logs[at, r] += math.log(products[at, r])
+    for r in range(len(rates)):
+        of_miss = math.log(1 - rates[r])
+        for at in range(ranks):
+            of_hits = math.log(products[at, r]) if count[at] > misses[at] else 0.0
+            logs[at, r] += of_hits + misses[at] * of_miss
     return logs, count
 
 

@@ -66,23 +66,23 @@ class PoleSearch:
             seed_poles = [tuning.DEEP_FAMILIES * len(symmetry(phase)) for phase in phases]
         self._families = list(map(list_families, phases, self._scanned, seed_poles))
         self._sweeps, self._origin = 0, self._rng.random(3)
-        # A pole figure's peaks depend on its anchor, so a series tries each blur twice.
-        self._blurs = len(tuning.BLUR_FACTORS) * (1 + matcher.is_series)
         self.runners_up: list[Candidate] = []
 
     def _patience(self, pool: Pool) -> float:
         """The one rule for giving up: the sweeps that may fail in a row.
 
-        The search fails for several times as long as any grain has taken to turn up. But it tries
-        each blur, and each part of the sample that needs an anchor of its own, and it ends once it
-        has tried every pair of those several times.
+        The search fails for several times as long as any grain has taken to turn up, or as it takes
+        to try each blur at each part of the sample that needs an anchor of its own, if that is
+        less. It tries each blur and each such part at least once.
         """
         if not pool.free.any():
             return 0
+        blurs, is_series = len(tuning.BLUR_FACTORS), self._matcher.is_series
         anchors = max((self._scene.parallax_rad() / self._blur_rad(pool)) ** 3, 1)
-        waited = tuning.PERSISTENCE * min(self._effort.longest_wait + 1, self._blurs * anchors)
-        seeds = tuning.PEAK_SEEDS if self._matcher.is_series else tuning.SPOT_SEEDS
-        return min(max(waited, self._blurs, anchors), tuning.MAX_FAILED_SEEDS / seeds)
+        wanted = tuning.PERSISTENCE * min(self._effort.longest_wait + 1, blurs * anchors)
+        fewest = max(blurs * (1 + is_series), anchors)  # peaks vary more than single spots do
+        seeds = tuning.PEAK_SEEDS if is_series else tuning.SPOT_SEEDS
+        return min(max(wanted, fewest), tuning.MAX_FAILED_SEEDS / seeds)
 
     def run(
         self, pool: Pool, progress: Progress, known: Sequence[Candidate] = (), pilot: bool = False
@@ -96,7 +96,7 @@ class PoleSearch:
         found: list[Candidate] = []
         deferred: list[Candidate] = []
         while failed < self._patience(pool):
-            if found and not known and (pilot or failed == self._blurs):
+            if found and not known and (pilot or failed == len(tuning.BLUR_FACTORS)):
                 break  # the rest will show far better once a fit has cleared the pool
             if self._deep and failed == 2:  # each of its sweeps costs as much as a whole search
                 break
@@ -113,9 +113,7 @@ class PoleSearch:
                 new = self._without_tails([*known, *found], new)
             if new:
                 self._effort.longest_wait = max(self._effort.longest_wait, failed)
-            found, pool = found + new, matcher.thinned(pool)
-            # Before the first fit, a mere trickle of grains is a failure too.
-            failed = 0 if len(new) > tuning.TRICKLE * len(found) * (not known) else failed + 1
+            found, pool, failed = found + new, matcher.thinned(pool), 0 if new else failed + 1
         words = "The search found %d candidates in %d sweeps, of which the last %d failed"
         log.info(words, len(found), self._sweeps, failed)
         return found
@@ -159,7 +157,7 @@ class PoleSearch:
         needed_rad = math.hypot(2 * finest_rad, self._scene.parallax_rad())
         return max(factor * min(crowding_rad, needed_rad, widest_rad), finest_rad)
 
-    def _next_sweep(self, pool: Pool, failed: int) -> Sweep:
+    def _next_sweep(self, pool: Pool, failed: int, complete_only: bool) -> Sweep:
         place = even_points(self._origin, self._sweeps) - 0.5
         anchor_mm = 0.85 * place * self._scene.setup.sample_size_mm * (self._sweeps > 0)
         self._sweeps += 1
@@ -168,7 +166,9 @@ class PoleSearch:
         by_chance = 4 * math.pi * (tuning.FIRST_WIDTH * blur_rad) ** 2 * pool.mean_density
         spots = tuning.FIT_SPOTS / min(math.log1p(1 / by_chance), 1)
         poles = self._scanned if self._deep else self._matcher.strongest(spots)
-        return Sweep(self._matcher, self._families, triple(anchor_mm), blur_rad, poles)
+        return Sweep(
+            self._matcher, self._families, triple(anchor_mm), blur_rad, poles, complete_only
+        )
 
     def _sweep(
         self,
@@ -181,9 +181,13 @@ class PoleSearch:
     ) -> tuple[list[Candidate], list[Candidate], Pool]:
         """From one anchor: the complete grains, the other finds, and the spots that are left. One
         that `is_choosy` takes no other finds once it `has_complete` ones."""
-        sweep, effort, failures = self._next_sweep(pool, failed), self._effort, 0
+        sweep, effort, failures = (
+            self._next_sweep(pool, failed, is_choosy and has_complete),
+            self._effort,
+            0,
+        )
         seeds = (
-            PeakSweep(sweep, pool, for_small=not (is_choosy and has_complete))
+            PeakSweep(sweep, pool)
             if self._matcher.is_series
             else SpotSweep(sweep, pool, self._rng, patience)
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from laueot.matching.bayes_factor import best_rates, occam_penalty
+from laueot.matching.bayes_factor import best_rates, count_ranks, occam_penalty
 from laueot.matching.neighbours import Pairs, Places, Rays, nearest_spots
 from laueot.matching.scene import Grid
 from laueot.model.views import Views
@@ -100,16 +100,18 @@ def _sum_pairs(
 @inner
 def _miss_odds(ratio: np.ndarray, rank: np.ndarray) -> np.ndarray:
     """(K,) by EM on this grain's own matches of each rank, after one hit and one miss."""
-    count, odds = np.zeros(256), np.ones(len(rank))
-    for at in rank:
-        count[at] += 1
+    odds = np.ones(count_ranks(rank))
     for _ in range(3):
-        seen = np.zeros(len(count))
+        seen, missed = np.ones(len(odds)), np.ones(len(odds))
         for k in range(len(rank)):
-            seen[rank[k]] += ratio[k] / (ratio[k] + odds[k])
-        for k in range(len(rank)):
-            odds[k] = (count[rank[k]] + 2) / (seen[rank[k]] + 1) - 1
-    return odds
+            chance = ratio[k] / (ratio[k] + odds[rank[k]])
+            seen[rank[k]], missed[rank[k]] = seen[rank[k]] + chance, missed[rank[k]] + 1 - chance
+        for at in range(len(odds)):
+            odds[at] = missed[at] / seen[at]
+    of_spot = np.empty(len(rank))
+    for k in range(len(rank)):
+        of_spot[k] = odds[rank[k]]
+    return of_spot
 
 
 @inner
@@ -130,10 +132,12 @@ def _gauss_newton(
     matched, doubt = 1e-9, 0.0
     for k in range(len(moments)):
         total, along, out, square = moments[k, 0], moments[k, 1], moments[k, 2], moments[k, 3]
+        if total == 0:
+            continue
         norm = 1 / ((total + miss_odds[k]) * variance)
         matched += total * norm * variance
         doubt += 0.5 * norm * (square - (along * along + out * out) * norm * variance)
-        for a in range(6 if total else 0):
+        for a in range(6):
             one, two = norm * jacobian[k, 0, a], norm * jacobian[k, 1, a]
             step[a] += one * along + two * out
             for b in range(a + 1):

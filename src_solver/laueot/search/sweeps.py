@@ -38,6 +38,7 @@ class Sweep:
     anchor_mm: Vector
     blur_rad: float
     poles: list[Poles]  # to refine with
+    complete_only: bool  # other finds are of no use to the search
 
     def normals(self, spots: np.ndarray) -> np.ndarray:
         """(3, S) of the planes that would send these `spots`, which rise, from the anchor."""
@@ -62,7 +63,8 @@ class Sweep:
         if best.log_odds <= tuning.DECISIVE:
             return Outcome(len(fits), Claim(best, np.zeros(0, int), False))
         best = self.matcher.best_relative(pool, self.poles[best.phase], best, width_rad)
-        return Outcome(len(fits), self.matcher.assess(pool, best))
+        is_wanted = best.is_complete or not self.complete_only
+        return Outcome(len(fits), self.matcher.assess(pool, best) if is_wanted else None)
 
 
 def _try_peaks(
@@ -96,7 +98,7 @@ class PeakSweep:
     patience : the seeds that may fail in a row.
     """
 
-    def __init__(self, sweep: Sweep, pool: Pool, for_small: bool) -> None:
+    def __init__(self, sweep: Sweep, pool: Pool) -> None:
         self._sweep, self.pool = sweep, pool
 
         def mapped(first: int) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +113,9 @@ class PeakSweep:
             frames_about(seeds),
             zip(sweep.families, sweep.matcher.pole_spots, strict=True),
         )
-        self._scans = [RotationScan(*each, 1.2 * sweep.blur_rad, for_small) for each in phases]
+        self._scans = [
+            RotationScan(*each, 1.2 * sweep.blur_rad, not sweep.complete_only) for each in phases
+        ]
 
     def _jobs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each sees the spots as they were a fixed number of jobs before, whatever the workers."""
