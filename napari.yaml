@@ -7,10 +7,6 @@ contributions:
     - {id: napari-laueot.write, title: Save Laue spots, python_name: "napari_laueot.plugin:write_spots"}
     - {id: napari-laueot.sample, title: Simulated Laue frames, python_name: "napari_laueot.plugin:sample_layers"}
     - {id: napari-laueot.panel, title: LaueOT, python_name: "napari_laueot.widgets.panel:Panel"}
-    - {id: napari-laueot.load, title: Load, python_name: "napari_laueot.widgets.panel:LoadWidget"}
-    - {id: napari-laueot.detect, title: Detect, python_name: "napari_laueot.widgets.panel:DetectWidget"}
-    - {id: napari-laueot.index, title: Index, python_name: "napari_laueot.widgets.panel:IndexWidget"}
-    - {id: napari-laueot.curate, title: Curate, python_name: "napari_laueot.widgets.panel:CurateWidget"}
   readers:
     - command: napari-laueot.read
       accepts_directories: true
@@ -24,7 +20,3 @@ contributions:
     - {command: napari-laueot.sample, key: simulated, display_name: Simulated polycrystal}
   widgets:
     - {command: napari-laueot.panel, display_name: Workbench}
-    - {command: napari-laueot.load, display_name: Load}
-    - {command: napari-laueot.detect, display_name: Detect}
-    - {command: napari-laueot.index, display_name: Index}
-    - {command: napari-laueot.curate, display_name: Curate}

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-
-from laueot.model.geometry import unit
+from scipy.spatial.transform import Rotation
 
 
 def bunge_euler_deg(orientation: np.ndarray) -> np.ndarray:
     """(N, 3) φ1, Φ, φ2 with U = Rz(φ1) Rx(Φ) Rz(φ2)."""
+    # scipy's `as_euler` warns at Φ = 0, which is an ordinary orientation.
     w, x, y, z = quaternion(orientation).T
     total, difference = np.arctan2(z, w), np.arctan2(y, x)
     tilt = 2 * np.arctan2(np.hypot(x, y), np.hypot(w, z))
@@ -17,14 +17,7 @@ def bunge_euler_deg(orientation: np.ndarray) -> np.ndarray:
 
 def quaternion(orientation: np.ndarray) -> np.ndarray:
     """(N, 4) the unit quaternions of U (N, 3, 3), scalar first and not negative."""
-    trace = np.trace(orientation, axis1=1, axis2=2)
-    turned = orientation.transpose(0, 2, 1)
-    outer = np.empty((len(orientation), 4, 4))  # 4 q qᵀ
-    outer[:, 0, 0] = 1 + trace
-    outer[:, 0, 1:] = outer[:, 1:, 0] = (orientation - turned)[:, [2, 0, 1], [1, 2, 0]]
-    outer[:, 1:, 1:] = orientation + turned + (1 - trace)[:, None, None] * np.eye(3)
-    longest = unit(outer[np.arange(len(outer)), outer.diagonal(axis1=1, axis2=2).argmax(1)])
-    return longest * np.where(longest[:, :1] < 0, -1, 1)
+    return Rotation.from_matrix(orientation).as_quat(canonical=True, scalar_first=True)
 
 
 def stereographic(direction: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ import anywidget
 
 from napari_laueot.notebook import panel, picture
 from napari_laueot.notebook.actions import Actions
-from napari_laueot.run import Run
+from napari_laueot.stored_run import StoredRun
 from napari_laueot.workbench.preview import Preview
 from napari_laueot.workbench.review import Review
 from napari_laueot.workbench.session import Session
@@ -36,7 +36,7 @@ class Workbench(anywidget.AnyWidget):
     _esm = _text("stage.js", "workbench.js")
     _css = _text("workbench.css")
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: StoredRun) -> None:
         super().__init__()
         self._calls: queue.SimpleQueue[Callable[[], Any] | None] = queue.SimpleQueue()
         self._session = session = Session(self._calls.put)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
@@ -10,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from laueot.model.geometry import Setup
-from laueot.model.simulation import Simulation, render, simulate
+from laueot.model.geometry import Detector, Setup, pixel_to_offset_mm
+from laueot.model.simulation import Simulation, simulate
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.formats import atomic
@@ -24,6 +25,35 @@ from napari_laueot.steps.progress_bar import reporting
 
 TRUE_GRAINS = "true_grains.csv"
 DEFAULT_NOISE_DEG = 0.05
+
+
+def render(
+    detector: Detector,
+    pixel: np.ndarray,
+    intensity: np.ndarray,
+    rng: np.random.Generator,
+    width_px: float = 1.3,
+    background: float = 8.0,
+) -> np.ndarray:
+    """A uint16 frame of Gaussian spots with these centres (S, 2) and total counts (S,), on a
+    background that rises towards the middle, with counting noise, gamma hits and a hot pixel."""
+    rows, cols = np.ogrid[: detector.shape[0], : detector.shape[1]]
+    radius = np.hypot(rows - (detector.shape[0] - 1) / 2, cols - (detector.shape[1] - 1) / 2)
+    expected = background * (1 + 2 * np.exp(-radius / (0.2 * max(detector.shape))))
+    reach = math.ceil(5 * width_px)
+    for (row, col), counts in zip(pixel, intensity, strict=True):
+        down = slice(max(int(row) - reach, 0), int(row) + reach + 1)
+        across = slice(max(int(col) - reach, 0), int(col) + reach + 1)
+        square = (rows[down] - row) ** 2 + (cols[:, across] - col) ** 2
+        expected[down, across] += (
+            counts / (2 * math.pi * width_px**2) * np.exp(-square / (2 * width_px**2))
+        )
+    offset_mm = pixel_to_offset_mm(detector, np.stack(np.broadcast_arrays(rows, cols), -1))
+    image = rng.poisson(expected * (np.linalg.norm(offset_mm, axis=-1) >= detector.hole_radius_mm))
+    hits = rng.integers(image.size, size=image.size // 30_000)
+    image.flat[hits] += rng.integers(200, 20_000, len(hits))
+    image[detector.shape[0] // 3, detector.shape[1] // 5] = 50_000
+    return np.minimum(image, 65535).astype(np.uint16)
 
 
 def sample_experiment() -> Path:

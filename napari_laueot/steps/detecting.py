@@ -30,7 +30,8 @@ from napari_laueot.steps.corrections import Shelf
 from napari_laueot.store import groups, records
 from napari_laueot.store.edits import Curation, carry_over, with_frames_moved
 from napari_laueot.store.groups import Attrs
-from napari_laueot.store.outdated import outdated, spot_inputs
+from napari_laueot.store.outdated import outdated
+from napari_laueot.store.provenance import spot_inputs
 from napari_laueot.store.state import State, StateReader
 
 SAMPLE_FRAMES = 2  # that show a detector's habits, and its dead areas

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
@@ -55,7 +56,8 @@ def _solve(
         ):
             start = replace(start, noise_deg=given.noise_deg, d_min_A=state.fitted.attrs["d_min_A"])
     method = solve_scan if state.experiment.scan else solve
-    if state.experiment.scan and workers is thread_map and thread_count() > 1:
+    is_logged = logging.getLogger("laueot").isEnabledFor(logging.INFO)  # only in this process
+    if state.experiment.scan and workers is thread_map and thread_count() > 1 and not is_logged:
         is_long = len(np.unique(curated.spots.frame)) > LONG_SCAN
         workers = process_map if is_long else workers
     blind = read_blind(state.path / "spots") if job.blind is None else job.blind

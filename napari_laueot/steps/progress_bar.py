@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from laueot.runtime.compiled import when_compiling
+from numba.core import event
+
 from laueot.runtime.errors import Cancelled
 from laueot.runtime.progress import Progress, silent
 
@@ -23,6 +24,21 @@ class StageLines:
         if (stage := stage.split(":")[0]) != self._last:
             print(stage, file=sys.stderr, flush=True)
             self._last = stage
+
+
+class _FirstCompile(event.Listener):
+    """Calls `announce` once, if a kernel is not in the cache."""
+
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._announce: Callable[[], None] | None = announce
+
+    def on_start(self, _: event.Event) -> None:
+        announce, self._announce = self._announce, None
+        if announce:
+            announce()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
 
 
 @contextmanager
@@ -55,5 +71,5 @@ def reporting(progress: Progress | None) -> Iterator[Progress]:
         with suppress(Cancelled):  # not from within the compiler: the next report will raise it
             report(COMPILING, 0)
 
-    with when_compiling(announce):
+    with event.install_listener("numba:compile", _FirstCompile(announce)):
         yield report

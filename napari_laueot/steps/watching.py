@@ -29,7 +29,8 @@ from napari_laueot.steps.updating import save_fit
 from napari_laueot.store import groups, records
 from napari_laueot.store.errors import Busy, Occupied
 from napari_laueot.store.groups import Attrs
-from napari_laueot.store.outdated import outdated, short_digest, spot_inputs
+from napari_laueot.store.outdated import outdated
+from napari_laueot.store.provenance import short_digest, spot_inputs
 from napari_laueot.store.state import State, StateReader, frames_taken
 
 POLL_S = 0.5

@@ -8,7 +8,7 @@ from napari_laueot.formats import atomic
 from napari_laueot.formats.experiment import CORRECTIONS
 from napari_laueot.store import groups
 from napari_laueot.store.groups import Attrs
-from napari_laueot.store.outdated import spot_inputs
+from napari_laueot.store.provenance import spot_inputs
 
 
 def _from_version_1(path: Path, root: Attrs, spots: Attrs | None) -> tuple[Attrs, Attrs | None]:

@@ -9,20 +9,15 @@ A run is a chain: frames, spots, fit. The spots and the fit each record what the
 
 from __future__ import annotations
 
-import hashlib
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from laueot.model.settings import Settings
 from napari_laueot.detection.settings import Detection
 from napari_laueot.store.groups import Attrs
-
-if TYPE_CHECKING:
-    from napari_laueot.store.state import State
+from napari_laueot.store.provenance import short_digest, spot_inputs
+from napari_laueot.store.state import State
 
 # The other settings steer a search or choose a device, so a refit does not depend on them.
 FIT_SETTINGS = ("transport", "transport_parameter", "m_step", "calibrate", "strain")
@@ -53,26 +48,6 @@ class Outdated:
 
     spots: tuple[str, ...]
     fit: tuple[str, ...]
-
-
-def short_digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]
-
-
-def spot_inputs(root: Attrs) -> list[Attrs]:
-    """What detection takes from the run, for each detector with frames."""
-    watched = root.get("watched")
-    of_frames = (
-        {"frames": watched.get("rewriting") or short_digest(watched["frames"])} if watched else {}
-    )
-    return [
-        of_frames
-        | {"hole": np.divide(detector["hole_radius_mm"], detector["pixel_size_mm"]).tolist()}
-        | {kind: stored["group"] for kind, stored in corrections.items()}
-        for detector, corrections in zip(
-            root["experiment"]["detectors"], root["corrections"], strict=False
-        )
-    ]
 
 
 def _digest(experiment: Attrs, spots_token: str, state: State) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import os
 import socket
 import stat
@@ -12,22 +11,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import filelock
+
 from napari_laueot.store.errors import Busy
 
 LOCK_TRIES, LOCK_PAUSE_S = 7, 0.05
-HELD = (errno.EAGAIN, errno.EACCES)
 SHARED_BITS = stat.S_IRWXG | stat.S_IRWXO
-
-
-def _lock(descriptor: int) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _open(file: Path) -> int:
@@ -49,11 +38,10 @@ def _has_system_lock(run: Path, stack: ExitStack) -> bool:
     stack.callback(os.close, descriptor)
     for _ in range(LOCK_TRIES):
         try:
-            _lock(descriptor)
-            return True
-        except OSError as error:
-            if error.errno not in HELD:
-                return False
+            if filelock.lock_descriptor(descriptor, blocking=False):
+                return True
+        except OSError:
+            return False
         time.sleep(LOCK_PAUSE_S)
     raise Busy(f"{run}: another operation is writing to this run: wait for it")
 

@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from laueot.model.notes import Reason
-from laueot.model.strain import STRAIN_BASIS
-from laueot.model.tables import Grains, join_grains, principal_axes
+from laueot.model.tables import STRAIN_BASIS, Grains, join_grains, principal_axes
 from napari_laueot.formats.angles import angle_columns
 from napari_laueot.formats.orientation import bunge_euler_deg, quaternion
 from napari_laueot.store import groups

@@ -1,4 +1,4 @@
-"""The docked workbench, and the four steps that can also be docked alone."""
+"""The docked workbench."""
 
 from __future__ import annotations
 
@@ -87,34 +87,6 @@ class Panel(QWidget):
         if reached != self._stage and self._titles[self.tabs.currentIndex()] != "Plots":
             self.go_to(next_step(self.session).tab)
         self._stage = reached
-
-
-class _Alone(Container):
-    step_kind: Any
-
-    def __init__(self, napari_viewer: napari.Viewer) -> None:
-        super().__init__(labels=False)
-        window = Window.of(napari_viewer, self.native)
-        self.step, self.status = self.step_kind(window), Status(window)
-        self.native.layout().addWidget(_page(self.step), 1)
-        self.native.layout().addWidget(self.status)
-        self.native.setMinimumWidth(WIDTH_PX)
-
-
-class LoadWidget(_Alone):
-    step_kind = LoadStep
-
-
-class DetectWidget(_Alone):
-    step_kind = DetectStep
-
-
-class IndexWidget(_Alone):
-    step_kind = IndexStep
-
-
-class CurateWidget(_Alone):
-    step_kind = CurateStep
 
 
 def _panels(viewer: Any) -> list[Panel]:

@@ -14,7 +14,7 @@ from qtpy.QtCore import Signal as QtSignal
 from qtpy.QtWidgets import QWidget
 
 from napari_laueot.outputs.layers import ARRIVED
-from napari_laueot.run import Run
+from napari_laueot.stored_run import StoredRun
 from napari_laueot.widgets.canvas import Canvas
 from napari_laueot.widgets.faults import Faults
 from napari_laueot.widgets.geometry_layers import GeometryLayers
@@ -180,7 +180,7 @@ class Window:
         def take() -> str | None:
             session.jobs.require_idle()
             if kind == "run":
-                session.open(Run.open(where))
+                session.open(StoredRun.open(where))
                 return None
             if kind == "images":
                 loading.take_images(session, where)

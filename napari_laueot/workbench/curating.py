@@ -10,9 +10,9 @@ import numpy as np
 from laueot.model.notes import MOST_NAMED, some_of
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.text import counted, listed
-from napari_laueot.run import Run
 from napari_laueot.store.edits import Curation, Edit
 from napari_laueot.store.state import State
+from napari_laueot.stored_run import StoredRun
 from napari_laueot.workbench.session import Session
 
 VERBS = {"mark": "marked", "unmark": "left to the fit again", "keep": "kept", "delete": "deleted"}
@@ -46,11 +46,11 @@ def in_words(state: State, edit: Edit) -> str:
     return f"{what} {'kept' if edit.get('kept') else VERBS[edit['kind']]}"
 
 
-def _curation(run: Run) -> Curation:
+def _curation(run: StoredRun) -> Curation:
     return run.snapshot().state.require_spots()
 
 
-def reported(run: Run, edit: Callable[[], Any]) -> str:
+def reported(run: StoredRun, edit: Callable[[], Any]) -> str:
     """Make an edit, and say what it has changed."""
     before = _curation(run)
     edit()
@@ -60,12 +60,12 @@ def reported(run: Run, edit: Callable[[], Any]) -> str:
     return f"{words[0].upper()}{words[1:]}."
 
 
-def _edit(session: Session, action: Callable[[Run], Any]) -> None:
+def _edit(session: Session, action: Callable[[StoredRun], Any]) -> None:
     session.edit(lambda run: reported(run, lambda: action(run)))
 
 
-def _on_spots(session: Session, action: Callable[[Run, np.ndarray], None]) -> None:
-    def edit(run: Run) -> None:
+def _on_spots(session: Session, action: Callable[[StoredRun, np.ndarray], None]) -> None:
+    def edit(run: StoredRun) -> None:
         if not len(spots := session.selection.spots):
             raise InputError("no spot is selected: click one, or drag around several with Shift")
         action(run, spots)
@@ -75,19 +75,19 @@ def _on_spots(session: Session, action: Callable[[Run, np.ndarray], None]) -> No
 
 
 def mark(session: Session) -> None:
-    _on_spots(session, Run.mark_outliers)
+    _on_spots(session, StoredRun.mark_outliers)
 
 
 def unmark(session: Session) -> None:
-    _on_spots(session, Run.unmark_outliers)
+    _on_spots(session, StoredRun.unmark_outliers)
 
 
 def keep(session: Session) -> None:
-    _on_spots(session, Run.keep_spots)
+    _on_spots(session, StoredRun.keep_spots)
 
 
 def pin(session: Session) -> None:
-    def edit(run: Run, spots: np.ndarray) -> None:
+    def edit(run: StoredRun, spots: np.ndarray) -> None:
         if (grain := session.selection.grain) is None:
             raise InputError(
                 "choose one grain to pin to: click one of its spots first, or type its id beside "
@@ -99,7 +99,7 @@ def pin(session: Session) -> None:
 
 
 def add_spot(session: Session) -> None:
-    def edit(run: Run) -> None:
+    def edit(run: StoredRun) -> None:
         selection = session.selection
         if selection.place is None or selection.stacked:
             raise InputError("click where the spot is, on one frame, and then add it")
@@ -111,7 +111,7 @@ def add_spot(session: Session) -> None:
 
 
 def mark_region(session: Session) -> None:
-    def edit(run: Run) -> None:
+    def edit(run: StoredRun) -> None:
         selection = session.selection
         if selection.region is None:
             raise InputError("draw the region first: drag around it with Shift")
@@ -126,7 +126,7 @@ def mark_frame(session: Session) -> None:
 
 
 def mark_by_rule(session: Session, **rules: Any) -> None:
-    def edit(run: Run) -> None:
+    def edit(run: StoredRun) -> None:
         if not any(rules.values()):
             raise InputError("every rule is off: give one a value")
         run.mark_by_rule(**rules)
@@ -135,7 +135,7 @@ def mark_by_rule(session: Session, **rules: Any) -> None:
 
 
 def delete_grains(session: Session) -> None:
-    def edit(run: Run) -> None:
+    def edit(run: StoredRun) -> None:
         if not (grains := session.selection.grains):
             raise InputError("no grain is chosen: click its row")
         run.delete_grains(grains)
@@ -147,8 +147,8 @@ def merge_grains(session: Session) -> None:
     _edit(session, lambda run: run.merge_grains(session.selection.grains))
 
 
-def _move(session: Session, move: Callable[[Run], None], done: str, verb: str) -> None:
-    def edit(run: Run) -> str:
+def _move(session: Session, move: Callable[[StoredRun], None], done: str, verb: str) -> None:
+    def edit(run: StoredRun) -> str:
         before = run.snapshot().state.curation
         move(run)
         state = run.snapshot().state
@@ -161,8 +161,8 @@ def _move(session: Session, move: Callable[[Run], None], done: str, verb: str) -
 
 
 def undo(session: Session) -> None:
-    _move(session, Run.undo, "This edit is undone", "undo")
+    _move(session, StoredRun.undo, "This edit is undone", "undo")
 
 
 def redo(session: Session) -> None:
-    _move(session, Run.redo, "This edit is back", "redo")
+    _move(session, StoredRun.redo, "This edit is back", "redo")

@@ -19,7 +19,7 @@ from napari_laueot.formats.images import Series, array_series, open_series
 from napari_laueot.formats.presets import FALCON_SIDE_MM, falcon, is_falcon
 from napari_laueot.outputs.export import YAML_SUFFIXES, check_kind, with_sources, write_description
 from napari_laueot.outputs.simulating import sample_experiment
-from napari_laueot.run import Run
+from napari_laueot.stored_run import StoredRun
 from napari_laueot.workbench.blanks import Keys, blank_experiment, completed, pose_in, set_pose
 from napari_laueot.workbench.draft import Draft
 from napari_laueot.workbench.session import Question, Session
@@ -157,7 +157,7 @@ def save(draft: Draft, path: Path) -> str:
     return f"Saved {path}."
 
 
-def importer(draft: Draft, overwrite: bool) -> Callable[[Progress], Run]:
+def importer(draft: Draft, overwrite: bool) -> Callable[[Progress], StoredRun]:
     """The import of the data that the form names now."""
     typed, file, store = draft.entries.experiment, draft.file, draft.entries.store.strip()
     names_data = any(map(has_frames, typed["detectors"])) or "spots" in typed
@@ -174,14 +174,14 @@ def importer(draft: Draft, overwrite: bool) -> Callable[[Progress], Run]:
 
     inputs = list(draft.inputs)
 
-    def create(progress: Progress) -> Run:
+    def create(progress: Progress) -> StoredRun:
         if names_data or not file:
-            return Run.create(
+            return StoredRun.create(
                 keys, store, frames=arrays, overwrite=overwrite, inputs=inputs, progress=progress
             )
         # A laueotx config brings its spots in a way that the form cannot show.
-        return Run.create(file, store, overwrite=overwrite, progress=progress).update_experiment(
-            keys
-        )
+        return StoredRun.create(
+            file, store, overwrite=overwrite, progress=progress
+        ).update_experiment(keys)
 
     return create

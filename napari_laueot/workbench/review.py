@@ -12,8 +12,8 @@ from psygnal import Signal
 from laueot.runtime.errors import InputError
 from napari_laueot.outputs import layers, style
 from napari_laueot.outputs.cutouts import cutouts
-from napari_laueot.run import Run
 from napari_laueot.store.snapshot import Snapshot
+from napari_laueot.stored_run import StoredRun
 from napari_laueot.workbench import curating, suspects
 from napari_laueot.workbench.session import Session
 
@@ -171,11 +171,11 @@ class Review:
         self.go_to(int(np.argmax(self.spots == spot)))
 
     def _decide(
-        self, edit: Callable[[Run, int], None], on_selection: Callable[[Session], None]
+        self, edit: Callable[[StoredRun, int], None], on_selection: Callable[[Session], None]
     ) -> None:
         """On the highlighted card or, if the user has selected other spots, on those."""
 
-        def edit_and_move_on(run: Run) -> str:
+        def edit_and_move_on(run: StoredRun) -> str:
             if (spot := self.spot) is None:
                 raise InputError("there is no spot to review")
             words = curating.reported(run, lambda: edit(run, spot))
@@ -190,10 +190,10 @@ class Review:
             self._session.edit(edit_and_move_on)
 
     def mark(self) -> None:
-        self._decide(Run.mark_outliers, curating.mark)
+        self._decide(StoredRun.mark_outliers, curating.mark)
 
     def keep(self) -> None:
-        self._decide(Run.keep_spots, curating.keep)
+        self._decide(StoredRun.keep_spots, curating.keep)
 
     def _likeliest_grain(self, spot: int) -> int:
         """Its own or, for an outlier, that of the nearest model spot without a spot."""

@@ -13,8 +13,8 @@ from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
 from napari_laueot.outputs.simulating import simulate_experiment
-from napari_laueot.run import Run
 from napari_laueot.store.errors import Occupied
+from napari_laueot.stored_run import StoredRun
 from napari_laueot.workbench import loading
 from napari_laueot.workbench.blanks import Keys
 from napari_laueot.workbench.draft import Entries
@@ -34,13 +34,13 @@ class Request:
         The store that the user has agreed to replace.
     """
 
-    step: Callable[[Run, Entries, Progress], Any]
+    step: Callable[[StoredRun, Entries, Progress], Any]
     takes: tuple[str, ...] = ("detection", "settings")
     continues: bool = False
     may_replace: str | None = None
 
 
-def _opener(session: Session, request: Request) -> Callable[[Progress], Run]:
+def _opener(session: Session, request: Request) -> Callable[[Progress], StoredRun]:
     """What makes the run agree with the experiment's form."""
     draft = session.draft
     if draft.is_of_the_run:
@@ -59,7 +59,7 @@ def _begin(session: Session, request: Request) -> None:
         if name in request.takes:
             kind(**getattr(entries, name))  # a slip here must not cost a replaced run
 
-    def work(progress: Progress) -> Run:
+    def work(progress: Progress) -> StoredRun:
         run = opener(progress)
         session.hand_over(
             lambda: session.show(run, experiment=entries.experiment, store=entries.store)
@@ -67,7 +67,7 @@ def _begin(session: Session, request: Request) -> None:
         request.step(run, entries, progress)
         return run
 
-    def finish(outcome: Future[Run]) -> str | None:
+    def finish(outcome: Future[StoredRun]) -> str | None:
         if isinstance(error := outcome.exception(), Occupied):
             words = f"{error.path.name} holds {error.work}. Replace it, and lose all that?"
             agreed = replace(request, may_replace=entries.store)
@@ -96,28 +96,28 @@ def import_data(session: Session) -> None:
 
 
 def detect(session: Session) -> None:
-    def step(run: Run, entries: Entries, progress: Progress) -> None:
+    def step(run: StoredRun, entries: Entries, progress: Progress) -> None:
         run.detect(progress=progress, **entries.detection)
 
     _press(session, Request(step, takes=("detection",)))
 
 
 def index(session: Session, **changes: Any) -> None:
-    def step(run: Run, entries: Entries, progress: Progress) -> None:
+    def step(run: StoredRun, entries: Entries, progress: Progress) -> None:
         run.index(progress=progress, **entries.detection | entries.settings | changes)
 
     _press(session, Request(step))
 
 
 def refit(session: Session) -> None:
-    def step(run: Run, entries: Entries, progress: Progress) -> None:
+    def step(run: StoredRun, entries: Entries, progress: Progress) -> None:
         run.refit(progress=progress, **_keywords(entries))
 
     _press(session, Request(step, continues=True))
 
 
 def search_again(session: Session, **changes: Any) -> None:
-    def step(run: Run, entries: Entries, progress: Progress) -> None:
+    def step(run: StoredRun, entries: Entries, progress: Progress) -> None:
         next_seed = entries.settings["seed"] + 1
         run.search_again(progress=progress, **_keywords(entries, seed=next_seed, **changes))
 
@@ -130,14 +130,14 @@ def calibrate(session: Session) -> None:
 
 
 def fit_count(session: Session, count: int) -> None:
-    def step(run: Run, entries: Entries, progress: Progress) -> None:
+    def step(run: StoredRun, entries: Entries, progress: Progress) -> None:
         run.set_grain_count(count, progress=progress, **_keywords(entries))
 
     _press(session, Request(step, continues=True))
 
 
 def import_grains(session: Session, file: Path) -> None:
-    def step(run: Run, entries: Entries, progress: Progress) -> None:
+    def step(run: StoredRun, entries: Entries, progress: Progress) -> None:
         run.import_grains(file, progress=progress, **_keywords(entries))
 
     _press(session, Request(step))
@@ -149,9 +149,9 @@ def simulate(session: Session, folder: Path, **options: Any) -> None:
     def begin() -> None:
         keys = loading.description(session.draft)[0]
 
-        def work(progress: Progress) -> Run:
+        def work(progress: Progress) -> StoredRun:
             experiment = simulate_experiment(folder, keys, progress=progress, **options)
-            return Run.create(experiment, folder / "run.zarr", progress=progress)
+            return StoredRun.create(experiment, folder / "run.zarr", progress=progress)
 
         session.start(work, lambda outcome: session.open(outcome.result()))
 

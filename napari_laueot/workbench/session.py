@@ -13,8 +13,8 @@ from psygnal import Signal
 from laueot.runtime.errors import Cancelled, InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.outputs.summary import facts
-from napari_laueot.run import Run
 from napari_laueot.store.snapshot import Snapshot
+from napari_laueot.stored_run import StoredRun
 from napari_laueot.workbench.draft import Draft
 from napari_laueot.workbench.jobs import HandOver, Jobs
 from napari_laueot.workbench.selection import Selection, same_ids
@@ -51,7 +51,7 @@ class Session:
     def __init__(self, hand_over: HandOver) -> None:
         self.hand_over = hand_over
         self.draft, self.selection, self.jobs = Draft(), Selection(), Jobs(hand_over)
-        self.run: Run | None = None
+        self.run: StoredRun | None = None
         self.snapshot: Snapshot | None = None
         self.message, self.is_error, self.fault = "", False, ""
         self.question: Question | None = None
@@ -110,7 +110,7 @@ class Session:
             self.said.emit()
         self.guarded(action)
 
-    def show(self, run: Run | None, **applied: Any) -> None:
+    def show(self, run: StoredRun | None, **applied: Any) -> None:
         """Show `run` as the store has it now. `applied` are the entries that it has just taken."""
         snapshot = run.snapshot() if run else None
         if snapshot and snapshot.state.stage == "incomplete":
@@ -122,7 +122,7 @@ class Session:
             self.draft.follow(snapshot.state if snapshot else None, applied)
             self.changed.emit()
 
-    def open(self, run: Run) -> None:
+    def open(self, run: StoredRun) -> None:
         def show() -> str:
             self.jobs.require_idle()
             run.snapshot().state.require_import()
@@ -149,7 +149,7 @@ class Session:
         if not self.jobs.busy:
             self.guarded(follow)
 
-    def shown(self) -> tuple[Run, Snapshot]:
+    def shown(self) -> tuple[StoredRun, Snapshot]:
         """The run, for an action on what the screen shows of it."""
         before = self.snapshot
         if not self.jobs.busy:
@@ -160,7 +160,7 @@ class Session:
             raise InputError("the run was detected or indexed again elsewhere: look, and repeat")
         return self.run, self.snapshot
 
-    def edit(self, action: Callable[[Run], str]) -> None:
+    def edit(self, action: Callable[[StoredRun], str]) -> None:
         def edit_and_show() -> str:
             self.jobs.require_idle()
             run = self.shown()[0]

@@ -31,20 +31,7 @@ _HOMES = {
     "refit": "indexing",
     "simulate": "model.simulation",
 }
-__all__ = [
-    "Cancelled",
-    "Detector",
-    "Grains",
-    "InputError",
-    "Phase",
-    "Settings",
-    "Setup",
-    "Solution",
-    "Spots",
-    "index",
-    "refit",
-    "simulate",
-]
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -95,7 +95,8 @@ def solve(
         task = Task(settings, progress, workers)
         best, task, left_out = first_grains(setup, spots, start, task, excluded, blind)
         if start.search and settings.calibrate is not False and not len(start.grains):
-            best = improve(best, task, [slips, *MISTAKES, removals, other_poses], _index_afresh)
+            kinds = [slips, *MISTAKES, removals, other_poses, slips]  # a new pose may show a slip
+            best = improve(best, task, kinds, _index_afresh)
         else:
             best = improve(best, task, [*MISTAKES, removals])
         if start.search and settings.grain_count == "auto":
@@ -185,7 +186,7 @@ def _index_afresh(proposed: Description, task: Task) -> Description:
         description = find_grains(description, task)
     if not description.is_convincing():
         return empty
-    return improve(description, task, [slips, *MISTAKES, removals], _index_afresh)
+    return improve(description, task, [*MISTAKES, removals])
 
 
 def last_fit(description: Description, task: Task) -> Description:

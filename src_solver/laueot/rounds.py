@@ -1,4 +1,4 @@
-"""The paper's three stages in rounds: search, select and fit, each on the spots that the last left."""
+"""The paper's three stages, which are search, select and fit, in rounds on what is left."""
 
 import logging
 import math
@@ -62,8 +62,8 @@ def _pilot(
 def _leftovers(
     description: Description, survivors: Sequence[Candidate], task: Task
 ) -> tuple[Matcher, Pool]:
-    """The spots that neither one of the description's `survivors` nor a banned grain explains, and a
-    matcher for them."""
+    """The spots that neither one of the description's `survivors` nor a banned grain explains, and
+    a matcher for them."""
     scene, poles, noise_rad = description.scene, description.poles, description.noise_rad
     if (fit := description.fit) and description.verdict:
         kept = np.isin([*map(id, description.grains)], [*map(id, survivors)])
@@ -167,11 +167,9 @@ def find_grains(description: Description, task: Task) -> Description:
         # The next joint fit follows the search, so the losers' removal needs none of its own.
         survivors = decide(description, removals, task)
         matcher, pool = _leftovers(description, survivors.grains, task)
-        description, has_grown, count = (
-            survivors,
-            len(survivors.grains) > count,
-            len(survivors.grains),
-        )
+        description = survivors
+        has_grown = len(survivors.grains) > count
+        count = len(survivors.grains)
         del survivors
         # That search has tried every peak in vain, so another needs a clearer pool to do better.
         # Seeds from single spots are drawn by lot, and another search draws others.

@@ -119,10 +119,8 @@ def _joined(
         model, match = each.model_spots, each.matches
         models.append(replace(model, grain=model.grain + grains_before, frame=model.frame + frame))
         matched = match.grain >= 0
-        grain, spot = (
-            match.grain + matched * grains_before,
-            match.model_spot + matched * models_before,
-        )
+        grain = match.grain + matched * grains_before
+        spot = match.model_spot + matched * models_before
         matches.append(replace(match, grain=grain, model_spot=spot))
         covariance = each.quality.covariance if len(each.grains) else np.zeros((0, size, size))
         shares = {name: getattr(each.quality, name) / with_grains for name in SHARES}

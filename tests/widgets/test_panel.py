@@ -381,11 +381,9 @@ def test_a_dropped_run_docks_the_panel_and_saves_its_spots(viewer, qtbot, image_
     assert np.array_equal(pd.read_csv(tmp_path / "s.csv").grain, image_run.spots.grain)
 
 
-def test_the_sample_through_the_four_separate_widgets(viewer, qtbot, tmp_path):
-    names = ("Load", "Detect", "Index", "Curate")
-    load, detect, index, curate = (
-        viewer.window.add_plugin_dock_widget("napari-laueot", name)[1].step for name in names
-    )
+def test_the_sample_through_a_panel_that_was_docked_first(viewer, qtbot, tmp_path):
+    panel = viewer.window.add_plugin_dock_widget("napari-laueot", "Workbench")[1]
+    load, detect, index, curate = panel.load, panel.detect, panel.index, panel.curate
     viewer.open_sample("napari-laueot", "simulated")
     qtbot.waitUntil(lambda: bool(load.store.value))
     load.store.value, session = str(tmp_path / "sample.zarr"), load.session

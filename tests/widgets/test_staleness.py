@@ -126,11 +126,9 @@ def test_the_menu_after_the_sample_gives_one_panel_with_what_was_typed(viewer, q
     qtbot.waitUntil(panel.isVisible)
     assert (panel.load.form.detectors.distance.value, panel.detect.threshold.value) == (170, 9)
 
-    alone = viewer.window.add_plugin_dock_widget("napari-laueot", "Load")[1].step
-    alone.store.value = str(tmp_path / "sample.zarr")
+    panel.load.store.value = str(tmp_path / "sample.zarr")
     panel.load.form.detectors.hole.value = 30
-    assert alone.form.detectors.hole.value == 30 and panel.load.store.value == alone.store.value
-    alone.import_button.native.click()
+    panel.load.import_button.native.click()
     qtbot.waitUntil(lambda: not panel.session.jobs.busy, timeout=60_000)
     back = Run.open(tmp_path / "sample.zarr").setup.detectors[0]
     assert (back.center_mm[0], back.hole_radius_mm) == (-170, 30)

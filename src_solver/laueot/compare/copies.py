@@ -15,7 +15,7 @@ from laueot.matching.scene import Scene
 from laueot.model.crystal import misorientation_deg
 from laueot.model.likelihood import match_density
 from laueot.model.relations import aligned, close_pairs
-from laueot.runtime.workers import thread_map_batched
+from laueot.runtime.workers import thread_map
 
 
 def unclear_pairs(scene: Scene, known: Assignment) -> np.ndarray:
@@ -69,9 +69,7 @@ def find_copies(
     pairs = unclear_pairs(scene, known)
     pairs = np.take_along_axis(pairs, known.rank[pairs].argsort(1), 1)
     pairs = pairs[known.rank[pairs[:, 0]].argsort(kind="stable")]
-    odds = thread_map_batched(
-        lambda n: _log_odds_of_two(scene, known, pairs[n], spurious), len(pairs)
-    )
+    odds = thread_map(lambda rows: _log_odds_of_two(scene, known, rows, spurious), pairs)
     copies: dict[int, tuple[int, float]] = {}
     for (original, copy), log_odds in zip(pairs.tolist(), odds, strict=True):
         if log_odds < tuning.DECISIVE and copies.keys().isdisjoint((original, copy)):

@@ -1,4 +1,4 @@
-"""A description of the spots, which is a set-up with its phases and grains, and how it is fitted."""
+"""A description of the spots (a set-up with its phases and grains), and how it is fitted."""
 
 from __future__ import annotations
 
@@ -164,7 +164,7 @@ def fit_alone(
     free: tuple[Group, ...] = (),
     strain: bool = False,
 ) -> Fit:
-    """A few grains by themselves, for a proposal that leaves the evidence of the others as it is."""
+    """A few grains by themselves, for a proposal that leaves the others' evidence as it is."""
     poles = useful_poles(scene, first_poles(scene.setup), grains)
     settings = Settings(device=task.settings.device, strain=strain)
     return fit_grains(scene, poles, as_grains(grains), widths_rad(grains), settings, free=free)

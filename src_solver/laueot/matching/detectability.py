@@ -60,11 +60,9 @@ def _of_reflection(
 def _of_place(
     scene: Scene, lit: Reflections, grain: np.ndarray, position_mm: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Where each spot falls on its detector, and where the stage holds its grain across the beam."""
-    count, (frame, detector) = (
-        tuning.COARSE_CLASSES,
-        np.divmod(lit.view, len(scene.setup.detectors)),
-    )
+    """Where each spot falls on its detector, and where its grain is across the beam."""
+    count = tuning.COARSE_CLASSES
+    (frame, detector) = np.divmod(lit.view, len(scene.setup.detectors))
     per_mm = (0.5 / scene.views.extent_mm[:, :2]).astype(np.float32)
     place = bins(lit.offset_mm * per_mm.take(detector, 0) + 0.5, count)
     line, cell = detector * count + place[..., 0], place[..., 1]

@@ -131,7 +131,7 @@ def _near(scene: Scene, known: Assignment, wanted: np.ndarray, batch: np.ndarray
 
 
 def _rates(near: Sequence[_Near], spurious: np.ndarray) -> np.ndarray:
-    """(2, classes) duplicates for each pole, by EM. 0 for a class that shows no more than chance."""
+    """(2, classes) duplicates for each pole, by EM. 0 for a class that chance explains."""
     kind = np.concatenate([each.kind[each.teaches] for each in near])
     spot = np.concatenate([each.spot[each.teaches] for each in near])
     ratio = np.concatenate([each.density[:, each.teaches] for each in near], 1) / spurious[spot]

@@ -19,8 +19,9 @@ from laueot.model.geometry import (
     unit,
     unrolled_mm,
 )
+from laueot.model.rays import incident_beam
 from laueot.model.solution import ModelSpots
-from laueot.model.stage import beams_at, stage_axes, stage_rotations, stage_settings
+from laueot.model.stage import stage_axes, stage_rotations, stage_settings
 from laueot.model.tables import Spots
 from laueot.model.views import Views, make_views
 
@@ -167,10 +168,10 @@ class Scene:
         per_mm = math.hypot(1 / self.distance_mm, self.views.divergence_per_mm)
         return math.hypot(*self.spread_mm) * per_mm / 2
 
-    def beams_at(self, position_mm: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """(S, 3) the beam's direction at a place, or at S places, on the frames of these spots."""
-        central = self.views.beam[self.view[rows] // len(self.setup.detectors)]
-        return beams_at(self.setup, position_mm, central)
+    def beams_at(self, position_mm: np.ndarray) -> np.ndarray:
+        """(T, 3) the beam's direction at a place (3,), on each frame."""
+        beam = incident_beam(self.views.beam.T, position_mm[:, None], self.views.divergence_per_mm)
+        return np.ascontiguousarray(beam.T)
 
     def clustering(self, among: np.ndarray, noise_rad: float) -> float:
         """How many others of the spots `among` (I,) share a pole with each of them, beyond chance.

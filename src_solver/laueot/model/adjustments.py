@@ -24,7 +24,7 @@ from laueot.model.geometry import (
     unit,
 )
 from laueot.model.stage import stage_angles_deg, stage_axes, with_axes
-from laueot.model.strain import STRAIN_BASIS
+from laueot.model.tables import STRAIN_BASIS
 
 NUDGE = 1e-4  # of a unit, for a derivative
 POSE_MOTIONS = [f"{motion} {axis}" for motion in ("shift along", "tilt about") for axis in "xyz"]

@@ -21,11 +21,11 @@ def cross(a: Tensor, b: Tensor) -> Tensor:
     return torch.stack([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
 
 
-def normalised(vector: Tensor) -> Tensor:
-    return vector * dot(vector, vector).rsqrt()
+def normalised(vector: Array) -> Array:
+    return vector * dot(vector, vector) ** -0.5
 
 
-def incident_beam(central: Tensor, position_mm: Tensor, divergence_per_mm: float) -> Tensor:
+def incident_beam(central: Array, position_mm: Array, divergence_per_mm: float) -> Array:
     """The beam's direction e at a place, where that at the origin is `central`."""
     return normalised(central + divergence_per_mm * position_mm) if divergence_per_mm else central
 

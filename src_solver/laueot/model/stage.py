@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from laueot.model.geometry import AXIS_NAMES, BEAM, Setup, Vector, rotation_matrix, unit
+from laueot.model.geometry import AXIS_NAMES, Setup, Vector, rotation_matrix, unit
 
 
 def stage_axes(setup: Setup) -> dict[str, Vector]:
@@ -63,9 +63,3 @@ def lab_origins_mm(setup: Setup) -> np.ndarray:
         return np.zeros((len(setup.omega_deg), 3))
     turn, shift_mm = slip_poses(setup)
     return -np.einsum("tba,tb->ta", turn, shift_mm)
-
-
-def beams_at(setup: Setup, position_mm: np.ndarray, central: np.ndarray = BEAM) -> np.ndarray:
-    """The beam's direction (..., 3) at these places, in a frame where that at the origin is
-    `central`."""
-    return unit(central + position_mm / (setup.source_distance_mm or np.inf))

@@ -10,6 +10,14 @@ import numpy as np
 from laueot.runtime.errors import InputError
 
 SHAPES = ("moments_px2", "error_px2")  # the columns that a table of spots may lack
+# A deviatoric strain's five components: an orthonormal basis of the symmetric, traceless tensors.
+STRAIN_BASIS = np.array(
+    [
+        np.diag([1, -1, 0]) / np.sqrt(2),
+        np.diag([-1, -1, 2]) / np.sqrt(6),
+        *(np.abs(np.cross(np.eye(3), axis)) / np.sqrt(2) for axis in np.eye(3)),
+    ]
+)
 
 
 @dataclass(frozen=True)

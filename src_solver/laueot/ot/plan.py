@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Protocol
+from itertools import islice, pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from laueot import tuning
 from laueot.runtime.workers import thread_map
-
-TOLERANCE, MAX_SWEEPS = tuning.TRANSPORT_TOLERANCE, tuning.MAX_ROUNDS * tuning.MAX_ITERATIONS
-TINY = 1e-12  # keeps a spot without neighbours from dividing by 0
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ class Edges:
     def map(
         self, formula: Callable[..., Tensor], model: Sequence[Tensor], spot: Tensor, *own: Tensor
     ) -> Tensor:
-        """(E,) the `formula` of each edge's values in each of `model` (J,), in `spot` (I,), and of its `own`
+        """(E,) the `formula` of each edge's values in `model` (J,), in `spot` (I,) and of its `own`
         (E,). It takes a block at a time, which spares a large graph the memory for each step."""
         result = spot.new_empty(len(self.spot))
 
@@ -105,20 +103,33 @@ class Plan:
     scaling: Tensor  # the state to start the next, similar problem from
 
 
-class Transport(Protocol):
+class Sweep(NamedTuple):
+    """The state after one iteration of a transport."""
+
+    scaled: Tensor  # (E,) a K
+    b: Tensor  # (J,)
+    gap: float  # the error of the marginals
+    scaling: Tensor  # as in a `Plan`
+
+
+class Transport(ABC):
+    @abstractmethod
+    def sweeps(self, edges: Edges, L: Tensor, eps: float, start: Tensor | None) -> Iterator[Sweep]:
+        """Without end, for the log likelihood L (E,) and the temperature ε, from any `scaling`."""
+
     def solve(
         self,
         edges: Edges,
         log_likelihood: Tensor,
         temperature: float = 1.0,
         start: Plan | None = None,
-        tolerance: float = TOLERANCE,
-        max_iterations: int = MAX_SWEEPS,
+        tolerance: float = tuning.TRANSPORT_TOLERANCE,
+        max_iterations: int = tuning.MAX_ROUNDS * tuning.MAX_ITERATIONS,
     ) -> Plan:
         """The E-step: maximise ⟨L, Q⟩ + ε H(Q), with H = −Σ Q (ln Q − 1), under this transport's
         constraints (equation 21). `log_likelihood` (E,) is L, and `temperature` is ε."""
-
-
-def mean_gap(new: Tensor, old: Tensor) -> float:
-    """The mean relative change of a scaling, which is the error of the marginal that it mends."""
-    return float((old / new).sub_(1).abs_().mean()) if len(new) else 0.0
+        sweeps = self.sweeps(edges, log_likelihood, temperature, start.scaling if start else None)
+        for last in islice(sweeps, max_iterations):
+            if last.gap < tolerance:
+                break
+        return Plan(last.scaled.mul_(edges.from_model(last.b)), last.gap < tolerance, last.scaling)

@@ -24,14 +24,10 @@ from laueot.search.candidates import Candidate, Matcher
 def other_distance(description: Description, task: Task) -> Iterator[Proposal]:
     if not description.fit:
         return
-    setup, rows = (
-        description.scene.setup,
-        description.fit.assignment.rank.argsort()[: tuning.WITNESSES],
-    )
-    known, noise_deg = (
-        description.loosened(rows),
-        math.degrees(description.grains[rows[0]].width_rad),
-    )
+    setup = description.scene.setup
+    rows = description.fit.assignment.rank.argsort()[: tuning.WITNESSES]
+    known = description.loosened(rows)
+    noise_deg = math.degrees(description.grains[rows[0]].width_rad)
     if tuning.OUTLIER_SIGMAS * noise_deg < tuning.ROUGH_DEG or description.has_note("set-up"):
         return
 

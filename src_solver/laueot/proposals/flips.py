@@ -42,7 +42,7 @@ def suspect_detectors(scene: Scene, fit: Fit | None) -> list[int]:
 
 
 def _mirrored(stated: Setup, other: Setup, scene: Scene, grain: Candidate) -> Candidate:
-    """The mirror image of a grain, which gives its spots on the first frame in the stated set-up."""
+    """The mirror image of a grain: it gives the same first frame in the stated set-up."""
     frame, detector = divmod(int(scene.view[0]), len(stated.detectors))
     now, then = (
         detector_axes(s.detectors[detector]) @ stage_rotations(s)[frame] for s in (stated, other)
@@ -55,7 +55,7 @@ def _mirrored(stated: Setup, other: Setup, scene: Scene, grain: Candidate) -> Ca
 def _gain(
     now: Description, scene: Scene, other: Setup, known: Sequence[Candidate], task: Task
 ) -> float:
-    """Of another set-up on the spots of one detector, for the `known` grains or any that it shows."""
+    """Of another set-up on one detector's spots, for the `known` grains or any that it shows."""
     noise_deg = None if known else scene.setup.noise_deg
     matcher = Matcher(scene.moved(other), now.poles, noise_deg and math.radians(noise_deg))
     pool, starts = matcher.pool(), known or PoleSearch(matcher).probe()

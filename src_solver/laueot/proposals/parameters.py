@@ -45,10 +45,8 @@ def demanded(rows: Sensitivity, free: Sequence[Group]) -> tuple[list[Group], flo
     those move a typical residual. One kind at a time, because a large error mimics others."""
     by_frame = rotations_by_frame(rows)
     groups = list(dict.fromkeys([*free, *list_groups(rows.setup), *_likeliest_slip(*by_frame)]))
-    equations, wobble = (
-        Equations(rows, groups),
-        _wobble(*(x[np.unique(rows.frame)] for x in by_frame)),
-    )
+    equations = Equations(rows, groups)
+    wobble = _wobble(*(x[np.unique(rows.frame)] for x in by_frame))
     before = equations.score(equations.of(free))
     best: tuple[float, float, list[Group]] = (0.0, 0.0, [])
     for kind in dict.fromkeys(group.kind for group in groups):

@@ -84,10 +84,8 @@ def slips(description: Description, task: Task) -> Iterator[Proposal]:
     gone = description.loosened(rows[absence[rows, frames].sum(1) > 0])
     frame = scene.spots.frame[scene.source]
     there = scene.only((frame >= frames.start) & (frame < frames.stop))
-    matcher, witnesses = (
-        Matcher(there, description.poles, description.noise_rad),
-        gone[: tuning.WITNESSES],
-    )
+    matcher = Matcher(there, description.poles, description.noise_rad)
+    witnesses = gone[: tuning.WITNESSES]
     pool, narrowest_rad = matcher.pool(), math.radians(tuning.SAME_GRAIN_DEG)
     for turn in _common_turns(scene.setup, gone, PoleSearch(matcher).probe())[: tuning.WITNESSES]:
         back = []

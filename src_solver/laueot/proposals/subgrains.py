@@ -25,10 +25,8 @@ def _shared_anew(
 ) -> Iterator[Proposal]:
     scene, sigma = description.scene, float(known.noise_rad[rows].mean())
     pair = aligned(scene.setup.phases[known.grains.phase[rows[0]]], known.grains[rows])
-    turn, shift_mm = (
-        pair.orientation[1] @ pair.orientation[0].T,
-        np.diff(pair.position_mm, axis=0)[0],
-    )
+    turn = pair.orientation[1] @ pair.orientation[0].T
+    shift_mm = np.diff(pair.position_mm, axis=0)[0]
     present = np.r_[(turn - turn.T)[[2, 0, 1], [1, 2, 0]] / 2, shift_mm]
     apart_rad = 2 * np.linalg.norm(present[:3]) + np.linalg.norm(shift_mm) / scene.distance_mm
     if apart_rad > 10 * tuning.REACH_SIGMAS * sigma:  # a wrong sign would fit too few spots to hold

@@ -10,8 +10,7 @@ from torch import Tensor
 from laueot import tuning
 from laueot.model.geometry import rotation_matrix, unit
 from laueot.model.likelihood import normal_equations
-from laueot.model.strain import STRAIN_BASIS
-from laueot.model.tables import Grains, normal_maps
+from laueot.model.tables import STRAIN_BASIS, Grains, normal_maps
 from laueot.model.views import pole_rows
 from laueot.ot.alternating import Matches, laue_pos_newton, laue_rot_mm
 from laueot.refine.belief import Belief

@@ -158,10 +158,8 @@ def _residuals(
     views = scene.views
     frame, detector = np.divmod(model.view, len(views.extent_mm))
     position_mm = columns_at(places.position_mm, model.grain, device)
-    pose, central = (
-        columns_at(views.pose, model.view, device),
-        columns_at(views.beam, frame, device),
-    )
+    pose = columns_at(views.pose, model.view, device)
+    central = columns_at(views.beam, frame, device)
     normal = torch.as_tensor(model.normal.T.copy(), device=device)
     normal = rays.normalised((columns_at(places.matrix, model.grain, device) * normal).sum(1))
     beam = rays.incident_beam(central, position_mm, views.divergence_per_mm)

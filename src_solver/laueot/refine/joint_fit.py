@@ -16,11 +16,9 @@ from laueot.model.adjustments import Group
 from laueot.model.crystal import Poles, list_poles
 from laueot.model.settings import Settings
 from laueot.model.tables import Grains
-from laueot.ot.balanced import FixedOutlierOT, OutlierOT
 from laueot.ot.em import laue_ot
-from laueot.ot.partial import PartialOT
 from laueot.ot.plan import Transport
-from laueot.ot.unbalanced import UnbalancedOT
+from laueot.ot.transports import FixedOutlierOT, OutlierOT, PartialOT, UnbalancedOT
 from laueot.refine.belief import Belief, match_probability, propagate
 from laueot.refine.calibrate import calibration_step
 from laueot.refine.gauss_newton import AlternatingStep, JointStep, determines_strain
@@ -68,7 +66,7 @@ class Fit:
         return Assignment(graph.poles, graph.grains, noise_rad.numpy(), rank, seen, holder)
 
     def unexplained(self, kept: np.ndarray | None = None) -> np.ndarray:
-        """(I,) the probability that each spot is from no grain, or from none that is marked in `kept`
+        """(I,) the probability that each spot is from no grain, or from none marked in `kept`
         (N,). Those take back what they shared with the others."""
         graph, belief = self.graph, self.belief
         if kept is not None and not kept.all():

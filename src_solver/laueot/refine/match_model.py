@@ -196,8 +196,8 @@ class MatchModel:
         return Detectability(scene, poles, terms, telling.factors.brightness, small)
 
     def learnt_from_others(self, rows: np.ndarray) -> np.ndarray:
-        """(R, K) the sum of the shared terms for the model spots of the grains in these `rows`, less
-        each one's own part in them: a grain must not be judged by a model that was fitted to it."""
+        """(R, K) the sum of the shared terms for the model spots of the grains in these `rows`,
+        less each one's own part in them: no grain is judged by a model that was fitted to it."""
 
         def of_rows(values: Tensor) -> np.ndarray:
             return values.cpu().numpy().reshape(self.graph.shape)[rows]

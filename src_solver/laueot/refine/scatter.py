@@ -38,8 +38,8 @@ class Scatter:
     Attributes
     ----------
     bias
-        The truncation bias, by which a spot that is seen exceeds what is expected. Near the limit of
-        detection, only those are seen that happen to be bright.
+        The truncation bias, by which a spot that is seen exceeds what is expected. Near the limit
+        of detection, only those are seen that happen to be bright.
     """
 
     width: np.ndarray

@@ -58,9 +58,9 @@ def _about_unlisted(solution: Solution) -> Iterator[Note]:
     if unlisted > max(tuning.ENOUGH_SPOTS, others):
         yield Note(
             "lattice",
-            f"The lattice fits only in part: {unlisted:,} spots lie on planes of the grains that the "
-            "model leaves out. The band may be wider than stated, d_min_A too large, or a phase "
-            "missing.",
+            f"The lattice fits only in part: {unlisted:,} spots lie on planes of the grains that "
+            "the model leaves out. The band may be wider than stated, d_min_A too large, or a "
+            "phase missing.",
         )
 
 
@@ -237,12 +237,10 @@ def with_advice(
     solution: Solution, description: Description, task: Task, stated: Setup
 ) -> Solution:
     """With its notes, and with the errors that the set-up adds to those of the grains."""
-    scene, fit, verdict, settings = (
-        description.scene,
-        description.fit,
-        description.verdict,
-        task.settings,
-    )
+    scene = description.scene
+    fit = description.fit
+    verdict = description.verdict
+    settings = task.settings
     if not len(scene):
         words = "There are no spots to index. Check the images, or lower the detection threshold."
         return replace(solution, notes=(words,), findings=(Note("no grain", words),))

@@ -15,7 +15,7 @@ from laueot.model.relations import find_twins
 from laueot.model.solution import Matches, Quality, Solution
 from laueot.model.tables import join_grains
 from laueot.model.views import Reflections, model_spots
-from laueot.ot.balanced import OutlierOT
+from laueot.ot.transports import OutlierOT
 from laueot.proposals.ambiguity import setting_log_odds
 from laueot.refine.belief import match_probability
 from laueot.refine.joint_fit import Fit
@@ -95,12 +95,10 @@ def _with_fit(empty: Solution, fit: Fit, verdict: Verdict) -> Solution:
 
 def solution_of(description: Description, left_out: np.ndarray) -> Solution:
     """Without notes. `left_out` (I,) is the `Reason` of each spot that is not in the scene."""
-    setup, count, grains, none = (
-        description.scene.setup,
-        len(left_out),
-        join_grains([]),
-        np.zeros(0),
-    )
+    setup = description.scene.setup
+    count = len(left_out)
+    grains = join_grains([])
+    none = np.zeros(0)
     reason = np.where(left_out > 0, left_out, Reason.UNEXPLAINED).astype(np.uint8)
     grain, model_spot = np.full((2, count), -1)
     empty = Solution(

@@ -5,12 +5,10 @@ Vectors here are tuples, which stay in registers where arrays would be allocated
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -107,21 +105,3 @@ def solve_in_place(matrix: np.ndarray, vector: np.ndarray) -> float:
             vector[i] -= matrix[k, i] * vector[k]
         vector[i] /= matrix[i, i]
     return log_det
-
-
-class _FirstCompile(event.Listener):
-    def __init__(self, announce: Callable[[], None]) -> None:
-        self._announce: Callable[[], None] | None = announce
-
-    def on_start(self, _: event.Event) -> None:
-        announce, self._announce = self._announce, None
-        if announce:
-            announce()
-
-    def on_end(self, _: event.Event) -> None:
-        pass
-
-
-def when_compiling(announce: Callable[[], None]) -> AbstractContextManager[Any]:
-    """Within this context, call `announce` once if a kernel is not in the cache."""
-    return event.install_listener("numba:compile", _FirstCompile(announce))

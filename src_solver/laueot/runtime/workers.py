@@ -66,12 +66,3 @@ def thread_map(
         yield from in_order(lambda item: pool.submit(work, item).result, chain(first, items), ahead)
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def thread_map_batched(work: Callable[[int], Outcome], count: int) -> list[Outcome]:
-    """`work` on each of range(count), for calls too short to hand to a thread one by one."""
-    size = max(count // (4 * thread_count()), 8)
-    batches = (range(first, min(first + size, count)) for first in range(0, count, size))
-    return [
-        each for batch in thread_map(lambda rows: list(map(work, rows)), batches) for each in batch
-    ]

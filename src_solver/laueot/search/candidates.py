@@ -100,11 +100,9 @@ class Matcher:
         clustering: float = math.inf,
     ) -> None:
         self.scene, self.poles, self.noise_rad = scene, poles, noise_rad
-        self._detectability, self.duplicates, self._clustering = (
-            detectability,
-            duplicates,
-            clustering,
-        )
+        self._detectability = detectability
+        self.duplicates = duplicates
+        self._clustering = clustering
         self.pole_spots = [_spots_per_pole(scene, table) for table in poles]
         self.strong = self.strongest(0.8 * tuning.FIT_SPOTS, tuning.STRONG_POLES)
         self.peak = float(np.mean([each[: tuning.STRONG_POLES].mean() for each in self.pole_spots]))
@@ -146,10 +144,8 @@ class Matcher:
             log_odds += self._detectability.log_odds(
                 scene, lit, phase, rays.grain, starts.position_mm
             )
-        first, copies = (
-            rays.grain.searchsorted(range(count + 1)),
-            len(symmetry(scene.setup.phases[phase])),
-        )
+        first = rays.grain.searchsorted(range(count + 1))
+        copies = len(symmetry(scene.setup.phases[phase]))
         trials = Trials(first, rays, as_ranks(log_odds), lit.pole, copies, scene.spread_mm)
 
         narrowest_rad = float(self.noise_rad or tuning.FINEST_NOISE_RAD)
@@ -207,10 +203,8 @@ class Matcher:
             angles_deg = misorientation_deg(
                 phase, as_places(tied).matrix, np.array([np.eye(3), before])
             )
-            candidate, moved_deg = (
-                tied[angles_deg[:, 0].argmin()],
-                angles_deg[angles_deg[:, 0].argmin(), 1],
-            )
+            candidate = tied[angles_deg[:, 0].argmin()]
+            moved_deg = angles_deg[angles_deg[:, 0].argmin(), 1]
             if moved_deg < tuning.CLOSE_DEG:
                 break
         return candidate

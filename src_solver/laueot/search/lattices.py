@@ -71,7 +71,9 @@ def _normals(scene: Scene, known: Assignment, n: int) -> _Normals:
     own, others = (np.flatnonzero((known.holder == n) == is_own) for is_own in (True, False))
     most = 2 * tuning.STRONG_POLES
     rows = np.r_[rng.permutation(own)[:most], rng.permutation(others)[: 2 * most]]
-    beam = scene.beams_at(known.grains.position_mm[n], rows)
+    beam = scene.beams_at(known.grains.position_mm[n])[
+        scene.view[rows] // len(scene.setup.detectors)
+    ]
     scattering = unit(scene.grid.point_mm[rows] - known.grains.position_mm[n]) - beam + 1e-9
     normal, two_sines = unit(scattering), np.linalg.norm(scattering, axis=1)
     outward = unit(np.cross(beam, normal) + 1e-12)

@@ -44,7 +44,7 @@ def plane_normals(grid: Grid, beams: np.ndarray, anchor_mm: Triple) -> np.ndarra
 
 @inner
 def figure_radius(size: int) -> float:
-    """Pixels from the centre to the equator. The margin keeps a peak there whole from both sides."""
+    """Pixels from the centre to the equator. The margin keeps a peak there in one piece."""
     return (size - BLOCK) / 2
 
 

@@ -50,12 +50,10 @@ class PoleSearch:
         workers: Workers = thread_map,
         deep: bool = False,
     ) -> None:
-        self._matcher, self._scene, self._workers, self._deep = (
-            matcher,
-            matcher.scene,
-            workers,
-            deep,
-        )
+        self._matcher = matcher
+        self._scene = matcher.scene
+        self._workers = workers
+        self._deep = deep
         self._rng, self._effort = rng or np.random.default_rng(0), effort or Effort()
         self._scanned, phases = matcher.strong, self._scene.setup.phases
         seed_poles = [tuning.SEED_POLES] * len(phases)
@@ -119,7 +117,7 @@ class PoleSearch:
         return found
 
     def _without_tails(self, known: list[Candidate], new: list[Candidate]) -> list[Candidate]:
-        """The verdict would drop them, and each round would find them again. They keep their spots."""
+        """The verdict would drop them, and each round find them again. They keep their spots."""
         rank = np.minimum(np.arange(len(known) + len(new)), len(known))  # the new ones are alike
         beside = is_beside(self._scene, as_grains(known + new), rank)[len(known) :]
         return [
@@ -139,10 +137,8 @@ class PoleSearch:
 
     def _blur_rad(self, pool: Pool, factor: float = 1.0) -> float:
         """As wide as parallax asks and the crowding allows, and no finer than the noise."""
-        matcher, (finest_rad, widest_rad) = (
-            self._matcher,
-            np.radians(tuning.BLUR_RANGE_DEG).tolist(),
-        )
+        matcher = self._matcher
+        (finest_rad, widest_rad) = np.radians(tuning.BLUR_RANGE_DEG).tolist()
         if matcher.is_series:  # the background under a peak is half its height
             crowding_rad = math.sqrt(0.25 * matcher.peak / pool.mass)
         else:  # few poles meet a spot by chance. Normals are about 3 times denser than rays.
@@ -181,11 +177,9 @@ class PoleSearch:
     ) -> tuple[list[Candidate], list[Candidate], Pool]:
         """From one anchor: the complete grains, the other finds, and the spots that are left. One
         that `is_choosy` takes no other finds once it `has_complete` ones."""
-        sweep, effort, failures = (
-            self._next_sweep(pool, failed, is_choosy and has_complete),
-            self._effort,
-            0,
-        )
+        sweep = self._next_sweep(pool, failed, is_choosy and has_complete)
+        effort = self._effort
+        failures = 0
         seeds = (
             PeakSweep(sweep, pool)
             if self._matcher.is_series

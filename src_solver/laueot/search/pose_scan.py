@@ -1,4 +1,4 @@
-"""A detector's pose from one frame: many rough.poses, each with a quick vote on the rough.brightest spots.
+"""A detector's pose from one frame: many poses, each with a quick vote on the brightest spots.
 
 The best are fitted together with their grain. All is in the lab frame, and seen from the origin.
 """

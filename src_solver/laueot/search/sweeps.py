@@ -12,7 +12,6 @@ from laueot import tuning
 from laueot.matching.neighbours import Places
 from laueot.model.crystal import Poles
 from laueot.model.geometry import Vector
-from laueot.model.stage import beams_at
 from laueot.runtime.workers import BATCH, MAX_THREADS, Workers, thread_map
 from laueot.search.candidates import Candidate, Claim, Matcher
 from laueot.search.families import Families, frames_about
@@ -43,7 +42,7 @@ class Sweep:
     def normals(self, spots: np.ndarray) -> np.ndarray:
         """(3, S) of the planes that would send these `spots`, which rise, from the anchor."""
         scene = self.matcher.scene
-        beams = beams_at(scene.setup, np.array(self.anchor_mm), scene.views.beam)
+        beams = scene.beams_at(np.array(self.anchor_mm))
         return plane_normals(scene.grid_of(spots), beams, self.anchor_mm)
 
     def fits(self, pool: Pool, phase: int, orientations: np.ndarray) -> list[Candidate]:
@@ -56,10 +55,8 @@ class Sweep:
         """Of one seed, given the `fits` of its trials."""
         if not fits:
             return Outcome(0)
-        best, width_rad = (
-            max(fits, key=lambda fit: fit.log_odds),
-            tuning.FIRST_WIDTH * self.blur_rad,
-        )
+        best = max(fits, key=lambda fit: fit.log_odds)
+        width_rad = tuning.FIRST_WIDTH * self.blur_rad
         if best.log_odds <= tuning.DECISIVE:
             return Outcome(len(fits), Claim(best, np.zeros(0, int), False))
         best = self.matcher.best_relative(pool, self.poles[best.phase], best, width_rad)
@@ -109,10 +106,8 @@ class PeakSweep:
         self.patience = max(tuning.PEAK_SEEDS, int(np.count_nonzero(pool.free)) // BATCH)
         parts = thread_map(mapped, range(0, len(pool.free), 4 * BATCH))
         self._figure, seeds = survey(parts, sweep.blur_rad, tuning.PEAK_SEEDS * self.patience)
-        self._frames, phases = (
-            frames_about(seeds),
-            zip(sweep.families, sweep.matcher.pole_spots, strict=True),
-        )
+        self._frames = frames_about(seeds)
+        phases = zip(sweep.families, sweep.matcher.pole_spots, strict=True)
         self._scans = [
             RotationScan(*each, 1.2 * sweep.blur_rad, not sweep.complete_only) for each in phases
         ]

@@ -90,7 +90,7 @@ def count_votes(
     nearest: int = 20,
 ) -> Votes:
     """Of the plane normals (I, 3) of the spots, for each of the `seeds` (S,) among them. A pole
-    within `nearest` tolerances of the seed cannot tell one rotation from another, and has no vote."""
+    within `nearest` tolerances of the seed cannot tell rotations apart, and has no vote."""
     bins = int(4 * math.pi / tolerance_rad)
     per_rad, polar_rad = bins / (2 * math.pi), families.polar_rad
     half_width = 2 / np.maximum(np.sin(polar_rad), 1e-9)

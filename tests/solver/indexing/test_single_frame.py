@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from laueot import Phase, Settings, Spots, index, scan, simulate, tuning
 from laueot.model.geometry import unit
-from laueot.model.strain import STRAIN_BASIS
+from laueot.model.tables import STRAIN_BASIS
 from napari_laueot.formats.experiment import read_experiment
 from support import (
     BACK,

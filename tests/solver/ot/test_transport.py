@@ -6,10 +6,8 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from laueot.ot.balanced import FixedOutlierOT, OutlierOT
-from laueot.ot.partial import PartialOT
 from laueot.ot.plan import Edges
-from laueot.ot.unbalanced import UnbalancedOT
+from laueot.ot.transports import FixedOutlierOT, OutlierOT, PartialOT, UnbalancedOT
 from laueot.refine.belief import propagate
 
 SPOTS, MODELS = 7, 5

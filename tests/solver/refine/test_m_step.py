@@ -8,10 +8,10 @@ from scipy.spatial.transform import Rotation
 from laueot import Settings, refit, simulate
 from laueot.matching.scene import Scene
 from laueot.model.crystal import list_poles
-from laueot.model.strain import STRAIN_BASIS
+from laueot.model.tables import STRAIN_BASIS
 from laueot.ot.alternating import laue_rot_mm, position_derivatives, wahba
-from laueot.ot.balanced import OutlierOT
 from laueot.ot.em import laue_ot
+from laueot.ot.transports import OutlierOT
 from laueot.refine.gauss_newton import AlternatingStep, JointStep
 from laueot.refine.graph import neighbour_graph
 from laueot.refine.match_model import MatchModel

@@ -1,3 +1,0 @@
-from napari_laueot.cli import main
-
-main()
