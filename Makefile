@@ -9,17 +9,17 @@ JUDGE ?= ../shared/judge
 
 .PHONY: demo test test-all versions lint system headline paper paper-quick bench accuracy false-grains halves lauetools screenshots sample
 
-demo: .venv/ready
+demo: .venv/ready .venv/kernels
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
 	$(BIN)/laueot view out/demo.zarr --picture out/demo.png
 
 # By group, so that only one process has windows on the screen.
 PYTEST = OMP_NUM_THREADS=1 $(SCREEN) $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
-test: .venv/ready system
+test: .venv/ready .venv/kernels system
 	$(PYTEST) -m "not slow"
 
-test-all: .venv/ready system
+test-all: .venv/ready .venv/kernels system
 	$(PYTEST)
 
 versions:
@@ -70,6 +70,11 @@ sample: .venv/ready
 
 system:
 	sh scripts/system-packages.sh
+
+# numba's cache does not notice a change to a helper in another file than the kernel's.
+.venv/kernels: $(shell grep -rlE '^@(kernel|inner)' src_solver napari_laueot --include '*.py') | .venv/ready
+	find src_solver napari_laueot -name '*.nb[ci]' -delete
+	touch $@
 
 .venv/ready: pyproject.toml constraints.txt napari.yaml
 	$(PYTHON) -m venv .venv

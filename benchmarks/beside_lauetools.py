@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from judge import WORK, call, case
-from laueot.model.crystal import misorientation_deg, reciprocal_axes
+from laueot.model.crystal import misorientation_deg
 from napari_laueot import Run
 from napari_laueot.formats.lauetools import b0_matrix
 from samples import SAME_GRAIN_DEG, table
@@ -26,7 +26,7 @@ def lauetools(*arguments):
 
 def as_ours(phase, matrix):
     left, _, right = np.linalg.svd(
-        matrix @ b0_matrix(phase) @ np.linalg.inv(reciprocal_axes(phase).T)
+        matrix @ b0_matrix(phase) @ np.linalg.inv(phase.reciprocal_axes.T)
     )
     return left @ right
 

@@ -13,9 +13,8 @@ from scipy.spatial import KDTree
 
 from laueot import Grains
 from laueot.matching.reflections import visible
-from laueot.model.geometry import pixel_to_offset_mm, rotation_matrix
+from laueot.model.geometry import first_poles, rotation_matrix
 from laueot.model.views import make_views
-from laueot.search.estimate import first_poles
 from laueot.search.sobol import sobol_starts
 
 PROMISING_QUANTILE = 0.005  # of the losses in a batch of orientations
@@ -26,7 +25,7 @@ VIEW_GAP_MM = 1e4
 def greedy_forward_fit(setup, spots, budget_s):
     views, (poles,), end = make_views(setup), first_poles(setup), time.perf_counter() + budget_s
     view = spots.frame * len(setup.detectors) + spots.detector
-    points = np.c_[view * VIEW_GAP_MM, pixel_to_offset_mm(setup.detectors[0], spots.pixel)]
+    points = np.c_[view * VIEW_GAP_MM, setup.detectors[0].pixel_to_offset_mm(spots.pixel)]
     tree, found = KDTree(points), []
     noise_mm = np.radians(setup.noise_deg) * 1.5 * np.linalg.norm(setup.detectors[0].center_mm)
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from laueot import index
-from laueot.model.crystal import misorientation_deg, symmetry
+from laueot.model.crystal import misorientation_deg
 from napari_laueot import Run
 from samples import table
 
@@ -33,7 +33,7 @@ for name, half in halves.items():
     stated_deg = np.degrees(np.sqrt(variance[:, :3].sum(1)))
     stated_mm = np.sqrt(variance[:, 3:6].sum(1))
     # What all grains share is an error of the stage's zero, which no half can see.
-    settings = one.grains.orientation[a, None] @ symmetry(setup.phases[0])
+    settings = one.grains.orientation[a, None] @ setup.phases[0].symmetry
     turns = settings @ two.grains.orientation[b, None].swapaxes(2, 3)
     turns = Rotation.from_matrix(turns[np.arange(len(a)), turns.trace(0, 2, 3).argmax(1)])
     common = turns.mean()

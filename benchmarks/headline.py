@@ -13,9 +13,9 @@ import torch
 
 from laueot import Grains, simulate
 from laueot.matching.scene import Scene
+from laueot.model.geometry import first_poles
 from laueot.refine.gauss_newton import JointStep
 from laueot.refine.graph import neighbour_graph
-from laueot.search.estimate import first_poles
 from napari_laueot import Run, simulate_experiment
 from napari_laueot.formats.experiment import describe_setup
 from programs import LAUEOT, call

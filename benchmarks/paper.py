@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from greedy_forward import greedy_forward_fit
 from laueot import Phase, Settings, index, refit, simulate
 from laueot.matching.scene import Scene
+from laueot.model.geometry import first_poles
 from laueot.refine.graph import neighbour_graph
 from laueot.runtime.progress import silent
 from laueot.runtime.workers import thread_count, thread_map
 from laueot.search.candidates import Matcher, as_grains
-from laueot.search.estimate import first_poles
 from laueot.search.sobol import STARTS_AT_ONCE, anneal_singly, sobol_search
 from samples import SAMPLE_A, SAMPLE_B, instrument, score, table
 

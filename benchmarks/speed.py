@@ -16,9 +16,9 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from judge import WORK, case, index, judge, scored
-from laueot.model.relations import counterparts
 from napari_laueot import Run
 from napari_laueot.formats.images.files import in_order
+from napari_laueot.steps.lineage import counterparts
 from programs import LAUEOT, call, seconds
 
 

@@ -9,7 +9,6 @@ import yaml
 from scipy.spatial.transform import Rotation
 
 from laueot import Detector, Grains, Phase, Setup, Spots
-from laueot.model.crystal import symmetry
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -63,7 +62,7 @@ def some(spots, rows):
 
 def angles_deg(phase, found, true):
     """(found, true) misorientations, by scipy."""
-    relative = np.einsum("iba,jbc,scd->ijsad", found, true, symmetry(phase))
+    relative = np.einsum("iba,jbc,scd->ijsad", found, true, phase.symmetry)
     angles = Rotation.from_matrix(relative.reshape(-1, 3, 3)).magnitude()
     return np.degrees(angles.reshape(relative.shape[:3]).min(2))
 
@@ -96,3 +95,17 @@ def edited(experiment, change):
     path = experiment.with_name("edited.yaml")
     path.write_text(yaml.safe_dump(content, allow_unicode=True), encoding="utf-8")
     return path
+
+
+def by_ruler(detector, scale, shift_mm, tilt_deg=3):
+    tilt = turn([0, 1, 1], tilt_deg)
+    return replace(
+        detector,
+        center_mm=tuple(scale * np.array(detector.center_mm) + shift_mm),
+        row_axis=tuple(tilt @ detector.row_axis),
+        col_axis=tuple(tilt @ detector.col_axis),
+    )
+
+
+def calibrations(solution):
+    return [note.text for note in solution.findings if note.kind == "calibrated"]

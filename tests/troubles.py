@@ -7,7 +7,7 @@ import numpy as np
 from laueot.model.geometry import Setup
 from laueot.model.simulation import Simulation
 from laueot.model.stage import stage_rotations
-from laueot.model.tables import Spots, join_spots
+from laueot.model.tables import Spots, joined
 
 
 def _rows(clean: Simulation, rows: np.ndarray) -> Simulation:
@@ -17,7 +17,7 @@ def _rows(clean: Simulation, rows: np.ndarray) -> Simulation:
 def _plus(clean: Simulation, spots: Spots) -> Simulation:
     """With more spots, after the others and labelled -1: none of them is new evidence."""
     label = np.r_[clean.label, np.full(len(spots), -1)]
-    return Simulation(clean.grains, join_spots([clean.spots, spots]), label)
+    return Simulation(clean.grains, joined([clean.spots, spots]), label)
 
 
 def brightest(clean: Simulation, share: float, seed: int = 0) -> Simulation:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from laueot.model.crystal import Phase, laue_class, symmetry
+from laueot.model.crystal import Phase
 from laueot.model.geometry import unit
 from laueot.model.tables import Grains
 from napari_laueot.formats.orientation import stereographic
@@ -44,9 +44,9 @@ def pure_colours(hue: np.ndarray) -> np.ndarray:
 def _key_axes(phase: Phase) -> np.ndarray:
     """Rows (3, 3) in the crystal frame: z along the main axis, and x along the nearest two-fold
     one. They differ from the crystal's for a unique b, rhombohedral axes and -31m."""
-    if laue_class(phase) in ("-1", "mmm", "m-3", "m-3m"):
+    if phase.laue_class in ("-1", "mmm", "m-3", "m-3m"):
         return np.eye(3)
-    turns = Rotation.from_matrix(symmetry(phase)).as_rotvec()
+    turns = Rotation.from_matrix(phase.symmetry).as_rotvec()
     turns = turns[np.linalg.norm(turns, axis=1) > 0.1]
     main = unit(turns[np.linalg.norm(turns, axis=1).argmin()])
     main *= np.sign(main @ [1, 2, 4])
@@ -76,15 +76,15 @@ class Sector:
     """
 
     def __init__(self, phase: Phase) -> None:
-        self._operations = np.concatenate([symmetry(phase), -symmetry(phase)])
+        self._operations = np.concatenate([phase.symmetry, -phase.symmetry])
         self._axes = _key_axes(phase)
-        outline, coloured = _outline(laue_class(phase))
+        outline, coloured = _outline(phase.laue_class)
         outline = outline @ self._axes
         self.corners = outline[coloured]
         self._walls = unit(np.cross(outline, np.roll(outline, -1, 0)))  # inward normals
         sphere = unit(np.random.default_rng(0).normal(size=(2000, 3)))
         self._centre = unit(self.reduce(sphere).mean(0))
-        if laue_class(phase) == "-1":
+        if phase.laue_class == "-1":
             self._centre = Z
 
     def _depth(self, direction: np.ndarray) -> np.ndarray:

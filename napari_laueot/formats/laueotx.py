@@ -9,15 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from laueot.model.crystal import Phase, reciprocal_axes
-from laueot.model.geometry import (
-    Detector,
-    Setup,
-    offset_to_pixel,
-    pixel_mm,
-    rotation_matrix,
-    triple,
-)
+from laueot.model.crystal import Phase
+from laueot.model.geometry import Detector, Setup, rotation_matrix, triple
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.hkl_list import read_hkl
@@ -57,7 +50,7 @@ def _phase(sample: dict[str, Any], folder: Path) -> Phase:
         raise InputError(f"unknown material {name!r}: {suggestion(name, list(MATERIALS))}")
     phase = Phase(name, *MATERIALS[name])
     hkl = read_hkl(_locate(sample["file_hkl"], folder, folder / "hkl_data", Path()))
-    lengths = np.linalg.norm(np.array(hkl) @ reciprocal_axes(phase), axis=1)
+    lengths = np.linalg.norm(np.array(hkl) @ phase.reciprocal_axes, axis=1)
     return replace(phase, d_min_A=float(0.9999 / lengths.max()), hkl=hkl)
 
 
@@ -125,11 +118,11 @@ def read_config(content: dict[str, Any], folder: Path) -> tuple[Setup, Spots]:
             peaks = _read_peaks(path, int(content["detectors"][index]["id"]))
             offset_mm = peaks[:, 1::-1]
             if _is_true(entry["apply_coord_shift"]):
-                offset_mm = (offset_mm - detector.shape[0] / 2) * pixel_mm(detector)
+                offset_mm = (offset_mm - detector.shape[0] / 2) * detector.pixel_mm
             offset_mm = offset_mm * [1, -1 if _is_true(entry["flip_x_coord"]) else 1]
             frame = frames_of(peaks[:, 2], angles)[0]
             parts.append(
-                np.c_[np.full(len(frame), index), frame, offset_to_pixel(detector, offset_mm)][
+                np.c_[np.full(len(frame), index), frame, detector.offset_to_pixel(offset_mm)][
                     frame >= 0
                 ]
             )

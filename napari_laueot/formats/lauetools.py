@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from laueot.model.crystal import Phase, reciprocal_axes
+from laueot.model.crystal import Phase
 from laueot.model.geometry import Detector
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.lauetools_camera import (
@@ -203,7 +203,7 @@ def read_calibration(path: Path, name: str, shape: Sequence[int] | None) -> Dete
 
 def b0_matrix(phase: Phase) -> np.ndarray:
     """LaueTools' reciprocal axes as columns: a* along x, and c along z."""
-    axes = reciprocal_axes(phase)
+    axes = phase.reciprocal_axes
     return np.linalg.cholesky(axes @ axes.T).T
 
 
@@ -231,7 +231,7 @@ def read_orientations(path: Path, phases: Sequence[Phase]) -> tuple[np.ndarray, 
         indices.append(_phase_of(path, base.reshape(3, 3), element.strip(), phases))
         reciprocal = turn.reshape(3, 3) @ base.reshape(3, 3)
         left, stretch, right = np.linalg.svd(
-            reciprocal @ np.linalg.inv(reciprocal_axes(phases[indices[-1]]).T)
+            reciprocal @ np.linalg.inv(phases[indices[-1]].reciprocal_axes.T)
         )
         if np.linalg.det(reciprocal) <= 0 or stretch[0] > (1 + 2 * MAX_DISTORTION) * stretch[2]:
             raise InputError(f"{path}: UB matrix {number} is left-handed, or far from a rotation")

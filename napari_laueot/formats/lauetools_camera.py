@@ -10,15 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from laueot.model.geometry import (
-    Detector,
-    detector_axes,
-    offset_to_lab_mm,
-    pixel_mm,
-    pixel_to_offset_mm,
-    triple,
-    unit,
-)
+from laueot.model.geometry import Detector, triple, unit
 
 PARAMETERS = ("dd", "xcen", "ycen", "xbet", "xgam")
 TOP = "Z>0"
@@ -54,14 +46,14 @@ def detector_of(
 
 def camera_of(detector: Detector) -> tuple[str, list[float]] | None:
     """The nearest position and its parameters, or None for a pose that they cannot describe."""
-    row_axis, col_axis, normal = detector_axes(detector)
+    row_axis, col_axis, normal = detector.axes
     if abs(normal[1]) > 1e-6 or np.cross(col_axis, row_axis) @ normal < 0:
         return None
     if detector.bend_radius_mm or isinstance(detector.pixel_size_mm, tuple):
         return None
     center = np.array(detector.center_mm)
-    y_foot, x_foot = np.add(detector.shape, 1) / 2 - [row_axis, col_axis] @ center / pixel_mm(
-        detector
+    y_foot, x_foot = (
+        np.add(detector.shape, 1) / 2 - [row_axis, col_axis] @ center / detector.pixel_mm
     )
     as_top_deg = np.degrees(np.arctan2([normal[0], -row_axis[1]], [normal[2], -col_axis[1]]))
     position = min(POSITIONS, key=lambda each: abs(as_top_deg[0] - POSITIONS[each][0]))
@@ -71,7 +63,7 @@ def camera_of(detector: Detector) -> tuple[str, list[float]] | None:
 
 def rays_of(detector: Detector, pixel: np.ndarray) -> np.ndarray:
     """(S, 3) from the origin to pixels (S, 2)."""
-    return unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixel)))
+    return unit(detector.offset_to_lab_mm(detector.pixel_to_offset_mm(pixel)))
 
 
 def two_theta_chi_deg(ray: np.ndarray) -> np.ndarray:

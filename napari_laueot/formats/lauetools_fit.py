@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from laueot.model.crystal import Phase, reciprocal_axes
+from laueot.model.crystal import Phase
 from laueot.model.geometry import Detector
 from napari_laueot.formats.lauetools import b0_matrix
 from napari_laueot.formats.lauetools_camera import TOP, camera_of, rays_of, two_theta_chi_deg
@@ -62,7 +62,7 @@ def _camera(detector: Detector) -> list[str]:
 
 def _block(grain: FitGrain, detector: Detector) -> list[str]:
     base, strain = b0_matrix(grain.phase), grain.strain
-    axes = grain.orientation @ np.linalg.inv(np.eye(3) + strain) @ reciprocal_axes(grain.phase).T
+    axes = grain.orientation @ np.linalg.inv(np.eye(3) + strain) @ grain.phase.reciprocal_axes.T
     to_sample = Rotation.from_euler("y", SAMPLE_TILT_DEG, degrees=True).as_matrix()
     to_sample = to_sample @ grain.orientation
     residual_px = np.linalg.norm(grain.pixel - grain.model_pixel, axis=1)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from laueot.model.crystal import Phase, laue_class, reciprocal_axes, space_group_number, symmetry
+from laueot.model.crystal import Phase
 from laueot.model.geometry import unit
 
 # The new a, b and c as rows, in terms of the old.
@@ -54,20 +54,20 @@ def _frame(x: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 def _is_symmetry_axis(phase: Phase, direction: np.ndarray) -> bool:
     along = unit(direction)
-    return int(np.count_nonzero(symmetry(phase) @ along @ along > 0.999)) > 1
+    return int(np.count_nonzero(phase.symmetry @ along @ along > 0.999)) > 1
 
 
 def map_cell(phase: Phase, may_be_b_unique: bool) -> MapCell:
     """Trigonal on hexagonal axes, with any twofold axis along a. Monoclinic with c unique, or b."""
-    axes, number = np.linalg.inv(reciprocal_axes(phase)).T, space_group_number(phase)
-    if laue_class(phase) == "2/m":
-        twofold = min(symmetry(phase), key=np.trace)
+    axes, number = np.linalg.inv(phase.reciprocal_axes).T, phase.group.number
+    if phase.laue_class == "2/m":
+        twofold = min(phase.symmetry, key=np.trace)
         unique = int(np.argmax([axis @ twofold @ axis for axis in unit(axes)]))
         wanted = 1 if may_be_b_unique and unique != 2 else 2
         return MapCell(np.roll(axes, wanted - unique, 0), number, wanted)
-    if laue_class(phase) in ("-3", "-3m") and not np.allclose(np.abs(symmetry(phase)[:, 2, 2]), 1):
+    if phase.laue_class in ("-3", "-3m") and not np.allclose(np.abs(phase.symmetry[:, 2, 2]), 1):
         return MapCell(FROM_RHOMBOHEDRAL @ axes, number)
-    if laue_class(phase) == "-3m" and not _is_symmetry_axis(phase, axes[0]):
+    if phase.laue_class == "-3m" and not _is_symmetry_axis(phase, axes[0]):
         return MapCell(FROM_312 @ axes, 0)
     return MapCell(axes, number)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from laueot.model.crystal import Phase, laue_class, symmetry
+from laueot.model.crystal import Phase
 from laueot.model.tables import Grains
 from napari_laueot.formats.map_cells import map_cell, plain_names
 from napari_laueot.formats.orientation import bunge_euler_deg
@@ -42,7 +42,7 @@ class GrainMap:
 
 def _least_turned(phase: Phase, orientation: np.ndarray) -> np.ndarray:
     """Of each orientation's equivalents, the one that is nearest to no turn at all."""
-    rotations = symmetry(phase)
+    rotations = phase.symmetry
     return orientation @ rotations[np.einsum("nab,sba->ns", orientation, rotations).argmax(1)]
 
 
@@ -53,7 +53,7 @@ def write_ctf(path: Path, grid: GrainMap) -> None:
     for index, (each, cell) in enumerate(zip(grid.phases, cells, strict=True)):
         mine = grid.grains.phase == index
         # orix has the twofold axes of this class 30° off, and would split a grain at its settings.
-        if laue_class(each) == "-3m":
+        if each.laue_class == "-3m":
             orientation[mine] = _least_turned(each, orientation[mine])
         orientation[mine] = orientation[mine] @ cell.frame_on_c
     euler_deg = bunge_euler_deg(orientation)
@@ -78,7 +78,7 @@ def write_ctf(path: Path, grid: GrainMap) -> None:
         lengths, corners = (
             ";".join(f"{value:.5f}" for value in part) for part in cell.parameters.reshape(2, 3)
         )
-        group = CTF_CLASSES.index(laue_class(each)) + 1
+        group = CTF_CLASSES.index(each.laue_class) + 1
         lines.append(f"{lengths}\t{corners}\t{name}\t{group}\t{cell.space_group}")
     lines.append("Phase\tX\tY\tBands\tError\tEuler1\tEuler2\tEuler3\tMAD\tBC\tBS")
     zero = np.zeros_like(x)
@@ -101,7 +101,7 @@ def write_ang(path: Path, grid: GrainMap) -> None:
     lines = []
     described = zip(grid.phases, cells, plain_names(grid.phases), strict=True)
     for number, (each, cell, name) in enumerate(described, 1):
-        code = ANG_CLASSES[CTF_CLASSES.index(laue_class(each))]
+        code = ANG_CLASSES[CTF_CLASSES.index(each.laue_class)]
         lines += [
             f"Phase {number}",
             f"MaterialName {name}",

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from laueot.model.crystal import Phase
-from laueot.model.geometry import BEAM, Detector, offset_to_lab_mm, pixel_to_offset_mm, unit
+from laueot.model.geometry import BEAM, Detector, unit
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.schema import DetectorEntry, ExperimentEntry
 
@@ -63,7 +63,7 @@ def check_units(entry: ExperimentEntry) -> None:
 def _widest_spacing_A(detector: Detector, longest_A: float) -> float:
     """Of the planes that can throw a spot on a detector."""
     pixels = np.indices((33, 33)).reshape(2, -1).T / 32 * np.subtract(detector.shape, 1)
-    cosine = (unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixels))) @ BEAM).max()
+    cosine = (unit(detector.offset_to_lab_mm(detector.pixel_to_offset_mm(pixels))) @ BEAM).max()
     return longest_A / math.sqrt(max(2 - 2 * cosine, 1e-12))
 
 

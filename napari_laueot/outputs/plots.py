@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from laueot.matching.scene import count_per_view, weak_frames
-from laueot.model.crystal import Phase, list_poles, spacing_for_count, symmetry
+from laueot.model.crystal import Phase, list_poles
 from laueot.model.solution import ModelSpots
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
@@ -126,9 +126,9 @@ def _dot_sizes(ids: np.ndarray, grains: Chosen) -> np.ndarray:
 def pole_figure(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
     """Of the planes of widest spacing, seen down the sample's z axis."""
     for axes, phase, mine in _by_phase(figure, snapshot):
-        widest = list_poles(phase, (0.0, np.inf), spacing_for_count(phase, 30))
+        widest = list_poles(phase, (0.0, np.inf), phase.spacing_for_count(30))
         family = np.flatnonzero(
-            np.abs(widest.normal @ (symmetry(phase) @ widest.normal[0]).T).max(1) > 1 - 1e-9
+            np.abs(widest.normal @ (phase.symmetry @ widest.normal[0]).T).max(1) > 1 - 1e-9
         )
         points = stereographic(
             widest.normal[family] @ snapshot.crystals.orientation[mine].transpose(0, 2, 1)
@@ -165,7 +165,7 @@ def draw_key(axes: Axes, phase: Phase) -> None:
         xlim=(across.min() - margin, across.max() + margin),
         ylim=(up.min() - margin, up.max() + margin),
     )
-    poles = list_poles(phase, (0.0, np.inf), spacing_for_count(phase, 200))
+    poles = list_poles(phase, (0.0, np.inf), phase.spacing_for_count(200))
     for corner, place in zip(sector.corners, sector.project(sector.corners), strict=True):
         cosine = poles.normal @ corner
         nearest = int(np.abs(cosine).argmax())

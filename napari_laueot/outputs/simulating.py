@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from laueot.model.geometry import Detector, Setup, pixel_to_offset_mm
-from laueot.model.simulation import Simulation, simulate
+from laueot.model.geometry import Detector, Setup
+from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.formats import atomic
@@ -48,7 +48,7 @@ def render(
         expected[down, across] += (
             counts / (2 * math.pi * width_px**2) * np.exp(-square / (2 * width_px**2))
         )
-    offset_mm = pixel_to_offset_mm(detector, np.stack(np.broadcast_arrays(rows, cols), -1))
+    offset_mm = detector.pixel_to_offset_mm(np.stack(np.broadcast_arrays(rows, cols), -1))
     image = rng.poisson(expected * (np.linalg.norm(offset_mm, axis=-1) >= detector.hole_radius_mm))
     hits = rng.integers(image.size, size=image.size // 30_000)
     image.flat[hits] += rng.integers(200, 20_000, len(hits))
@@ -61,12 +61,10 @@ def sample_experiment() -> Path:
     return Path(str(files("napari_laueot_manifest") / "sample_data" / "experiment.yaml"))
 
 
-def _write_frames(
-    folder: Path, setup: Setup, simulation: Simulation, seed: int, progress: Progress
-) -> None:
+def _write_frames(folder: Path, setup: Setup, spots: Spots, seed: int, progress: Progress) -> None:
     import tifffile
 
-    spots, rng, frames = simulation.spots, np.random.default_rng(seed), len(setup.omega_deg)
+    rng, frames = np.random.default_rng(seed), len(setup.omega_deg)
     for index, detector in enumerate(setup.detectors):
         (folder / f"detector_{index}").mkdir()
         for frame in range(frames):
@@ -101,6 +99,8 @@ def simulate_experiment(
     noise_deg, outliers, missing
         As in `laueot.simulate`. The noise is the experiment's, if that states one.
     """
+    from laueot.model.simulation import simulate  # loads torch, which a window does not need yet
+
     folder = Path(folder).expanduser().resolve()
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: exists and is not empty: choose another name")
@@ -126,7 +126,7 @@ def simulate_experiment(
         with atomic.new_folder(folder) as staged:
             write_csv(staged / TRUE_GRAINS, table.reset_index(names="grain"))
             if images:
-                _write_frames(staged, setup, simulation, seed, report)
+                _write_frames(staged, setup, spots, seed, report)
                 for index, entry in enumerate(content["detectors"]):
                     entry["images"] = f"detector_{index}/*.tif"
             else:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from laueot.model.crystal import Phase, space_group_number
+from laueot.model.crystal import Phase
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.experiment import CORRECTIONS, Experiment, read_experiment
 from napari_laueot.steps.corrections import Shelf
@@ -40,7 +40,7 @@ def _check_same_data(state: State, experiment: Experiment) -> None:
 def _unlikeness(old: Phase, new: Phase) -> float:
     """The name counts first, then the space group, and then the cell."""
     cell = np.abs(np.log(np.divide(new.cell, old.cell))).sum()
-    is_other_group = space_group_number(new) != space_group_number(old)
+    is_other_group = new.group.number != old.group.number
     return 1e6 * (new.name != old.name) + 1e3 * is_other_group + float(cell)
 
 

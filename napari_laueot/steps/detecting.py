@@ -9,9 +9,8 @@ from itertools import filterfalse, islice
 
 import numpy as np
 
-from laueot.model.geometry import pixel_mm
 from laueot.model.stage import stage_angles_deg
-from laueot.model.tables import Spots, join_spots
+from laueot.model.tables import Spots, joined
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
@@ -57,7 +56,7 @@ class FrameSearch:
         self.images = groups.open_array(state.frames_group(detector), "image")
         stored, geometry = state.root["corrections"][detector], state.setup.detectors[detector]
         dark, flat, mask = (shelf.read(kind, stored.get(kind)) for kind in ("dark", "flat", "mask"))
-        down_px, across_px = (geometry.hole_radius_mm / pixel_mm(geometry)).tolist()
+        down_px, across_px = (geometry.hole_radius_mm / geometry.pixel_mm).tolist()
         radius_px = down_px if down_px == across_px else (down_px, across_px)
         self.corrections = Corrections(dark, flat, mask, radius_px)
         missing = state.root["missing_frames"][detector]
@@ -178,7 +177,7 @@ def find_all(state: State, settings: Detection, progress: Progress, workers: Wor
         *workers(partial(FrameSearch.learn, settings=settings), searches), strict=True
     )
     frames = [range(len(state.setup.omega_deg))] * len(searches)
-    spots = join_spots(_detect(searches, habits, settings.threshold, frames, progress, workers))
+    spots = joined(_detect(searches, habits, settings.threshold, frames, progress, workers))
     used = asdict(settings) | {
         "measured_width_px": [each.width_px for each in habits],
         "remarks": [list(each.remarks) for each in habits],
@@ -199,7 +198,7 @@ def find_more(
         frames.append([each[0] for each in enumerate(marks) if each not in searched])
         is_stale |= (spots.detector == detector) & np.isin(spots.frame, frames[-1])
     more = _detect(_searches(state), known.habits, used["threshold"], frames, progress, workers)
-    return replace(known, spots=join_spots([spots[~is_stale], *more]), attrs=_attrs(state, used))
+    return replace(known, spots=joined([spots[~is_stale], *more]), attrs=_attrs(state, used))
 
 
 def _same(one: Spots, other: Spots) -> bool:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from laueot.model.crystal import Phase, misorientation_deg
 from laueot.model.notes import some_of
-from laueot.model.relations import counterparts
+from laueot.model.relations import near_pairs
 from laueot.model.solution import Quality
 from laueot.model.tables import Grains
 from napari_laueot.steps.fit_jobs import continued_job
@@ -17,6 +18,20 @@ from napari_laueot.store.records import FitRecord, Roster
 from napari_laueot.store.state import State
 
 SAME_GRAIN_DEG = 1.0  # as far as a grain may turn when more frames show the geometry better
+
+
+def counterparts(phase: Phase, new: np.ndarray, old: np.ndarray, angle_deg: float) -> np.ndarray:
+    """(N,) for each of the `new` orientations (N, 3, 3), the `old` one that it is, or -1.
+    The closest pairs go first."""
+    both, row = np.concatenate([new, old]), np.full(len(new), -1)
+    pairs = [(a, b) for a, b in near_pairs(phase, both, angle_deg) if a < len(new) <= b]
+    pairs.sort(key=lambda pair: misorientation_deg(phase, *both[list(pair), None]).item())
+    taken = set()
+    for a, b in pairs:
+        if row[a] < 0 and b not in taken:
+            row[a] = b - len(new)
+            taken.add(b)
+    return row
 
 
 def inherited_ids(state: State, elders: Roster, grains: Grains, frame: np.ndarray) -> np.ndarray:

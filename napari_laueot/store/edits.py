@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from laueot.model.tables import Spots, join_spots
+from laueot.model.tables import Spots, joined
 
 Edit = Mapping[str, Any]
 SAME_SPOT_PX = 2.0
@@ -71,7 +71,7 @@ def replay(detected: Spots, edits: Sequence[Edit], lineage: str | None) -> Curat
         place = np.array([edit["place"] for edit in added])
         detector, frame = place[:, :2].T.astype(int)
         by_user = Spots(detector, frame, place[:, 2:], np.full(len(added), np.nan))
-        spots = join_spots([detected, by_user])
+        spots = joined([detected, by_user])
     marked, pinned = np.zeros(len(ids), bool), np.full(len(ids), -1)
     kept = np.zeros(len(ids), bool)
     removed: dict[int, int] = {}

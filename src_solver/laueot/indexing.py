@@ -138,9 +138,8 @@ def first_grains(
     scene, place = Scene(setup, spots, left_out > 0, blind), np.full(len(spots), -1)
     place[scene.source] = np.arange(len(scene))
     pins = {int(place[spot]): n for spot, n in start.pins.items() if place[spot] >= 0}
-    task = replace(
-        task, pins=pins, protected=len(start.grains), banned=start.banned, is_final=not start.search
-    )
+    task = replace(task, pins=pins, protected=len(start.grains), banned=start.banned)
+    task = replace(task, is_final=not start.search)
 
     free = () if settings.calibrate is False else changed_groups(start.stated or setup, setup)
     if settings.calibrate:

@@ -10,6 +10,7 @@ import numpy as np
 from laueot import tuning
 from laueot.compare.description import Description, Task, fit_jointly
 from laueot.compare.loop import decide, improve
+from laueot.model.geometry import first_poles
 from laueot.model.likelihood import log_likelihood
 from laueot.model.solution import GainCurve
 from laueot.model.tables import join_grains
@@ -27,7 +28,7 @@ from laueot.search.candidates import (
     best_first,
     widths_rad,
 )
-from laueot.search.estimate import first_poles, useful_poles
+from laueot.search.estimate import useful_poles
 from laueot.search.poles import PoleSearch
 from laueot.search.single_grain import Pool
 from laueot.search.sobol import sobol_search
@@ -71,8 +72,7 @@ def _leftovers(
         if duplicates.has_repeats:  # the doubt is only about which of its spots is the repeat
             weight[np.append(kept, False)[fit.assignment.holder]] = 0
         learnt = fit.model.detectability(), duplicates.per_spot(len(scene), kept)
-        clustering = scene.clustering(weight > 0.5, noise_rad or 0)
-        matcher = Matcher(scene, poles, noise_rad, *learnt, clustering)
+        matcher = Matcher(scene, poles, noise_rad, *learnt)
         pool = matcher.pool(weight)
     else:
         matcher = Matcher(scene, poles, noise_rad)
@@ -99,9 +99,8 @@ def _select(
     before = [] if len(curve.gain) else description.grains
     everyone = [*before, *found, *others]
     grains, width_rad = as_grains(everyone), widths_rad(everyone)
-    graph = neighbour_graph(
-        scene, description.poles, grains, sigmas * width_rad, task.settings.device
-    )
+    reach_rad = sigmas * width_rad
+    graph = neighbour_graph(scene, description.poles, grains, reach_rad, task.settings.device)
     likelihood = log_likelihood(graph.squares, graph.from_grain(graph.tensor(width_rad)))
     ends = graph.edges.model // graph.shape[1], graph.edges.spot, likelihood.add_(sigmas**2 / 2)
     candidate, spot, similarity = (each.cpu().numpy() for each in ends)
@@ -168,9 +167,7 @@ def find_grains(description: Description, task: Task) -> Description:
         survivors = decide(description, removals, task)
         matcher, pool = _leftovers(description, survivors.grains, task)
         description = survivors
-        has_grown = len(survivors.grains) > count
-        count = len(survivors.grains)
-        del survivors
+        has_grown, count = len(description.grains) > count, len(description.grains)
         # That search has tried every peak in vain, so another needs a clearer pool to do better.
         # Seeds from single spots are drawn by lot, and another search draws others.
         if not has_grown or searched - pool.mass < math.sqrt(pool.mass):
@@ -180,6 +177,6 @@ def find_grains(description: Description, task: Task) -> Description:
         description = replace(description, curve=curve)
         if not prototypes:
             break
-        description = description.with_grains(description.grains)  # frees the last fit
+        description = survivors = description.with_grains(description.grains)  # frees the last fit
         description = _with_more(description, task, prototypes)
     return improve(description, task, [removals])

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from laueot.model.relations import near_pairs
 from laueot.model.settings import Settings
 from laueot.model.solution import Matches, Solution
 from laueot.model.stage import first_frames
-from laueot.model.tables import Grains, Spots, join_grains
+from laueot.model.tables import Grains, Spots, join_grains, joined
 from laueot.report.solution import solution_of
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
@@ -56,20 +55,16 @@ def _solve_stretch(
             start = Start(start.grains[:0])
         elif solutions and not len(start.grains) + len(start.banned):
             start = replace(start, hints=_recent_grains(setup, solutions))
-        found, task, left_out = first_grains(
-            setup, point.spots, start, Task(settings), point.excluded, blind
-        )
+        task = Task(settings)
+        found, task, left_out = first_grains(setup, point.spots, start, task, point.excluded, blind)
         solutions.append(solution_of(last_fit(found, task) if start.search else found, left_out))
     return solutions
 
 
 def _stretch_sizes(points: int) -> list[int]:
     """Alike, and in pairs as cores are. They do not depend on the workers, so no result does."""
-    count = (
-        1
-        if points <= tuning.STRETCH_POINTS
-        else 2 * math.ceil(points / (2 * tuning.STRETCH_POINTS))
-    )
+    stretches = points / tuning.STRETCH_POINTS
+    count = 2 * math.ceil(stretches / 2) if stretches > 1 else 1
     return [len(part) for part in np.array_split(range(points), min(count, points))]
 
 
@@ -91,24 +86,15 @@ def _points(
             if spots.frame[spot] == frame == grain_frame[grain]
         }
         noise_deg = None if start.noise_deg is None else start.noise_deg[grains]
-        banned = start.banned[
-            np.s_[:] if start.banned_frame is None else start.banned_frame == frame
-        ]
+        is_here = np.s_[:] if start.banned_frame is None else start.banned_frame == frame
+        banned = start.banned[is_here]
         search = start.search and not (start.only_bare_frames and len(grains))
         here = replace(spots[mine], frame=np.zeros(len(mine), int))
         own = Start(start.grains[grains], noise_deg, None, pins, search, banned)
         yield _Point(here, excluded[mine], own)
 
 
-def _stacked(tables: Sequence[Any]) -> Any:
-    columns = (
-        np.concatenate([getattr(table, column.name) for table in tables])
-        for column in fields(tables[0])
-    )
-    return type(tables[0])(*columns)
-
-
-def _joined(
+def _as_one(
     setup: Setup, solutions: Sequence[Solution], frames: np.ndarray, rows: Sequence[np.ndarray]
 ) -> Solution:
     """One solution from those of these frames, with the grains frame by frame."""
@@ -128,7 +114,7 @@ def _joined(
         twins += [(a + grains_before, b + grains_before, law) for a, b, law in each.twins]
         grains_before += len(each.grains)
         models_before += len(model.grain)
-    in_order, stacked = np.argsort(np.concatenate(rows)), _stacked(matches)
+    in_order, stacked = np.argsort(np.concatenate(rows)), joined(matches)
     counts = [len(each.grains) for each in solutions]
     notes = []
     if barren := len(setup.omega_deg) - np.count_nonzero(counts):
@@ -138,9 +124,9 @@ def _joined(
     return Solution(
         setup,
         join_grains([each.grains for each in solutions]),
-        _stacked(qualities),
-        Matches(*(getattr(stacked, column.name)[in_order] for column in fields(Matches))),
-        _stacked(models),
+        joined(qualities),
+        Matches(*(column[in_order] for column in vars(stacked).values())),
+        joined(models),
         tuple(np.median([each.d_min_A for each in solutions], axis=0).tolist()),
         all(each.converged for each in solutions),
         tries=sum(each.tries for each in solutions),
@@ -178,4 +164,4 @@ def solve_scan(
     for stretch in workers(work, stretches):
         solutions += stretch
         progress("Indexing the scan", len(solutions) / len(frames))
-    return _joined(setup, solutions, frames, rows)
+    return _as_one(setup, solutions, frames, rows)

@@ -1,6 +1,8 @@
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import nbformat
 import pandas as pd
@@ -8,7 +10,7 @@ import pytest
 from nbclient import NotebookClient
 
 from napari_laueot import Run, cli
-from support import BCC, ROOT, angles_deg, orientations_in
+from support import BCC, ROOT, angles_deg, edited, orientations_in
 
 
 @pytest.fixture
@@ -143,3 +145,14 @@ def test_the_tutorial_runs(tmp_path):
     }
     assert {"text/html", "image/png", "application/vnd.jupyter.widget-view+json"} <= kinds
     assert list(tmp_path.rglob("grains.csv"))
+
+
+def test_verbose_logs_each_proposal_with_its_gain_and_the_decision(spot_folder):
+    def farther(content):
+        content["detectors"][1]["center_mm"][0] *= 1.01
+
+    command = [Path(sys.executable).with_name("laueot"), "index", "-o", spot_folder / "new.zarr"]
+    experiment = edited(spot_folder / "experiment.yaml", farther)
+    done = subprocess.run([*command, experiment, "--verbose"], capture_output=True, text=True)
+    assert re.search(r"Refine detector 1: gain \+\d+\.\d, accepted", done.stderr)
+    assert "gain" not in done.stdout and "5 grains" in done.stdout

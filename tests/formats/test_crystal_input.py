@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 
 from laueot import InputError, Phase
 from laueot.model.atoms import copies
-from laueot.model.crystal import hidden_system, list_poles, open_settings
+from laueot.model.crystal import list_poles
 from laueot.model.reflectivity import log_strengths
 from laueot.model.symbols import settings_of
 from napari_laueot import Run
 from napari_laueot.formats.cif import read_cif
 from napari_laueot.formats.experiment import read_experiment
-from napari_laueot.formats.phase_remarks import phase_remarks
+from napari_laueot.formats.phase_remarks import hidden_system, open_settings, phase_remarks
 from napari_laueot.formats.presets import small_falcon
 
 SILICON, MAGNESIUM = (5.431,) * 3 + (90,) * 3, (3.209, 3.209, 5.211, 90, 90, 120)

@@ -7,7 +7,6 @@ from orix import io as orix_io
 from orix.quaternion import Orientation
 
 from laueot import Grains, Phase
-from laueot.model.crystal import laue_class, symmetry
 from napari_laueot.formats import maps
 from support import BCC, FCC, angles_deg, random_orientations
 
@@ -58,7 +57,7 @@ def axes_of(cell, suffix="ang"):
 
 
 def test_the_settings_cover_all_classes():
-    assert len({laue_class(Phase("x", *each)) for each in SETTINGS.items()}) == 11
+    assert len({Phase("x", *each).laue_class for each in SETTINGS.items()}) == 11
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
@@ -66,7 +65,7 @@ def test_the_settings_cover_all_classes():
 def test_orix_reads_the_same_crystals(tmp_path, group, suffix):
     phase = Phase("x", group, SETTINGS[group])
     first, others = random_orientations(1, 1), random_orientations(4, 2)
-    true = np.r_[first @ symmetry(phase), others, others[: len(symmetry(phase)) % 2]]
+    true = np.r_[first @ phase.symmetry, others, others[: len(phase.symmetry) % 2]]
     path = written(tmp_path / f"map.{suffix}", [phase], [0] * len(true), true)
     if (group, suffix) == ("Pa-3", "ctf"):  # orix does not know the format's code for m-3
         assert "\tx\t10\t205\n" in path.read_text()
@@ -86,10 +85,10 @@ def test_orix_reads_the_same_crystals(tmp_path, group, suffix):
     def apart_deg(turns):
         return Orientation(turns, rotations).get_distance_matrix(degrees=True)
 
-    assert apart_deg(read.rotations)[0, : len(symmetry(phase))] == pytest.approx(0, abs=0.01)
+    assert apart_deg(read.rotations)[0, : len(phase.symmetry)] == pytest.approx(0, abs=0.01)
     # orix takes a .ctf's angles as if x were along a. The manual's line turns them.
     turns = read.rotations
-    if suffix == "ctf" and laue_class(phase) == "-3m":
+    if suffix == "ctf" and phase.laue_class == "-3m":
         turns = Orientation.from_axes_angles([0, 0, 1], 30, degrees=True) * turns
     assert apart_deg(turns) == pytest.approx(angles_deg(phase, true, true), abs=0.01)
 

@@ -9,7 +9,6 @@ import yaml
 from scipy.io import savemat
 
 from laueot import InputError
-from laueot.model.geometry import offset_to_lab_mm, pixel_to_offset_mm
 from napari_laueot import Run, simulate_experiment
 from napari_laueot.formats import lauetools
 from napari_laueot.formats.experiment import describe_setup, read_experiment
@@ -36,7 +35,7 @@ def described(**detector):
 
 def lab_mm(experiment, row):
     detector = experiment.setup.detectors[experiment.spots.detector[row]]
-    return offset_to_lab_mm(detector, pixel_to_offset_mm(detector, experiment.spots.pixel[row]))
+    return detector.offset_to_lab_mm(detector.pixel_to_offset_mm(experiment.spots.pixel[row]))
 
 
 def test_a_cor_file_or_a_dat_with_its_det_is_enough(tmp_path):

@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from laueot import Phase
-from laueot.model.crystal import symmetry
 from napari_laueot.formats.ipf import Sector
 
 HEXAGONAL, RIGHT = (5, 5, 13, 90, 90, 120), (90, 90, 90)
@@ -38,7 +37,7 @@ DIRECTIONS = Rotation.random(3000, rng=0).apply([0, 0, 1])
 @pytest.mark.parametrize("group", CELLS)
 def test_a_colour_names_one_direction_and_its_equivalents(group):
     phase = Phase("", group, CELLS[group])
-    sector, turns = Sector(phase), symmetry(phase)
+    sector, turns = Sector(phase), phase.symmetry
     rgb = sector.colours(DIRECTIONS)
     assert sector.colours(-DIRECTIONS @ turns[-1]) == pytest.approx(rgb, abs=1e-6)
     assert sector.holds(DIRECTIONS).mean() == pytest.approx(1 / (2 * len(turns)), abs=0.015)

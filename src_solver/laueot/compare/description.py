@@ -15,6 +15,7 @@ from laueot.compare.verdict import Verdict, judge
 from laueot.matching.scene import Scene
 from laueot.model.adjustments import Group
 from laueot.model.crystal import Poles
+from laueot.model.geometry import first_poles
 from laueot.model.notes import Note, Reason
 from laueot.model.settings import Settings
 from laueot.model.solution import GainCurve
@@ -24,7 +25,7 @@ from laueot.refine.spot_shapes import EVEN, Mix
 from laueot.runtime.progress import Progress, silent
 from laueot.runtime.workers import Workers, thread_map
 from laueot.search.candidates import Candidate, as_candidates, as_grains, widths_rad
-from laueot.search.estimate import first_poles, useful_poles
+from laueot.search.estimate import useful_poles
 from laueot.search.poles import Effort
 
 

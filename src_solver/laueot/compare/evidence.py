@@ -16,7 +16,6 @@ from torch import Tensor
 from laueot import tuning
 from laueot.matching.bayes_factor import log_bayes_factor, occam_penalty
 from laueot.matching.detectability import as_ranks
-from laueot.model.crystal import symmetry
 from laueot.model.likelihood import match_density
 from laueot.refine.calibrate import Equations
 from laueot.refine.gauss_newton import JointStep
@@ -38,20 +37,20 @@ def likelihood_ratios(fit: Fit, available: Tensor, spurious: np.ndarray) -> np.n
         return match_density(squares, noise_rad) * available / density
 
     noise_rad = fit.model.noise_rad.float().repeat_interleave(graph.shape[1])
-    ratio = edges.per_model(
-        edges.map(formula, [noise_rad], graph.tensor(spurious), graph.squares, available)
-    )
+    of_pairs = edges.map(formula, [noise_rad], graph.tensor(spurious), graph.squares, available)
+    ratio = edges.per_model(of_pairs)
     return (ratio.view(graph.shape) * math.e**-graph.log_area).double().cpu().numpy()
 
 
 def occam_penalties(step: JointStep, precision: Tensor) -> list[float]:
     """Of each grain's parameters, given their `JointStep.information`."""
-    copies = np.array([len(symmetry(phase)) for phase in step.graph.scene.setup.phases])
+    copies = np.array([len(phase.symmetry) for phase in step.graph.scene.setup.phases])
     columns = precision.logdet(), step.start.square().sum(1), copies[step.graph.grains.phase]
     return list(map(occam_penalty, *(each.tolist() for each in columns)))
 
 
 def log_evidence(fit: Fit) -> float:
+    """ln E, as above. It repeats from fit to fit to well within `tuning.DECISIVE`."""
     graph, scene, holder = fit.graph, fit.graph.scene, fit.assignment.holder
     of_edge = graph.edges.from_spot(graph.tensor(holder, graph.edges.model.dtype))
     is_own = (of_edge < 0) | (of_edge == graph.edges.model // graph.shape[1])

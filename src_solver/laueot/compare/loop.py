@@ -67,13 +67,11 @@ def _proposed(now: Description, proposals: Sequence[Proposal], task: Task) -> De
         grains |= {n: grain for n, grain in each.grains.items() if n >= task.protected}
     notes = (*now.notes, *(each.note for each in proposals if each.note))
     unreported = now.unreported + sum(each.unreported for each in proposals)
-    new = replace(
-        now, scene=scene, free=tuple(dict.fromkeys(free)), notes=notes, unreported=unreported
-    )
+    free = tuple(dict.fromkeys(free))
+    new = replace(now, scene=scene, free=free, notes=notes, unreported=unreported)
     kept = list(filter(None, grains.values()))
-    is_same = (
-        scene is now.scene and new.free == now.free and [*map(id, kept)] == [*map(id, now.grains)]
-    )
+    has_same_grains = [*map(id, kept)] == [*map(id, now.grains)]
+    is_same = has_same_grains and scene is now.scene and free == now.free
     return new if is_same else new.with_grains(kept)
 
 

@@ -54,15 +54,9 @@ def _standings(fit: Fit, ratios: np.ndarray, penalties: list[float]) -> list[Sta
     grains have taught."""
     graph, scene, ranks, grains = fit.graph, fit.graph.scene, as_ranks(fit.model.prior), []
     for n, (on, phase) in enumerate(zip(graph.on_detector, graph.grains.phase, strict=True)):
-        columns = (
-            graph.lit.pole[n, on],
-            scene.angle[graph.lit.view[n, on]],
-            ratios[n, on],
-            ranks[n, on],
-        )
-        grain = _standing(
-            Sightings(scene.setup.phases[phase], graph.poles[phase], *columns, penalties[n])
-        )
+        crystal = scene.setup.phases[phase], graph.poles[phase]
+        where = graph.lit.pole[n, on], scene.angle[graph.lit.view[n, on]]
+        grain = _standing(Sightings(*crystal, *where, ratios[n, on], ranks[n, on], penalties[n]))
         grains.append(_against_rivals(grain) if grain.is_complete else grain)
     rows = np.flatnonzero([bool(each.rival) or not each.is_complete for each in grains])
     ranks = as_ranks(fit.model.prior[rows] + fit.model.learnt_from_others(rows))
@@ -70,18 +64,11 @@ def _standings(fit: Fit, ratios: np.ndarray, penalties: list[float]) -> list[Sta
         seen = grains[n].seen._replace(rank=rank[graph.on_detector[n]])
         second = _standing(seen, handicap=math.log(2))  # for the second try
         grains[n] = _against_rivals(max(grains[n], second, key=lambda each: each.log_odds))
-
-    # So far, all that is left was taken to be from crystals. It may be mere noise.
-    if beaten := [n for n, each in enumerate(grains) if each.rival]:
-        left = np.isin(fit.assignment.holder, [-1, *beaten])
-        clustering = scene.clustering(left, float(np.median(fit.assignment.noise_rad)))
-        for n in beaten:
-            seen = grains[n].seen._replace(clustering=clustering)
-            grains[n] = _against_rivals(grains[n]._replace(seen=seen))
     return grains
 
 
 def judge(fit: Fit) -> Verdict:
+    """Score each grain on the spots that the others leave it, and try its rivals there."""
     scene, step = fit.graph.scene, JointStep(fit.graph, fit.strained)
     precision = step.information(fit.belief, fit.model.noise_rad)
     duplicates, left = find_duplicates(scene, fit.assignment), fit.unexplained()

@@ -55,9 +55,8 @@ class Brightness:
 
     def classify(self, sample: Sample) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The model spot (R,) of each order, and the classes: (R,) for `OF_ORDER`, else (K,)."""
-        orders = list_orders(
-            self.reflectivity, sample.pole, sample.order, sample.wavelength_A, self.band_A[0]
-        )
+        lowest = sample.pole, sample.order, sample.wavelength_A
+        orders = list_orders(self.reflectivity, *lowest, self.band_A[0])
         in_band = within_band(self.band_A, orders.wavelength_A)
         angle = np.sqrt(sample.wavelength_A / (2 * sample.spacing_A))  # the root of sin θ
         fine, coarse = tuning.FINE_CLASSES, tuning.COARSE_CLASSES

@@ -124,9 +124,8 @@ class Detectability:
             sample = Sample(pole, table.order.repeat(count), spacing_A, wavelength_A, {})
             expected = brightness.log_intensity(sample) + log_volume
             # Known grains show all that is bright enough. A far smaller one shows only its best.
-            total += (
-                terms["intensity"][intensity_bins(expected)] + tuning.INTENSITY_SLOPE * expected
-            )
+            total += terms["intensity"][intensity_bins(expected)]
+            total += tuning.INTENSITY_SLOPE * expected
         self._by_reflection = total.reshape(family.shape)
 
     def _sum(self, classes: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -19,7 +19,7 @@ import numpy as np
 from laueot import tuning
 from laueot.matching.neighbours import Places, Rays, list_rays, pair_up, places_of
 from laueot.matching.scene import Scene
-from laueot.model.crystal import Phase, Poles, hkl_keys, list_poles, spacing_for_count
+from laueot.model.crystal import Phase, Poles, hkl_keys, list_poles
 from laueot.model.likelihood import match_density
 from laueot.model.notes import Reason
 from laueot.model.tables import Grains
@@ -80,7 +80,7 @@ class _Near(NamedTuple):
 def _all_directions(phase: Phase, d_min_A: float) -> Poles:
     """Every lattice direction down to half of this spacing, whatever the group and the band say."""
     bare = Phase(phase.name, "P1", phase.cell)
-    finest_A = max(d_min_A / 2, spacing_for_count(bare, tuning.MOST_REFLECTIONS))
+    finest_A = max(d_min_A / 2, bare.spacing_for_count(tuning.MOST_REFLECTIONS))
     return list_poles(bare, (0.0, 1e9), finest_A)
 
 
@@ -156,6 +156,7 @@ def _rates(near: Sequence[_Near], spurious: np.ndarray) -> np.ndarray:
 
 
 def find_duplicates(scene: Scene, known: Assignment) -> Duplicates:
+    """Learn the rates from the strongest grains, and list the duplicates of all at those rates."""
     by_rank, phase = np.argsort(known.rank), known.grains.phase
     every = {n: _all_directions(scene.setup.phases[n], known.poles[n].d_min_A) for n in set(phase)}
 

@@ -11,15 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from laueot import tuning
-from laueot.model.geometry import (
-    BEAM,
-    Detector,
-    Setup,
-    offset_to_lab_mm,
-    pixel_mm,
-    pixel_to_offset_mm,
-    unit,
-)
+from laueot.model.geometry import BEAM, Detector, Setup, unit
 from laueot.model.notes import Reason
 from laueot.model.rays import reflected_ray
 from laueot.model.stage import stage_rotations, stage_settings
@@ -34,12 +26,12 @@ def _travel_px(
     setup: Setup, detector: Detector, pixel: np.ndarray, frames: np.ndarray
 ) -> np.ndarray:
     """(S,) at least how far a reflection at each pixel moves between two frames (S, 2)."""
-    point_mm = offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixel))
+    point_mm = detector.offset_to_lab_mm(detector.pixel_to_offset_mm(pixel))
     ray, stage = unit(point_mm), stage_rotations(setup)
     normal = np.einsum("sba,sb->sa", stage[frames[:, 0]], unit(ray - BEAM + 1e-12))
     normal = np.einsum("sab,sb->sa", stage[frames[:, 1]], normal)
     turn = np.linalg.norm(reflected_ray(BEAM[:, None], normal.T).T - ray, axis=1)
-    return turn * np.linalg.norm(point_mm, axis=1) / pixel_mm(detector).max()
+    return turn * np.linalg.norm(point_mm, axis=1) / detector.pixel_mm.max()
 
 
 def _surprise(count: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -60,9 +52,8 @@ def _still(setup: Setup, detector: Detector, pixel: np.ndarray, frame: np.ndarra
     for shift in ((0, 0), (0, 0.5), (0.5, 0), (0.5, 0.5)):
         cell = (place + shift).astype(np.int64) @ [side, 1]
         _, cell, count = np.unique(cell, return_inverse=True, return_counts=True)
-        rows = np.flatnonzero(
-            _surprise(count[cell], per_cell) > math.log(cells) + tuning.DECISIVE / 2
-        )
+        surprise = _surprise(count[cell], per_cell)
+        rows = np.flatnonzero(surprise > math.log(cells) + tuning.DECISIVE / 2)
         if not len(rows):
             if not still.any():
                 break  # the other shifts only catch the fixtures that straddle these cells
@@ -74,9 +65,8 @@ def _still(setup: Setup, detector: Detector, pixel: np.ndarray, frame: np.ndarra
         distinct = np.add.reduceat(np.diff(angle[rows], prepend=-1) != 0, first)
         ends = np.c_[frame[rows[first]], frame[rows[(first + last) // 2]]]
         moved_px = _travel_px(setup, detector, pixel[rows[first]], ends)
-        is_fixed = (_surprise(distinct, per_cell[rows[first]]) > math.log(cells)) & (
-            moved_px > 2 * cell_px
-        )
+        is_fixed = _surprise(distinct, per_cell[rows[first]]) > math.log(cells)
+        is_fixed &= moved_px > 2 * cell_px
         still[rows[is_fixed.repeat(last - first + 1)]] = True
     return still
 
@@ -116,9 +106,8 @@ def _afterglow_radius_px(gap_px: np.ndarray, chance_gap_px: np.ndarray) -> float
 def _afterglow(setup: Setup, detector: Detector, spots: Spots, rows: np.ndarray) -> np.ndarray:
     """Those of these rows that are left over from the frame before."""
     frame = spots.frame[rows]
-    last = max(
-        np.searchsorted(np.bincount(frame).cumsum(), 2 * tuning.SMALL_SAMPLE), frame.min() + 1
-    )
+    enough = np.searchsorted(np.bincount(frame).cumsum(), 2 * tuning.SMALL_SAMPLE)
+    last = max(enough, frame.min() + 1)
     gaps_px = partial(_gaps_px, setup, detector, spots)
     radius_px = _afterglow_radius_px(*gaps_px(rows[frame <= last], 0.0, 2 * RADII_PX[-1]))
     return rows[next(gaps_px(rows, 0.0)) < radius_px] if radius_px else rows[:0]

@@ -66,9 +66,8 @@ def pair_up(
     """Pair each ray with the nearest spots within its grain's reach: with the `most` of those
     that are marked in `among` (I,) or, by default, with `MAX_NEIGHBOURS` of all."""
     among = scene.everything if among is None else among
-    return nearest_spots(
-        scene.views, scene.grid, among, rays, places, most or tuning.MAX_NEIGHBOURS
-    )
+    most = most or tuning.MAX_NEIGHBOURS
+    return nearest_spots(scene.views, scene.grid, among, rays, places, most)
 
 
 @inner

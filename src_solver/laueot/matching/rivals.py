@@ -16,7 +16,7 @@ from laueot import tuning
 from laueot.matching.bayes_factor import log_bayes_factor
 from laueot.matching.detectability import RANKS_PER_OCTAVE
 from laueot.matching.scene import Scene
-from laueot.model.crystal import Phase, Poles, index_symmetry, list_poles, spacing_for_count
+from laueot.model.crystal import Phase, Poles, list_poles
 from laueot.model.relations import close_pairs, sublattice_axes
 from laueot.model.tables import Grains
 
@@ -31,7 +31,6 @@ class Sightings(NamedTuple):
     ratio: np.ndarray  # (K,) as for `log_bayes_factor`
     rank: np.ndarray  # (K,)
     penalty: float  # Occam's, of the grain's parameters
-    clustering: float = math.inf  # as from `Scene.clustering`, of the spots left to the grain
 
 
 def _log_ratio(seen: Sightings, rows: np.ndarray) -> float:
@@ -52,29 +51,17 @@ def _in_pieces(
 
 
 def _pole_penalties(seen: Sightings) -> np.ndarray:
-    """How unlikely each pole is to meet its peak by chance. If all spots lay in such peaks of m,
-    that would be as for one spot, placed √m times as well. The fewer do, the less likely."""
+    """How unlikely each pole is to meet its peak by chance. For a peak of m spots, that is as for
+    one spot which is placed √m times as well."""
     best, is_hit = np.ones(seen.pole.max() + 1), seen.ratio > 1
     np.maximum.at(best, seen.pole[is_hit], seen.ratio[is_hit])
     height = np.maximum(np.bincount(seen.pole, is_hit), 1)
-    return np.log(best * height * np.maximum((height - 1) / seen.clustering, 1))
+    return np.log(best * height)
 
 
-def chance_poles(seen: Sightings, log_odds: float, bar: float) -> float:
+def chance_poles(seen: Sightings, bar: float) -> float:
     """Poles of other crystals, which the grain's poles meet by chance."""
-    penalties = _pole_penalties(seen)
-    rival = _in_pieces(seen, seen.pole, penalties, bar)
-    if rival < bar or seen.clustering == math.inf:
-        return rival
-    # Again with each pole as one observation, which does not blame the grain for where within a
-    # peak its spots are.
-    rank, ratio = np.zeros(len(penalties), np.uint8), np.zeros(len(penalties))
-    np.maximum.at(rank, seen.pole, seen.rank)
-    for pole in np.flatnonzero(penalties > 0):
-        ratio[pole] = math.exp(min(_log_ratio(seen, seen.pole == pole), penalties[pole]))
-    listed = np.unique(seen.pole)
-    lead = log_bayes_factor(ratio[listed], rank[listed]).log_ratio - seen.penalty
-    return min(rival, log_odds - lead)
+    return _in_pieces(seen, seen.pole, _pole_penalties(seen), bar)
 
 
 def separate_angles(seen: Sightings, bar: float) -> float:
@@ -121,8 +108,8 @@ def shared_zones(seen: Sightings, bar: float) -> float:
 def _sublattices(phase: Phase) -> tuple[np.ndarray, np.ndarray]:
     """Each n (S, 1) and u (S, 3) for which the reflections with hkl · u ≡ 0 (mod n) break the Laue
     class. The structure factors can favour any of the others."""
-    poles = list_poles(phase, (0.0, math.inf), spacing_for_count(phase, tuning.STRONG_POLES))
-    equivalents = (poles.hkl * poles.next_order[:, :1]) @ index_symmetry(phase)
+    poles = list_poles(phase, (0.0, math.inf), phase.spacing_for_count(tuning.STRONG_POLES))
+    equivalents = (poles.hkl * poles.next_order[:, :1]) @ phase.index_symmetry
     table = np.array([(n, *u) for n in tuning.SUBLATTICE_INDICES for u in sublattice_axes(n)])
     inside = equivalents @ table[:, 1:].T % table[:, 0] == 0
     table = table[(inside != inside[0]).any((0, 1))]
@@ -154,7 +141,7 @@ def _rivals(seen: Sightings, log_odds: float, is_complete: bool) -> Iterator[tup
     prior = tuning.DECISIVE
     # A few spots that are no complete pattern may be left by any grain that was not found.
     yield "chance", prior if is_complete else 2 * prior
-    yield "poles", chance_poles(seen, log_odds, log_odds - prior) + prior
+    yield "poles", chance_poles(seen, log_odds - prior) + prior
     yield "angles", separate_angles(seen, log_odds)
     if not is_complete or log_odds < tuning.CLEAR:  # these gain by what a grain lacks
         yield "sublattice", shared_sublattice(seen, log_odds)
@@ -174,8 +161,7 @@ def is_beside(scene: Scene, grains: Grains, rank: np.ndarray) -> np.ndarray:
     A bent grain throws streaks. Now and then the end of one is listed as a spot, and those *tails*
     fit such a grain. A subgrain would be complete, but one angle of the stage is too few to tell.
     """
-    pairs = close_pairs(
-        scene.setup, grains if scene.angle.any() else grains[:0], beyond_chance=True
-    )
+    suspects = grains if scene.angle.any() else grains[:0]
+    pairs = close_pairs(scene.setup, suspects, beyond_chance=True)
     pairs = pairs[rank[pairs[:, 0]] != rank[pairs[:, 1]]]
     return np.isin(np.arange(len(grains)), np.where(np.greater(*rank[pairs.T]), *pairs.T))

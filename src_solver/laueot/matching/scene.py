@@ -9,16 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from laueot import tuning
-from laueot.model.geometry import (
-    Setup,
-    angles_per_pixel,
-    curvature_per_mm,
-    detector_axes,
-    pixel_to_offset_mm,
-    triple,
-    unit,
-    unrolled_mm,
-)
+from laueot.model.geometry import Setup, triple, unit
 from laueot.model.rays import incident_beam
 from laueot.model.solution import ModelSpots
 from laueot.model.stage import stage_axes, stage_rotations, stage_settings
@@ -51,7 +42,7 @@ def _points(setup: Setup, views: Views, offset_mm: np.ndarray, first: np.ndarray
     point_mm = np.empty((len(offset_mm), 3), np.float32)
     for view in np.flatnonzero(views.live).tolist():
         rows, detector = slice(*first[view : view + 2]), view % len(setup.detectors)
-        local_mm = unrolled_mm(setup.detectors[detector], offset_mm[rows])
+        local_mm = setup.detectors[detector].unrolled_mm(offset_mm[rows])
         point_mm[rows] = views.pose[view, 0] + local_mm @ views.pose[view, 1:]
     return point_mm
 
@@ -92,7 +83,7 @@ class Scene:
         offset_mm = np.empty((len(spots), 2))
         for index, detector in enumerate(setup.detectors):
             on = np.flatnonzero(spots.detector == index)
-            offset_mm[on] = pixel_to_offset_mm(detector, spots.pixel.take(on, 0))
+            offset_mm[on] = detector.pixel_to_offset_mm(spots.pixel.take(on, 0))
         half_mm = self.views.extent_mm[:, :2].take(spots.detector, 0)
         across = np.clip(offset_mm / half_mm / 2 + 0.5, 0, 1 - 1e-9)
         cells = int(np.clip(math.sqrt(2 * len(spots) / len(self.views.live)), 4, 512))
@@ -103,9 +94,8 @@ class Scene:
         self.view, across = view.take(self.source), across.take(self.source, 0)
         first = np.zeros(len(self.views.live) * lines * cells + 1, np.int32)
         np.cumsum(np.bincount(cell, minlength=len(first) - 1), out=first[1:])
-        point_mm = _points(
-            setup, self.views, offset_mm.take(self.source, 0), first[:: lines * cells]
-        )
+        offset_mm = offset_mm.take(self.source, 0)
+        point_mm = _points(setup, self.views, offset_mm, first[:: lines * cells])
         self.grid = Grid(point_mm, first, lines, cells)
 
         detector_of, blind_cells = self.view % detectors, self.views.blind.shape[1]
@@ -139,12 +129,6 @@ class Scene:
         excluded[self.source] = ~among
         return Scene(self.setup, self.spots, excluded, self.views.blind)
 
-    def nudged(self, setup: Setup) -> Scene:
-        """As `moved`, by too little to change the spots' shapes."""
-        scene = self.moved(setup)
-        scene.shapes = self.shapes
-        return scene
-
     @cached_property
     def shapes(self) -> np.ndarray | None:
         """(I, 2, 3) the covariance of each centre and each spot's second moments, as angles: the
@@ -156,7 +140,7 @@ class Scene:
         per_pixel = np.empty((len(spots), 2, 2))
         for index, detector in enumerate(self.setup.detectors):
             on = spots.detector == index
-            per_pixel[on] = angles_per_pixel(detector, spots.pixel[on])
+            per_pixel[on] = detector.angles_per_pixel(spots.pixel[on])
         shapes = np.stack([spots.error_px2, spots.moments_px2], 1)
         shapes[~spots.has_shape] = np.quantile(shapes[spots.has_shape], 0.5, 0) * np.eye(2)
         shapes = per_pixel[:, None] @ shapes @ per_pixel[:, None].swapaxes(2, 3)
@@ -172,20 +156,6 @@ class Scene:
         """(T, 3) the beam's direction at a place (3,), on each frame."""
         beam = incident_beam(self.views.beam.T, position_mm[:, None], self.views.divergence_per_mm)
         return np.ascontiguousarray(beam.T)
-
-    def clustering(self, among: np.ndarray, noise_rad: float) -> float:
-        """How many others of the spots `among` (I,) share a pole with each of them, beyond chance.
-
-        It is 0 for noise, and high for crystals that turn. This errs on the high side.
-        """
-        point_mm, frame = self.grid.point_mm[among], self.view[among] // len(self.setup.detectors)
-        normal = unit(unit(point_mm) - self.views.beam[frame] + 1e-9)
-        on_map = normal[:, :2] / (normal[:, 2:] + np.copysign(1, normal[:, 2:])) + 1
-        cell = (on_map / (2 * math.hypot(noise_rad, self.parallax_rad()))).astype(np.int64)
-        counts = (np.unique(each @ [2**31, 1], return_counts=True)[1] for each in (cell, cell // 4))
-        near, around = (float((count * (count - 1)).sum()) for count in counts)
-        excess = max(near - around / 16, 0) + 3 * math.sqrt(2 * near + 1)
-        return 2 * excess / max(len(cell), 1)  # the cells' edges cut half of the pairs
 
     def density(self, weight: np.ndarray) -> np.ndarray:
         """Spots per steradian on a frame, about each spot (I,), with spot i counted `weight[i]`
@@ -218,9 +188,9 @@ def _patch_solid_angles(setup: Setup, views: Views) -> np.ndarray:
     for detector, extent, blind in zip(setup.detectors, views.extent_mm, views.blind, strict=True):
         down_mm, across_mm = steps[:, None] * extent[0], steps * extent[1]
         # Along the detector's axes. A line of pixels has the same y and z wherever it is.
-        centre_mm = detector_axes(detector) @ detector.center_mm
-        x, y, z = (unrolled_mm(detector, np.c_[down_mm, across_mm]) + centre_mm).T
-        bend_rad = across_mm * curvature_per_mm(detector)
+        centre_mm = detector.axes @ detector.center_mm
+        x, y, z = (detector.unrolled_mm(np.c_[down_mm, across_mm]) + centre_mm).T
+        bend_rad = across_mm * detector.curvature_per_mm
         square = x[:, None] ** 2 + y**2 + z**2
         per_mm2 = np.abs(y * np.sin(bend_rad) + z * np.cos(bend_rad)) / (square * np.sqrt(square))
         per_mm2 *= down_mm**2 + across_mm**2 >= detector.hole_radius_mm**2

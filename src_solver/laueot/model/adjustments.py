@@ -12,17 +12,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from laueot import tuning
-from laueot.model.crystal import Phase, cell_of, reciprocal_axes, symmetry
-from laueot.model.geometry import (
-    BEAM,
-    Detector,
-    Setup,
-    Slip,
-    detector_axes,
-    rotation_matrix,
-    triple,
-    unit,
-)
+from laueot.model.crystal import Phase, cell_of
+from laueot.model.geometry import BEAM, Detector, Setup, Slip, rotation_matrix, triple, unit
 from laueot.model.stage import stage_angles_deg, stage_axes, with_axes
 from laueot.model.tables import STRAIN_BASIS
 
@@ -60,7 +51,7 @@ def list_groups(setup: Setup) -> Iterator[Group]:
 
 def _cell_strains(phase: Phase) -> np.ndarray:
     """(S, 3, 3) a basis of the strains without trace that keep the phase's symmetry."""
-    turns = symmetry(phase)
+    turns = phase.symmetry
     kept = np.einsum("rab,sbc,rdc,tad->st", turns, STRAIN_BASIS, turns, STRAIN_BASIS, optimize=True)
     share, mixes = np.linalg.eigh(kept / len(turns))
     return np.einsum("st,sab->tab", mixes[:, share > 0.5], STRAIN_BASIS)
@@ -92,36 +83,28 @@ def motion_names(setup: Setup, group: Group) -> list[str]:
 def roll_of_lab(setup: Setup) -> dict[Group, np.ndarray]:
     """The motions that turn every detector about the beam. Unless the stage turns, the grains can
     follow, and no spot moves."""
-    return {
-        Group("detector", index): np.r_[
-            np.cross(BEAM, unit(np.array(each.center_mm))) / tuning.SHIFT, BEAM / tuning.TILT_RAD
-        ]
-        for index, each in enumerate(setup.detectors)
-    }
+    shifts = np.cross(BEAM, unit(np.array([each.center_mm for each in setup.detectors])))
+    motions = (np.r_[shift / tuning.SHIFT, BEAM / tuning.TILT_RAD] for shift in shifts)
+    return dict(zip(detector_groups(setup), motions, strict=True))
 
 
 def moved_detector(detector: Detector, motion: np.ndarray) -> Detector:
     """Shifted by `motion[:3]`, and tilted about its centre by `motion[3:]`."""
     center_mm = detector.center_mm + motion[:3] * tuning.SHIFT * math.hypot(*detector.center_mm)
-    row_axis, col_axis = (
-        detector_axes(detector)[:2] @ rotation_matrix(motion[3:] * tuning.TILT_RAD).T
-    )
-    return replace(
-        detector, center_mm=triple(center_mm), row_axis=triple(row_axis), col_axis=triple(col_axis)
-    )
+    axes = detector.axes @ rotation_matrix(motion[3:] * tuning.TILT_RAD).T
+    return detector.posed(center_mm, axes)
 
 
 def _strained(phase: Phase, motion: np.ndarray) -> Phase:
     strain = np.einsum("s,sab->ab", tuning.STRAIN_SPREAD * motion, _cell_strains(phase))
-    axes_A = ((np.eye(3) + strain) @ np.linalg.inv(reciprocal_axes(phase))).T
+    axes_A = ((np.eye(3) + strain) @ np.linalg.inv(phase.reciprocal_axes)).T
     return replace(phase, cell=cell_of(axes_A))
 
 
 def _slipped(slips: Sequence[Slip], frame: int, motion: np.ndarray) -> tuple[Slip, ...]:
     before = [Slip(0), *(slip for slip in slips if slip.frame <= frame)][-1]
-    turn = Rotation.from_rotvec(motion[3:] * tuning.TILT_RAD) * Rotation.from_rotvec(
-        before.turn_deg, True
-    )
+    turn = Rotation.from_rotvec(motion[3:] * tuning.TILT_RAD)
+    turn *= Rotation.from_rotvec(before.turn_deg, degrees=True)
     shift_mm = before.shift_mm + motion[:3] * tuning.SLIP_MM
     new = Slip(frame, triple(turn.as_rotvec(degrees=True)), triple(shift_mm))
     others = [slip for slip in slips if slip.frame != frame]
@@ -129,6 +112,7 @@ def _slipped(slips: Sequence[Slip], frame: int, motion: np.ndarray) -> tuple[Sli
 
 
 def adjusted(setup: Setup, motions: dict[Group, np.ndarray]) -> Setup:
+    """After the motions (M,) of each group, which are those of `motion_names`."""
     detectors, phases, axes = list(setup.detectors), list(setup.phases), stage_axes(setup)
     slips, scale, source_mm = setup.slips, setup.omega_scale, setup.source_distance_mm
     for (kind, which), motion in motions.items():
@@ -156,6 +140,8 @@ def adjusted(setup: Setup, motions: dict[Group, np.ndarray]) -> Setup:
 
 
 def changed_groups(stated: Setup, now: Setup) -> tuple[Group, ...]:
+    """Those in which the two set-ups differ."""
+
     def value(setup: Setup, group: Group) -> object:
         of_kind: dict[str, dict[int, object]] = {
             "detector": dict(enumerate(setup.detectors)),
@@ -172,7 +158,7 @@ def changed_groups(stated: Setup, now: Setup) -> tuple[Group, ...]:
 
 def quarter_turns(stated: Detector, now: Detector) -> int:
     """From -1 to 2: how often the rows have turned towards the columns."""
-    along_rows, along_cols, _ = detector_axes(stated) @ detector_axes(now)[0]
+    along_rows, along_cols, _ = stated.axes @ now.axes[0]
     return (round(math.atan2(along_cols, along_rows) / (math.pi / 2)) + 1) % 4 - 1
 
 

@@ -1,4 +1,4 @@
-"""What a phase's atoms tell: which setting they were given in, and which symmetry they have."""
+"""What a phase's atoms tell: where their copies lie, and which setting they were given in."""
 
 import re
 from collections.abc import Sequence
@@ -8,7 +8,6 @@ import gemmi
 import numpy as np
 from scipy.spatial import KDTree
 
-from laueot import tuning
 from laueot.model.nuclides import nuclide
 
 Atoms = tuple[tuple[str, float, float, float], ...]  # the kind, and fractional x, y, z
@@ -61,9 +60,8 @@ def _crowding(group: gemmi.SpaceGroup, cell: gemmi.UnitCell, atoms: Atoms) -> fl
         shares += [float(share[1]) if share else 1.0] * len(places[-1])
     inside, to_A = np.concatenate(places), np.array(cell.orth.mat.tolist()).T
     around = (np.indices((3, 3, 3)).reshape(3, -1).T[:, None] - 1 + inside).reshape(-1, 3)
-    pairs = KDTree(inside @ to_A).sparse_distance_matrix(
-        KDTree(around @ to_A), REACH_A, output_type="ndarray"
-    )
+    tree, neighbours = KDTree(inside @ to_A), KDTree(around @ to_A)
+    pairs = tree.sparse_distance_matrix(neighbours, REACH_A, output_type="ndarray")
     pairs = pairs[pairs["v"] > 0.01]  # not itself, nor another element on its site
     both = np.array([pairs["i"], pairs["j"] % len(inside)])
     overlap = np.minimum(np.array(radii_A)[both].sum(0) / pairs["v"], 2)
@@ -79,30 +77,3 @@ def likeliest(
     crowding = np.array([_crowding(group, cell, atoms) for group in settings])
     crowding[0] /= CLEARLY
     return settings[int(crowding.argmin())]
-
-
-def _maps_onto_itself(turn: np.ndarray, kinds: Sequence[KDTree]) -> bool:
-    """With any shift. The first kind is the rarest."""
-
-    def fit(shifts: np.ndarray, count: int | None) -> np.ndarray:
-        gaps = [
-            kind.query((kind.data[:count] @ turn.T + shifts[:, None]) % 1, p=np.inf)[0].max(1)
-            for kind in kinds
-        ]
-        return np.max(gaps, 0) < SAME_PLACE
-
-    shifts = kinds[0].data - turn @ kinds[0].data[0]
-    likely = shifts[fit(shifts, 8)]  # a few atoms rule out most
-    return any(fit(shift[None], None)[0] for shift in likely)
-
-
-def laue_rotations(group: gemmi.SpaceGroup, cell: gemmi.UnitCell, atoms: Atoms) -> np.ndarray:
-    """The proper rotations (S, 3, 3), in fractional coordinates, of the atoms' own Laue class."""
-    by_kind: dict[str, list[np.ndarray]] = {}
-    for kind, *site in atoms:
-        by_kind.setdefault(kind, []).append(copies(group.operations(), site))
-    places = sorted(map(np.concatenate, by_kind.values()), key=len)
-    kinds = [KDTree(each % 1, boxsize=1) for each in places]
-    lattice = gemmi.find_lattice_symmetry(cell, group.centring_type(), tuning.SAME_DIRECTION_DEG)
-    turns = np.array([op.rot for op in lattice.sym_ops]) / gemmi.Op.DEN
-    return turns[[any(_maps_onto_itself(s * turn, kinds) for s in (1, -1)) for turn in turns]]

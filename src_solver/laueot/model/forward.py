@@ -7,7 +7,7 @@ import torch
 
 from laueot.model import rays
 from laueot.model.crystal import Poles
-from laueot.model.geometry import Detector, Setup, curvature_per_mm, detector_pose
+from laueot.model.geometry import Detector, Setup
 from laueot.model.solution import ModelSpots
 from laueot.model.tables import Grains, normal_maps
 from laueot.model.views import Reflections, Views, batches, is_on_detector, make_views, model_spots
@@ -15,7 +15,7 @@ from laueot.model.views import Reflections, Views, batches, is_on_detector, make
 
 def hit_offset_mm(detector: Detector, origin_mm: np.ndarray, ray: np.ndarray) -> np.ndarray:
     """(S, 2) where rays from `origin_mm` meet the surface. Both are (S, 3) in the lab frame."""
-    pose, curvature = detector_pose(detector)[..., None], np.array([curvature_per_mm(detector)])
+    pose, curvature = detector.pose[..., None], np.array([detector.curvature_per_mm])
     arrays = ray.T, origin_mm.T, pose, curvature
     return rays.meet_detector(*map(torch.from_numpy, arrays))[0].numpy().T
 
@@ -35,9 +35,8 @@ def _reflections(views: Views, poles: Poles, grains: Grains) -> tuple[np.ndarray
     ray = rays.reflected_ray(beam, normal)
     offset_mm = rays.meet_detector(ray, position_mm, pose, curvature)[0].movedim(0, -1).numpy()
     longest_A = rays.first_order_wavelength_A(beam, normal, torch.from_numpy(poles.spacing_A))
-    grain, view, pole = hits = np.nonzero(
-        is_on_detector(offset_mm, views.extent_mm[detector, None])
-    )
+    hits = np.nonzero(is_on_detector(offset_mm, views.extent_mm[detector, None]))
+    grain, view, pole = hits
 
     first_order_A, (shortest_A, limit_A) = longest_A.numpy()[hits], poles.band_A
     lowest = np.minimum(np.ceil(first_order_A / limit_A), poles.next_order.shape[1] - 1)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from laueot.model.crystal import Phase, list_poles, spacing_for_count
+from laueot import tuning
+from laueot.model.crystal import Phase, Poles, list_poles
 from laueot.runtime.errors import InputError
 
 BEAM = np.array([1.0, 0.0, 0.0])
@@ -80,89 +82,83 @@ class Detector:
                 "row_axis and col_axis are not perpendicular: they are "
                 f"{math.degrees(math.acos(np.clip(cosine, -1, 1))):.2f}° apart"
             )
-        if not abs(detector_axes(self)[2] @ self.center_mm) > sizes_mm.max():
+        if not abs(self.axes[2] @ self.center_mm) > sizes_mm.max():
             raise InputError("the detector's plane passes through the sample: check center_mm")
-        if not 0 <= self.hole_radius_mm < math.hypot(*half_size_mm(self)):
+        if not 0 <= self.hole_radius_mm < math.hypot(*self.half_size_mm):
             raise InputError(f"hole_radius_mm {self.hole_radius_mm} does not fit the detector")
         if self.bend_radius_mm is not None:
             self._check_bend(self.bend_radius_mm)
 
     def _check_bend(self, radius_mm: float) -> None:
-        width_mm = 2 * half_size_mm(self)[1]
+        width_mm = 2 * self.half_size_mm[1]
         if not width_mm <= 2 * math.pi * radius_mm * 1.01 < math.inf:
             raise InputError(
                 f"bend_radius_mm {radius_mm:g} is too small for a detector {width_mm:g} mm wide"
             )
-        _, across_mm, ahead_mm = detector_axes(self) @ self.center_mm
+        _, across_mm, ahead_mm = self.axes @ self.center_mm
         if not math.hypot(across_mm, ahead_mm - radius_mm) < radius_mm:
             raise InputError("the sample lies outside the cylinder: check bend_radius_mm")
 
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """(3, 3) in the lab frame: the unit row axis, the column axis, and the normal that points
+        away from the sample. Callers share the array."""
+        row = unit(np.array(self.row_axis, float))
+        normal = unit(np.cross(row, self.col_axis))
+        col = np.cross(normal, row)
+        return np.array([row, col, math.copysign(1, normal @ self.center_mm) * normal])
 
-def detector_axes(detector: Detector) -> np.ndarray:
-    """Rows of a (3, 3) array: unit row axis, column axis, and the normal that points away from
-    the sample, in the lab frame."""
-    pose = detector.row_axis, detector.col_axis, detector.center_mm
-    return _axes(*map(tuple, pose)).copy()
+    @property
+    def pose(self) -> np.ndarray:
+        """(4, 3) its centre in mm, and its `axes`."""
+        return np.array([self.center_mm, *self.axes])
 
+    @property
+    def pixel_mm(self) -> np.ndarray:
+        """(2,) from one row to the next, and from one column to the next."""
+        return np.broadcast_to(self.pixel_size_mm, 2)
 
-@lru_cache(256)  # a search for the geometry asks for the same ones many thousand times
-def _axes(row_axis: Vector, col_axis: Vector, center_mm: Vector) -> np.ndarray:
-    row = unit(np.array(row_axis, float))
-    normal = unit(np.cross(row, col_axis))
-    col = np.cross(normal, row)
-    return np.array([row, col, math.copysign(1, normal @ center_mm) * normal])
+    @property
+    def curvature_per_mm(self) -> float:
+        return 1 / (self.bend_radius_mm or math.inf)
 
+    @property
+    def half_size_mm(self) -> np.ndarray:
+        """(2,) from the centre to the centres of the outermost rows and columns."""
+        return (np.array(self.shape) - 1) / 2 * self.pixel_mm
 
-def detector_pose(detector: Detector) -> np.ndarray:
-    """(4, 3) its centre in mm, and its `detector_axes`."""
-    return np.array([detector.center_mm, *detector_axes(detector)])
+    def posed(self, center_mm: np.ndarray, axes: np.ndarray) -> Self:
+        """With this centre (3,), and the first two of these `axes` (3, 3)."""
+        rows, columns = triple(axes[0]), triple(axes[1])
+        return replace(self, center_mm=triple(center_mm), row_axis=rows, col_axis=columns)
 
+    def pixel_to_offset_mm(self, pixel: np.ndarray) -> np.ndarray:
+        """Pixels (..., 2) to distances from the centre, along the rows and the columns."""
+        return pixel * self.pixel_mm - self.half_size_mm
 
-def pixel_mm(detector: Detector) -> np.ndarray:
-    """From one row to the next, and from one column to the next, (2,)."""
-    return np.broadcast_to(detector.pixel_size_mm, 2)
+    def offset_to_pixel(self, offset_mm: np.ndarray) -> np.ndarray:
+        return (offset_mm + self.half_size_mm) / self.pixel_mm
 
+    def unrolled_mm(self, offset_mm: np.ndarray) -> np.ndarray:
+        """Distances along the surface (..., 2) to those along the three `axes` (..., 3)."""
+        down_mm, across_mm = offset_mm[..., 0], offset_mm[..., 1]
+        if not (radius_mm := self.bend_radius_mm):
+            return np.stack([down_mm, across_mm, np.zeros_like(down_mm)], -1)
+        angle_rad = across_mm / radius_mm
+        ahead_mm = radius_mm * (np.cos(angle_rad) - 1)
+        return np.stack([down_mm, radius_mm * np.sin(angle_rad), ahead_mm], -1)
 
-def curvature_per_mm(detector: Detector) -> float:
-    return 1 / (detector.bend_radius_mm or math.inf)
+    def offset_to_lab_mm(self, offset_mm: np.ndarray) -> np.ndarray:
+        return np.array(self.center_mm) + self.unrolled_mm(offset_mm) @ self.axes
 
-
-def half_size_mm(detector: Detector) -> np.ndarray:
-    """From the centre to the centres of the outermost rows and columns, (2,)."""
-    return (np.array(detector.shape) - 1) / 2 * pixel_mm(detector)
-
-
-def pixel_to_offset_mm(detector: Detector, pixel: np.ndarray) -> np.ndarray:
-    """Pixels (..., 2) to distances from the centre along the row and column axes."""
-    return pixel * pixel_mm(detector) - half_size_mm(detector)
-
-
-def offset_to_pixel(detector: Detector, offset_mm: np.ndarray) -> np.ndarray:
-    return (offset_mm + half_size_mm(detector)) / pixel_mm(detector)
-
-
-def offset_to_lab_mm(detector: Detector, offset_mm: np.ndarray) -> np.ndarray:
-    return np.array(detector.center_mm) + unrolled_mm(detector, offset_mm) @ detector_axes(detector)
-
-
-def unrolled_mm(detector: Detector, offset_mm: np.ndarray) -> np.ndarray:
-    """Distances along the surface (..., 2) to those along the three `detector_axes` (..., 3)."""
-    down_mm, across_mm = offset_mm[..., 0], offset_mm[..., 1]
-    if not (radius_mm := detector.bend_radius_mm):
-        return np.stack([down_mm, across_mm, np.zeros_like(down_mm)], -1)
-    angle_rad = across_mm / radius_mm
-    across_mm, ahead_mm = radius_mm * np.sin(angle_rad), radius_mm * (np.cos(angle_rad) - 1)
-    return np.stack([down_mm, across_mm, ahead_mm], -1)
-
-
-def angles_per_pixel(detector: Detector, pixel: np.ndarray) -> np.ndarray:
-    """(P, 2, 2) how far a ray from the origin turns within the scattering plane and out of it, in
-    radians, for a step of one row or column from each of the places (P, 2)."""
-    steps = pixel[:, None] + [[0, 0], [1, 0], [0, 1]]
-    rays = unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, steps)))
-    outward = unit(np.cross(BEAM, rays[:, 0] + 1e-12))
-    across = np.stack([np.cross(outward, rays[:, 0]), outward], 1)
-    return across @ rays[:, 1:].swapaxes(1, 2)
+    def angles_per_pixel(self, pixel: np.ndarray) -> np.ndarray:
+        """(P, 2, 2) how far a ray from the origin turns within the scattering plane and out of it,
+        in radians, for a step of one row or column from each of the places (P, 2)."""
+        steps = pixel[:, None] + [[0, 0], [1, 0], [0, 1]]
+        rays = unit(self.offset_to_lab_mm(self.pixel_to_offset_mm(steps)))
+        outward = unit(np.cross(BEAM, rays[:, 0] + 1e-12))
+        across = np.stack([np.cross(outward, rays[:, 0]), outward], 1)
+        return across @ rays[:, 1:].swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
@@ -245,9 +241,8 @@ class Setup:
             raise InputError(
                 f"sample_size_mm must be from 0 to the nearest detector's distance ({nearest_mm:g})"
             )
-        for phase in self.phases:
-            d_min_A = phase.d_min_A or spacing_for_count(phase, 100)
-            if len(list_poles(phase, self.wavelength_A, d_min_A).normal) < 2:
+        for phase, poles in zip(self.phases, first_poles(self, 100), strict=True):
+            if len(poles.normal) < 2:
                 raise InputError(
                     f"phase {phase.name!r} has no reflections to index with: check wavelength_A "
                     f"{list(self.wavelength_A)}, the cell and d_min_A"
@@ -277,3 +272,9 @@ def with_detector(setup: Setup, index: int, detector: Detector) -> Setup:
     detectors = list(setup.detectors)
     detectors[index] = detector
     return replace(setup, detectors=tuple(detectors))
+
+
+def first_poles(setup: Setup, reflections: int = tuning.FIRST_REFLECTIONS) -> list[Poles]:
+    """Of each phase: down to its stated spacing, or so many Friedel pairs."""
+    band_A, phases = setup.wavelength_A, setup.phases
+    return [list_poles(p, band_A, p.d_min_A or p.spacing_for_count(reflections)) for p in phases]

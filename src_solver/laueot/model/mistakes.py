@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from laueot.model.geometry import BEAM, Setup, detector_axes, triple, unit, with_detector
+from laueot.model.geometry import BEAM, Setup, triple, unit, with_detector
 from laueot.model.stage import stage_axes, stage_settings, with_axes
 
 
@@ -22,9 +22,8 @@ def _posed(setup: Setup, index: int, words: str, **pose: np.ndarray) -> Mistake:
     changes = {key: list(vector) for key, vector in keys.items()}
     listed = ", ".join(f"{key}: {vector}" for key, vector in changes.items())
     remedy = {"action": "describe", "changes": {"detector": detector.name, **changes}}
-    return Mistake(
-        f"{words} ({listed})", remedy, with_detector(setup, index, replace(detector, **keys))
-    )
+    mended = with_detector(setup, index, replace(detector, **keys))
+    return Mistake(f"{words} ({listed})", remedy, mended)
 
 
 def flips(setup: Setup, index: int) -> Iterator[Mistake]:
@@ -62,7 +61,7 @@ def mirror_image(setup: Setup, index: int) -> Mistake | None:
     detector, turns = setup.detectors[index], stage_settings(setup).any()
     if len(setup.detectors) > 1 or (turns and setup.goniometer):
         return None
-    _, col_axis, normal = detector_axes(detector)
+    _, col_axis, normal = detector.axes
     across = np.cross(BEAM, normal) if abs(normal[0]) < 0.9 else col_axis
     if turns:
         across = np.array(setup.rotation_axis, float)

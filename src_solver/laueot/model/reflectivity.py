@@ -8,7 +8,7 @@ from typing import NamedTuple
 import gemmi
 import numpy as np
 
-from laueot.model.crystal import Phase, Poles, atoms_in_cell, hkl_keys, index_symmetry
+from laueot.model.crystal import Phase, Poles, hkl_keys
 from laueot.model.nuclides import nuclide, scattering_length_fm
 
 WEAKEST = 1e-4  # of the mean |F|²: a structure is not known well enough to promise less
@@ -39,7 +39,7 @@ def _structure(phase: Phase, radiation: str) -> gemmi.SmallStructure | None:
     """With every atom of the cell. None if the tables lack one of them."""
     structure = gemmi.SmallStructure()
     structure.cell = gemmi.UnitCell(*phase.cell)
-    for kind, place in atoms_in_cell(phase):
+    for kind, place in phase.atoms_in_cell():
         label, _, share = kind.partition(" ")
         site = gemmi.SmallStructure.Site()
         site.element = gemmi.Element(nuclide(label)[0] or "X")
@@ -72,10 +72,10 @@ def log_strengths(phase: Phase, radiation: str | None, hkl: np.ndarray) -> np.nd
     return np.log(strength + WEAKEST * strength.mean() + 1e-30)
 
 
-def pole_families(phase: Phase, poles: Poles) -> np.ndarray:
-    """(M,) the same number, from 0, for poles that the Laue class makes equal."""
-    keys = np.abs(poles.hkl @ hkl_keys(index_symmetry(phase)).T).max(1)
-    return np.unique(keys, return_inverse=True)[1]
+def pole_families(phase: Phase, poles: Poles) -> tuple[np.ndarray, np.ndarray]:
+    """Of the poles that the Laue class makes equal: each family's first, and each pole's family."""
+    keys = np.abs(poles.hkl @ hkl_keys(phase.index_symmetry).T).max(1)
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 @lru_cache(16)
@@ -86,28 +86,22 @@ def _cached_strengths(phase: Phase, radiation: str | None, hkl: bytes) -> np.nda
 def reflectivity(
     phases: Sequence[Phase], poles: Sequence[Poles], radiation: str | None
 ) -> Reflectivity:
+    """For the `poles` of each phase. Without `radiation`, no strength is known."""
     columns = max(table.next_order.shape[1] for table in poles)
     first_pole = np.cumsum([0, *(len(table.hkl) for table in poles[:-1])])
     parts, families = [], 0
     for phase, table, first in zip(phases, poles, first_pole, strict=True):
         next_order = np.pad(table.next_order, ((0, 0), (0, columns - table.next_order.shape[1])))
         is_allowed = (next_order == np.arange(columns)) & (next_order > 0)
-        _, leader, of_pole = np.unique(
-            pole_families(phase, table), return_index=True, return_inverse=True
-        )
+        leader, of_pole = pole_families(phase, table)
         row, order = np.nonzero(is_allowed[leader])
         hkl = table.hkl[leader[row]].astype(np.int64) * order[:, None]
-        parts.append(
-            (
-                families + np.searchsorted(row, of_pole),
-                np.minimum(is_allowed.cumsum(1), is_allowed[leader].sum(1)[of_pole, None]) - 1,
-                next_order,
-                first + leader[row],
-                order,
-                table.spacing_A[leader[row]] / order,
-                _cached_strengths(phase, radiation, hkl.tobytes()),
-            )
-        )
+        first_family = families + np.searchsorted(row, of_pole)
+        rank = np.minimum(is_allowed.cumsum(1), is_allowed[leader].sum(1)[of_pole, None]) - 1
+        spacing_A = table.spacing_A[leader[row]] / order
+        strength = _cached_strengths(phase, radiation, hkl.tobytes())
+        of_families = first + leader[row], order, spacing_A, strength
+        parts.append((first_family, rank, next_order, *of_families))
         families += len(row)
     return Reflectivity(first_pole, *map(np.concatenate, zip(*parts, strict=True)))
 

@@ -9,15 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from laueot import tuning
-from laueot.model.crystal import (
-    Phase,
-    list_poles,
-    misorientation_deg,
-    pseudo_symmetry,
-    reciprocal_axes,
-    spacing_for_count,
-    symmetry,
-)
+from laueot.model.crystal import Phase, list_poles, misorientation_deg, pseudo_symmetry
 from laueot.model.geometry import Setup, rotation_matrix, unit
 from laueot.model.tables import Grains
 
@@ -33,24 +25,20 @@ def near_pairs(
     """Pairs (a, b), a < b, within the angle of each other once a has made one of `turns` (T, 3,
     3)."""
     turns = np.eye(3)[None] if turns is None else turns
-    rotations = symmetry(phase)
-    turned, equivalent = (
-        Rotation.from_matrix((orientation[:, None] @ each).reshape(-1, 3, 3)).as_quat()
-        for each in (turns, rotations)
-    )
+    rotations = phase.symmetry
+    settings = ((orientation[:, None] @ each).reshape(-1, 3, 3) for each in (turns, rotations))
+    turned, equivalent = (Rotation.from_matrix(each).as_quat() for each in settings)
     both_signs = np.stack([turned, -turned], 1).reshape(-1, 4)
     one, other = (KDTree(each, balanced_tree=False) for each in (both_signs, equivalent))
     chord = 2 * math.sin(math.radians(angle_deg) / 4)
     near = one.sparse_distance_matrix(other, chord, output_type="ndarray")
-    pairs = zip(
-        (near["i"] // 2 // len(turns)).tolist(), (near["j"] // len(rotations)).tolist(), strict=True
-    )
+    pairs = np.c_[near["i"] // 2 // len(turns), near["j"] // len(rotations)].tolist()
     return sorted({(a, b) for a, b in pairs if a < b})
 
 
 def _chance_deg(phase: Phase, grains: int, turns: int) -> float:
     """Within which hardly a pair of so many random grains is related by one of so many turns."""
-    trials = grains**2 / 2 * turns * len(symmetry(phase))
+    trials = grains**2 / 2 * turns * len(phase.symmetry)
     return math.degrees((6 * math.pi * tuning.NEGLIGIBLE / trials) ** (1 / 3))
 
 
@@ -65,23 +53,9 @@ def close_pairs(setup: Setup, grains: Grains, beyond_chance: bool = False) -> np
     return np.concatenate(pairs)
 
 
-def counterparts(phase: Phase, new: np.ndarray, old: np.ndarray, angle_deg: float) -> np.ndarray:
-    """(N,) for each of the `new` orientations (N, 3, 3), the `old` one that it is, or -1.
-    The closest pairs go first."""
-    both, row = np.concatenate([new, old]), np.full(len(new), -1)
-    pairs = [(a, b) for a, b in near_pairs(phase, both, angle_deg) if a < len(new) <= b]
-    pairs.sort(key=lambda pair: misorientation_deg(phase, *both[list(pair), None]).item())
-    taken = set()
-    for a, b in pairs:
-        if row[a] < 0 and b not in taken:
-            row[a] = b - len(new)
-            taken.add(b)
-    return row
-
-
 def aligned(phase: Phase, pair: Grains) -> Grains:
     """The same two grains, with the second in the setting that is nearest to the first."""
-    turns = symmetry(phase)
+    turns = phase.symmetry
     turn = turns[np.einsum("ab,sab->s", pair.orientation[0], pair.orientation[1] @ turns).argmax()]
     orientation = np.array([pair.orientation[0], pair.orientation[1] @ turn])
     strain = np.array([pair.strain[0], turn.T @ pair.strain[1] @ turn])
@@ -90,7 +64,7 @@ def aligned(phase: Phase, pair: Grains) -> Grains:
 
 def _distinct(phase: Phase, turn: np.ndarray) -> np.ndarray:
     """The variants of a twin law that give different orientations, without the identity."""
-    variants = symmetry(phase) @ turn @ symmetry(phase).transpose(0, 2, 1)
+    variants = phase.symmetry @ turn @ phase.symmetry.transpose(0, 2, 1)
     variants = np.concatenate([np.eye(3)[None], variants])
     same = misorientation_deg(phase, variants, variants) < 2 * tuning.TWIN_TOLERANCE_DEG
     return variants[np.unique(same.argmax(1))[1:]]
@@ -99,7 +73,7 @@ def _distinct(phase: Phase, turn: np.ndarray) -> np.ndarray:
 @lru_cache(64)
 def twin_laws(phase: Phase) -> dict[str, np.ndarray]:
     """Turns (T, 3, 3) in the crystal frame, by name."""
-    if len(symmetry(phase)) >= 12 and phase.cell[3:] == (90, 90, 90):
+    if len(phase.symmetry) >= 12 and phase.cell[3:] == (90, 90, 90):
         return {
             name: _distinct(phase, rotation_matrix(math.radians(angle) * unit(np.array(axis))))
             for name, (angle, axis) in CUBIC_TWINS.items()
@@ -107,7 +81,7 @@ def twin_laws(phase: Phase) -> dict[str, np.ndarray]:
     laws: dict[str, np.ndarray] = {}
     complexity = np.abs(TWIN_INDICES).sum(1) + 0.1 * (TWIN_INDICES < 0).sum(1)
     for hkl in TWIN_INDICES[np.argsort(complexity, kind="stable")]:
-        turn = rotation_matrix(math.pi * unit(hkl @ reciprocal_axes(phase)))
+        turn = rotation_matrix(math.pi * unit(hkl @ phase.reciprocal_axes))
         known = np.concatenate([np.eye(3)[None], *laws.values()])
         if misorientation_deg(phase, turn[None], known).min() > 2 * tuning.TWIN_TOLERANCE_DEG:
             laws["({} {} {})".format(*hkl)] = _distinct(phase, turn)
@@ -119,13 +93,12 @@ def sharing_turns(phase: Phase) -> np.ndarray:
     """The turns (T, 3, 3) in the crystal frame that put the most strong poles on other poles,
     although they are no symmetry of the lattice. For a cubic one, those of Σ3 come first."""
     count, reach_rad = 2 * tuning.SEED_POLES, math.radians(tuning.ROUGH_DEG)
-    poles = list_poles(phase, (0.0, math.inf), spacing_for_count(phase, 10 * count))
+    poles = list_poles(phase, (0.0, math.inf), phase.spacing_for_count(10 * count))
     indices = TWIN_INDICES[np.gcd.reduce(TWIN_INDICES, axis=1) == 1]
-    reciprocal = reciprocal_axes(phase)
+    reciprocal = phase.reciprocal_axes
     axes = unit(np.r_[indices @ reciprocal, indices @ np.linalg.inv(reciprocal).T])
-    turns = rotation_matrix(
-        (np.radians([180, 120, -120, 90, -90])[:, None, None] * axes).reshape(-1, 3)
-    )
+    angles_rad = np.radians([180, 120, -120, 90, -90])
+    turns = rotation_matrix(np.multiply.outer(angles_rad, axes).reshape(-1, 3))
     ends = KDTree(np.r_[poles.normal, -poles.normal])
     gap = ends.query(poles.normal[:count] @ turns, distance_upper_bound=reach_rad)[0]
     shared = np.maximum(1 - gap / reach_rad, 0).sum(1)  # a near miss counts less

@@ -6,17 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from laueot.model.crystal import list_poles, spacing_for_count
 from laueot.model.forward import hit_offset_mm, predict
-from laueot.model.geometry import (
-    Detector,
-    Setup,
-    half_size_mm,
-    offset_to_lab_mm,
-    offset_to_pixel,
-    pixel_to_offset_mm,
-    unit,
-)
+from laueot.model.geometry import Detector, Setup, first_poles, unit
 from laueot.model.stage import stage_rotations
 from laueot.model.tables import Grains, Spots
 from laueot.model.views import is_on_detector
@@ -51,9 +42,9 @@ def _scatter(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Where the rays from `origin_mm` (lab) to `pixel` land once noise has turned them."""
-    ray = unit(offset_to_lab_mm(detector, pixel_to_offset_mm(detector, pixel)) - origin_mm)
+    ray = unit(detector.offset_to_lab_mm(detector.pixel_to_offset_mm(pixel)) - origin_mm)
     ray += noise_rad * rng.normal(size=ray.shape)
-    return offset_to_pixel(detector, hit_offset_mm(detector, origin_mm, ray))
+    return detector.offset_to_pixel(hit_offset_mm(detector, origin_mm, ray))
 
 
 def simulate(
@@ -81,18 +72,10 @@ def simulate(
         )
     rng = np.random.default_rng(seed)
     grains = grains if isinstance(grains, Grains) else random_grains(setup, grains, rng)
-    poles = [
-        list_poles(
-            phase,
-            setup.wavelength_A,
-            phase.d_min_A or spacing_for_count(phase, DEFAULT_REFLECTIONS),
-        )
-        for phase in setup.phases
-    ]
+    poles = first_poles(setup, DEFAULT_REFLECTIONS)
     model = predict(setup, poles, grains)
-    origin_mm = np.einsum(
-        "jab,jb->ja", stage_rotations(setup)[model.frame], grains.position_mm[model.grain]
-    )
+    stage = stage_rotations(setup)[model.frame]
+    origin_mm = np.einsum("jab,jb->ja", stage, grains.position_mm[model.grain])
     # Only plausible: wide spacings and large grains are brighter.
     intensity = 1000 * model.spacing_A**1.5 * rng.lognormal(0, 0.3, len(grains))[model.grain]
 
@@ -108,11 +91,10 @@ def simulate(
         true, spurious = on[on < real], on[on >= real]
         pixel[true] = _scatter(device, pixel[true], origin_mm[true], math.radians(noise_deg), rng)
         pixel[spurious] *= np.array(device.shape) - 1
-        extent_mm = np.append(half_size_mm(device), device.hole_radius_mm)
-        kept[on] &= is_on_detector(pixel_to_offset_mm(device, pixel[on]), extent_mm)
+        extent_mm = np.append(device.half_size_mm, device.hole_radius_mm)
+        kept[on] &= is_on_detector(device.pixel_to_offset_mm(pixel[on]), extent_mm)
     intensity *= rng.lognormal(0, INTENSITY_NOISE, len(intensity))
     order = np.lexsort((pixel[:, 0], frame, detector))  # hides which spots belong together
     order = order[kept[order]]
-    return Simulation(
-        grains, Spots(detector[order], frame[order], pixel[order], intensity[order]), label[order]
-    )
+    spots = Spots(detector, frame, pixel, intensity)
+    return Simulation(grains, spots[order], label[order])

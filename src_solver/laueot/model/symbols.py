@@ -55,9 +55,8 @@ def _by_symbol(text: str) -> list[gemmi.SpaceGroup]:
 
 def settings_of(symbol: str) -> list[gemmi.SpaceGroup]:
     """The standard one first. They may differ in their axes and in their origin."""
-    parts = re.fullmatch(
-        r"(.+?)(?::([12])|:?([szhr]))?(?:\((?:no\.?|#)?(\d{1,3})\))?", _plain(symbol)
-    )
+    pattern = r"(.+?)(?::([12])|:?([szhr]))?(?:\((?:no\.?|#)?(\d{1,3})\))?"
+    parts = re.fullmatch(pattern, _plain(symbol))
     text, origin, letter, number = parts.groups("") if parts else ("",) * 4
     if re.fullmatch(r"[0-9]{1,3}", text):
         found = [group for group in gemmi.spacegroup_table_itb() if group.number == int(text)]
@@ -71,12 +70,6 @@ def settings_of(symbol: str) -> list[gemmi.SpaceGroup]:
             "from 1 to 230"
         )
     return found
-
-
-def symbol_of(group: gemmi.SpaceGroup) -> str:
-    """A symbol that leaves nothing open."""
-    is_monoclinic = group.crystal_system_str() == "monoclinic"
-    return str(group.xhm() if is_monoclinic else group.xhm().replace(" ", ""))
 
 
 def absences(operations: gemmi.GroupOps) -> bytes:

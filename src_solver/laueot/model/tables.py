@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
 from laueot.runtime.errors import InputError
 
+Table = TypeVar("Table")
 SHAPES = ("moments_px2", "error_px2")  # the columns that a table of spots may lack
 # A deviatoric strain's five components: an orthonormal basis of the symmetric, traceless tensors.
 STRAIN_BASIS = np.array(
@@ -68,9 +70,10 @@ class Spots:
         return np.isfinite(self.moments_px2[:, 0, 0] + self.error_px2[:, 0, 0])
 
 
-def join_spots(parts: Sequence[Spots]) -> Spots:
+def joined(parts: Sequence[Table]) -> Table:
+    """At least one table of any one kind, end to end."""
     columns = zip(*(vars(part).values() for part in parts), strict=True)
-    return Spots(*map(np.concatenate, columns))
+    return type(parts[0])(*map(np.concatenate, columns))
 
 
 def principal_axes(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -119,9 +122,7 @@ class Grains:
         return len(self.phase)
 
     def __getitem__(self, rows: np.ndarray | slice) -> Grains:
-        return Grains(
-            self.phase[rows], self.orientation[rows], self.position_mm[rows], self.strain[rows]
-        )
+        return Grains(*(column[rows] for column in vars(self).values()))
 
 
 def check_indices(what: str, indices: np.ndarray, count: int) -> None:
@@ -135,9 +136,5 @@ def normal_maps(grains: Grains) -> np.ndarray:
 
 
 def join_grains(parts: Sequence[Grains]) -> Grains:
-    return Grains(
-        np.concatenate([np.zeros(0, int), *(part.phase for part in parts)]),
-        np.concatenate([np.zeros((0, 3, 3)), *(part.orientation for part in parts)]),
-        np.concatenate([np.zeros((0, 3)), *(part.position_mm for part in parts)]),
-        np.concatenate([np.zeros((0, 3, 3)), *(part.strain for part in parts)]),
-    )
+    none = Grains(np.zeros(0, int), np.zeros((0, 3, 3)), np.zeros((0, 3)))
+    return joined([none, *parts])

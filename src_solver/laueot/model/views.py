@@ -10,14 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from laueot.model.crystal import Poles
-from laueot.model.geometry import (
-    BEAM,
-    Setup,
-    curvature_per_mm,
-    detector_pose,
-    half_size_mm,
-    offset_to_pixel,
-)
+from laueot.model.geometry import BEAM, Setup
 from laueot.model.solution import ModelSpots
 from laueot.model.stage import lab_origins_mm, stage_rotations
 from laueot.model.tables import Grains
@@ -50,15 +43,16 @@ class Reflections(NamedTuple):
 
 
 def make_views(setup: Setup, blind: np.ndarray | None = None) -> Views:
+    """With every view live. `blind` (D, B, B) marks the dead cells of each detector."""
     stage = stage_rotations(setup)
-    lab = np.array([detector_pose(each) for each in setup.detectors])
+    lab = np.array([each.pose for each in setup.detectors])
     pose = np.ascontiguousarray(np.einsum("dva,tab->tdvb", lab, stage).reshape(-1, 4, 3))
     pose[:, 0] += lab_origins_mm(setup).repeat(len(setup.detectors), 0)
-    extent_mm = np.array([[*half_size_mm(d), d.hole_radius_mm] for d in setup.detectors])
+    extent_mm = np.array([[*d.half_size_mm, d.hole_radius_mm] for d in setup.detectors])
     live = np.ones(len(pose), bool)
     blind = np.array(np.zeros((len(lab), 1, 1)) if blind is None else blind, bool, order="C")
     cells_per_mm = blind.shape[1] / (2 * extent_mm[:, :2])
-    curvatures = np.array([curvature_per_mm(each) for each in setup.detectors])
+    curvatures = np.array([each.curvature_per_mm for each in setup.detectors])
     divergence = 1 / (setup.source_distance_mm or math.inf)
     return Views(BEAM @ stage, pose, extent_mm, live, blind, cells_per_mm, curvatures, divergence)
 
@@ -93,7 +87,7 @@ def model_spots(
     pixel = lit.offset_mm.astype(float)
     for index, device in enumerate(setup.detectors):
         on = np.flatnonzero(detector == index)
-        pixel[on] = offset_to_pixel(device, pixel[on])
+        pixel[on] = device.offset_to_pixel(pixel[on])
     rows = pole_rows(poles, grains.phase[grain], lit.pole)
     hkl = np.concatenate([table.hkl for table in poles])[rows] * lit.order[:, None]
     unknown = np.full((2, len(grain)), np.nan, np.float32)

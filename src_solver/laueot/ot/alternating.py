@@ -9,10 +9,7 @@ import torch
 from torch import Tensor
 
 from laueot.model.rays import measured_ray, reflected_ray
-
-
-def _sums(values: Tensor, owner: Tensor, owners: int) -> Tensor:
-    return values.new_zeros(owners, *values.shape[1:]).index_add_(0, owner, values)
+from laueot.ot.plan import sum_by
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:
@@ -52,7 +49,7 @@ def position_derivatives(
     hessian = mixed + mixed.mT - cosine[..., None] * identity
     hessian *= (mass[:, None] / length**2)[..., None]
     count = len(position_mm)
-    return _sums(gradient, matches.grain, count), _sums(hessian, matches.grain, count)
+    return sum_by(gradient, matches.grain, count), sum_by(hessian, matches.grain, count)
 
 
 def laue_pos_newton(
@@ -98,7 +95,9 @@ def laue_rot_mm(
     at each step (equations 25 to 27)."""
     count, poles, _ = matches.normal.shape
     half = _outer(mass[:, None] * matches.measured_rays(position_mm)[0], matches.beam)
-    half = _sums(half, matches.grain * poles + matches.pole, count * poles).view(count, poles, 3, 3)
+    half = sum_by(half, matches.grain * poles + matches.pole, count * poles).view(
+        count, poles, 3, 3
+    )
     quadratic = -(half + half.mT)
     lowest = torch.linalg.eigvalsh(quadratic)[..., :1].clamp(max=0)
     quadratic.diagonal(dim1=2, dim2=3).sub_(lowest).add_(1e-9)  # a grain without spots stays put

@@ -15,6 +15,11 @@ from laueot import tuning
 from laueot.runtime.workers import thread_map
 
 
+def sum_by(values: Tensor, owner: Tensor, owners: int) -> Tensor:
+    """(owners, ...) the sums of the `values` (E, ...) that each `owner` (E,) has."""
+    return values.new_zeros(owners, *values.shape[1:]).index_add_(0, owner, values)
+
+
 @dataclass(frozen=True)
 class Edges:
     """E allowed pairs among I spots and J model spots."""

@@ -44,17 +44,13 @@ def _shares(intensities: Intensities, matched: Matched, family: np.ndarray) -> n
     """(E,) how much of an observation each match is. A structure factor is wrong for all of its
     spots at once, so those of one grain and `family` (M,) of poles repeat each other."""
     graph, expected = intensities.graph, intensities.expected.take(matched.slot)
-    key = (
-        family.take(graph.lit.pole, mode="clip") * graph.shape[0]
-        + np.arange(graph.shape[0])[:, None]
-    )
+    grain = np.arange(graph.shape[0])[:, None]
+    key = family.take(graph.lit.pole, mode="clip") * graph.shape[0] + grain
     group = np.unique(key.ravel(), return_inverse=True)[1]
     listed, group = np.bincount(group, graph.on_detector.ravel()), group[matched.slot]
     seen = np.bincount(group)[group]
-    misfit = (
-        intensities.misfits(matched, expected)[0]
-        / intensities.scatter.width[intensity_steps(expected)]
-    )
+    width = intensities.scatter.width[intensity_steps(expected)]
+    misfit = intensities.misfits(matched, expected)[0] / width
     misfit = misfit.clip(-tuning.OUTLIER_SIGMAS, tuning.OUTLIER_SIGMAS)
     products = np.sum(misfit * (np.bincount(group, misfit)[group] - misfit))
     correlation = np.clip(products / (np.sum(misfit**2 * (seen - 1)) + 1e-9), MIN_CORRELATION, 1)
@@ -103,12 +99,8 @@ def _contests(fit: Fit) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, bo
         if has_structure_factors(phase, setup.radiation):
             turns = np.r_[[np.eye(3)], lattice_turns(phase, graph.poles[index])]
             if len(turns) > 1 and (intensities := learnt()[0]).factors:
-                yield (
-                    rows,
-                    turns,
-                    _contest(*learnt(), index, turns)[:, rows],
-                    intensities.are_telling,
-                )
+                fits = _contest(*learnt(), index, turns)[:, rows]
+                yield rows, turns, fits, intensities.are_telling
 
 
 def setting_log_odds(fit: Fit) -> np.ndarray:
@@ -120,6 +112,7 @@ def setting_log_odds(fit: Fit) -> np.ndarray:
 
 
 def other_settings(description: Description, task: Task) -> Iterator[Proposal]:
+    """Each grain in the setting that its intensities favour, or all of them at once."""
     for rows, turns, fits, are_telling in _contests(description.fit) if description.fit else ():
         # Intensities that tell nothing may have all grains in a wrong setting.
         first = 0 if are_telling or fits[: len(turns)].argmax(0).any() else 1

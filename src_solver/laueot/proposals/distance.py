@@ -16,12 +16,12 @@ from laueot.compare.evidence import log_evidence
 from laueot.compare.loop import Proposal
 from laueot.matching.scene import Scene
 from laueot.model.crystal import misorientation_deg
-from laueot.model.geometry import triple
 from laueot.model.notes import Note
 from laueot.search.candidates import Candidate, Matcher
 
 
 def other_distance(description: Description, task: Task) -> Iterator[Proposal]:
+    """The best of a scan over the distance, if the strongest grain's matches are degrees wide."""
     if not description.fit:
         return
     setup = description.scene.setup
@@ -32,9 +32,7 @@ def other_distance(description: Description, task: Task) -> Iterator[Proposal]:
         return
 
     def fitted_at(scale: float) -> tuple[float, Scene, list[Candidate]]:
-        moved = (
-            replace(d, center_mm=triple(scale * np.array(d.center_mm))) for d in setup.detectors
-        )
+        moved = (d.posed(scale * np.array(d.center_mm), d.axes) for d in setup.detectors)
         scene = description.scene.moved(replace(setup, detectors=tuple(moved)))
         matcher = Matcher(scene, description.poles, None)
         return scale, scene, [matcher.refine(matcher.pool(), grain) for grain in known]
@@ -47,9 +45,8 @@ def other_distance(description: Description, task: Task) -> Iterator[Proposal]:
     ]
     if not math.isclose(scale, 1) and max(np.median(moved_deg), noise_deg) > tuning.ROUGH_DEG:
         gain = log_evidence(fit_alone(scene, grains, task)) - tuning.DECISIVE
-        gain -= log_evidence(
-            fit_alone(description.scene, [description.grains[n] for n in rows], task)
-        )
+        present = [description.grains[n] for n in rows]
+        gain -= log_evidence(fit_alone(description.scene, present, task))
         words = f"the detectors stand at about {scale:.2f} times their stated distance"
         remedy = {"action": "describe", "changes": {"distance_scale": round(scale, 2)}}
         note = Note("set-up", f"The spots index if {words}.", (remedy,))

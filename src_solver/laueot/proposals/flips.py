@@ -6,6 +6,7 @@ Its mend decides the grains' handedness, so it is only named. The grains that re
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from laueot.compare.evidence import log_evidence
 from laueot.compare.loop import Proposal
 from laueot.matching.scene import Scene
 from laueot.model.adjustments import Group
-from laueot.model.geometry import Setup, detector_axes, triple
+from laueot.model.geometry import Setup, triple
 from laueot.model.mistakes import flips, reversals
 from laueot.model.notes import Note
 from laueot.model.stage import stage_rotations
@@ -44,9 +45,7 @@ def suspect_detectors(scene: Scene, fit: Fit | None) -> list[int]:
 def _mirrored(stated: Setup, other: Setup, scene: Scene, grain: Candidate) -> Candidate:
     """The mirror image of a grain: it gives the same first frame in the stated set-up."""
     frame, detector = divmod(int(scene.view[0]), len(stated.detectors))
-    now, then = (
-        detector_axes(s.detectors[detector]) @ stage_rotations(s)[frame] for s in (stated, other)
-    )
+    now, then = (s.detectors[detector].axes @ stage_rotations(s)[frame] for s in (stated, other))
     mirror = now.T @ then
     orientation = mirror @ grain.orientation * np.sign(np.linalg.det(mirror))
     return replace(grain, orientation=orientation, position_mm=triple(mirror @ grain.position_mm))
@@ -73,6 +72,7 @@ def _gain(
 
 
 def flipped_images(description: Description, task: Task) -> Iterator[Proposal]:
+    """For each of the `suspect_detectors`, the best of its flips and of the stage's reversals."""
     scene, setup, fit = description.scene, description.scene.setup, description.fit
     for index in () if description.has_note("set-up") else suspect_detectors(scene, fit):
         matches = _by_detector(fit)[0] if fit else np.zeros((0, index + 1))
@@ -84,9 +84,7 @@ def flipped_images(description: Description, task: Task) -> Iterator[Proposal]:
             task.progress("Trying the usual set-up mistakes", len(gains) / len(mistakes))
             gains.append(_gain(description, own, mistake.setup, known, task))
         # Mirror images fit equally well, though each probe may have found other grains.
-        likeliest = [
-            each for each, gain in zip(mistakes, gains, strict=True) if gain > max(gains) / 2
-        ]
+        likeliest = list(compress(mistakes, np.array(gains) > max(gains) / 2))
         words = ", or if ".join(each.words for each in likeliest)
         name, remedies = setup.detectors[index].name, tuple(each.remedy for each in likeliest)
         note = Note("set-up", f"The spots on {name} index if {words}.", remedies)

@@ -10,6 +10,7 @@ from laueot.compare.description import Description, Task, fit_alone, fit_jointly
 from laueot.compare.evidence import log_evidence
 from laueot.compare.loop import Proposal
 from laueot.model.notes import Note, Reason
+from laueot.search.candidates import Candidate
 from laueot.search.lattices import Lattice, best_lattice
 
 
@@ -28,12 +29,9 @@ def _evidences(subject: Description, n: int, lattice: Lattice, task: Task) -> tu
     """Of the lattice, and of grain n with any others whose spots it takes, such as twins."""
     assert subject.fit
     scene, holder = subject.scene, subject.fit.assignment.holder
-    start = replace(
-        subject.grains[n], phase=0, orientation=lattice.orientation, width_rad=lattice.noise_rad
-    )
-    other = fit_alone(
-        scene.moved(replace(scene.setup, phases=(lattice.phase,))), [start], task, (), True
-    )
+    start = Candidate(0, lattice.orientation, subject.grains[n].position_mm, lattice.noise_rad)
+    as_lattice = scene.moved(replace(scene.setup, phases=(lattice.phase,)))
+    other = fit_alone(as_lattice, [start], task, strain=True)
     taken, held = (np.bincount(holder + 1, w)[1:] for w in (other.assignment.holder >= 0, None))
     grains = [subject.grains[row] for row in np.union1d(np.flatnonzero(2 * taken > held), n)]
     stated = fit_alone(scene, grains, task, strain=not _is_strained_away(lattice))
@@ -73,16 +71,10 @@ def other_lattices(description: Description, task: Task) -> Iterator[Proposal]:
         other = f"a {lattice.centring} lattice" if is_named else "another lattice"
         if _is_rival(lattice):
             own, stated = _evidences(subject, n, lattice, task)
-            rows = dict.fromkeys(
-                n for n, each in enumerate(description.grains) if each.phase == phase
-            )
-            note = Note(
-                "lattice",
-                f"The lattice of {name} fits only in part, and {other} fits better.{check}",
-            )
-            yield Proposal(
-                f"Replace {name} by {other}", rows, gain=own - stated, unreported=own, note=note
-            )
+            rows = [n for n, each in enumerate(description.grains) if each.phase == phase]
+            words = f"The lattice of {name} fits only in part, and {other} fits better.{check}"
+            change = f"Replace {name} by {other}", dict.fromkeys(rows)
+            yield Proposal(*change, gain=own - stated, unreported=own, note=Note("lattice", words))
             if own > stated:
                 continue
         if remark := _remark(description, name, other, lattice):

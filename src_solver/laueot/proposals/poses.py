@@ -7,12 +7,11 @@ import numpy as np
 from laueot import tuning
 from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
-from laueot.model.geometry import with_detector
+from laueot.model.geometry import first_poles, with_detector
 from laueot.model.mistakes import flips
 from laueot.model.notes import Note
 from laueot.proposals.flips import suspect_detectors
 from laueot.search.candidates import Matcher
-from laueot.search.estimate import first_poles
 from laueot.search.poles import PoleSearch
 from laueot.search.pose_scan import scan_poses
 from laueot.search.sharpness import sharpest_pose
@@ -48,9 +47,8 @@ def _from_one_frame(matcher: Matcher, task: Task) -> Iterator[Proposal]:
 def other_poses(description: Description, task: Task) -> Iterator[Proposal]:
     """Of the flips that have been named, only a quarter turn is no mirror image, and is tried."""
     scene, setup = description.scene, description.scene.setup
-    remedies = [
-        each for note in description.notes if note.kind == "set-up" for each in note.remedies
-    ]
+    notes = (note for note in description.notes if note.kind == "set-up")
+    remedies = [each for note in notes for each in note.remedies]
     if any("distance_scale" not in each["changes"] for each in remedies):
         mistakes = (each for index in range(len(setup.detectors)) for each in flips(setup, index))
         for each in [m for m in mistakes if m.remedy in remedies and "by 90°" in m.words][:1]:

@@ -15,11 +15,11 @@ from laueot.compare.evidence import log_evidence
 from laueot.compare.loop import Proposal
 from laueot.model.adjustments import detector_groups
 from laueot.model.crystal import ambiguous_settings, pseudo_symmetry
+from laueot.model.geometry import first_poles
 from laueot.model.notes import Note
 from laueot.model.relations import sharing_turns
 from laueot.refine.joint_fit import Fit
 from laueot.search.candidates import Matcher, as_places
-from laueot.search.estimate import first_poles
 
 AS_WELL = "A related orientation explains the spots of these grains about as well: {grains}."
 
@@ -32,19 +32,15 @@ def _best_relative(description: Description, fit: Fit, n: int, task: Task) -> Pr
     rotations = [np.eye(3), *sharing_turns(phase)]
     if ambiguous_settings(phase, poles) == 1:  # or they would tie, and a note says so
         rotations += list(pseudo_symmetry(phase))
-    starts = [
-        replace(grain, orientation=grain.orientation @ R, width_rad=2 * grain.width_rad)
-        for R in rotations
-    ]
+    wider = replace(grain, width_rad=2 * grain.width_rad)
+    starts = [replace(wider, orientation=grain.orientation @ R) for R in rotations]
     present, *others = matcher.refine_many(matcher.pool(), poles, grain.phase, as_places(starts))
-    if not (
-        close := [x for x in others if x.log_odds > max(present.log_odds, tuning.DECISIVE) / 2]
-    ):
+    close = [each for each in others if each.log_odds > max(present.log_odds, tuning.DECISIVE) / 2]
+    if not close:
         return None
     free = detector_groups(scene.setup)
-    own, *theirs = (
-        log_evidence(fit_alone(scene, [each], task, free)) for each in (present, *close)
-    )
+    fits = (fit_alone(scene, [each], task, free) for each in (present, *close))
+    own, *theirs = map(log_evidence, fits)
     words, doubt = f"Turn grain {n} to a relative", Note("ambiguous", AS_WELL, grains=(n,))
     return Proposal(words, {n: close[np.argmax(theirs)]}, gain=max(theirs) - own, doubt=doubt)
 
@@ -54,9 +50,8 @@ def _worst_fitted(fit: Fit) -> list[int]:
     wrong setting can look complete, but it misses its spots by the lattice's distortion."""
     noise_rad, phases = fit.assignment.noise_rad, fit.graph.scene.setup.phases
     has_settings = np.array([len(pseudo_symmetry(each)) > 0 for each in phases])
-    error_rad = noise_rad / (
-        2 * np.sqrt(fit.graph.per_grain(fit.belief.probability).cpu().numpy() + 1)
-    )
+    spots = fit.graph.per_grain(fit.belief.probability).cpu().numpy()
+    error_rad = noise_rad / (2 * np.sqrt(spots + 1))
     usual_rad = np.quantile(noise_rad, 0.5, method="lower")
     stands_out = noise_rad > usual_rad + tuning.OUTLIER_SIGMAS * error_rad
     rows = np.flatnonzero(stands_out & has_settings[fit.graph.grains.phase])

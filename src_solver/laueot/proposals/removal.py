@@ -13,6 +13,7 @@ from laueot.search.candidates import as_grains
 
 
 def removals(description: Description, task: Task) -> Iterator[Proposal]:
+    """The verdict has tried each grain's rivals already, so their gains are known."""
     if not description.verdict:
         return
     originals = {copy: original for original, copy in description.verdict.copies}

@@ -14,7 +14,6 @@ from scipy.special import cosdg
 from laueot import tuning
 from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
-from laueot.model.crystal import symmetry
 from laueot.model.geometry import Setup, Slip, triple, unit
 from laueot.model.stage import slip_poses, stage_axes
 from laueot.refine.joint_fit import Fit
@@ -27,9 +26,8 @@ def _absences(fit: Fit) -> np.ndarray:
     scene, view, frames = fit.graph.scene, fit.graph.lit.view, len(fit.graph.scene.setup.omega_deg)
     counts = fit.counts(view // len(scene.setup.detectors), frames, np.exp(scene.log_flux[view]))
     # The frame of a lost step repeats the last, and its spots have been left out as an afterglow.
-    kept, listed = (
-        np.bincount(scene.spots.frame[rows], None, frames) for rows in (scene.source, np.s_[:])
-    )
+    kept = np.bincount(scene.spots.frame[scene.source], minlength=frames)
+    listed = np.bincount(scene.spots.frame, minlength=frames)
     seen, due = counts * (2 * kept > listed)
     is_good = seen * due.sum(1, keepdims=True) >= due * seen.sum(1, keepdims=True) / 2
     rate = (seen * is_good).sum(1) / ((due * is_good).sum(1) + 1e-9)
@@ -49,7 +47,7 @@ def _common_turns(setup: Setup, gone: Sequence[Candidate], new: Sequence[Candida
     turns, axis = [np.zeros((0, 3, 3))], unit(np.array(list(stage_axes(setup).values())[-1], float))
     for grain in new:
         old = np.array([each.orientation for each in gone if each.phase == grain.phase])
-        settings = grain.orientation @ symmetry(setup.phases[grain.phase])
+        settings = grain.orientation @ setup.phases[grain.phase].symmetry
         turn = np.einsum("sab,ncb->snac", settings, old.reshape(-1, 3, 3)).reshape(-1, 3, 3)
         is_small = np.trace(turn, axis1=1, axis2=2) > 1 + 2 * cosdg(tuning.MAX_SLIP_DEG)
         is_about_axis = (turn @ axis) @ axis > cosdg(tuning.SAME_GRAIN_DEG)
@@ -90,9 +88,8 @@ def slips(description: Description, task: Task) -> Iterator[Proposal]:
     for turn in _common_turns(scene.setup, gone, PoleSearch(matcher).probe())[: tuning.WITNESSES]:
         back = []
         for old in witnesses:
-            start = replace(
-                old, orientation=turn @ old.orientation, width_rad=max(old.width_rad, narrowest_rad)
-            )
+            width_rad = max(old.width_rad, narrowest_rad)
+            start = replace(old, orientation=turn @ old.orientation, width_rad=width_rad)
             if matcher.assess(pool, fitted := matcher.refine(pool, start)).is_accepted:
                 back.append((old, fitted))
         if 2 * len(back) > len(witnesses):
@@ -100,9 +97,6 @@ def slips(description: Description, task: Task) -> Iterator[Proposal]:
             turn = turns.mean().as_matrix()
             shifts_mm = [now.position_mm - turn @ old.position_mm for old, now in back]
             setup = _slipped(scene.setup, frames, turn, np.median(shifts_mm, 0))
-            yield Proposal(
-                f"Let the sample slip on frames {frames.start} to {frames.stop - 1}",
-                setup=setup,
-                start=[],
-            )
+            words = f"Let the sample slip on frames {frames.start} to {frames.stop - 1}"
+            yield Proposal(words, setup=setup, start=[])
             return

@@ -39,11 +39,8 @@ def _shared_anew(
     if len(twice) < 2 * len(present):
         return
 
-    gap = (
-        (pairs.residual[pairs.first[twice] + 1] - pairs.residual[pairs.first[twice]])
-        / sigma
-        / 2**0.5
-    )
+    first = pairs.first[twice]
+    gap = (pairs.residual[first + 1] - pairs.residual[first]) / sigma / 2**0.5
     unit = np.array([1.0, 1.0, 1.0, *scene.spread_mm])  # so that a spread of 0 holds a position
     jacobian = pairs.jacobian[twice] * (unit / sigma / 2**0.5)
     matrices, pulls = normal_equations(jacobian.mT, 1.0, gap[:, None])
@@ -61,13 +58,13 @@ def _shared_anew(
         for n, change in zip(rows.tolist(), np.outer([-0.5, 0.5], best - present), strict=True):
             old = description.grains[n]
             orientation = rotation_matrix(change[:3]) @ old.orientation
-            grains[n] = replace(
-                old, orientation=orientation, position_mm=triple(old.position_mm + change[3:])
-            )
+            position_mm = triple(old.position_mm + change[3:])
+            grains[n] = replace(old, orientation=orientation, position_mm=position_mm)
         yield Proposal("Share the spots of grains {} and {} anew".format(*rows), grains, gain=gain)
 
 
 def swapped_spots(description: Description, task: Task) -> Iterator[Proposal]:
+    """For each pair of close grains that are not plainly two."""
     if description.fit:
         for rows in unclear_pairs(description.scene, description.fit.assignment):
             yield from _shared_anew(description, description.fit.assignment, rows)

@@ -12,6 +12,7 @@ from laueot.model.adjustments import NUDGE, Group, adjusted, roll_of_lab
 from laueot.model.geometry import Setup
 from laueot.model.likelihood import normal_equations
 from laueot.model.stage import stage_settings
+from laueot.ot.plan import sum_by
 from laueot.refine.belief import Belief
 from laueot.refine.gauss_newton import JointStep
 from laueot.refine.sensitivity import Sensitivity
@@ -35,9 +36,8 @@ class Equations:
         self.columns = {group: np.arange(*ends[n : n + 2]) for n, group in enumerate(groups)}
         both = torch.cat([*slopes, *more, rows.residual[None]])
 
-        precision, coupling = normal_equations(
-            rows.by_grain(rows.of_grain), 1.0, rows.by_grain(both)
-        )
+        of_grain = rows.by_grain(rows.of_grain)
+        precision, coupling = normal_equations(of_grain, 1.0, rows.by_grain(both))
         precision.diagonal(dim1=1, dim2=2).add_(1)
         coupling[..., -1] -= rows.step.start
         solved = torch.linalg.solve(precision, coupling)
@@ -101,9 +101,7 @@ def rotations_by_frame(rows: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
     """The normal equations (T, 3, 3) and (T, 3) of a rotation of the sample on each frame."""
     each = normal_equations(rows.of_grain[:3].permute(2, 0, 1), 1.0, rows.residual.T[:, None])
     frame, frames = rows.step.graph.tensor(rows.frame, torch.int64), len(rows.setup.omega_deg)
-    sums = (
-        rows.weight.new_zeros(frames, 3, 4).index_add_(0, frame, torch.cat(each, 2)).cpu().numpy()
-    )
+    sums = sum_by(torch.cat(each, 2), frame, frames).cpu().numpy()
     return sums[..., :3] + np.eye(3), sums[..., 3]
 
 

@@ -86,6 +86,5 @@ class Factors:
             (classes[name].astype(int) + rows.start, *(of_order if name in OF_ORDER else of_spot))
             for name, rows in self.regression.entries.items()
         ]
-        return Design(
-            *(torch.from_numpy(np.concatenate(each)) for each in zip(*parts, strict=True))
-        )
+        columns = map(np.concatenate, zip(*parts, strict=True))
+        return Design(*map(torch.from_numpy, columns))

@@ -165,9 +165,8 @@ def _residuals(
     beam = rays.incident_beam(central, position_mm, views.divergence_per_mm)
     axes = rays.residual_axes(beam, normal, pose[1])
     curvature = columns_at(views.curvature_per_mm, detector, device)
-    length_mm = rays.meet_detector(rays.reflected_ray(beam, normal), position_mm, pose, curvature)[
-        1
-    ]
+    ray_direction = rays.reflected_ray(beam, normal)
+    length_mm = rays.meet_detector(ray_direction, position_mm, pose, curvature)[1]
     divergence = views.divergence_per_mm
     source_per_mm = divergence / (1 + divergence * rays.dot(position_mm, central))
     jacobian = rays.ray_jacobian(axes, beam, normal, length_mm, source_per_mm)
@@ -213,17 +212,10 @@ def neighbour_graph(
         jacobian[:, torch.from_numpy(grain), :, torch.from_numpy(slot)] = slopes.permute(2, 0, 1)
         return block.astype(np.int32)[ray], spot, residual
 
-    paired = list(thread_map(pair, _blocks(scene, lit)))
-    ends = np.cumsum([0, *(len(block[0]) for block in paired)]).tolist()
-    model, spot = np.empty((2, ends[-1]), np.int64)
-    residual = jacobian.new_empty(2, ends[-1])
-
-    def fill(n: int) -> None:
-        rows = slice(ends[n], ends[n + 1])
-        model[rows], spot[rows], residual[:, rows] = paired[n]
-
-    list(thread_map(fill, range(len(paired))))
+    models, spots, residuals = zip(*thread_map(pair, _blocks(scene, lit)), strict=True)
+    model, spot = np.concatenate(models, dtype=np.int64), np.concatenate(spots, dtype=np.int64)
+    residual, cuts = torch.cat(residuals, 1), np.cumsum(list(map(len, spots)))[:-1].tolist()
     arrays = spot, model, lit.order.ravel() != 0, np.flatnonzero(np.isin(spot, list(pins)))
     of_spot, of_model, real, pinned = (torch.as_tensor(each, device=device) for each in arrays)
-    edges = Edges(of_spot, of_model, len(scene), real, tuple(ends[1:-1]))
+    edges = Edges(of_spot, of_model, len(scene), real, tuple(cuts))
     return Graph(scene, poles, grains, lit, edges, residual, jacobian, pinned)

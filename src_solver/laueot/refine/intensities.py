@@ -110,9 +110,8 @@ class Intensities:
         columns = edges.model, edges.spot, probability
         slot, spot, mass = (each.index_select(0, rows).cpu().numpy() for each in columns)
         measured, usual = self._measured.take(spot), self._usual.take(spot)
-        found = Matched(
-            rows.cpu().numpy(), slot, slot // self.graph.shape[1], mass, measured, usual
-        )
+        grain = slot // self.graph.shape[1]
+        found = Matched(rows.cpu().numpy(), slot, grain, mass, measured, usual)
         return found if self._has_one.all() else found.at(self._has_one[spot])
 
     def _misfit(self, matched: Matched, expected: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -80,10 +80,8 @@ class Fit:
         their `group` (N, K)."""
         graph, count = self.graph, self.graph.shape[0]
         cell = (np.arange(count)[:, None] * groups + group).ravel()
-        columns = (
-            graph.edges.per_model(self.belief.probability).cpu().numpy(),
-            graph.on_detector * weight,
-        )
+        seen = graph.edges.per_model(self.belief.probability).cpu().numpy()
+        columns = seen, graph.on_detector * weight
         sums = [np.bincount(cell, each.ravel(), count * groups) for each in columns]
         return np.reshape(sums, (2, count, groups))
 
@@ -96,6 +94,7 @@ class Fit:
 
 
 def choose_transport(settings: Settings, model: MatchModel, belief: Belief) -> Transport:
+    """The E-step that the settings ask for, with what it takes from the present matches."""
     parameter = settings.transport_parameter
     if settings.transport == "fixed":
         return FixedOutlierOT(parameter) if parameter else FixedOutlierOT()
@@ -164,15 +163,8 @@ def _fit_on_graph(
     # EM covers only the share of the way that doubt about the matches leaves.
     overshoot = min(1 / _certainty(belief), tuning.MAX_OVERSHOOT)
     transport = choose_transport(settings, model, belief)
-    iterations = laue_ot(
-        step,
-        transport,
-        first_noise_rad,
-        model.precision(),
-        temperatures,
-        weight,
-        overshoot=overshoot,
-    )
+    noise = first_noise_rad, model.precision()
+    iterations = laue_ot(step, transport, *noise, temperatures, weight, overshoot=overshoot)
     converged = any(
         temperature == 1 and gain < tuning.MIN_GAIN * graph.shape[0]
         for temperature, (_, gain) in zip(temperatures, iterations, strict=True)
@@ -235,7 +227,7 @@ def fit_grains(
             step = JointStep(graph, strained)
             setup, shift_sigmas = calibration_step(step, belief, model.noise_rad, free)
             settled &= shift_sigmas < tuning.MIN_EFFECT / 2
-            phases, scene = zip(setup.phases, poles, strict=True), scene.nudged(setup)
+            phases, scene = zip(setup.phases, poles, strict=True), scene.moved(setup)
             poles = [list_poles(phase, old.band_A, old.d_min_A) for phase, old in phases]
         grains, reach_rad = step.grains(), reach * model.noise_rad.cpu().numpy()
         graph = neighbour_graph(scene, poles, grains, reach_rad, settings.device, pins, 0, True)

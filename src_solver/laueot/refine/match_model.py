@@ -129,11 +129,8 @@ class MatchModel:
 
         def formula(perfect: Tensor, noise_rad: Tensor, spurious: Tensor, *own: Tensor) -> Tensor:
             of_intensity, squares = own
-            return (
-                (perfect - spurious).clamp_(max=most)
-                + of_intensity
-                + log_likelihood(squares, noise_rad)
-            )
+            of_perfect = (perfect - spurious).clamp_(max=most)
+            return of_perfect + of_intensity + log_likelihood(squares, noise_rad)
 
         of_model = perfect, noise_rad.repeat_interleave(graph.shape[1])
         squares = seen.new_zeros(1).expand(len(graph.edges.spot)) if squares is None else squares
@@ -177,9 +174,8 @@ class MatchModel:
         """(I,) that a spot also holds a second reflection, as those of twins do: one that is
         expected, has no spot of its own, and lies too near to be told apart."""
         edges, some = self.graph.edges, slice(tuning.LARGE_SAMPLE)
-        gaps = (
-            self.graph.residual[:, some].diff(dim=1).square().sum(0)[edges.model[some].diff() == 0]
-        )
+        steps = self.graph.residual[:, some].diff(dim=1)
+        gaps = steps.square().sum(0)[edges.model[some].diff() == 0]
         resolution = float(gaps.quantile(0.01)) if len(gaps) else 0.0  # nearer spots have merged
         unmatched = (1 - edges.per_model(belief.probability)).clamp_(min=0)
         # Below a half, "unmatched" is the doubt between rivals for a spot, not a hidden reflection.

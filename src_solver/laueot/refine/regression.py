@@ -15,6 +15,7 @@ from scipy import sparse
 from torch import Tensor
 
 from laueot import tuning
+from laueot.ot.plan import sum_by
 
 
 class Term(NamedTuple):
@@ -31,10 +32,6 @@ class Design(NamedTuple):
     entry: Tensor
     row: Tensor | None = None
     share: Tensor | None = None
-
-
-def _sums(values: Tensor, owner: Tensor, owners: int) -> Tensor:
-    return values.new_zeros(owners).scatter_add_(0, owner, values)
 
 
 class Regression:
@@ -57,13 +54,11 @@ class Regression:
                 self._size += basis.shape[0]
             parts.append((basis.row + self.entries[factor].start, basis.col + first, basis.data))
         entry, value, weight = map(np.concatenate, zip(*parts, strict=True))
-        self._entry, self._value, self.term = (
-            torch.as_tensor(each, dtype=torch.int64, device=like.device)
-            for each in (entry, value, np.arange(len(terms)).repeat(sizes))
-        )
-        self._weight, self._spreads = map(
-            like.new_tensor, (weight, [each.spread for each in terms])
-        )
+        self._entry = like.new_tensor(entry, dtype=torch.int64)
+        self._value = like.new_tensor(value, dtype=torch.int64)
+        self.term = like.new_tensor(np.arange(len(terms)).repeat(sizes), dtype=torch.int64)
+        self._weight = like.new_tensor(weight)
+        self._spreads = like.new_tensor([each.spread for each in terms])
         self._bounds = like.new_tensor([each.bounds for each in terms]).T
         self.values, self.curvature = like.new_zeros(2, sum(sizes))
         self.parameters = 0.0
@@ -71,20 +66,20 @@ class Regression:
     def table(self, values: Tensor | None = None) -> Tensor:
         """Of all factors, for the present values or for these."""
         values = (self.values if values is None else values).index_select(0, self._value)
-        return _sums(values.mul_(self._weight), self._entry, self._size)
+        return sum_by(values.mul_(self._weight), self._entry, self._size)
 
     def _by_row(self, design: Design, values: Tensor, rows: int) -> Tensor:
         """X values"""
         taken = self.table(values).index_select(0, design.entry)
         assert design.row is not None and design.share is not None
-        return _sums(taken.mul_(design.share), design.row, rows)
+        return sum_by(taken.mul_(design.share), design.row, rows)
 
     def _by_value(self, design: Design, of_rows: Tensor, power: int = 1) -> Tensor:
         """Xᵀ of_rows, with each number in X raised to the `power`."""
         if design.row is not None and design.share is not None:
             of_rows = of_rows.index_select(0, design.row).mul_(design.share**power)
-        of_entries = _sums(of_rows, design.entry, self._size).index_select(0, self._entry)
-        return _sums(of_entries.mul_(self._weight**power), self._value, len(self.values))
+        of_entries = sum_by(of_rows, design.entry, self._size).index_select(0, self._entry)
+        return sum_by(of_entries.mul_(self._weight**power), self._value, len(self.values))
 
     def _solve(self, design: Design, weight: Tensor, stiffness: Tensor, pull: Tensor) -> Tensor:
         """(Xᵀ W X + stiffness)⁻¹ pull, by preconditioned conjugate gradients."""
@@ -117,9 +112,11 @@ class Regression:
         pull = self._by_value(design, slope) - stiffness * self.values
         change = self._solve(design, weight, stiffness, pull).clamp_(-limit, limit)
         self.values += change
-        fitted = _sums(self.curvature / (self.curvature + stiffness), self.term, len(self._spreads))
+        fitted = sum_by(
+            self.curvature / (self.curvature + stiffness), self.term, len(self._spreads)
+        )
         # The present spread counts as one more value.
-        squares = _sums(self.values**2, self.term, len(fitted)) + self._spreads**2
+        squares = sum_by(self.values**2, self.term, len(fitted)) + self._spreads**2
         self._spreads = (squares / (fitted + 1)).sqrt().clamp(*self._bounds)
         self.parameters = float(fitted.sum())
         return change

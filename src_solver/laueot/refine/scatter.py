@@ -90,9 +90,8 @@ class Scatter:
         scatter, prior = self, tuning.ENOUGH_SPOTS
         for _ in range(tuning.MAX_ROUNDS // 2):
             ratio, precision = scatter.weigh(misfit, step, usual)
-            outliers = (
-                float(np.sum(mass * scatter.outliers / ratio)) + prior * tuning.PRIOR_OUTLIERS
-            )
+            outliers = float(np.sum(mass * scatter.outliers / ratio))
+            outliers += prior * tuning.PRIOR_OUTLIERS
             outliers /= float(mass.sum()) + prior
             weight = mass * precision * scatter.width.take(step) ** 2
             squares = weight * misfit**2
@@ -104,14 +103,8 @@ class Scatter:
             outliers = min(max(outliers, FEWEST_OUTLIERS), 1 - FEWEST_OUTLIERS)
             scatter = replace(scatter, width=width.clip(NARROWEST, widest), outliers=outliers)
         # Each with the same interquartile range, near enough.
-        trials = (
-            replace(
-                scatter,
-                freedom=each,
-                width=scatter.width * (1 + 0.4 / scatter.freedom - 0.4 / each),
-            )
-            for each in tuning.FREEDOMS
-        )
+        factors = {each: 1 + 0.4 / scatter.freedom - 0.4 / each for each in tuning.FREEDOMS}
+        trials = (replace(scatter, freedom=n, width=scatter.width * factors[n]) for n in factors)
         return max(trials, key=lambda each: each.gain(misfit, step, usual, mass))
 
     def gain(

@@ -14,8 +14,7 @@ from torch import Tensor
 from laueot import tuning
 from laueot.model import rays
 from laueot.model.adjustments import NUDGE, Group, adjusted, detector_groups, motion_names
-from laueot.model.crystal import reciprocal_axes
-from laueot.model.geometry import Setup, unrolled_mm
+from laueot.model.geometry import Setup
 from laueot.model.tables import normal_maps
 from laueot.model.views import make_views, pole_rows
 from laueot.refine.belief import Belief
@@ -51,9 +50,8 @@ class Sensitivity:
         weight = graph.edges.per_model(mass).view(graph.shape)
         is_seen = (weight > tuning.NEGLIGIBLE).cpu().numpy()
         # Where there is room for all, a large grain keeps all of its spots.
-        most = (
-            max(most // graph.shape[0], tuning.SAMPLE_PER_GRAIN) if is_seen.sum() > most else most
-        )
+        if is_seen.sum() > most:
+            most = max(most // graph.shape[0], tuning.SAMPLE_PER_GRAIN)
         self.grain, own_slot, self._place = _even_sample(is_seen, most)
         self._at = self.grain, own_slot
         self.frame, self.detector = np.divmod(lit.view[self._at], len(self.setup.detectors))
@@ -89,14 +87,14 @@ class Sensitivity:
         local_mm = np.empty((len(offset_mm), 3))
         for index, detector in enumerate(self.setup.detectors):
             on = self.detector == index
-            local_mm[on] = unrolled_mm(detector, offset_mm[on])
+            local_mm[on] = detector.unrolled_mm(offset_mm[on])
         return self.step.graph.tensor(local_mm.T, torch.float64)
 
     def _normals(self, setup: Setup) -> Tensor:
         """(3, R) in the sample frame, for the cells of this set-up."""
         graph = self.step.graph
         phases = zip(setup.phases, graph.poles, strict=True)
-        vectors = np.concatenate([poles.hkl @ reciprocal_axes(phase) for phase, poles in phases])
+        vectors = np.concatenate([poles.hkl @ phase.reciprocal_axes for phase, poles in phases])
         rows = pole_rows(graph.poles, graph.grains.phase[self.grain], graph.lit.pole[self._at])
         maps = self._columns(normal_maps(graph.grains), self.grain)
         return rays.normalised((maps * self._columns(vectors, rows)).sum(1))

@@ -15,9 +15,8 @@ def _correlation(
 
     The groups' own variance is that of the products of two pulls within one, over all grains.
     """
-    _, first, cluster = np.unique(
-        grain * (group.max() + 1) + group, return_index=True, return_inverse=True
-    )
+    key = grain * (group.max() + 1) + group
+    _, first, cluster = np.unique(key, return_index=True, return_inverse=True)
     grains, owner = grain.max() + 1, grain[first]
     of_cluster, total = np.bincount(cluster, weight), np.bincount(grain, weight) + 1e-30
     products = np.bincount(cluster, pull) ** 2 - np.bincount(cluster, pull**2)

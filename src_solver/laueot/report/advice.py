@@ -52,9 +52,8 @@ def _from_proposals(description: Description) -> list[Note]:
 
 
 def _about_unlisted(solution: Solution) -> Iterator[Note]:
-    unlisted, others = (
-        np.sum(solution.matches.reason == x) for x in (Reason.UNLISTED, Reason.UNEXPLAINED)
-    )
+    unlisted = np.sum(solution.matches.reason == Reason.UNLISTED)
+    others = np.sum(solution.matches.reason == Reason.UNEXPLAINED)
     if unlisted > max(tuning.ENOUGH_SPOTS, others):
         yield Note(
             "lattice",
@@ -121,9 +120,8 @@ def _about_pins(fit: Fit, task: Task) -> Iterator[Note]:
         )
     linked = set(graph.edges.spot[graph.pinned].tolist())
     if idle := sorted({grain for spot, grain in task.pins.items() if spot not in linked}):
-        words = (
-            "A pinned spot is near no model spot of grain {grains}, and takes no part in the fit."
-        )
+        words = "A pinned spot is near no model spot of grain {grains}"
+        words += ", and takes no part in the fit."
         yield Note("pin", words, grains=tuple(idle))
 
 
@@ -218,9 +216,7 @@ def _about_requests(solution: Solution, settings: Settings) -> Iterator[Note]:
 
 def _about_frames(solution: Solution, scene: Scene) -> Iterator[Note]:
     setup = scene.setup
-    count = np.bincount(scene.view, minlength=len(scene.views.live)).reshape(
-        -1, len(setup.detectors)
-    )
+    count = count_per_view(setup, scene.spots[scene.source])
     is_weak = weak_frames(count, count_per_view(setup, solution.model_spots))
     is_weak &= (count > 0) | (count_per_view(setup, scene.spots) == 0)  # or the user has marked it
     # A spot list gives the spots of a repeated angle to its first frame.

@@ -10,14 +10,7 @@ from scipy.spatial.transform import Rotation
 from laueot import tuning
 from laueot.model.adjustments import NUDGE, Group, adjusted, quarter_turns
 from laueot.model.forward import hit_offset_mm
-from laueot.model.geometry import (
-    Detector,
-    Setup,
-    detector_axes,
-    offset_to_lab_mm,
-    offset_to_pixel,
-    unit,
-)
+from laueot.model.geometry import Detector, Setup, unit
 from laueot.model.stage import slip_poses, stage_angles_deg, stage_axes, stage_rotations
 
 ALONG = math.cos(math.radians(20))  # a direction this near to an axis is told in its terms
@@ -42,19 +35,19 @@ class Reading(NamedTuple):
 
 def _line_of_sight(stated: Detector) -> np.ndarray:
     """The lab axis that a detector faces or, if it faces none, its normal."""
-    normal = detector_axes(stated)[2]
+    normal = stated.axes[2]
     return np.round(normal) if np.abs(normal).max() > ALONG else normal
 
 
 def _pose(stated: Detector, detector: Detector) -> list[float]:
     """The distance and the pixel along the line of sight, and the tilts from the stated pose."""
     offset_mm = hit_offset_mm(detector, np.zeros((1, 3)), _line_of_sight(stated)[None])[0]
-    distance_mm = math.hypot(*offset_to_lab_mm(detector, offset_mm))
-    axes = detector_axes(detector)
+    distance_mm = math.hypot(*detector.offset_to_lab_mm(offset_mm))
+    axes = detector.axes
     for _ in range(quarter_turns(stated, detector) % 4):
         axes = np.array([-axes[1], axes[0], axes[2]])
-    tilts_deg = Rotation.from_matrix(axes.T @ detector_axes(stated)).as_rotvec(degrees=True)
-    return [distance_mm, *offset_to_pixel(detector, offset_mm), *tilts_deg]
+    tilts_deg = Rotation.from_matrix(axes.T @ stated.axes).as_rotvec(degrees=True)
+    return [distance_mm, *detector.offset_to_pixel(offset_mm), *tilts_deg]
 
 
 def _slip(setup: Setup, frame: int) -> tuple[np.ndarray, np.ndarray]:
@@ -151,9 +144,8 @@ def _reader(stated: Setup, now: Setup, nudged: list[Setup], covariance: np.ndarr
     """Takes any measure of a set-up to its readings. `nudged` are moved along each motion."""
 
     def read(measure: Callable[[Setup], object]) -> list[Reading]:
-        before, after, *others = (
-            np.ravel(np.array(measure(each), float)) for each in (stated, now, *nudged)
-        )
+        setups = stated, now, *nudged
+        before, after, *others = (np.ravel(np.array(measure(each), float)) for each in setups)
         slopes = (np.array(others) - after) / NUDGE
         errors = np.sqrt(np.einsum("pi,pq,qi->i", slopes, covariance, slopes).clip(0))
         return [Reading(*each) for each in zip(before, after, errors, strict=True)]

@@ -101,18 +101,12 @@ def solution_of(description: Description, left_out: np.ndarray) -> Solution:
     none = np.zeros(0)
     reason = np.where(left_out > 0, left_out, Reason.UNEXPLAINED).astype(np.uint8)
     grain, model_spot = np.full((2, count), -1)
-    empty = Solution(
-        setup,
-        grains,
-        Quality(none, none, none, np.zeros((0, 6, 6)), np.zeros(0, bool), none, none, none),
-        Matches(
-            grain, model_spot, np.ones(count), np.full(count, np.nan), np.zeros(count, bool), reason
-        ),
-        predict(setup, description.poles, grains),
-        tuple(table.d_min_A for table in description.poles),
-        converged=True,
-        gain_curve=description.curve,
-        tries=description.effort.tries,
-    )
+    unknown, no = np.full(count, np.nan), np.zeros(count, bool)
+    matches = Matches(grain, model_spot, np.ones(count), unknown, no, reason)
+    quality = Quality(none, none, none, np.zeros((0, 6, 6)), np.zeros(0, bool), none, none, none)
+    models = predict(setup, description.poles, grains)
+    d_min_A = tuple(table.d_min_A for table in description.poles)
+    empty = Solution(setup, grains, quality, matches, models, d_min_A, converged=True)
+    empty = replace(empty, gain_curve=description.curve, tries=description.effort.tries)
     fit, verdict = description.fit, description.verdict
     return _with_fit(empty, fit, verdict) if fit and verdict else empty

@@ -13,7 +13,7 @@ from laueot.matching.neighbours import Places, list_rays
 from laueot.matching.reflections import visible
 from laueot.matching.rivals import Sightings, winning_rival
 from laueot.matching.scene import Scene
-from laueot.model.crystal import Poles, laue_class, misorientation_deg, pseudo_symmetry, symmetry
+from laueot.model.crystal import Poles, misorientation_deg, pseudo_symmetry
 from laueot.model.geometry import Vector, rotation_matrix, triple
 from laueot.model.relations import sharing_turns
 from laueot.model.tables import Grains
@@ -97,12 +97,10 @@ class Matcher:
         noise_rad: float | None,
         detectability: Detectability | None = None,
         duplicates: np.ndarray | float = 0.0,
-        clustering: float = math.inf,
     ) -> None:
         self.scene, self.poles, self.noise_rad = scene, poles, noise_rad
         self._detectability = detectability
         self.duplicates = duplicates
-        self._clustering = clustering
         self.pole_spots = [_spots_per_pole(scene, table) for table in poles]
         self.strong = self.strongest(0.8 * tuning.FIT_SPOTS, tuning.STRONG_POLES)
         self.peak = float(np.mean([each[: tuning.STRONG_POLES].mean() for each in self.pole_spots]))
@@ -110,17 +108,14 @@ class Matcher:
 
     def strongest(self, spots: float, at_least: int = 3 * tuning.FEW_SPOTS) -> list[Poles]:
         """Of each phase, as many of the strongest poles as give a grain about so many `spots`."""
-        return [
-            table.strongest(max(at_least, int(np.searchsorted(each.cumsum(), spots))))
-            for table, each in zip(self.poles, self.pole_spots, strict=True)
-        ]
+        counts = (max(at_least, int(each.cumsum().searchsorted(spots))) for each in self.pole_spots)
+        return list(map(Poles.strongest, self.poles, counts))
 
     def pool(self, weight: np.ndarray | None = None) -> Pool:
         """The spots, each as far as it is unexplained. In a crowd, known grains hold a share of a
         missing grain's spots, so that a hard cut would hide it."""
-        weight = (
-            np.ones(len(self.scene)) if weight is None else weight * (weight > tuning.NEGLIGIBLE)
-        )
+        weight = np.ones(len(self.scene)) if weight is None else weight
+        weight = weight * (weight > tuning.NEGLIGIBLE)
         density, mass, free = self.scene.density(weight), float(weight.sum()), weight > 0
         mean = float(density @ weight) / (mass + 1e-9)
         density += self.duplicates
@@ -140,21 +135,16 @@ class Matcher:
         scene, count = self.scene, len(starts.matrix)
         rays, lit = list_rays(scene.views, poles, starts)
         log_odds = prior_log_odds(scene, lit, poles.d_min_A)
-        if self._detectability:
-            log_odds += self._detectability.log_odds(
-                scene, lit, phase, rays.grain, starts.position_mm
-            )
+        if learnt := self._detectability:
+            log_odds += learnt.log_odds(scene, lit, phase, rays.grain, starts.position_mm)
         first = rays.grain.searchsorted(range(count + 1))
-        copies = len(symmetry(scene.setup.phases[phase]))
+        copies = len(scene.setup.phases[phase].symmetry)
         trials = Trials(first, rays, as_ranks(log_odds), lit.pole, copies, scene.spread_mm)
 
         narrowest_rad = float(self.noise_rad or tuning.FINEST_NOISE_RAD)
-        steps = narrowest_rad, tuning.OUTLIER_SIGMAS, tuning.MAX_ITERATIONS
+        plan = Schedule(narrowest_rad, tuning.OUTLIER_SIGMAS, tuning.MAX_ITERATIONS)
         if holds:
-            steps = float(starts.reach_rad[0]), tuning.REACH_SIGMAS, 1
-        plan = Schedule(
-            *steps, tuning.COOLING, tuning.MAX_NEIGHBOURS, tuning.DETECTION_RATES, tuning.FEW_SPOTS
-        )
+            plan = Schedule(float(starts.reach_rad[0]), tuning.REACH_SIGMAS, steps=1)
         moving, best = (Places(*(np.array(each, order="C") for each in starts)) for _ in range(2))
         np.maximum(best.reach_rad, plan.narrowest_rad, out=best.reach_rad)
         fits = Fits(np.full(count, -math.inf), np.zeros(count, bool), best)
@@ -168,9 +158,8 @@ class Matcher:
             fits = self._anneal(pool, poles, phase, Places(*(each[rows] for each in starts)))[0]
             matrix, position_mm, width_rad = fits.places
             scores = (each.tolist() for each in (width_rad, fits.log_odds, fits.is_complete))
-            found += map(
-                Candidate, [phase] * len(rows), matrix, map(tuple, position_mm.tolist()), *scores
-            )
+            positions_mm = map(triple, position_mm)
+            found += map(Candidate, [phase] * len(rows), matrix, positions_mm, *scores)
         return found
 
     def refine(self, pool: Pool, start: Candidate) -> Candidate:
@@ -185,13 +174,12 @@ class Matcher:
         index, phase = candidate.phase, self.scene.setup.phases[candidate.phase]
         for _ in range(tuning.PERSISTENCE):
             rotations, before = list(pseudo_symmetry(phase)), candidate.orientation
-            if not (candidate.is_complete and laue_class(phase) == "m-3m"):  # no such ghost is
+            if not (candidate.is_complete and phase.laue_class == "m-3m"):  # no such ghost is
                 rotations += list(sharing_turns(phase))
             if not rotations:
                 break
-            starts = (
-                Candidate(index, before @ R, candidate.position_mm, width_rad) for R in rotations
-            )
+            position_mm = candidate.position_mm
+            starts = (Candidate(index, before @ R, position_mm, width_rad) for R in rotations)
             fits = self.refine_many(pool, poles, index, as_places([candidate, *starts]))
             best = max(fit.log_odds for fit in fits)
             close = [fit for fit in fits if fit.log_odds >= min(best / 2, best)]
@@ -200,9 +188,8 @@ class Matcher:
             # Of those that tie, the nearest to the sample's axes: the same whatever the seed.
             bar = max(fit.log_odds for fit in close) - tuning.TIE
             tied = [fit for fit in close if fit.log_odds >= bar]
-            angles_deg = misorientation_deg(
-                phase, as_places(tied).matrix, np.array([np.eye(3), before])
-            )
+            references = np.array([np.eye(3), before])
+            angles_deg = misorientation_deg(phase, as_places(tied).matrix, references)
             candidate = tied[angles_deg[:, 0].argmin()]
             moved_deg = angles_deg[angles_deg[:, 0].argmin(), 1]
             if moved_deg < tuning.CLOSE_DEG:
@@ -213,12 +200,11 @@ class Matcher:
         """Score a candidate where it stands, on all its poles and against its rivals."""
         scene, poles = self.scene, self.poles[candidate.phase]
         fits, trial, last = self._anneal(pool, poles, candidate.phase, as_places([candidate]), True)
-        scored = replace(
-            candidate, log_odds=fits.log_odds.item(), is_complete=fits.is_complete.item()
-        )
+        log_odds, is_complete = fits.log_odds.item(), fits.is_complete.item()
+        scored = replace(candidate, log_odds=log_odds, is_complete=is_complete)
         columns = trial.pole, scene.angle[trial.rays.view], last.moments[:, 0].copy(), trial.rank
         phase = scene.setup.phases[candidate.phase]
-        seen = Sightings(phase, poles, *columns, last.penalty, self._clustering)
+        seen = Sightings(phase, poles, *columns, last.penalty)
         rival = winning_rival(seen, scored.log_odds, scored.is_complete)[0]
 
         # Its spots are drawn by lot. Always taking the likeliest would leave the second likeliest

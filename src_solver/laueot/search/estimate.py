@@ -8,19 +8,10 @@ import numpy as np
 from laueot import tuning
 from laueot.matching.neighbours import list_rays, pair_up
 from laueot.matching.scene import Scene
-from laueot.model.crystal import Poles, list_poles, spacing_for_count
-from laueot.model.geometry import Setup
+from laueot.model.crystal import Poles, list_poles
 from laueot.model.likelihood import match_density
 from laueot.model.tables import Grains
 from laueot.search.candidates import Candidate, Matcher, as_candidates, as_places, best_first
-
-
-def first_poles(setup: Setup, reflections: int = tuning.FIRST_REFLECTIONS) -> list[Poles]:
-    """Of each phase: down to its stated spacing, or so many Friedel pairs."""
-    spacings_A = (each.d_min_A or spacing_for_count(each, reflections) for each in setup.phases)
-    return [
-        list_poles(p, setup.wavelength_A, d) for p, d in zip(setup.phases, spacings_A, strict=True)
-    ]
 
 
 def _smallest_spacing_A(scene: Scene, poles: Poles, grains: Sequence[Candidate]) -> float:
@@ -29,9 +20,8 @@ def _smallest_spacing_A(scene: Scene, poles: Poles, grains: Sequence[Candidate])
     for grain in grains[: max(3, 4 * tuning.MAX_RAYS // (len(poles.hkl) * len(scene.views.live)))]:
         place = as_places([grain])
         rays, lit = list_rays(scene.views, poles, place)
-        pairs = pair_up(
-            scene, rays, place._replace(reach_rad=tuning.OUTLIER_SIGMAS * place.reach_rad)
-        )
+        reach_rad = tuning.OUTLIER_SIGMAS * place.reach_rad
+        pairs = pair_up(scene, rays, place._replace(reach_rad=reach_rad))
         ratio = match_density(pairs.squares, grain.width_rad) / density[pairs.spot]
         spacings.append(lit.spacing_A.round(6))
         ratios.append(np.bincount(pairs.ray, ratio, len(lit.pole)))
@@ -46,15 +36,13 @@ def useful_poles(scene: Scene, poles: Sequence[Poles], grains: Sequence[Candidat
     for index, phase in enumerate(scene.setup.phases):
         mine, count = best_first(g for g in grains if g.phase == index), tuning.MOST_REFLECTIONS
         while phase.d_min_A is None and mine:
-            finest_A = spacing_for_count(phase, count)
+            finest_A = phase.spacing_for_count(count)
             d_min_A = _smallest_spacing_A(scene, list_poles(phase, band_A, finest_A), mine)
-            widest_A = spacing_for_count(phase, tuning.ENOUGH_SPOTS)
+            widest_A = phase.spacing_for_count(tuning.ENOUGH_SPOTS)
             result[index], count = list_poles(phase, band_A, min(d_min_A, widest_A)), 4 * count
             # A large cell in a narrow band shows spacings beyond the list.
-            if (
-                d_min_A > 1.03 * finest_A
-                or count * len(scene.views.live) * len(mine) > tuning.MAX_RAYS
-            ):
+            is_too_long = count * len(scene.views.live) * len(mine) > tuning.MAX_RAYS
+            if d_min_A > 1.03 * finest_A or is_too_long:
                 break
     return result
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from laueot import tuning
-from laueot.model.crystal import Phase, Poles, symmetry
+from laueot.model.crystal import Phase, Poles
 from laueot.model.geometry import rotation_matrix, unit
 
 
@@ -40,7 +40,7 @@ class Families:
 
 def list_families(phase: Phase, poles: Poles, seed_poles: int) -> Families:
     """Those of the first so many poles."""
-    rotations = symmetry(phase)
+    rotations = phase.symmetry
     strongest = poles.normal[:seed_poles]
     # Both ends count: only symmetry can turn a pole into its opposite without mirroring the
     # crystal.
@@ -52,9 +52,7 @@ def list_families(phase: Phase, poles: Poles, seed_poles: int) -> Families:
     frame = frames_about(ends[leaders])
     local = poles.normal @ frame
     local *= np.where(local[..., 2:] < 0, -1, 1)
-    return Families(
-        frame=frame,
-        fold=(image[:, leaders] == leaders).sum(0),
-        polar_rad=np.arccos(np.minimum(local[..., 2], 1)),
-        azimuth_rad=np.arctan2(local[..., 1], local[..., 0]) % (2 * np.pi),
-    )
+    fold = (image[:, leaders] == leaders).sum(0)
+    polar_rad = np.arccos(np.minimum(local[..., 2], 1))
+    azimuth_rad = np.arctan2(local[..., 1], local[..., 0]) % (2 * np.pi)
+    return Families(frame, fold, polar_rad, azimuth_rad)

@@ -16,13 +16,7 @@ import numpy as np
 from laueot import tuning
 from laueot.matching.duplicates import Assignment
 from laueot.matching.scene import Scene
-from laueot.model.crystal import (
-    Phase,
-    cell_of,
-    primitive_reciprocal_axes,
-    reciprocal_axes,
-    symmetry,
-)
+from laueot.model.crystal import Phase, cell_of
 from laueot.model.geometry import unit
 from laueot.model.likelihood import log_likelihood, normal_equations
 from laueot.model.relations import sublattice_axes
@@ -71,9 +65,8 @@ def _normals(scene: Scene, known: Assignment, n: int) -> _Normals:
     own, others = (np.flatnonzero((known.holder == n) == is_own) for is_own in (True, False))
     most = 2 * tuning.STRONG_POLES
     rows = np.r_[rng.permutation(own)[:most], rng.permutation(others)[: 2 * most]]
-    beam = scene.beams_at(known.grains.position_mm[n])[
-        scene.view[rows] // len(scene.setup.detectors)
-    ]
+    frame = scene.view[rows] // len(scene.setup.detectors)
+    beam = scene.beams_at(known.grains.position_mm[n])[frame]
     scattering = unit(scene.grid.point_mm[rows] - known.grains.position_mm[n]) - beam + 1e-9
     normal, two_sines = unit(scattering), np.linalg.norm(scattering, axis=1)
     outward = unit(np.cross(beam, normal) + 1e-12)
@@ -117,9 +110,8 @@ def _deformed(
         pole = unit(vector[0])
         miss = np.einsum("isa,sa->is", spots.across, pole)
         jacobian = np.einsum("sa,isb->iabs", spots.normal, spots.across).reshape(2, 9, -1)
-        matrix, pull = (
-            each.sum(0) for each in normal_equations(jacobian, weight, weight * miss[:, None])
-        )
+        equations = normal_equations(jacobian, weight, weight * miss[:, None])
+        matrix, pull = (each.sum(0) for each in equations)
         change = -np.linalg.solve(matrix + np.eye(9) * (10 * noise_rad) ** 2, pull[:, 0])
         squares = (weight * (miss + change @ jacobian) ** 2).sum() + 8 * noise_rad**2
         noise_rad = max(math.sqrt(squares / (2 * weight.sum() + 1e-9)), tuning.FINEST_NOISE_RAD)
@@ -165,7 +157,7 @@ def _cells(relation: np.ndarray) -> int:
 
 def _centring(phase: Phase, axes: np.ndarray) -> str:
     for words, group in CENTRINGS.items():
-        ratio = axes @ np.linalg.inv(primitive_reciprocal_axes(Phase(words, group, phase.cell)))
+        ratio = axes @ np.linalg.inv(Phase(words, group, phase.cell).primitive_reciprocal_axes)
         if _is_integer(ratio / np.cbrt(np.linalg.det(ratio))):
             return words
     return ""
@@ -191,18 +183,18 @@ def _as_crystal(
     likely = first_order[log_ratio >= min(tuning.TIE, log_ratio.max())]
     basis = basis / np.cbrt(np.linalg.det(basis)) * np.quantile(likely, 0.02) / shortest_A
     phase = Phase("another lattice", "P1", cell_of(np.linalg.inv(basis).T))
-    return phase, np.linalg.solve(reciprocal_axes(phase), basis).T
+    return phase, np.linalg.solve(phase.reciprocal_axes, basis).T
 
 
 def best_lattice(scene: Scene, known: Assignment, n: int) -> Lattice:
     """For the spots of grain n, and any others that lie on the same lattice."""
     phase, spots = scene.setup.phases[known.grains.phase[n]], _normals(scene, known, n)
     to_sample, noise_rad = normal_maps(known.grains[n : n + 1])[0].T, float(known.noise_rad[n])
-    axes = primitive_reciprocal_axes(phase)
+    axes = phase.primitive_reciprocal_axes
     relation = _reduced(np.eye(3, dtype=int)[None], axes)[0]  # of the best lattice to the stated
     stated = relation @ axes @ to_sample
     rigid = float(_log_odds(_indexed(stated[None], spots, noise_rad)[1]).max())
-    stretched = _best_stretch(stated, reciprocal_axes(phase) @ to_sample, spots, noise_rad)
+    stretched = _best_stretch(stated, phase.reciprocal_axes @ to_sample, spots, noise_rad)
     near, far = (_deformed(start, spots, noise_rad) for start in (stated, stretched))
     basis, noise_rad, log_odds = far if far[2] > near[2] + tuning.DECISIVE else near
     stretches = np.linalg.svd(np.linalg.solve(stated, basis), compute_uv=False)
@@ -216,12 +208,7 @@ def best_lattice(scene: Scene, known: Assignment, n: int) -> Lattice:
         (basis, noise_rad, log_odds), relation = rival, step @ relation
 
     best_axes = relation @ axes
-    return Lattice(
-        *_as_crystal(basis, spots, noise_rad, scene.setup.wavelength_A[0]),
-        noise_rad,
-        log_odds - rigid,
-        _cells(relation),
-        _is_integer(best_axes @ symmetry(phase) @ np.linalg.inv(best_axes)),
-        _centring(phase, best_axes),
-        strain,
-    )
+    crystal = _as_crystal(basis, spots, noise_rad, scene.setup.wavelength_A[0])
+    is_symmetric = _is_integer(best_axes @ phase.symmetry @ np.linalg.inv(best_axes))
+    cells, centring = _cells(relation), _centring(phase, best_axes)
+    return Lattice(*crystal, noise_rad, log_odds - rigid, cells, is_symmetric, centring, strain)

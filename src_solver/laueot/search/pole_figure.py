@@ -77,11 +77,8 @@ def _blur(image: np.ndarray, line: np.ndarray, result: np.ndarray) -> None:
         for j in range(size):
             line[j] = far * (a[j] + e[j]) + near * (b[j] + d[j]) + centre * c[j]
         for j in range(size - 4):
-            out[j + 2] = (
-                far * (line[j] + line[j + 4])
-                + near * (line[j + 1] + line[j + 3])
-                + centre * line[j + 2]
-            )
+            of_far = far * (line[j] + line[j + 4])
+            out[j + 2] = of_far + near * (line[j + 1] + line[j + 3]) + centre * line[j + 2]
 
 
 def _block_means(image: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ import numpy as np
 
 from laueot import tuning
 from laueot.matching.rivals import is_beside
-from laueot.model.crystal import symmetry
 from laueot.model.geometry import triple
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers, thread_map
@@ -61,7 +60,7 @@ class PoleSearch:
             most = 2 * tuning.MAX_RAYS // max(len(self._scene), 5 * len(self._scene.views.live))
             tables = zip(matcher.poles, matcher.strong, strict=True)
             self._scanned = [table.strongest(max(most, len(few.hkl))) for table, few in tables]
-            seed_poles = [tuning.DEEP_FAMILIES * len(symmetry(phase)) for phase in phases]
+            seed_poles = [tuning.DEEP_FAMILIES * len(phase.symmetry) for phase in phases]
         self._families = list(map(list_families, phases, self._scanned, seed_poles))
         self._sweeps, self._origin = 0, self._rng.random(3)
         self.runners_up: list[Candidate] = []
@@ -120,17 +119,13 @@ class PoleSearch:
         """The verdict would drop them, and each round find them again. They keep their spots."""
         rank = np.minimum(np.arange(len(known) + len(new)), len(known))  # the new ones are alike
         beside = is_beside(self._scene, as_grains(known + new), rank)[len(known) :]
-        return [
-            each for each, near in zip(new, beside, strict=True) if each.is_complete or not near
-        ]
+        return [each for n, each in enumerate(new) if each.is_complete or not beside[n]]
 
     def probe(self, sweeps: int = 2) -> list[Candidate]:
         """A quick look for any grains at all."""
-        pool = self._matcher.pool()
+        pool, patience = self._matcher.pool(), tuning.PEAK_SEEDS // 2
         for failed in range(sweeps if pool.free.any() else 0):
-            complete, partial, left = self._sweep(
-                pool, failed, True, patience=tuning.PEAK_SEEDS // 2
-            )
+            complete, partial, left = self._sweep(pool, failed, True, patience=patience)
             if found := complete + self._matcher.admit(left, best_first(partial))[0]:
                 return found
         return []
@@ -162,9 +157,8 @@ class PoleSearch:
         by_chance = 4 * math.pi * (tuning.FIRST_WIDTH * blur_rad) ** 2 * pool.mean_density
         spots = tuning.FIT_SPOTS / min(math.log1p(1 / by_chance), 1)
         poles = self._scanned if self._deep else self._matcher.strongest(spots)
-        return Sweep(
-            self._matcher, self._families, triple(anchor_mm), blur_rad, poles, complete_only
-        )
+        anchor = triple(anchor_mm)
+        return Sweep(self._matcher, self._families, anchor, blur_rad, poles, complete_only)
 
     def _sweep(
         self,
@@ -180,11 +174,10 @@ class PoleSearch:
         sweep = self._next_sweep(pool, failed, is_choosy and has_complete)
         effort = self._effort
         failures = 0
-        seeds = (
-            PeakSweep(sweep, pool)
-            if self._matcher.is_series
-            else SpotSweep(sweep, pool, self._rng, patience)
-        )
+        if self._matcher.is_series:
+            seeds: PeakSweep | SpotSweep = PeakSweep(sweep, pool)
+        else:
+            seeds = SpotSweep(sweep, pool, self._rng, patience)
         complete: list[Candidate] = []
         partial: list[Candidate] = []
         self.runners_up = []
@@ -194,9 +187,8 @@ class PoleSearch:
             if claim and not len(claim.spots):
                 self.runners_up.append(claim.candidate)
             elif claim and not claim.is_accepted:
-                effort.best_loser = best_first(filter(None, [effort.best_loser, claim.candidate]))[
-                    0
-                ]
+                losers = filter(None, [effort.best_loser, claim.candidate])
+                effort.best_loser = best_first(losers)[0]
             elif claim and seeds.take(claim):
                 complete.append(claim.candidate)
                 has_complete, failures = True, 0

@@ -5,6 +5,7 @@ The best are fitted together with their grain. All is in the lab frame, and seen
 
 import math
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ from scipy.spatial import KDTree
 from laueot import tuning
 from laueot.matching.reflections import visible
 from laueot.model.adjustments import NUDGE
-from laueot.model.crystal import Poles, misorientation_deg, symmetry
-from laueot.model.geometry import BEAM, Detector, Setup, detector_axes, rotation_matrix
+from laueot.model.crystal import Poles, misorientation_deg
+from laueot.model.geometry import BEAM, Detector, Setup, rotation_matrix
 from laueot.model.likelihood import match_density, normal_equations
 from laueot.model.stage import stage_rotations, stage_settings
 from laueot.model.views import make_views
@@ -70,7 +71,7 @@ class _Frame:
         voters = voters.strongest(max(int(can_reflect.sum()), few))
         crystal, seeds = setup.phases[phase], tuning.WITNESSES
         # Six general families of poles, or more where the symmetry is low.
-        self._families = list_families(crystal, voters, 6 * max(len(symmetry(crystal)), 12))
+        self._families = list_families(crystal, voters, 6 * max(len(crystal.symmetry), 12))
         self._seeds = np.union1d(np.arange(seeds), _crossings(normals)[: 0 if is_few else seeds])
         radius_mm = KDTree(self._local_mm).query(self._local_mm, [NEIGHBOURS + 1])[0][:, 0]
         self._per_mm2 = NEIGHBOURS / (math.pi * radius_mm**2 * len(pixel) + 1e-9)
@@ -80,18 +81,13 @@ class _Frame:
     def count_poses(self) -> int:
         """As many as bring two within the tolerance, if they can be afforded. What an error does
         to all normals alike is only a turn of the grain."""
-        normal, *others = rough.lab_normals(
-            self.detector, self._local_mm, NUDGE * np.eye(4, 6, k=-1)
-        )
+        errors = NUDGE * np.eye(4, 6, k=-1)
+        normal, *others = rough.lab_normals(self.detector, self._local_mm, errors)
         slopes = (np.array(others) - normal).reshape(3, -1).T / NUDGE
         turns = np.cross(np.eye(3)[:, None], normal).reshape(3, -1).T
         slopes -= turns @ np.linalg.lstsq(turns, slopes)[0]
-        spans_rad = (
-            2
-            * rough.MOST_ERROR[0]
-            * np.linalg.svd(slopes, compute_uv=False)
-            / math.sqrt(len(normal))
-        )
+        rms_rad = np.linalg.svd(slopes, compute_uv=False) / math.sqrt(len(normal))
+        spans_rad = 2 * rough.MOST_ERROR[0] * rms_rad
         wanted = 2 * np.prod(1 + spans_rad / self.tolerance_rad)
         pairs = len(self._seeds) * self._families.polar_rad.size * len(normal)
         return int(np.clip(min(wanted, MOST_PAIRS / pairs), *tuning.POSE_COUNTS))
@@ -174,9 +170,8 @@ def _distinct(setup: Setup, found: list[Pose]) -> Iterator[Pose]:
     for pose in sorted(found, key=lambda each: -each.log_odds):
         phase, orientation = pose.grain.phase, pose.grain.orientation
         others = np.array([each.orientation for each in seen if each.phase == phase])
-        apart_deg = misorientation_deg(
-            setup.phases[phase], orientation[None], others.reshape(-1, 3, 3)
-        )
+        others = others.reshape(-1, 3, 3)
+        apart_deg = misorientation_deg(setup.phases[phase], orientation[None], others)
         if (apart_deg > tuning.CLOSE_DEG).all():
             seen.append(pose.grain)
             yield pose
@@ -192,27 +187,23 @@ def scan_poses(matcher: Matcher, view: int, progress: Progress) -> list[Pose]:
     counts = tuning.POSE_SPOTS[: 1 + (len(pixel) > 1.5 * tuning.POSE_SPOTS[0])]
     # On one frame, to turn a detector about the beam only turns the grains.
     stated = scene.setup.detectors[index]
-    is_in_beam = abs(detector_axes(stated)[2, 0]) > 0.99
+    is_in_beam = abs(stated.axes[2, 0]) > 0.99
     only_others_tell = is_in_beam and stage_settings(scene.setup).any()
     turned = rough.turned_by_quarters(stated) if only_others_tell or not is_in_beam else ()
     detectors = [stated, *turned]
-    jobs = [
-        (phase, _Frame(matcher, phase, detector, pixel[:count]))
-        for count in counts
-        for detector in detectors
-        for phase in range(len(scene.setup.phases))
-    ]
+    choices = product(counts, detectors, range(len(scene.setup.phases)))
+    jobs = [(phase, _Frame(matcher, phase, each, pixel[:count])) for count, each, phase in choices]
     to_sample, found = stage_rotations(scene.setup)[frame].T, []
     for done, (phase, spots) in enumerate(jobs):
         progress("Looking for the geometry", done / len(jobs))
         votes = thread_map(spots.vote, rough.spread_errors(spots.count_poses()))
         trials = sorted(votes, key=lambda each: -each.log_odds)
-        for (log_odds, orientation, error), width_rad in map(
-            spots.fit, trials[: 4 * tuning.WITNESSES]
-        ):
+        fits = map(spots.fit, trials[: 4 * tuning.WITNESSES])
+        for (log_odds, orientation, error), width_rad in fits:
             if width_rad:
                 grain = Candidate(phase, to_sample @ orientation, (0.0, 0.0, 0.0), 3 * width_rad)
-                found.append(Pose(log_odds, rough.posed(spots.detector, error), grain))
+                detector = spots.detector.posed(*rough.poses(spots.detector, error))
+                found.append(Pose(log_odds, detector, grain))
         if not only_others_tell and any(each.log_odds > tuning.CLEAR for each in found):
             break
     return list(_distinct(scene.setup, found))

@@ -1,24 +1,13 @@
 """The poses that a detector may have, if it was measured with a ruler and by eye."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
 from laueot import tuning
 from laueot.matching.scene import Scene
-from laueot.model.geometry import (
-    BEAM,
-    Detector,
-    detector_axes,
-    half_size_mm,
-    pixel_to_offset_mm,
-    rotation_matrix,
-    triple,
-    unit,
-    unrolled_mm,
-)
+from laueot.model.geometry import BEAM, Detector, rotation_matrix, unit
 
 # An error has six parts, each in units of its usual size: the log of the distance, shifts along
 # the rows and columns, tilts about them, and a turn about the normal.
@@ -38,8 +27,8 @@ def spread_errors(count: int) -> np.ndarray:
 
 
 def poses(detector: Detector, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centres (..., 3) and the `detector_axes` (..., 3, 3) under the errors (..., 6)."""
-    axes, size_mm = detector_axes(detector), 2 * half_size_mm(detector).max()
+    """The centres (..., 3) and the `Detector.axes` (..., 3, 3) under the errors (..., 6)."""
+    axes, size_mm = detector.axes, 2 * detector.half_size_mm.max()
     distance_mm = axes[2] @ detector.center_mm
     farther_mm = distance_mm * np.expm1(tuning.ROUGH_DISTANCE * errors[..., :1])
     if detector.bend_radius_mm:  # the sample stays well inside the cylinder
@@ -47,13 +36,6 @@ def poses(detector: Detector, errors: np.ndarray) -> tuple[np.ndarray, np.ndarra
     shift_mm = np.concatenate([tuning.ROUGH_CENTRE * size_mm * errors[..., 1:3], farther_mm], -1)
     turn = rotation_matrix(tuning.ROUGH_TILT_RAD * errors[..., 3:] @ axes)
     return detector.center_mm + shift_mm @ axes, axes @ turn.swapaxes(-1, -2)
-
-
-def posed(detector: Detector, error: np.ndarray) -> Detector:
-    center_mm, (row_axis, col_axis, _) = poses(detector, error)
-    return replace(
-        detector, center_mm=triple(center_mm), row_axis=triple(row_axis), col_axis=triple(col_axis)
-    )
 
 
 def lab_normals(detector: Detector, local_mm: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -64,15 +46,15 @@ def lab_normals(detector: Detector, local_mm: np.ndarray, errors: np.ndarray) ->
 
 
 def local_places_mm(detector: Detector, pixel: np.ndarray) -> np.ndarray:
-    return unrolled_mm(detector, pixel_to_offset_mm(detector, pixel))
+    return detector.unrolled_mm(detector.pixel_to_offset_mm(pixel))
 
 
 def turned_by_quarters(detector: Detector) -> Iterator[Detector]:
     """A half turn is not among them: it cannot be told from a mirror."""
-    row_axis, col_axis, _ = detector_axes(detector)
+    row_axis, col_axis, _ = detector.axes
     for sense in () if detector.bend_radius_mm else (1, -1):
-        axes = triple(sense * col_axis + 0), triple(-sense * row_axis + 0)
-        yield replace(detector, row_axis=axes[0], col_axis=axes[1])
+        axes = sense * np.array([col_axis, -row_axis]) + 0
+        yield detector.posed(np.array(detector.center_mm), axes)
 
 
 def brightest(scene: Scene, among: np.ndarray) -> np.ndarray:

@@ -19,7 +19,6 @@ from laueot.search.rough import (
     MOST_ERROR,
     brightest,
     local_places_mm,
-    posed,
     poses,
     spread_errors,
     turned_by_quarters,
@@ -100,15 +99,13 @@ def sharpest_pose(scene: Scene, index: int) -> Detector | None:
     climbs: list[_Climb] = []
     for detector in (stated, *turned_by_quarters(stated)):
         series = _Series(scene, detector, rows)
-        climbs += thread_map(
-            partial(series.at, size=tuning.FIGURE_SIZES[0]),
-            spread_errors(tuning.POSE_COUNTS[1] // 6),
-        )
+        errors = spread_errors(tuning.POSE_COUNTS[1] // 6)
+        climbs += thread_map(partial(series.at, size=tuning.FIGURE_SIZES[0]), errors)
     for level, size in enumerate(tuning.FIGURE_SIZES):
-        climbs = sorted(climbs, key=lambda each: -each.sharpness)[
-            : max(tuning.WITNESSES >> level, 1)
-        ]
+        count = max(tuning.WITNESSES >> level, 1)
+        climbs = sorted(climbs, key=lambda each: -each.sharpness)[:count]
         climbs = [each.series.climb(each.error, size) for each in climbs]
         if max(each.sharpness for each in climbs) < tuning.MIN_SHARPNESS * bool(level):
             return None
-    return posed(climbs[0].series.detector, climbs[0].error)
+    detector = climbs[0].series.detector
+    return detector.posed(*poses(detector, climbs[0].error))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from laueot import tuning
 from laueot.matching.bayes_factor import best_rates, count_ranks, occam_penalty
 from laueot.matching.neighbours import Pairs, Places, Rays, nearest_spots
 from laueot.matching.scene import Grid
@@ -45,15 +46,15 @@ class Trials(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """How the matches narrow. The last four are from `tuning`."""
+    """How the matches narrow. A kernel cannot read `tuning` itself, so it comes along."""
 
     narrowest_rad: float
     reach: float  # in widths
     steps: int  # at most
-    cooling: float
-    neighbours: int
-    rates: tuple[float, ...]
-    fewest_strong: int
+    cooling: float = tuning.COOLING
+    neighbours: int = tuning.MAX_NEIGHBOURS
+    rates: tuple[float, ...] = tuning.DETECTION_RATES
+    fewest_strong: int = tuning.FEW_SPOTS
 
 
 class Fits(NamedTuple):

@@ -9,7 +9,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from laueot import tuning
-from laueot.model.crystal import Phase, symmetry
+from laueot.model.crystal import Phase
 from laueot.model.geometry import Vector
 from laueot.model.settings import Settings
 from laueot.model.tables import Grains
@@ -31,7 +31,7 @@ def sobol_starts(
     Points even over all rotations are drawn, and those outside the zone dropped. Folding them in
     instead would overlay many sequences and lose their evenness.
     """
-    engine, rotations = torch.quasirandom.SobolEngine(6, scramble=True, seed=seed), symmetry(phase)
+    engine, rotations = torch.quasirandom.SobolEngine(6, scramble=True, seed=seed), phase.symmetry
     while count > 0:
         u = engine.draw(batch * len(rotations), dtype=torch.float64).numpy()
         # Shoemake's map from the unit cube to unit quaternions keeps volumes.
@@ -51,11 +51,10 @@ def anneal_singly(
     """From matches of this width down to the noise. Returns the grains and each one's share of
     unmatched rays. The neighbours are listed anew after every fourth step."""
     scene, poles, is_cold = matcher.scene, matcher.strongest(STARTS_AT_ONCE), False
+    most = tuning.FEW_SPOTS  # neighbours
     while not is_cold:
         reach_rad, is_cold = tuning.OUTLIER_SIGMAS * width_rad, width_rad <= noise_rad
-        graph = neighbour_graph(
-            scene, poles, grains, reach_rad, settings.device, None, tuning.FEW_SPOTS
-        )
+        graph = neighbour_graph(scene, poles, grains, reach_rad, settings.device, None, most)
         step = JointStep(graph) if settings.m_step == "joint" else AlternatingStep(graph)
         for _ in range(4):
             widths_rad = graph.tensor(np.full(len(grains), width_rad), torch.float64)

@@ -108,9 +108,8 @@ class PeakSweep:
         self._figure, seeds = survey(parts, sweep.blur_rad, tuning.PEAK_SEEDS * self.patience)
         self._frames = frames_about(seeds)
         phases = zip(sweep.families, sweep.matcher.pole_spots, strict=True)
-        self._scans = [
-            RotationScan(*each, 1.2 * sweep.blur_rad, not sweep.complete_only) for each in phases
-        ]
+        for_small = not sweep.complete_only
+        self._scans = [RotationScan(*each, 1.2 * sweep.blur_rad, for_small) for each in phases]
 
     def _jobs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each sees the spots as they were a fixed number of jobs before, whatever the workers."""

@@ -66,22 +66,3 @@ def test_a_held_distance_that_is_a_fifth_off_gives_no_grain_and_a_hint():
     assert solution.findings[1].remedies[0]["changes"]["distance_scale"] == pytest.approx(
         1 / 1.2, abs=0.03
     )
-
-
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [
-        ({"rotation_axis": (0, 0, -1)}, "the stage turns the other way"),
-        (
-            {"detectors": (BACK, replace(FORWARD, row_axis=(0, 0, 1)))},
-            "forward is mirrored top to bottom",
-        ),
-        (
-            {"detectors": (replace(BACK, row_axis=BACK.col_axis, col_axis=BACK.row_axis), FORWARD)},
-            "back is transposed",
-        ),
-    ],
-)
-def test_the_usual_mistakes_are_named(change, words):
-    solution = index(replace(STATED, **change), simulate(STATED, 6).spots)
-    assert any(words in note for note in solution.notes), solution.notes

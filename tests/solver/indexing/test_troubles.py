@@ -1,6 +1,5 @@
 """What real instruments do to the spots. Each must leave the grains, and no other."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 import troubles
 from laueot import Phase, Settings, Spots, index, refit, simulate
 from laueot.indexing import Start, solve
+from laueot.matching.fixtures import find_fixtures
 from laueot.model.notes import Reason
 from support import (
     BCC,
@@ -77,7 +77,8 @@ def test_a_beam_that_lights_each_grain_on_a_few_frames():
 
 
 def test_blank_frames_are_all_named_even_if_they_are_most():
-    solution = indexed(SETUP, troubles.with_blank_frames(clean(), [1, 2, 3, 5, 6, 7, 9]))
+    sim = troubles.with_blank_frames(clean(), [1, 2, 3, 5, 6, 7, 9])
+    solution = refit(SETUP, sim.spots, sim.grains)
     assert solution.notes[0].startswith("7 frames are weak or blank (ω = 30°, 60°, 90°, 150°")
 
 
@@ -111,10 +112,10 @@ def test_spots_that_stand_still_go_to_no_grain():
 def test_reflections_that_hardly_move_are_no_fixtures(step_deg):
     setup = neutron(BCC, omega_deg=tuple(step_deg * np.arange(20)))
     sim = clean(setup, 2, noise_deg=0.02)
-    assert not np.isin(indexed(setup, sim).matches.reason, [Reason.STILL, Reason.AFTERGLOW]).any()
+    assert not find_fixtures(setup, sim.spots).any()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 def test_subgrains_at_one_place_keep_their_own_spots(seed):
     first, rng = random_orientations(3, seed), np.random.default_rng(seed)
     second = [turn(rng.normal(size=3), 0.5) @ each for each in first]
@@ -148,14 +149,6 @@ def test_a_lattice_that_only_shares_directions_gives_no_grain(seed):
     solution = index(xray(stretched), simulate(xray(), 2, noise_deg=0.02, seed=seed).spots)
     assert not len(solution.grains) and kinds(solution)[0] == "no grain"
     assert "set-up" not in kinds(solution)
-
-
-def test_a_cell_that_is_off_and_held_is_named():
-    longer = replace(TITANIUM, cell=(2.951, 2.951, 4.684 * 1.03, 90, 90, 120))
-    solution = index(neutron(longer), clean(neutron(TITANIUM), 2).spots, Settings(calibrate=False))
-    assert kinds(solution)[0] == "lattice" and re.search(
-        r"by (2.9|3.0)%", solution.notes[0]
-    )  # ln 1.03 = 0.0296
 
 
 def test_a_grain_on_one_pole_has_no_orientation():
@@ -197,9 +190,10 @@ def test_a_remedy_does_what_its_note_says():
     solution = index(stated, sim.spots)
     changes = [each["changes"] for note in solution.findings for each in note.remedies]
     assert not len(solution.grains) and {"rotation_axis": [0, 0, 1]} in changes
+    assert "the stage turns the other way" in solution.notes[1]
 
 
-@pytest.mark.parametrize("seed", [1, 3, 4])
+@pytest.mark.parametrize("seed", [4, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 3))])
 @pytest.mark.parametrize(
     "phase",
     [

@@ -8,8 +8,8 @@ from laueot import Settings, simulate
 from laueot.matching.bayes_factor import log_bayes_factor
 from laueot.matching.detectability import classify
 from laueot.matching.scene import Scene
+from laueot.model.geometry import first_poles
 from laueot.refine.joint_fit import fit_grains
-from laueot.search.estimate import first_poles
 from laueot.tuning import DETECTION_RATES
 from support import BCC, neutron
 

@@ -5,7 +5,7 @@ import gemmi
 import pytest
 
 from laueot import InputError, Phase
-from laueot.model.crystal import ambiguous_settings, list_poles, symmetry
+from laueot.model.crystal import ambiguous_settings, list_poles
 from support import FCC, TITANIUM
 
 BAND = (0.2, 20.0)
@@ -48,7 +48,7 @@ def test_all_230_groups_list_what_a_brute_force_does():
         cell = CELLS[group.crystal_system_str()]
         phase = Phase("any", str(number), cell)
         assert listed(phase, 1.5) == brute_force(group.xhm(), cell, 1.5, 5), number
-        assert len(symmetry(phase)) == len(group.operations().sym_ops) // (
+        assert len(phase.symmetry) == len(group.operations().sym_ops) // (
             1 + group.is_centrosymmetric()
         )
 

@@ -11,7 +11,6 @@ from laueot import Detector, Grains, InputError, Setup, simulate
 from laueot.matching.scene import Scene
 from laueot.model.crystal import list_poles
 from laueot.model.forward import predict
-from laueot.model.geometry import offset_to_lab_mm, offset_to_pixel, pixel_to_offset_mm
 from laueot.refine.graph import neighbour_graph
 from napari_laueot.formats.pose import pose_keys, pose_of
 from support import BACK, FCC, TITANIUM, grains_of, neutron, random_orientations, turn
@@ -83,9 +82,9 @@ def test_model_spots_are_those_of_a_loop_over_reflections(seed):
 @given(seeds)
 def test_pixels_and_poses_round_trip(seed):
     detector, pixel = any_detector(seed), np.random.default_rng(seed).uniform(0, 699, (5, 2))
-    offset_mm = pixel_to_offset_mm(detector, pixel)
-    assert offset_to_pixel(detector, offset_mm) == pytest.approx(pixel)
-    in_plane = (offset_to_lab_mm(detector, offset_mm) - detector.center_mm) @ np.c_[
+    offset_mm = detector.pixel_to_offset_mm(pixel)
+    assert detector.offset_to_pixel(offset_mm) == pytest.approx(pixel)
+    in_plane = (detector.offset_to_lab_mm(offset_mm) - detector.center_mm) @ np.c_[
         detector.row_axis, detector.col_axis
     ]
     assert in_plane == pytest.approx(offset_mm)
@@ -103,7 +102,7 @@ def test_the_graph_holds_every_pair_within_reach_and_no_other():
     )
 
     def lab(table):
-        points = [offset_to_lab_mm(d, pixel_to_offset_mm(d, table.pixel)) for d in setup.detectors]
+        points = [d.offset_to_lab_mm(d.pixel_to_offset_mm(table.pixel)) for d in setup.detectors]
         return np.where(table.detector[:, None] == 0, *points)
 
     origin = Rotation.from_euler("z", 180 * model.frame[:, None], degrees=True).apply(

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from laueot import Detector, InputError, Settings, index, simulate
-from laueot.model.crystal import list_poles, reciprocal_axes
+from laueot.model.crystal import list_poles
 from laueot.model.forward import predict
 from support import BCC, grains_of, neutron, pair, random_orientations
 
@@ -35,7 +35,7 @@ def test_every_model_spot_obeys_laues_equation():
     point_mm = np.c_[170 * np.sin(round_mm / 170), 10 + 170 * np.cos(round_mm / 170), 5 - down_mm]
     start_mm = stage.apply(grain.position_mm[0])
     scattering = unit(point_mm - start_mm) - unit(start_mm + np.array([60, 0, 0]))
-    lattice = stage.apply(spots.hkl @ reciprocal_axes(BCC) @ grain.orientation[0].T)
+    lattice = stage.apply(spots.hkl @ BCC.reciprocal_axes @ grain.orientation[0].T)
     assert np.ptp(round_mm) > 800
     assert scattering / spots.wavelength_A[:, None] == pytest.approx(lattice, abs=1e-9)
 

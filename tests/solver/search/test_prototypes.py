@@ -9,7 +9,6 @@ from scipy.stats import ks_2samp
 
 from laueot import Phase, Settings, index, simulate
 from laueot.indexing import Start, solve
-from laueot.model.crystal import symmetry
 from laueot.ot.prototypes import elbow, laue_spot_greedy
 from laueot.search.sobol import sobol_starts
 from support import FCC, TITANIUM, angles_deg, grains_of, neutron, pair, random_orientations
@@ -50,7 +49,7 @@ def test_count_rules(rule, count):
 
 def test_one_grain_offered_in_two_equivalent_settings_is_one_grain():
     setup, orientation = neutron(noise_deg=0.1), random_orientations(1)[0]
-    true, twice = grains_of([orientation]), grains_of([orientation, orientation @ symmetry(FCC)[5]])
+    true, twice = grains_of([orientation]), grains_of([orientation, orientation @ FCC.symmetry[5]])
     start = Start(true[:0], search=True, hints=twice)
     pair(setup, solve(setup, simulate(setup, true).spots, start, Settings()).grains, true)
 
