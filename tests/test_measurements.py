@@ -41,12 +41,17 @@ def test_germanium_from_its_raw_frame(tmp_path):
     assert (offset_px < 3).mean() >= 0.95 and np.median(offset_px) <= 0.3
 
 
+def test_the_brightest_peaks_of_a_large_cell(tmp_path):
+    (matched,) = indexed("protein-brightest", tmp_path).grains.n_matched
+    assert matched >= 90
+
+
 def test_a_layered_crystal_is_not_lost_to_another_lattice(tmp_path):
     assert errors_deg(indexed("moo3", tmp_path), CASES / "moo3").max() < 0.25
 
 
 @pytest.mark.slow
-def test_a_first_grain_on_a_stretched_lattice_does_not_end_the_search_for_a_pose(tmp_path):
+def test_a_distance_that_looks_like_a_strained_lattice_is_still_found(tmp_path):
     run = indexed("cege-camera", tmp_path)
     assert run.grains.sizes["grain"] == 1 and run.grains.n_matched > 70
 

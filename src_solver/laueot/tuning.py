@@ -1,6 +1,7 @@
 """The parameters that change what the solver finds, each with its reason.
 
-They are read where they are used, as `tuning.NAME`. Users' own choices are in `Settings`.
+They are read where they are used, as `tuning.NAME`. Users' own choices are in `Settings`. The sizes
+of tables and grids, and the limits on input, stand beside their code.
 """
 
 import math
@@ -56,7 +57,11 @@ WEAK_SHARE = 0.7
 # A blemish of the detector gives its spots within a square of this size.
 FIXTURE_PX = 2.0
 
-# ORIENTATIONS
+# CRYSTALS AND ORIENTATIONS
+# A reflection with a smaller amplitude, in atoms, is extinct. Typing 1/3 as 0.3333 leaves less.
+EXTINCT_AMPLITUDE = 0.05
+# The atoms must be this many times less crowded in a setting, for it to beat the standard one.
+CLEARLY_ROOMIER = 1.15
 # Lattice directions this close are one: cells are typed with four or five digits.
 SAME_DIRECTION_DEG = 0.025
 # Orientations this close are one grain, from one fit or one point of a scan to the next.
@@ -108,6 +113,12 @@ CURVE_KNOTS, LINE_KNOTS = 9, 65
 FREEDOMS = (3.0, 5.0, 10.0, 30.0)
 # The share of intensity outliers before any is seen: a few spots cannot show that there are none.
 PRIOR_OUTLIERS = 0.25
+# The least scatter of log intensities, and the least share of outliers, even without any noise.
+NARROWEST_SCATTER, FEWEST_OUTLIERS = 0.02, 0.002
+# Of the mean |F|²: a structure is not known well enough to promise less of any reflection.
+WEAKEST_STRENGTH = 1e-4
+# Between the misfits of one family's spots, so that none counts as more than ten observations.
+MIN_FAMILY_CORRELATION = 0.1
 # Fitted values for each spot, above which a spot's intensity would confirm the match it has taught.
 MAX_LEVERAGE = 0.15
 # The error of a log volume that nothing shows: about the spread among a metal's grains.
@@ -134,6 +145,10 @@ MAX_SLIP_DEG = 20.0
 MAX_STRAIN = 0.08
 # A superstructure may show only the reflections of a cell that is this many times smaller.
 MAX_SUPERCELL = 9
+# The highest Miller index that a spot is given on another lattice. Beyond it, any direction fits.
+HIGHEST_INDEX = 12
+# The busiest detectors that are tested for a distortion, which has 22 parameters on each.
+MOST_DISTORTED = 8
 
 # THE SEARCH
 # Friedel pairs: enough to find a first grain with, and the most that spots are looked for from.
@@ -152,6 +167,10 @@ MIN_PEAK = 1.5
 CHANCE = 0.1
 # The pole figure's blur is scaled by these in turn while sweeps find nothing, within this range.
 BLUR_FACTORS, BLUR_RANGE_DEG = (1.0, 0.7, 1.4, 0.5), (0.02, 0.5)
+# A rotation is fitted if it scores so many σ above the highest of chance. Lower ones seldom pay.
+MIN_EXCESS = -0.4
+# Once less than this share of some spots is still free, what rests on them is worked out again.
+STALE_SHARE = 0.9
 # A single-grain fit starts with matches of so many blurs, and narrows them by the factor.
 FIRST_WIDTH, COOLING = 2.5, 0.82
 # The peaks, or the single spots, that may fail in a row as seeds before the next sweep.
@@ -163,6 +182,8 @@ PERSISTENCE, MAX_FAILED_SEEDS = 3, 1600
 POSE_SPOTS = (40, 300)
 # The fewest and the most poses that are tried for it.
 POSE_COUNTS = (30, 1200)
+# The pairs of a spot and a pole that all their votes may cost, and the spots that give a density.
+MOST_VOTE_PAIRS, DENSITY_NEIGHBOURS = 5e9, 6
 # The shares of such spots that may be from one crystal.
 OWN_SHARES = (0.04, 0.12, 0.35, 0.8)
 # The sizes of the pole figures that a series' pose is found from, and the σ of a real peak there.

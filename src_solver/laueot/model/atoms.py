@@ -8,13 +8,13 @@ import gemmi
 import numpy as np
 from scipy.spatial import KDTree
 
+from laueot import tuning
 from laueot.model.nuclides import nuclide
 
 Atoms = tuple[tuple[str, float, float, float], ...]  # the kind, and fractional x, y, z
 
 ENOUGH_SITES = 60  # to judge a setting by
 REACH_A = 4.0
-CLEARLY = 1.15  # times less crowded, for a setting to be taken before the standard one
 SAME_PLACE = 2e-3  # of a cell's edge
 COARSEST_DIGIT = 0.01  # to which a coordinate is taken to be rounded: 0.3 is no third
 
@@ -75,5 +75,5 @@ def likeliest(
     if len(settings) == 1 or not atoms:
         return settings[0]
     crowding = np.array([_crowding(group, cell, atoms) for group in settings])
-    crowding[0] /= CLEARLY
+    crowding[0] /= tuning.CLEARLY_ROOMIER
     return settings[int(crowding.argmin())]

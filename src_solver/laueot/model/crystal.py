@@ -17,7 +17,6 @@ from laueot.model.symbols import settings_of
 from laueot.runtime.errors import InputError
 
 MAX_REFLECTIONS = 2_000_000
-EXTINCT_AMPLITUDE = 0.05  # in atoms; above what rounding a site to 0.3333 leaves
 
 
 @lru_cache(256)
@@ -200,7 +199,7 @@ def _can_reflect(phase: Phase, hkl: np.ndarray) -> np.ndarray:
         for element, place in phase.atoms_in_cell():
             wave = waves.setdefault(element, np.zeros(len(hkl), complex))
             wave += np.exp(2j * np.pi * (hkl @ place))
-        allowed &= np.abs(list(waves.values())).max(0) > EXTINCT_AMPLITUDE
+        allowed &= np.abs(list(waves.values())).max(0) > tuning.EXTINCT_AMPLITUDE
     return allowed
 
 

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import gemmi
 import numpy as np
 
+from laueot import tuning
 from laueot.model.crystal import Phase, Poles, hkl_keys
 from laueot.model.nuclides import nuclide, scattering_length_fm
-
-WEAKEST = 1e-4  # of the mean |F|²: a structure is not known well enough to promise less
 
 
 class Reflectivity(NamedTuple):
@@ -69,7 +68,7 @@ def log_strengths(phase: Phase, radiation: str | None, hkl: np.ndarray) -> np.nd
     calculator = (kind if radiation == "xray" else gemmi.StructureFactorCalculatorN)(structure.cell)
     factors = [calculator.calculate_sf_from_small_structure(structure, row) for row in hkl.tolist()]
     strength = np.abs(factors) ** 2 / structure.cell.volume**2
-    return np.log(strength + WEAKEST * strength.mean() + 1e-30)
+    return np.log(strength + tuning.WEAKEST_STRENGTH * strength.mean() + 1e-30)
 
 
 def pole_families(phase: Phase, poles: Poles) -> tuple[np.ndarray, np.ndarray]:

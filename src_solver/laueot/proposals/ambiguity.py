@@ -19,8 +19,6 @@ from laueot.refine.belief import match_probability
 from laueot.refine.intensities import Intensities, Matched
 from laueot.refine.joint_fit import Fit
 
-MIN_CORRELATION = 0.1  # so that no family counts as more than ten observations
-
 
 def _partners(poles: Poles, turn: np.ndarray) -> np.ndarray:
     """(M,) what each pole is called after the grain's turn, or -1 if its orders differ."""
@@ -53,7 +51,8 @@ def _shares(intensities: Intensities, matched: Matched, family: np.ndarray) -> n
     misfit = intensities.misfits(matched, expected)[0] / width
     misfit = misfit.clip(-tuning.OUTLIER_SIGMAS, tuning.OUTLIER_SIGMAS)
     products = np.sum(misfit * (np.bincount(group, misfit)[group] - misfit))
-    correlation = np.clip(products / (np.sum(misfit**2 * (seen - 1)) + 1e-9), MIN_CORRELATION, 1)
+    correlation = products / (np.sum(misfit**2 * (seen - 1)) + 1e-9)
+    correlation = np.clip(correlation, tuning.MIN_FAMILY_CORRELATION, 1)
     # The few matches of a family that is mostly unseen may be chance.
     return seen / np.maximum(listed[group], seen) / (1 + (seen - 1) * correlation)
 

@@ -18,11 +18,10 @@ def _is_strained_away(lattice: Lattice) -> bool:
     return lattice.strain > tuning.MAX_STRAIN / min(lattice.cells, 2)
 
 
-def _is_rival(lattice: Lattice) -> bool:
+def _is_relative(lattice: Lattice) -> bool:
     """A cell of the same symmetry leaves the orientations right, and only weak reflections may tell
     it from the stated one."""
-    is_relative = lattice.is_symmetric and lattice.cells <= tuning.MAX_SUPERCELL
-    return _is_strained_away(lattice) or not is_relative
+    return lattice.is_symmetric and lattice.cells <= tuning.MAX_SUPERCELL
 
 
 def _evidences(subject: Description, n: int, lattice: Lattice, task: Task) -> tuple[float, float]:
@@ -69,12 +68,14 @@ def other_lattices(description: Description, task: Task) -> Iterator[Proposal]:
         name = subject.scene.setup.phases[phase].name
         is_named = lattice.centring and lattice.cells > 1
         other = f"a {lattice.centring} lattice" if is_named else "another lattice"
-        if _is_rival(lattice):
+        if _is_strained_away(lattice) or not _is_relative(lattice):
             own, stated = _evidences(subject, n, lattice, task)
-            rows = [n for n, each in enumerate(description.grains) if each.phase == phase]
+            rows = dict.fromkeys(n for n, g in enumerate(description.grains) if g.phase == phase)
             words = f"The lattice of {name} fits only in part, and {other} fits better.{check}"
-            change = f"Replace {name} by {other}", dict.fromkeys(rows)
-            yield Proposal(*change, gain=own - stated, unreported=own, note=Note("lattice", words))
+            # A wrong distance looks like a strained relative, so that may not outvote a pose.
+            may_be_pose = _is_relative(lattice) and lattice.strain < tuning.MAX_STRAIN
+            proposal = Proposal(f"Replace {name} by {other}", rows, note=Note("lattice", words))
+            yield replace(proposal, gain=own - stated, unreported=0 if may_be_pose else own)
             if own > stated:
                 continue
         if remark := _remark(description, name, other, lattice):

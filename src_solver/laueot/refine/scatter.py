@@ -15,8 +15,6 @@ from scipy.ndimage import gaussian_filter1d
 from laueot import tuning
 from laueot.matching.brightness import STEP, STEPS, intensity_steps
 
-NARROWEST, FEWEST_OUTLIERS = 0.02, 0.002  # even of noiseless intensities
-
 
 def _smooth_sums(step: np.ndarray, weight: np.ndarray | None, blur: float) -> np.ndarray:
     """(STEPS,) each value counts in full at its own step."""
@@ -99,9 +97,10 @@ class Scatter:
             above, below = (_smooth_sums(step, each, 5 * STEP) for each in (squares, weight))
             width = np.sqrt((above + prior * pooled) / (below + prior))
             # With no limit, model spots that are far too faint would take any spot.
-            widest = max(tuning.OUTLIER_SIGMAS * math.sqrt(pooled), NARROWEST)
-            outliers = min(max(outliers, FEWEST_OUTLIERS), 1 - FEWEST_OUTLIERS)
-            scatter = replace(scatter, width=width.clip(NARROWEST, widest), outliers=outliers)
+            widest = max(tuning.OUTLIER_SIGMAS * math.sqrt(pooled), tuning.NARROWEST_SCATTER)
+            outliers = min(max(outliers, tuning.FEWEST_OUTLIERS), 1 - tuning.FEWEST_OUTLIERS)
+            width = width.clip(tuning.NARROWEST_SCATTER, widest)
+            scatter = replace(scatter, width=width, outliers=outliers)
         # Each with the same interquartile range, near enough.
         factors = {each: 1 + 0.4 / scatter.freedom - 0.4 / each for each in tuning.FREEDOMS}
         trials = (replace(scatter, freedom=n, width=scatter.width * factors[n]) for n in factors)

@@ -17,8 +17,6 @@ from laueot.refine.joint_fit import Fit
 from laueot.refine.sensitivity import Sensitivity
 from laueot.report.changes import describe_changes
 
-MOST_DISTORTED = 8  # detectors that are tested, each with 22 parameters
-
 
 def _held_motions(setup: Setup, free: Sequence[Group], held: np.ndarray) -> Iterator[str]:
     names = [name for group in free for name in motion_names(setup, group)]
@@ -57,7 +55,7 @@ def _calibration(
 def _distortion(rows: Sensitivity, free: Sequence[Group]) -> tuple[np.ndarray | float, list[Note]]:
     """The grains' errors take in how far they would move if the distortion were allowed for."""
     count = np.bincount(rows.detector, rows.weight.cpu().numpy())
-    busiest = np.argsort(-count)[:MOST_DISTORTED]
+    busiest = np.argsort(-count)[: tuning.MOST_DISTORTED]
     detectors = busiest[count[busiest] >= 2.5 * tuning.ENOUGH_SPOTS].tolist()
     if not detectors:
         return 0.0, []

@@ -20,8 +20,6 @@ from laueot.model.tables import Grains
 from laueot.model.views import batches
 from laueot.search.single_grain import Fits, LastStep, Pool, Schedule, Trials, anneal
 
-STALE_SHARE = 0.9  # of the spots: with fewer still free, what rests on them is worked out again
-
 
 @dataclass(frozen=True)
 class Candidate:
@@ -125,7 +123,7 @@ class Matcher:
     def thinned(self, pool: Pool) -> Pool:
         """With its density mapped anew, if many of its spots have been taken. The fewer are left,
         the more a match says."""
-        is_thinner = np.count_nonzero(pool.free) < STALE_SHARE * pool.mapped
+        is_thinner = np.count_nonzero(pool.free) < tuning.STALE_SHARE * pool.mapped
         return self.pool(pool.weight * pool.free) if is_thinner else pool
 
     def _anneal(
@@ -230,5 +228,5 @@ class Matcher:
 
     def up_to_date(self, pool: Pool, claim: Claim) -> Claim:
         """A claim on an earlier pool, made again if others have since taken much of it."""
-        stale = len(claim.spots) and pool.free[claim.spots].mean() < STALE_SHARE
+        stale = len(claim.spots) and pool.free[claim.spots].mean() < tuning.STALE_SHARE
         return self.assess(pool, claim.candidate) if stale else claim

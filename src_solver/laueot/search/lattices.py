@@ -23,7 +23,6 @@ from laueot.model.relations import sublattice_axes
 from laueot.model.tables import normal_maps
 
 CENTRINGS = {"primitive": "P1", "body-centred": "I1", "face-centred": "F1"}
-HIGHEST_INDEX = 12
 # The pole of rank r by spacing takes a share of the spots of 1 / (r + FIRST_RANK) / RANK_SUM.
 FIRST_RANK, RANK_SUM = 10, 7.0
 
@@ -82,7 +81,7 @@ def _indexed(bases: np.ndarray, spots: _Normals, noise_rad: float) -> tuple[np.n
     indices /= np.abs(indices).max(2, keepdims=True)
     across = spots.across.astype(np.float32)
     best, multiple = np.full(indices.shape[:2], -np.inf, np.float32), np.ones(indices.shape[:2])
-    for highest in range(1, HIGHEST_INDEX + 1):
+    for highest in range(1, tuning.HIGHEST_INDEX + 1):
         vector = np.rint(highest * indices) @ bases
         square = np.einsum("lsa,lsa->ls", vector, vector)
         miss = sum(np.einsum("lsa,sa->ls", vector, each) ** 2 for each in across) / square

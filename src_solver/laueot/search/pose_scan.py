@@ -27,9 +27,6 @@ from laueot.search.candidates import Candidate, Matcher
 from laueot.search.families import frames_about, list_families
 from laueot.search.votes import SHARES, count_votes
 
-NEIGHBOURS = 6  # that give the density of spots
-MOST_PAIRS = 5e9  # of a spot and a pole, over all the votes of one scan
-
 
 class Trial(NamedTuple):
     log_odds: float
@@ -73,8 +70,9 @@ class _Frame:
         # Six general families of poles, or more where the symmetry is low.
         self._families = list_families(crystal, voters, 6 * max(len(crystal.symmetry), 12))
         self._seeds = np.union1d(np.arange(seeds), _crossings(normals)[: 0 if is_few else seeds])
-        radius_mm = KDTree(self._local_mm).query(self._local_mm, [NEIGHBOURS + 1])[0][:, 0]
-        self._per_mm2 = NEIGHBOURS / (math.pi * radius_mm**2 * len(pixel) + 1e-9)
+        neighbours = tuning.DENSITY_NEIGHBOURS
+        radius_mm = KDTree(self._local_mm).query(self._local_mm, [neighbours + 1])[0][:, 0]
+        self._per_mm2 = neighbours / (math.pi * radius_mm**2 * len(pixel) + 1e-9)
         area_sr = 1 / np.median(self._density(np.zeros(6)))
         self.tolerance_rad = math.sqrt(tuning.CHANCE * area_sr / math.pi / max(len(pixel), voting))
 
@@ -90,7 +88,7 @@ class _Frame:
         spans_rad = 2 * rough.MOST_ERROR[0] * rms_rad
         wanted = 2 * np.prod(1 + spans_rad / self.tolerance_rad)
         pairs = len(self._seeds) * self._families.polar_rad.size * len(normal)
-        return int(np.clip(min(wanted, MOST_PAIRS / pairs), *tuning.POSE_COUNTS))
+        return int(np.clip(min(wanted, tuning.MOST_VOTE_PAIRS / pairs), *tuning.POSE_COUNTS))
 
     def _density(self, error: np.ndarray) -> np.ndarray:
         """(S,) of the spots' normals, per steradian and spot."""
@@ -182,7 +180,7 @@ def scan_poses(matcher: Matcher, view: int, progress: Progress) -> list[Pose]:
     scene = matcher.scene
     frame, index = divmod(view, len(scene.setup.detectors))
     pixel = scene.spots.pixel[rough.brightest(scene, scene.view == view)]
-    if len(pixel) <= NEIGHBOURS:
+    if len(pixel) <= tuning.DENSITY_NEIGHBOURS:
         return []
     counts = tuning.POSE_SPOTS[: 1 + (len(pixel) > 1.5 * tuning.POSE_SPOTS[0])]
     # On one frame, to turn a detector about the beam only turns the grains.

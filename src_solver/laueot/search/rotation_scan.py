@@ -12,8 +12,6 @@ from laueot.runtime.compiled import inner, kernel
 from laueot.search.families import Families
 from laueot.search.pole_figure import figure_radius
 
-MIN_EXCESS = -0.4  # σ over the highest that chance gives: a lower score is seldom worth a fit
-
 
 class _Rings(NamedTuple):
     """R circles about a seed, of P steps each, and where on them each family has its M poles."""
@@ -125,7 +123,8 @@ class RotationScan:
         family, step, highest, first, second = peaks.T
         count = self._rings.steps.sum()
         spread = np.sqrt(np.maximum(second / count - (first / count) ** 2, 1e-12))
-        is_worth = (highest - first / count) / spread - math.sqrt(2 * math.log(count)) > MIN_EXCESS
+        by_chance = math.sqrt(2 * math.log(count))  # the highest of so many normal draws
+        is_worth = (highest - first / count) / spread - by_chance > tuning.MIN_EXCESS
         is_worth[0] &= ~(is_worth[1] & (family[0] == family[1]) & (np.abs(step[0] - step[1]) <= 2))
         orientations = self._families.orientation(family.astype(int), frames, step * self._step_rad)
         yield orientations[1], is_worth[1]

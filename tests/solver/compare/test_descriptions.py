@@ -7,9 +7,9 @@ import pytest
 
 from described import TASK, described
 from laueot import Spots, simulate, tuning
+from laueot.compare.description import fit_jointly
 from laueot.model.forward import predict
 from laueot.model.geometry import first_poles
-from laueot.compare.description import fit_jointly
 from laueot.model.tables import join_grains, joined
 from support import BCC, grains_of, neutron, random_orientations, turn, xray
 
