@@ -7,7 +7,7 @@ of tables and grids, and the limits on input, stand beside their code.
 import math
 
 # THE EVIDENCE. All odds are natural logarithms.
-# The prior odds against each further grain, and each departure from the stated set-up. Chance
+# The prior odds against each further grain, and each kind of change to the stated set-up. Chance
 # gives such a gain to fewer than one search in 20,000.
 DECISIVE = 10.0
 # A complete grain with these odds is not tried against zones and sublattices, which are slow.

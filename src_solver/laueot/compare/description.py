@@ -106,9 +106,13 @@ class Description:
         return np.where(self.fit.assignment.holder < 0, likeliest, Reason.NONE)
 
     def is_convincing(self) -> bool:
-        """Whether it has a complete grain, or explains most of the brighter half of the spots."""
-        if not self.verdict or any(each.is_complete for each in self.verdict.grains):
-            return self.verdict is not None
+        """Whether it has a complete grain that is not rough, or explains most of the brighter half
+        of the spots."""
+        if not self.verdict:
+            return False
+        grains = zip(self.grains, self.verdict.grains, strict=True)
+        if any(verdict.is_complete and not grain.is_rough for grain, verdict in grains):
+            return True
         brightness = np.nan_to_num(self.scene.spots.intensity[self.scene.source])
         reasons = self.reasons()[brightness >= np.median(brightness)]
         return bool(np.mean(reasons != Reason.UNEXPLAINED) > 0.5)

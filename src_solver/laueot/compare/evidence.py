@@ -1,6 +1,6 @@
 """The evidence for a description: the log of its posterior odds against no grain at all.
 
-    ln E = Σₙ (ln Bₙ − Occamₙ − D)  +  thinning  −  Σ over the free groups of (Occam + D)
+    ln E = Σₙ (ln Bₙ − Occamₙ − D)  +  thinning  −  Occam of the free groups  −  D for each kind
 
 Bₙ is the `log_bayes_factor` of grain n on the spots that it holds, and D is `tuning.DECISIVE`.
 Bₙ is taken against the density of *all* spots, and its ranks come from the spacings alone. So
@@ -67,4 +67,5 @@ def log_evidence(fit: Fit) -> float:
     if fit.free:
         equations = Equations(fit.sensitivity(tuning.SMALL_SAMPLE), fit.free)
         total -= equations.occam_penalty(equations.of(fit.free))
-    return float(total - tuning.DECISIVE * (graph.shape[0] + len(fit.free)))
+    kinds = {group.kind for group in fit.free}  # detectors, for one, are often all off together
+    return float(total - tuning.DECISIVE * (graph.shape[0] + len(kinds)))

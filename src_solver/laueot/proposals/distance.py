@@ -28,7 +28,7 @@ def other_distance(description: Description, task: Task) -> Iterator[Proposal]:
     rows = description.fit.assignment.rank.argsort()[: tuning.WITNESSES]
     known = description.loosened(rows)
     noise_deg = math.degrees(description.grains[rows[0]].width_rad)
-    if tuning.OUTLIER_SIGMAS * noise_deg < tuning.ROUGH_DEG or description.has_note("set-up"):
+    if not description.grains[rows[0]].is_rough or description.has_note("set-up"):
         return
 
     def fitted_at(scale: float) -> tuple[float, Scene, list[Candidate]]:

@@ -60,6 +60,9 @@ def _gain(
     pool, starts = matcher.pool(), known or PoleSearch(matcher).probe()
     if not (grains := matcher.admit(pool, (matcher.refine(pool, each) for each in starts))[0]):
         return -math.inf
+    over_chance = sum(each.log_odds - tuning.DECISIVE for each in grains)
+    if not (known or over_chance > tuning.CLEAR or any(each.is_complete for each in grains)):
+        return -math.inf  # a wrong pose leaves such partial fits under any flip
     # A flip may do no more than mend a wrong centre, so both set-ups may move the detector.
     free = (Group("detector", int(scene.view[0]) % len(other.detectors)),)
     unchanged = known or [_mirrored(scene.setup, other, scene, each) for each in grains]
@@ -67,7 +70,6 @@ def _gain(
     unchanged = [stated.refine(stated.pool(), each) for each in unchanged]
     lead = log_evidence(fit_alone(matcher.scene, grains, task, free))
     lead -= log_evidence(fit_alone(scene, unchanged, task, free))
-    over_chance = sum(each.log_odds - tuning.DECISIVE for each in grains)
     return min(lead, over_chance) - tuning.DECISIVE
 
 

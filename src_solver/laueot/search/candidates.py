@@ -32,6 +32,11 @@ class Candidate:
     log_odds: float = 0.0
     is_complete: bool = False
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether its matches are so wide that a wrong geometry could hide in them."""
+        return tuning.OUTLIER_SIGMAS * math.degrees(self.width_rad) > tuning.ROUGH_DEG
+
 
 class Claim(NamedTuple):
     """A candidate as scored on all its poles, its spots, and whether it beats all its rivals."""
