@@ -181,6 +181,8 @@ def _index_afresh(proposed: Description, task: Task) -> Description:
     empty = Description.empty(proposed.scene, proposed.free)
     empty.effort.tries = proposed.effort.tries
     description = improve(with_hints(empty, task, proposed.grains), task, [removals])
+    if proposed.unreported > max(description.evidence, 0):
+        return empty  # that is of one crystal, so more grains must not outvote it
     if description.grains or not proposed.grains:
         description = find_grains(description, task)
     if not description.is_convincing():

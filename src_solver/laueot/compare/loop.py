@@ -28,6 +28,7 @@ class Proposal:
     start : in place of all the grains.
     free : more of the set-up to refine.
     gain : in evidence, if it follows from a few grains alone. Otherwise a refit shows it.
+    penalty : Occam's, for a set-up that was picked from a wider range than a fit assumes.
     unreported : the evidence of an unlisted crystal that takes the place of the `grains`.
     note, doubt : for the user, if it is accepted, and if it loses by less than `DECISIVE`.
     """
@@ -38,6 +39,7 @@ class Proposal:
     start: Sequence[Candidate] | None = None
     free: tuple[Group, ...] = ()
     gain: float | None = None
+    penalty: float = 0.0
     unreported: float = 0.0
     note: Note | None = None
     doubt: Note | None = None
@@ -79,7 +81,8 @@ def _try(now: Description, proposal: Proposal, task: Task, refit: Refit) -> _Tri
     if proposal.gain is not None:
         return _Tried(proposal, proposal.gain, None)
     other = refit(_proposed(now, [proposal], task), task)
-    return _Tried(proposal, other.evidence - now.evidence if other.grains else -math.inf, other)
+    gain = other.evidence - proposal.penalty - now.evidence
+    return _Tried(proposal, gain if other.grains else -math.inf, other)
 
 
 def _is_close(loser: _Tried, winner: _Tried | None) -> bool:

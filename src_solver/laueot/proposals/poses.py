@@ -1,6 +1,8 @@
 """Detectors elsewhere, where the stated poses are too far off for a fit to mend."""
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +25,13 @@ RIVAL_GEOMETRY = Note(
 )
 
 
+def _range_penalty() -> float:
+    """The log of the volume of a ruler's errors over that of the errors that a fit expects, for a
+    detector that is about twice as wide as it is far."""
+    shifts = tuning.ROUGH_DISTANCE * (2 * tuning.ROUGH_CENTRE) ** 2 / tuning.SHIFT**3
+    return math.log(shifts * (tuning.ROUGH_TILT_RAD / tuning.TILT_RAD) ** 2)
+
+
 def _from_series(matcher: Matcher, detectors: Sequence[int], task: Task) -> Iterator[Proposal]:
     scene, setup = matcher.scene, matcher.scene.setup
     for done, index in enumerate(detectors):
@@ -31,7 +40,8 @@ def _from_series(matcher: Matcher, detectors: Sequence[int], task: Task) -> Iter
     if setup != scene.setup:
         search = PoleSearch(Matcher(scene.moved(setup), matcher.poles, None), workers=task.workers)
         if grains := search.probe(len(tuning.BLUR_FACTORS)):
-            yield Proposal("Move to the sharpest pole figure", setup=setup, start=grains)
+            words = "Move to the sharpest pole figure"
+            yield Proposal(words, setup=setup, start=grains, penalty=_range_penalty())
 
 
 def _from_one_frame(matcher: Matcher, task: Task) -> Iterator[Proposal]:
@@ -41,7 +51,8 @@ def _from_one_frame(matcher: Matcher, task: Task) -> Iterator[Proposal]:
         if log_odds > max(poses[0].log_odds - 3 * tuning.DECISIVE, 0):
             moved = with_detector(setup, view % len(setup.detectors), detector)
             words = f"Move detector {detector.name} to {np.round(detector.center_mm, 1)} mm"
-            yield Proposal(words, setup=moved, start=[grain], doubt=RIVAL_GEOMETRY)
+            proposal = Proposal(words, setup=moved, start=[grain], penalty=_range_penalty())
+            yield replace(proposal, doubt=RIVAL_GEOMETRY)
 
 
 def other_poses(description: Description, task: Task) -> Iterator[Proposal]:

@@ -63,6 +63,13 @@ def test_an_unknown_gain_is_measured_by_a_refit_and_logged(now, caplog):
     assert float(logged["Lose one"]) < -500 and -25 < float(logged["Free"]) < -8
 
 
+def test_a_penalty_is_taken_from_a_measured_gain(now):
+    fewer = improve(now, TASK, [offering(Proposal("", start=now.grains[:2], gain=1))])
+    for penalty, count in ((0, 3), (now.evidence - fewer.evidence + 10, 2)):
+        kind = offering(Proposal("", start=now.grains, penalty=penalty))
+        assert len(decide(fewer, kind, TASK).grains) == count
+
+
 def test_a_kind_that_always_gains_still_ends(now):
     def restless(description, task):
         yield Proposal("", {0: replace(description.grains[0])}, gain=1)

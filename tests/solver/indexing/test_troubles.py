@@ -151,6 +151,12 @@ def test_a_lattice_that_only_shares_directions_gives_no_grain(seed):
     assert "set-up" not in kinds(solution)
 
 
+def test_several_grains_under_a_wrong_pose_do_not_outvote_the_true_lattice_of_one():
+    stretched = Phase("bct", "I4/mmm", (5.48, 5.48, 6.93, 90, 90, 90))
+    solution = index(xray(stretched), simulate(xray(), 4, noise_deg=0.02).spots)
+    assert not len(solution.grains) and "lattice" in kinds(solution)
+
+
 def test_a_grain_on_one_pole_has_no_orientation():
     setup = neutron(replace(BCC, hkl=((2, 0, 0),)), frames=90)
     spots = clean(setup, 1, outliers=0).spots
