@@ -34,7 +34,8 @@ def _grey(frame: np.ndarray, pixel: np.ndarray, reach_px: int) -> np.ndarray:
     is_on = np.outer(*((i >= 0) & (i < n) for i, n in zip((rows, cols), frame.shape, strict=True)))
     values = frame.take(rows, 0, mode="clip").take(cols, 1, mode="clip").astype(float)
     is_on &= np.isfinite(values)
-    low, high = np.percentile(values[is_on], [2, 99.9]) if is_on.any() else (0, 1)
+    # The brightest few pixels are left out, or a gamma hit would darken the spot.
+    low, high = np.percentile(values[is_on], [2, 99]) if is_on.any() else (0, 1)
     share = (np.where(is_on, values, low) - low) / max(high - low, 1e-30)
     return 255 * np.sqrt(share.clip(0, 1))  # the root shows the tails and the neighbours
 

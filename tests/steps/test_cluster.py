@@ -59,7 +59,7 @@ def test_sobol_starts_and_scans_spread_too(workers, run, tmp_path):
 
 
 def test_a_long_scan_in_processes_is_the_same_and_leaves_none_when_cancelled(tmp_path, monkeypatch):
-    monkeypatch.setattr("laueot.scan.STRETCH", 1)  # one for each worker
+    monkeypatch.setattr("laueot.tuning.STRETCH_POINTS", 1)  # one for each worker
     scan = Run.create(make_scan(tmp_path), tmp_path / "scan.zarr")
     on_threads, ours, seen = scan.index().grains, set(psutil.Process().children()), set()
     monkeypatch.setattr(fitting, "LONG_SCAN", 0)

@@ -79,8 +79,8 @@ def test_a_detectors_habits_are_learnt_from_frames_that_are_not_blank(tmp_path):
 
 
 def test_only_the_points_of_a_scan_that_have_spots_are_solved(tmp_path, monkeypatch):
-    solved, solve = [], scan.solve_point
-    monkeypatch.setattr(scan, "solve_point", lambda *a: solved.append(len(a[1])) or solve(*a))
+    solved, solve = [], scan.first_grains
+    monkeypatch.setattr(scan, "first_grains", lambda *a: solved.append(len(a[1])) or solve(*a))
     pixel = simulate(xray(), grains_of(random_orientations(1)), noise_deg=0.015).spots.pixel[:30]
     described = listing(tmp_path / "s.csv", frame=1234, row=pixel[:, 0], col=pixel[:, 1])
     described["scan"] = {"shape": [100, 100], "step_mm": [0.001, 0.001]}

@@ -74,7 +74,7 @@ def test_from_two_folders_of_tiffs_to_an_export(bench, image_folder, monkeypatch
 def test_the_rings_sit_on_the_spots(shown, image_run):
     """On the second detector, so that its offset counts too."""
     spots = image_run.spots.to_dataframe().query(
-        "grain >= 0 and detector == 'forward' and frame == 3"
+        "grain >= 0 and detector == 'forward' and frame == 3 and 9 < row < 390 and 9 < col < 390"
     )
     shown.look_at(shown.canvas.spots.places[spots.intensity.idxmax()], zoom=20)
     assert shown.viewer.dims.axis_labels[0] == "ω = 150°"

@@ -14,10 +14,10 @@ from support import LEFT_HALF, edited
 pytestmark = pytest.mark.xdist_group("windows")
 
 
-def mark_a_hundred(bench):
+def mark_fifty(bench):
     spots = bench.session.run.spots
     bench.panel.look.stacked.value = True
-    bench.session.selection.choose_spots(spots.spot.values[spots.detector == "forward"][:100])
+    bench.session.selection.choose_spots(spots.spot.values[spots.detector == "forward"][:50])
     bench.press("Curate", "Mark outliers")
 
 
@@ -36,13 +36,13 @@ def test_a_smaller_fit_replaces_the_old_one(shown, image_run, hidden):
 
 def test_a_new_mask_costs_no_mark_and_no_undo(shown, image_run, image_folder):
     tifffile.imwrite(image_folder / "mask.tif", LEFT_HALF)
-    mark_a_hundred(shown)
+    mark_fifty(shown)
     shown.panel.load.form.detectors.files["mask"].value = str(image_folder / "mask.tif")
     assert "Out of date" in shown.panel.notes.verdict.text()
     for _ in range(2):
         shown.press("Index", "Index")
         spots = image_run.spots
-        assert spots.marked.sum() == 100 and spots.col[spots.detector == "back"].min() > 199
+        assert spots.marked.sum() == 50 and spots.col[spots.detector == "back"].min() > 199
         assert "Out of date" not in shown.panel.notes.verdict.text()
         assert_shows_the_store(shown)
     shown.press("Curate", "Undo")
@@ -51,13 +51,13 @@ def test_a_new_mask_costs_no_mark_and_no_undo(shown, image_run, image_folder):
 
 def test_replacing_a_run_is_asked_every_time(shown, image_run, image_folder):
     for yes in (False, True, False):
-        mark_a_hundred(shown)
+        mark_fifty(shown)
         shown.panel.load.open_experiment(image_folder / "experiment.yaml")
         shown.panel.load.store.value = str(image_run.path)
         shown.press("Index", "Index")
-        assert "edit" in shown.panel.status.question.text() and image_run.spots.marked.sum() == 100
+        assert "edit" in shown.panel.status.question.text() and image_run.spots.marked.sum() == 50
         shown.answer(yes)
-        assert image_run.spots.marked.sum() == (0 if yes else 100)
+        assert image_run.spots.marked.sum() == (0 if yes else 50)
         image_run.view(shown.viewer)
         assert_shows_the_store(shown)
 

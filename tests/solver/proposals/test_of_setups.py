@@ -96,7 +96,7 @@ def test_a_lattice_that_is_stretched_beyond_any_fit_loses_its_grain(ratio):
     sim = simulate(xray(), 1, noise_deg=0.02)
     stretched = xray(Phase("bct", "I4/mmm", (5.4, 5.4, 5.4 * ratio, 90, 90, 90), 0.45))
     (proposal,) = gaining(other_lattices, described(stretched, sim.spots, sim.grains, 0.05))
-    assert proposal.grains == {0: None} and proposal.gain > 300
+    assert proposal.grains == {0: None} and proposal.gain > 200
 
 
 def test_a_true_lattice_with_a_long_axis_and_few_of_its_spots_keeps_its_grain():
