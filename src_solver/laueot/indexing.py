@@ -197,7 +197,7 @@ def last_fit(description: Description, task: Task) -> Description:
     if count != "auto" and not task.protected:
         chosen = curve.candidates[: elbow(curve.gain) if count == "elbow" else count]
         description = description.with_grains(as_candidates(chosen, description.noise_rad or 0))
-    if task.settings.strain or not description.fit:
+    if task.settings.strain or not (description.fit and description.fit.converged):
         description = fit_jointly(description, task)
     return improve(description, task, [other_settings])
 

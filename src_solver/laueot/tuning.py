@@ -92,6 +92,8 @@ MAX_MATCH_LOG_ODDS = 10.0
 MAX_ROUNDS, MAX_ITERATIONS = 8, 40
 # The spots that a test is made on, and those that a reported estimate is made from.
 SMALL_SAMPLE, LARGE_SAMPLE = 10_000, 100_000
+# With more spots than this, a fit between two searches lists their neighbours only once.
+HUGE_SCENE = 1_000_000
 # The spots of each grain that such a sample keeps, however many grains there are.
 SAMPLE_PER_GRAIN = 50
 # Poles times views times grains, that one estimate may trace.
@@ -178,6 +180,9 @@ PEAK_SEEDS, SPOT_SEEDS = 32, 150
 # A search gives up after failing for this many times the longest wait that ended in a grain,
 # or once so many seeds have failed in a row.
 PERSISTENCE, MAX_FAILED_SEEDS = 3, 1600
+# Before a first fit, a sweep also fails if it adds less than this share to the finds. The last of
+# thousands of grains turn up far sooner once a fit has cleared the pool.
+TRICKLE = 0.005
 # The brightest spots of a crystal or two, and of a crowd, that a detector's pose is found from.
 POSE_SPOTS = (40, 300)
 # The fewest and the most poses that are tried for it.

@@ -138,6 +138,8 @@ def fit_jointly(description: Description, task: Task) -> Description:
         free=description.free,
         with_intensities=True,
         mix=description.mix,
+        # Thousands of grains take several rounds of search and fit, and the last fit goes on.
+        once=len(scene) > tuning.HUGE_SCENE and not (task.is_final or description.free),
     )
     verdict, noise_rad = judge(fit), fit.assignment.noise_rad
     log_odds = np.array([each.log_odds for each in verdict.grains])

@@ -62,7 +62,7 @@ def _of_place(
 ) -> dict[str, np.ndarray]:
     """Where each spot falls on its detector, and where its grain is across the beam."""
     count = tuning.COARSE_CLASSES
-    (frame, detector) = np.divmod(lit.view, len(scene.setup.detectors))
+    frame, detector = np.divmod(lit.view, len(scene.setup.detectors))
     per_mm = (0.5 / scene.views.extent_mm[:, :2]).astype(np.float32)
     place = bins(lit.offset_mm * per_mm.take(detector, 0) + 0.5, count)
     line, cell = detector * count + place[..., 0], place[..., 1]

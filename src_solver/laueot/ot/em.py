@@ -41,8 +41,8 @@ def laue_ot(
     precision: Tensor,
     temperatures: Iterable[float],
     weight: Tensor | float = 1.0,
-    tolerance: float = 10 * tuning.TRANSPORT_TOLERANCE,
     overshoot: float = 1.0,
+    tolerance: float = 10 * tuning.TRANSPORT_TOLERANCE,
 ) -> Iterator[tuple[Plan, float]]:
     """Algorithm 9: maximise ⟨L, Q⟩ + ε H(Q) (equation 20) over the plan and the grains in turn.
 

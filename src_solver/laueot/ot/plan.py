@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,15 @@ from laueot.runtime.workers import thread_map
 
 def sum_by(values: Tensor, owner: Tensor, owners: int) -> Tensor:
     """(owners, ...) the sums of the `values` (E, ...) that each `owner` (E,) has."""
-    return values.new_zeros(owners, *values.shape[1:]).index_add_(0, owner, values)
+    owner = owner.view(-1, *[1] * (values.ndim - 1)).expand_as(values)
+    return values.new_zeros(owners, *values.shape[1:]).scatter_add_(0, owner, values)
+
+
+def room_like(like: Tensor, *shape: int) -> Tensor:
+    """Zeros. On a CPU they are numpy's, which gets large arrays ready several times sooner."""
+    if like.is_cpu:
+        return torch.from_numpy(np.zeros(shape, like.numpy().dtype))
+    return like.new_zeros(shape)
 
 
 @dataclass(frozen=True)
@@ -60,12 +69,12 @@ class Edges:
         return values >= self._copies(best, owner, None)
 
     def _sums(self, values: Tensor, owner: Tensor, owners: int) -> Tensor:
-        sums = values.new_zeros(owners)
+        sums = room_like(values, owners)
         self.by_block(lambda rows: sums.scatter_add_(0, owner[rows], values[rows]))
         return sums
 
     def _copies(self, values: Tensor, owner: Tensor, out: Tensor | None) -> Tensor:
-        copies = values.new_empty(len(owner)) if out is None else out
+        copies = room_like(values, len(owner)) if out is None else out
         self.by_block(lambda rows: torch.index_select(values, 0, owner[rows], out=copies[rows]))
         return copies
 
@@ -74,7 +83,7 @@ class Edges:
     ) -> Tensor:
         """(E,) the `formula` of each edge's values in `model` (J,), in `spot` (I,) and of its `own`
         (E,). It takes a block at a time, which spares a large graph the memory for each step."""
-        result = spot.new_empty(len(self.spot))
+        result = room_like(spot, len(self.spot))
 
         def fill(rows: slice) -> None:
             of_model = (each.index_select(0, self.model[rows]) for each in model)

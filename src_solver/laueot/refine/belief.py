@@ -47,12 +47,12 @@ def propagate(edges: Edges, odds: Tensor, sweeps: int, start: Belief | None = No
 
     This is compiled, and runs block by block within the cache: torch takes four times as long.
     """
-    on_cpu = odds.cpu()
-    available = start.available.to("cpu", copy=True) if start else torch.ones_like(on_cpu)
-    probability = torch.empty_like(on_cpu)
+    on_cpu = odds.cpu().numpy()
+    available = start.available.cpu().numpy().copy() if start else np.ones_like(on_cpu)
+    probability = np.empty_like(on_cpu)
     ends = [each.cpu().numpy().view(np.uint64) for each in (edges.model, edges.spot)]
-    columns = *ends, on_cpu.numpy(), available.numpy(), probability.numpy()
-    sums = on_cpu.new_zeros(len(edges.real)).numpy(), on_cpu.new_zeros(edges.spots).numpy()
+    columns = *ends, on_cpu, available, probability
+    sums = np.zeros(len(edges.real), on_cpu.dtype), np.zeros(edges.spots, on_cpu.dtype)
 
     def settle(block: slice) -> None:
         model, spot, of_pair, is_free, offer = (column[block] for column in columns)
@@ -62,7 +62,7 @@ def propagate(edges: Edges, odds: Tensor, sweeps: int, start: Belief | None = No
         offer /= offer + 1  # and its probability
 
     edges.by_block(settle)
-    return Belief(probability.to(odds.device), available.to(odds.device))
+    return Belief(*(torch.as_tensor(each, device=odds.device) for each in (probability, available)))
 
 
 def match_probability(edges: Edges, odds: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from laueot.model import rays
 from laueot.model.crystal import Poles
 from laueot.model.tables import Grains
 from laueot.model.views import Reflections, Views, batches, is_on_detector, pole_rows
-from laueot.ot.plan import Edges
+from laueot.ot.plan import Edges, room_like
 from laueot.runtime.workers import BATCH, thread_map
 
 
@@ -173,8 +173,8 @@ def _residuals(
 
     of_pair = torch.as_tensor(ray, device=device)
     point_mm = torch.as_tensor(scene.grid.point_mm.take(spot, 0).T.copy(), device=device)
-    measured = rays.measured_ray(point_mm, position_mm.float().index_select(1, of_pair))
-    axes = axes.float().view(6, -1).index_select(1, of_pair).view(2, 3, -1)
+    measured = rays.measured_ray(point_mm, position_mm.float().gather(1, of_pair.expand(3, -1)))
+    axes = axes.float().view(6, -1).gather(1, of_pair.expand(6, -1)).view(2, 3, -1)
     return rays.residual_rad(axes, measured), jacobian.float()
 
 
@@ -201,7 +201,7 @@ def neighbour_graph(
     extent_mm = np.maximum(scene.views.extent_mm + margin_mm * np.array([1, 1, -1]), 0)
     lit = _in_slots(scene.views._replace(extent_mm=extent_mm), poles, grains.phase, places)
     normals, (count, slots) = np.concatenate([table.normal for table in poles]), lit.view.shape
-    jacobian = torch.zeros(2, count, 6, slots, device=device)
+    jacobian = np.zeros((2, count, 6, slots), np.float32)
 
     def pair(block: np.ndarray) -> tuple[np.ndarray, np.ndarray, Tensor]:
         grain, slot = np.divmod(block, slots)
@@ -209,13 +209,15 @@ def neighbour_graph(
         model = Rays(grain.astype(np.int32), lit.view.take(block), normal)
         ray, spot = _pairs(scene, model, places, pins, neighbours)
         residual, slopes = _residuals(scene, model, places, ray, spot, device)
-        jacobian[:, torch.from_numpy(grain), :, torch.from_numpy(slot)] = slopes.permute(2, 0, 1)
+        jacobian[:, grain, :, slot] = slopes.permute(2, 0, 1).cpu().numpy()
         return block.astype(np.int32)[ray], spot, residual
 
     models, spots, residuals = zip(*thread_map(pair, _blocks(scene, lit)), strict=True)
-    model, spot = np.concatenate(models, dtype=np.int64), np.concatenate(spots, dtype=np.int64)
-    residual, cuts = torch.cat(residuals, 1), np.cumsum(list(map(len, spots)))[:-1].tolist()
-    arrays = spot, model, lit.order.ravel() != 0, np.flatnonzero(np.isin(spot, list(pins)))
-    of_spot, of_model, real, pinned = (torch.as_tensor(each, device=device) for each in arrays)
+    model, spot = thread_map(partial(np.concatenate, dtype=np.int64), (models, spots))
+    residual = torch.cat(residuals, 1, out=room_like(residuals[0], 2, len(spot)))
+    cuts = np.cumsum(list(map(len, spots)))[:-1].tolist()
+    pinned_rows = np.flatnonzero(np.isin(spot, list(pins))) if pins else spot[:0]
+    arrays = spot, model, lit.order.ravel() != 0, pinned_rows, jacobian
+    of_spot, of_model, real, pinned, slopes = (torch.as_tensor(x, device=device) for x in arrays)
     edges = Edges(of_spot, of_model, len(scene), real, tuple(cuts))
-    return Graph(scene, poles, grains, lit, edges, residual, jacobian, pinned)
+    return Graph(scene, poles, grains, lit, edges, residual, slopes, pinned)

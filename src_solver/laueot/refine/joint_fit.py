@@ -163,8 +163,9 @@ def _fit_on_graph(
     # EM covers only the share of the way that doubt about the matches leaves.
     overshoot = min(1 / _certainty(belief), tuning.MAX_OVERSHOOT)
     transport = choose_transport(settings, model, belief)
-    noise = first_noise_rad, model.precision()
-    iterations = laue_ot(step, transport, *noise, temperatures, weight, overshoot=overshoot)
+    iterations = laue_ot(
+        step, transport, model.noise_rad, model.precision(), temperatures, weight, overshoot
+    )
     converged = any(
         temperature == 1 and gain < tuning.MIN_GAIN * graph.shape[0]
         for temperature, (_, gain) in zip(temperatures, iterations, strict=True)
@@ -193,6 +194,7 @@ def fit_grains(
     free: tuple[Group, ...] = (),
     with_intensities: bool = False,
     mix: Mix = EVEN,
+    once: bool = False,
 ) -> Fit:
     """Fit at least one grain. The graph is listed anew until the grains have stopped moving.
 
@@ -202,6 +204,7 @@ def fit_grains(
     pins : spots, and the grains that they must belong to.
     free : the groups of the set-up's parameters that are refined too.
     mix : of the spots' shapes, to start from.
+    once : ends after one graph, whether or not the grains have stopped.
     """
     reach, strained = _reach_sigmas(scene, noise_rad), None
     graph = neighbour_graph(scene, poles, grains, reach * noise_rad, settings.device, pins, 0, True)
@@ -233,7 +236,7 @@ def fit_grains(
         graph = neighbour_graph(scene, poles, grains, reach_rad, settings.device, pins, 0, True)
         graph, belief = weighted(graph, mix), None
         model.attach(graph)
-        if settled:
+        if settled or once:
             break
     belief = propagate(graph.edges, model.odds(graph.squares), tuning.MAX_ROUNDS)
     if intensities and is_as_printed:

@@ -216,7 +216,7 @@ def _about_requests(solution: Solution, settings: Settings) -> Iterator[Note]:
 
 def _about_frames(solution: Solution, scene: Scene) -> Iterator[Note]:
     setup = scene.setup
-    count = count_per_view(setup, scene.spots[scene.source])
+    count = np.bincount(scene.view, minlength=len(scene.angle)).reshape(len(setup.omega_deg), -1)
     is_weak = weak_frames(count, count_per_view(setup, solution.model_spots))
     is_weak &= (count > 0) | (count_per_view(setup, scene.spots) == 0)  # or the user has marked it
     # A spot list gives the spots of a repeated angle to its first frame.

@@ -110,7 +110,10 @@ class PoleSearch:
                 new = self._without_tails([*known, *found], new)
             if new:
                 self._effort.longest_wait = max(self._effort.longest_wait, failed)
-            found, pool, failed = found + new, matcher.thinned(pool), 0 if new else failed + 1
+            is_trickle = not known and len(new) < tuning.TRICKLE * len(found)
+            failed = failed + 1 if is_trickle or not new else 0
+            found += new
+            pool = matcher.thinned(pool)
         words = "The search found %d candidates in %d sweeps, of which the last %d failed"
         log.info(words, len(found), self._sweeps, failed)
         return found
@@ -133,7 +136,7 @@ class PoleSearch:
     def _blur_rad(self, pool: Pool, factor: float = 1.0) -> float:
         """As wide as parallax asks and the crowding allows, and no finer than the noise."""
         matcher = self._matcher
-        (finest_rad, widest_rad) = np.radians(tuning.BLUR_RANGE_DEG).tolist()
+        finest_rad, widest_rad = np.radians(tuning.BLUR_RANGE_DEG).tolist()
         if matcher.is_series:  # the background under a peak is half its height
             crowding_rad = math.sqrt(0.25 * matcher.peak / pool.mass)
         else:  # few poles meet a spot by chance. Normals are about 3 times denser than rays.

@@ -83,6 +83,8 @@ def _sum_pairs(
     first, spot, residual, jacobian = pairs
     ratios, moments = np.empty(len(spot)), np.empty((len(jacobian), 4))
     precision = 1 / (width_rad * width_rad)
+    for e in range(len(spot)):  # a short loop fetches many at once
+        ratios[e] = precision / (2 * math.pi * density[spot[e]])
     for k in range(len(jacobian)):
         moved_along = moved_out = total = along = out = square = 0.0
         for a in range(6):
@@ -91,7 +93,7 @@ def _sum_pairs(
         for e in range(first[k], first[k + 1]):
             x, y = residual[e, 0] - moved_along, residual[e, 1] - moved_out
             gap = x * x + y * y
-            ratio = math.exp(-0.5 * precision * gap) * precision / (2 * math.pi * density[spot[e]])
+            ratio = math.exp(-0.5 * precision * gap) * ratios[e]
             ratios[e], total, square = ratio, total + ratio, square + ratio * gap
             along, out = along + ratio * x, out + ratio * y
         moments[k, 0], moments[k, 1], moments[k, 2], moments[k, 3] = total, along, out, square
