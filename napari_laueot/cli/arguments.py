@@ -31,7 +31,10 @@ MStep = Annotated[str | None, _option("joint (default) or alternating.")]
 Calibrate = Annotated[
     bool | None, _option("Refine every detector, or nothing (as the data demand).")
 ]
-Strain = Annotated[bool | None, _option("Refine each grain's deviatoric strain too.")]
+Strain = Annotated[
+    bool | None,
+    _option("Refine each grain's strain always, or never. By default, as the data demand."),
+]
 Device = Annotated[str | None, _option("Where torch works: cpu (default) or cuda.")]
 Scheduler = Annotated[str | None, _option("Work on this dask cluster.", metavar="ADDRESS")]
 Verbose = Annotated[bool, _option("Log each proposal, its gain and the decision.", "--verbose")]

@@ -25,7 +25,7 @@ from napari_laueot.store.records import FitRecord, Roster, notes_attrs, read_bli
 from napari_laueot.store.state import State
 
 LONG_SCAN = 32  # points. Fewer do not repay the seconds that processes take to start.
-OF_A_SEARCH = ("set-up", "or strain", "lattice", "ambiguous")  # notes that a refit may not repeat
+OF_A_SEARCH = ("set-up", "lattice", "ambiguous")  # notes that a refit may not repeat
 
 
 def _solve(
@@ -52,7 +52,7 @@ def _solve(
         if (
             len(given.ids)
             and last["experiment"] == state.root["experiment"]
-            and not last["settings"]["strain"]
+            and not state.fitted.quality.strained.any()
         ):
             start = replace(start, noise_deg=given.noise_deg, d_min_A=state.fitted.attrs["d_min_A"])
     method = solve_scan if state.experiment.scan else solve

@@ -28,6 +28,7 @@ AXES = {
     "orientation": ("sample_axis", "crystal_axis"),
     "strain": ("crystal_axis", "crystal_axis_2"),
     "covariance": ("parameter", "parameter_2"),
+    "own_variance": ("rigid_parameter",),
 }
 PACKAGES = ("napari-laueot", "numpy", "torch", "numba", "gemmi", "xarray", "zarr")
 
@@ -198,6 +199,9 @@ def read_fit(group: Path, attrs: Attrs) -> FitRecord:
         model_spots.setdefault(name, np.full(len(model_spots["grain"]), np.nan))
     for name in ("volume_share", "sigma_volume_share", "setting_log_odds"):
         grains.setdefault(name, np.full(len(grains["grain"]), np.nan))
+    # Nor did the first release of version 2 have these.
+    grains.setdefault("phase_probability", np.full(len(grains["grain"]), np.nan))
+    grains.setdefault("own_variance", np.full((len(grains["grain"]), 6), np.nan))
     quality = _table(Quality, grains)
     roster = Roster(grains["grain"], _table(Grains, grains), quality.noise_deg, grains["frame"])
     curve = GainCurve(_table(Grains, candidates), candidates["gain"])

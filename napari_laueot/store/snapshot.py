@@ -277,8 +277,12 @@ class Snapshot:
         total = fit.quality.volume_share[rows].sum()  # of the grains that have not been deleted
         columns["volume_share"] = fit.quality.volume_share[rows] / total
         columns["sigma_volume_share"] = fit.quality.sigma_volume_share[rows] / total
-        if np.isfinite(fit.quality.setting_log_odds).any():
-            columns["setting_log_odds"] = fit.quality.setting_log_odds[rows]
+        for name in ("setting_log_odds", "phase_probability"):
+            if np.isfinite(values := getattr(fit.quality, name)).any():
+                columns[name] = values[rows]
+        if np.isfinite(own := fit.quality.own_variance[rows]).any():
+            columns["sigma_orientation_relative_deg"] = np.degrees(np.sqrt(own[:, :3].sum(1)))
+            columns["sigma_position_relative_mm"] = np.sqrt(own[:, 3:].sum(1))
         if self.state.experiment.scan:
             columns["frame"] = fit.roster.frame[rows]
             columns |= dict(
@@ -288,7 +292,7 @@ class Snapshot:
                     strict=True,
                 )
             )
-        if fit.attrs["settings"]["strain"]:
+        if fit.attrs["settings"]["strain"] or fit.quality.strained.any():
             columns |= self._strain()
         return columns
 

@@ -9,17 +9,7 @@ from magicgui.widgets import Container
 
 from laueot.model.settings import MStepName, Search, Settings, TransportName
 from napari_laueot.widgets import controls
-from napari_laueot.widgets.controls import (
-    Fold,
-    button,
-    choice,
-    column,
-    number,
-    row,
-    tick,
-    whole,
-    words,
-)
+from napari_laueot.widgets.controls import Fold, button, choice, column, number, row, whole, words
 from napari_laueot.widgets.settings_form import SettingsForm
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench import running
@@ -33,8 +23,10 @@ class IndexStep(Container):
             "Refine the detectors, the stage and the cell with the grains",
             [("as the data demand", None), ("every detector too", True), ("never", False)],
         )
-        self.strain = tick(
-            "refine strain too", "Each grain's deviatoric strain, where its spots determine it"
+        self.strain = choice(
+            "strain",
+            "Refine each grain's deviatoric strain, where its spots determine it",
+            [("as the data demand", None), ("always", True), ("never", False)],
         )
         self.search = choice(
             "search", "poles is fast; sobol is the paper's search", get_args(Search)
@@ -88,8 +80,7 @@ class IndexStep(Container):
                     "There is nothing to tune: the noise and the number of grains come "
                     "from the data."
                 ),
-                column(self.calibrate),
-                self.strain,
+                column(self.calibrate, self.strain),
                 Fold("Expert", expert),
                 self.index_button,
                 row(

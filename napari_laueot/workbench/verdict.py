@@ -29,6 +29,8 @@ DOUBTS = {
     "doubtful": "some grains are doubtful",
     "copies": "a grain is there twice",
     "ambiguous": "other orientations fit as well",
+    "absences": "the space group is in doubt",
+    "phase": "some grains' phases are undecided",
     "systematic": "the residuals are systematic",
     "pattern": "a pattern is left in the residuals",
     "or strain": "strain may have passed for geometry",
@@ -80,7 +82,9 @@ def _change(experiment: Keys, changes: Mapping[str, Any]) -> None:
             entry["center_mm"] = [changes["distance_scale"] * x for x in entry["center_mm"]]
         elif entry["name"] == changes.get("detector"):
             entry.update({key: changes[key] for key in AXES if key in changes})
-    if not changes.keys() & {"distance_scale", "detector"}:
+    if "add_phase" in changes:
+        experiment["phases"].append(dict(changes["add_phase"]))
+    elif not changes.keys() & {"distance_scale", "detector"}:
         experiment.update(changes)
         for key in (key for key, value in changes.items() if value is None):
             del experiment[key]
@@ -89,6 +93,8 @@ def _change(experiment: Keys, changes: Mapping[str, Any]) -> None:
 def _label_of_change(experiment: Keys, changes: Mapping[str, Any]) -> str:
     if "distance_scale" in changes:
         return f"Scale the distances by {changes['distance_scale']:g}"
+    if "add_phase" in changes:
+        return "Add that phase"
     if "detector" in changes:
         (entry,) = (each for each in experiment["detectors"] if each["name"] == changes["detector"])
         pose = pose_of(entry | dict(changes))

@@ -23,7 +23,6 @@ CONTROLS = {
     "wavelength_A": "the band",
     "width_px": "the spot width",
     "--calibrate": "calibrate: every detector too",
-    "--strain": "“refine strain too”",
     "set polarity": "set “spots are”",
     "turn despike off": "untick “remove gamma hits”",
 }

@@ -25,11 +25,15 @@ from laueot.proposals.distance import other_distance
 from laueot.proposals.flips import flipped_images
 from laueot.proposals.lattice import other_lattices
 from laueot.proposals.parameters import free_parameters
+from laueot.proposals.phases import other_phases
 from laueot.proposals.poses import other_poses
 from laueot.proposals.related import related_orientations
 from laueot.proposals.removal import removals
+from laueot.proposals.reversal import reversed_axes
 from laueot.proposals.slips import slips
+from laueot.proposals.strain import least_strained, strains
 from laueot.proposals.subgrains import swapped_spots
+from laueot.proposals.unlisted import unlisted_lattices
 from laueot.report.advice import with_advice
 from laueot.report.solution import solution_of
 from laueot.rounds import find_grains, with_hints
@@ -95,14 +99,14 @@ def solve(
         task = Task(settings, progress, workers)
         best, task, left_out = first_grains(setup, spots, start, task, excluded, blind)
         if start.search and settings.calibrate is not False and not len(start.grains):
-            kinds = [slips, *MISTAKES, removals, other_poses, slips]  # a new pose may show a slip
+            # A new pose may show a slip.
+            kinds = [reversed_axes, slips, *MISTAKES, removals, other_poses, slips]
             best = improve(best, task, kinds, _index_afresh)
         else:
-            best = improve(best, task, [*MISTAKES, removals])
+            best = improve(best, task, [reversed_axes, *MISTAKES, removals])
         if start.search and settings.grain_count == "auto":
-            best = improve(best, task, [related_orientations])
-        if start.search:
-            best = last_fit(best, task)
+            best = improve(best, task, [related_orientations, other_phases])
+        best = last_fit(improve(best, task, [unlisted_lattices]), task, start.search)
         return with_advice(solution_of(best, left_out), best, task, start.stated or setup)
 
 
@@ -165,10 +169,11 @@ def _with_given(empty: Description, task: Task, start: Start) -> Description:
         return empty
     if not len(scene):
         raise InputError("there are no spots left to fit the grains to: undo, or unmark some")
+    rigid = Grains(start.grains.phase, start.grains.orientation, start.grains.position_mm)
     if start.noise_deg is None:
-        given = as_candidates(start.grains, likeliest_noise_rad(scene, empty.poles, start.grains))
+        given = as_candidates(rigid, likeliest_noise_rad(scene, empty.poles, rigid))
     else:
-        given = as_candidates(start.grains, np.radians(start.noise_deg))
+        given = as_candidates(rigid, np.radians(start.noise_deg))
     description = empty.with_grains(given)
     if start.d_min_A is None:
         description = description.with_useful_poles()
@@ -190,16 +195,22 @@ def _index_afresh(proposed: Description, task: Task) -> Description:
     return improve(description, task, [*MISTAKES, removals])
 
 
-def last_fit(description: Description, task: Task) -> Description:
-    """With the count that was asked for in place of the verdict's, with any strain, and with each
-    grain in the setting that its intensities favour."""
+def last_fit(description: Description, task: Task, is_searched: bool) -> Description:
+    """With any strain, which comes last because five more parameters flatter a doubtful grain.
+
+    After a search, also with the count that was asked for in place of the verdict's, and with each
+    grain in the setting that its intensities favour.
+    """
     task, count, curve = replace(task, is_final=True), task.settings.grain_count, description.curve
-    if count != "auto" and not task.protected:
+    if is_searched and count != "auto" and not task.protected:
         chosen = curve.candidates[: elbow(curve.gain) if count == "elbow" else count]
         description = description.with_grains(as_candidates(chosen, description.noise_rad or 0))
-    if task.settings.strain or not (description.fit and description.fit.converged):
-        description = fit_jointly(description, task)
-    return improve(description, task, [other_settings])
+    elif is_searched and description.fit and not description.fit.converged:
+        description = description.with_grains(description.grains)
+    description = improve(description, task, [strains])
+    if description.has_strain:  # smaller residuals show smaller faults
+        description = improve(description, task, [least_strained, free_parameters])
+    return improve(description, task, [other_settings] * is_searched)
 
 
 def index(

@@ -16,6 +16,7 @@ from laueot.model.solution import GainCurve
 from laueot.model.tables import join_grains
 from laueot.ot.prototypes import laue_spot_greedy
 from laueot.proposals.parameters import free_parameters
+from laueot.proposals.phases import other_phases
 from laueot.proposals.removal import removals
 from laueot.proposals.subgrains import swapped_spots
 from laueot.refine.graph import neighbour_graph
@@ -138,7 +139,9 @@ def _with_more(description: Description, task: Task, new: Sequence[Candidate]) -
         return description
     log.info("Fitting %d grains, of which %d are new", len(description.grains) + len(new), len(new))
     description = description.with_grains([*description.grains, *new]).with_useful_poles()
-    return improve(fit_jointly(description, task), task, [free_parameters, swapped_spots])
+    return improve(
+        fit_jointly(description, task), task, [free_parameters, other_phases, swapped_spots]
+    )
 
 
 def with_hints(description: Description, task: Task, *starts: Sequence[Candidate]) -> Description:

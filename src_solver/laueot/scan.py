@@ -57,7 +57,7 @@ def _solve_stretch(
             start = replace(start, hints=_recent_grains(setup, solutions))
         task = Task(settings)
         found, task, left_out = first_grains(setup, point.spots, start, task, point.excluded, blind)
-        solutions.append(solution_of(last_fit(found, task) if start.search else found, left_out))
+        solutions.append(solution_of(last_fit(found, task, start.search), left_out))
     return solutions
 
 
@@ -152,7 +152,7 @@ def solve_scan(
         raise InputError(
             "a scan cannot be calibrated: calibrate on one frame, and save that geometry"
         )
-    settings = replace(settings, calibrate=False)
+    settings = replace(settings, calibrate=False, strain=bool(settings.strain))
     # Only the frames that have spots cost any time. With none at all, the first stands in.
     frames = np.unique(spots.frame) if len(spots) else np.zeros(1, int)
     rows = _rows_on(spots.frame, frames)

@@ -126,14 +126,30 @@ MAX_LEVERAGE = 0.15
 # The error of a log volume that nothing shows: about the spread among a metal's grains.
 VOLUME_SPREAD = 1.5
 
+# PHASES OF ONE LATTICE
+# With a lower probability, a grain's phase is undecided.
+DECIDED = 0.99
+# By how much the slope of log intensity over log wavelength differs between grains, as they absorb.
+ABSORPTION_SLOPE = 0.3
+# The directions of one grain that its cell's size is told from.
+SIZE_SPOTS = 1000
+# The least error of a log cell size that a spectrum gives: no curves are quite right.
+SIZE_ERROR = 0.015
+# The odds that spots lie below the stated band fall by e for each such share of its wavelength.
+BAND_ERROR = 0.025
+
 # THE SET-UP. The errors that we expect of a stated one are the units of calibration.
 SHIFT = 0.02  # of a detector's distance
 TILT_RAD = math.radians(1)  # of a detector, an axis or the sample
-SOURCE_ERROR = 0.05  # of the source's distance
+DIVERGENCE_ERROR = 0.3  # of the nearest detector's distance over the source's
 STEP_ERROR = 0.005  # of the stage's step
 SLIP_MM = 0.5
 DISTORTION = 0.005  # of a detector's half size
 STRAIN_SPREAD = 0.01  # of a cell's ratios, and of a grain's strain: above any elastic limit
+# The sizes that an unrefined strain may have, and in those units an unrefined part of the set-up.
+# The latter are also those of absorption, as a log intensity across the sample.
+STRAIN_SIZES = (0.0, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3)
+FAULT_SIZES = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0)
 # In those units: a motion that the data cannot fix to the first is held, with the second as error.
 MAX_ERROR, HELD_ERROR = 0.25, 2.0
 # In σ of a typical residual: a pattern that is worth a fit, and one that is worth a note. Real data

@@ -38,7 +38,7 @@ class Task:
     pins : spots of the scene, and the grains that they must belong to.
     protected : so many of the first grains stay as they are, whatever their rivals.
     banned : grains that must not come back.
-    is_final : only then is strain fitted, because five more parameters flatter a doubtful grain.
+    is_final : no search follows, so a fit must go on to its end.
     """
 
     settings: Settings
@@ -57,6 +57,7 @@ class Description:
     Attributes
     ----------
     free : the groups of the set-up's parameters that each fit refines.
+    has_strain : whether each fit refines the grains' strains.
     notes : what accepted proposals have to tell the user.
     unreported : the evidence for crystals that explain spots, but are of no listed phase.
     """
@@ -66,6 +67,7 @@ class Description:
     noise_rad: float | None
     grains: Sequence[Candidate] = ()
     free: tuple[Group, ...] = ()
+    has_strain: bool = False
     mix: Mix = EVEN
     fit: Fit | None = None
     verdict: Verdict | None = None
@@ -131,7 +133,7 @@ def fit_jointly(description: Description, task: Task) -> Description:
         description.poles,
         as_grains(description.grains),
         np.full_like(noise_rad, stated_rad) if is_held else noise_rad,
-        task.settings if task.is_final else replace(task.settings, strain=False),
+        replace(task.settings, strain=description.has_strain),
         task.progress,
         task.pins,
         learn_noise=not is_held,

@@ -27,6 +27,7 @@ class Proposal:
     setup : in place of the present one. What differs in it is refined from then on.
     start : in place of all the grains.
     free : more of the set-up to refine.
+    has_strain : refine the grains' strains from now on.
     gain : in evidence, if it follows from a few grains alone. Otherwise a refit shows it.
     penalty : Occam's, for a set-up that was picked from a wider range than a fit assumes.
     unreported : the evidence of an unlisted crystal that takes the place of the `grains`.
@@ -38,6 +39,7 @@ class Proposal:
     setup: Setup | None = None
     start: Sequence[Candidate] | None = None
     free: tuple[Group, ...] = ()
+    has_strain: bool = False
     gain: float | None = None
     penalty: float = 0.0
     unreported: float = 0.0
@@ -70,11 +72,17 @@ def _proposed(now: Description, proposals: Sequence[Proposal], task: Task) -> De
     notes = (*now.notes, *(each.note for each in proposals if each.note))
     unreported = now.unreported + sum(each.unreported for each in proposals)
     free = tuple(dict.fromkeys(free))
-    new = replace(now, scene=scene, free=free, notes=notes, unreported=unreported)
+    has_strain = now.has_strain or any(each.has_strain for each in proposals)
+    new = replace(now, scene=scene, free=free, has_strain=has_strain)
+    new = replace(new, notes=notes, unreported=unreported)
     kept = list(filter(None, grains.values()))
     has_same_grains = [*map(id, kept)] == [*map(id, now.grains)]
-    is_same = has_same_grains and scene is now.scene and free == now.free
-    return new if is_same else new.with_grains(kept)
+    is_same = has_same_grains and scene is now.scene
+    is_same &= (free, has_strain) == (now.free, now.has_strain)
+    new = new if is_same else new.with_grains(kept)
+    changes = (pair for each in proposals for pair in each.grains.items())
+    has_other_phase = any(grain and grain.phase != now.grains[n].phase for n, grain in changes)
+    return new.with_useful_poles() if has_other_phase else new
 
 
 def _try(now: Description, proposal: Proposal, task: Task, refit: Refit) -> _Tried:

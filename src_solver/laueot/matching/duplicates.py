@@ -77,7 +77,7 @@ class _Near(NamedTuple):
 
 
 @lru_cache(16)
-def _all_directions(phase: Phase, d_min_A: float) -> Poles:
+def all_directions(phase: Phase, d_min_A: float) -> Poles:
     """Every lattice direction down to half of this spacing, whatever the group and the band say."""
     bare = Phase(phase.name, "P1", phase.cell)
     finest_A = max(d_min_A / 2, bare.spacing_for_count(tuning.MOST_REFLECTIONS))
@@ -97,7 +97,7 @@ def _rays(
     kind = _classes(Reason.DISPLACED, poles.spacing_A.max(), listed.spacing_A)
     if not wanted[-tuning.COARSE_CLASSES :].any():
         return rays, kind
-    every = _all_directions(phase, poles.d_min_A)
+    every = all_directions(phase, poles.d_min_A)
     kind_of = _classes(Reason.UNLISTED, every.spacing_A[0], every.spacing_A)
     every = every.strongest(np.flatnonzero(wanted[kind_of]).max(initial=-1) + 1)
     more, lit = list_rays(scene.views, every, places)
@@ -158,7 +158,7 @@ def _rates(near: Sequence[_Near], spurious: np.ndarray) -> np.ndarray:
 def find_duplicates(scene: Scene, known: Assignment) -> Duplicates:
     """Learn the rates from the strongest grains, and list the duplicates of all at those rates."""
     by_rank, phase = np.argsort(known.rank), known.grains.phase
-    every = {n: _all_directions(scene.setup.phases[n], known.poles[n].d_min_A) for n in set(phase)}
+    every = {n: all_directions(scene.setup.phases[n], known.poles[n].d_min_A) for n in set(phase)}
 
     def near_of(grains: np.ndarray, wanted: np.ndarray) -> Iterator[_Near]:
         traced = every if wanted[-tuning.COARSE_CLASSES :].any() else known.poles

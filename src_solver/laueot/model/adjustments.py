@@ -22,8 +22,8 @@ POSE_MOTIONS = [f"{motion} {axis}" for motion in ("shift along", "tilt about") f
 
 
 class Group(NamedTuple):
-    """`kind` is detector, cell, axis, step, source or slip. `which` is the number of that
-    detector, phase or axis, or the frame of that slip."""
+    """`kind` is detector, array, cell, axis, step, source or slip. The array is all detectors as one
+    body. `which` is the number of that detector, phase or axis, or the frame of that slip."""
 
     kind: str
     which: int = 0
@@ -36,6 +36,8 @@ def detector_groups(setup: Setup) -> tuple[Group, ...]:
 def list_groups(setup: Setup) -> Iterator[Group]:
     """All that have a motion, and the slips that the set-up has already."""
     yield from detector_groups(setup)
+    if len(setup.detectors) > 1:
+        yield Group("array")
     for index, phase in enumerate(setup.phases):
         if len(_cell_strains(phase)):
             yield Group("cell", index)
@@ -44,7 +46,7 @@ def list_groups(setup: Setup) -> Iterator[Group]:
             yield Group("axis", index)
         if np.ptp(angles_deg) and name == "omega":
             yield Group("step")
-    if setup.source_distance_mm:
+    if setup.source_distance_mm or any(setup.sample_size_mm):
         yield Group("source")
     yield from (Group("slip", slip.frame) for slip in setup.slips)
 
@@ -70,6 +72,8 @@ def _axis_tips(setup: Setup, index: int) -> np.ndarray:
 def motion_names(setup: Setup, group: Group) -> list[str]:
     if group.kind == "detector":
         return [f"{motion} of {setup.detectors[group.which].name}" for motion in POSE_MOTIONS]
+    if group.kind == "array":
+        return [f"{motion} of all detectors" for motion in POSE_MOTIONS]
     if group.kind == "slip":
         return [f"{motion} of the sample on frame {group.which}" for motion in POSE_MOTIONS]
     if group.kind == "cell":
@@ -95,6 +99,32 @@ def moved_detector(detector: Detector, motion: np.ndarray) -> Detector:
     return detector.posed(center_mm, axes)
 
 
+def carried(detector: Detector, before: Detector, after: Detector) -> Detector:
+    """As a part of a rigid body that holds another detector, which has moved."""
+    if detector == before:
+        return after
+    turn = before.axes.T @ after.axes
+    center_mm = after.center_mm + np.subtract(detector.center_mm, before.center_mm) @ turn
+    return detector.posed(center_mm, detector.axes @ turn)
+
+
+def _moved_array(detectors: Sequence[Detector], motion: np.ndarray) -> list[Detector]:
+    """As `moved_detector`, about the mean of their centres."""
+    centers_mm = np.array([each.center_mm for each in detectors])
+    middle_mm, turn = centers_mm.mean(0), rotation_matrix(motion[3:] * tuning.TILT_RAD).T
+    shift_mm = motion[:3] * tuning.SHIFT * np.linalg.norm(centers_mm, axis=1).mean()
+    centers_mm = middle_mm + shift_mm + (centers_mm - middle_mm) @ turn
+    return [each.posed(centers_mm[n], each.axes @ turn) for n, each in enumerate(detectors)]
+
+
+def _moved_source_mm(setup: Setup, motion: float) -> float | None:
+    """The motion is one of 1 / distance, so a parallel beam can get a source."""
+    nearest_mm = min(math.hypot(*each.center_mm) for each in setup.detectors)
+    per_mm = 1 / (setup.source_distance_mm or math.inf)
+    per_mm += tuning.DIVERGENCE_ERROR * motion / nearest_mm
+    return max(1 / per_mm, 2 * max(setup.sample_size_mm)) if per_mm > 0 else None
+
+
 def _strained(phase: Phase, motion: np.ndarray) -> Phase:
     strain = np.einsum("s,sab->ab", tuning.STRAIN_SPREAD * motion, _cell_strains(phase))
     axes_A = ((np.eye(3) + strain) @ np.linalg.inv(phase.reciprocal_axes)).T
@@ -118,6 +148,8 @@ def adjusted(setup: Setup, motions: dict[Group, np.ndarray]) -> Setup:
     for (kind, which), motion in motions.items():
         if kind == "detector":
             detectors[which] = moved_detector(detectors[which], motion)
+        elif kind == "array":
+            detectors = _moved_array(detectors, motion)
         elif kind == "cell":
             phases[which] = _strained(phases[which], motion)
         elif kind == "slip":
@@ -127,8 +159,8 @@ def adjusted(setup: Setup, motions: dict[Group, np.ndarray]) -> Setup:
             axes[name] = triple(unit(unit(np.array(axes[name], float)) + tip))
         elif kind == "step":
             scale = (scale or 1) * math.exp(tuning.STEP_ERROR * motion[0])
-        elif source_mm:
-            source_mm *= math.exp(tuning.SOURCE_ERROR * motion[0])
+        else:
+            source_mm = _moved_source_mm(setup, float(motion[0]))
     return replace(
         setup if axes == stage_axes(setup) else with_axes(setup, axes),
         detectors=tuple(detectors),
@@ -139,12 +171,23 @@ def adjusted(setup: Setup, motions: dict[Group, np.ndarray]) -> Setup:
     )
 
 
+def _moved_as_one(stated: Setup, now: Setup) -> list[int]:
+    """The most detectors, if they are two or more, that have made one and the same motion."""
+    pairs, bodies = list(zip(stated.detectors, now.detectors, strict=True)), [[]]
+    for before, after in (pair for pair in pairs if pair[0] != pair[1]):
+        gaps = [np.abs(carried(a, before, after).pose - b.pose).max() for a, b in pairs]
+        bodies.append(np.flatnonzero(np.array(gaps) < 1e-6).tolist())
+    return max((body for body in bodies if len(body) != 1), key=len)
+
+
 def changed_groups(stated: Setup, now: Setup) -> tuple[Group, ...]:
     """Those in which the two set-ups differ."""
+    body = _moved_as_one(stated, now)
 
     def value(setup: Setup, group: Group) -> object:
         of_kind: dict[str, dict[int, object]] = {
-            "detector": dict(enumerate(setup.detectors)),
+            "detector": {n: each for n, each in enumerate(setup.detectors) if n not in body},
+            "array": {0: [setup.detectors[n] for n in body]},
             "cell": dict(enumerate(phase.cell for phase in setup.phases)),
             "axis": dict(enumerate(stage_axes(setup).values())),
             "slip": {slip.frame: slip for slip in setup.slips},

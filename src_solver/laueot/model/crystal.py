@@ -185,7 +185,7 @@ class Poles(NamedTuple):
         return Poles(normal, hkl, spacing_A, next_order, self.band_A, self.d_min_A)
 
 
-def _can_reflect(phase: Phase, hkl: np.ndarray) -> np.ndarray:
+def can_reflect(phase: Phase, hkl: np.ndarray) -> np.ndarray:
     """Which of `hkl` (R, 3) the group, the atoms and the phase's own list all allow."""
     operations = phase.group.operations()
     allowed = ~operations.systematic_absences(np.ascontiguousarray(hkl))
@@ -223,7 +223,7 @@ def _poles(phase: Phase, band_A: tuple[float, float], d_min_A: float) -> Poles:
     hkl = box[len(box) // 2 + 1 :]  # one of each Friedel pair
     reciprocal = phase.reciprocal_axes
     hkl = hkl[np.linalg.norm(hkl @ reciprocal, axis=1) * d_min_A <= 1 + 1e-9]
-    hkl = hkl[_can_reflect(phase, hkl)]
+    hkl = hkl[can_reflect(phase, hkl)]
 
     order = np.gcd.reduce(hkl, axis=1)
     coprime = hkl // order[:, None]

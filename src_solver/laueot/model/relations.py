@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from laueot import tuning
-from laueot.model.crystal import Phase, list_poles, misorientation_deg, pseudo_symmetry
+from laueot.model.crystal import Phase, can_reflect, list_poles, misorientation_deg, pseudo_symmetry
 from laueot.model.geometry import Setup, rotation_matrix, unit
 from laueot.model.tables import Grains
 
@@ -109,6 +109,28 @@ def sharing_turns(phase: Phase) -> np.ndarray:
         known = np.concatenate([known, turns[None, shared.argmax()]])
         shared[misorientation_deg(phase, turns, known[-1:])[:, 0] < tuning.CLOSE_DEG] = 0
     return known[first:]
+
+
+def shape_difference(one: Phase, other: Phase) -> float:
+    """The largest difference between two principal strains that take one cell to the other."""
+    stretches = np.linalg.svd(np.linalg.solve(one.reciprocal_axes, other.reciprocal_axes))[1]
+    return float(np.ptp(np.log(stretches)))
+
+
+def have_one_pattern(one: Phase, other: Phase) -> bool:
+    """Whether they throw their spots in the same directions, and differ only in wavelengths."""
+    if shape_difference(one, other) > tuning.STRAIN_SPREAD / 2:
+        return False
+    hkl = np.indices((9, 9, 9), np.int32).reshape(3, -1).T - 4
+    return len(one.symmetry) == len(other.symmetry) and np.array_equal(
+        can_reflect(one, hkl), can_reflect(other, hkl)
+    )
+
+
+def variants(one: Phase, other: Phase) -> np.ndarray:
+    """The turns (T, 3, 3) of a grain of `one` phase that are all different for the `other`."""
+    same = misorientation_deg(other, one.symmetry, one.symmetry) < tuning.PSEUDO_SYMMETRY_DEG
+    return one.symmetry[np.unique(same.argmax(1))]
 
 
 def sublattice_axes(n: int) -> list[tuple[int, ...]]:

@@ -37,7 +37,8 @@ class Settings:
         None changes the geometry, the stage and the cell only where the data demand it. True also
         refines every detector's position and tilts. False holds all as it is.
     strain
-        Refine each grain's deviatoric strain, where its spots determine it.
+        None refines the grains' deviatoric strains where the data demand it. True always does, for
+        each grain whose spots determine it, and False never.
     device
         Where torch works, such as "cpu" or "cuda".
     """
@@ -49,7 +50,7 @@ class Settings:
     m_step: MStepName = "joint"
     grain_count: Literal["auto", "elbow"] | int = "auto"
     calibrate: bool | None = None
-    strain: bool = False
+    strain: bool | None = None
     seed: int = 0
     device: str = "cpu"
 

@@ -46,6 +46,8 @@ class Quality:
     sigma_volume_share: np.ndarray  # (N,)
     # (N,) by the intensities, over the next orientation with the same spot positions; else NaN
     setting_log_odds: np.ndarray
+    own_variance: np.ndarray  # (N, 6) of the turn and the position, without what all grains share
+    phase_probability: np.ndarray  # (N,) over the other phases and any other lattice; else NaN
 
 
 @dataclass(frozen=True)

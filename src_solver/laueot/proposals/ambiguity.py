@@ -119,8 +119,9 @@ def other_settings(description: Description, task: Task) -> Iterator[Proposal]:
         gains, turned = fits[best, range(len(rows))] - fits[0], {}
         for n, setting, gain in zip(rows.tolist(), best, gains, strict=True):
             if setting and n >= task.protected:
-                old = description.grains[n]
-                turned[n] = replace(old, orientation=old.orientation @ turns[setting])
+                old, turn = description.grains[n], turns[setting]
+                strain = turn.T @ old.strain @ turn
+                turned[n] = replace(old, orientation=old.orientation @ turn, strain=strain)
                 if are_telling:
                     yield Proposal(f"Turn grain {n} to another setting", {n: turned[n]}, gain=gain)
         if turned and not are_telling:

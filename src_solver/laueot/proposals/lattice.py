@@ -9,7 +9,7 @@ from laueot import tuning
 from laueot.compare.description import Description, Task, fit_alone, fit_jointly
 from laueot.compare.evidence import log_evidence
 from laueot.compare.loop import Proposal
-from laueot.model.notes import Note, Reason
+from laueot.model.notes import Note
 from laueot.search.candidates import Candidate
 from laueot.search.lattices import Lattice, best_lattice
 
@@ -39,13 +39,8 @@ def _evidences(subject: Description, n: int, lattice: Lattice, task: Task) -> tu
 
 def _remark(description: Description, name: str, other: str, lattice: Lattice) -> str:
     """About a lattice that does not rule the stated one out."""
-    reasons = description.reasons()
-    unlisted, matched = (int(np.sum(reasons == each)) for each in (Reason.UNLISTED, Reason.NONE))
     if lattice.cells > 1 and not description.grains:
         return f"The lattice of {name} fits only in part, and {other} fits better."
-    if lattice.cells > 1 and lattice.is_symmetric and unlisted**2 > matched:
-        lie = f"{unlisted:,} spots lie on planes of the grains that the model leaves out"
-        return f"The lattice of {name} fits only in part: {lie}, and {other} fits better."
     return (lattice.strain > tuning.STRAIN_SPREAD) * (
         f"The cell of {name} fits far better when deformed by {lattice.strain:.1%}, which is no "
         "elastic strain. A detector that is out of place does the same."
@@ -81,3 +76,10 @@ def other_lattices(description: Description, task: Task) -> Iterator[Proposal]:
         if remark := _remark(description, name, other, lattice):
             note = Note("lattice", remark + check)
             yield Proposal(f"Question the cell of {name}", gain=lattice.gain, note=note)
+        elif lattice.cells > 1 and not subject.scene.setup.phases[phase].atoms:
+            words = (
+                f"The strongest grain of {name} shows little but the reflections of {other}. Either "
+                "the others are weak, or the space group is wrong."
+            )
+            note = Note("absences", words)
+            yield Proposal(f"Question the absences of {name}", gain=lattice.gain, note=note)

@@ -10,15 +10,9 @@ from laueot import tuning
 from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
 from laueot.model.adjustments import Group, list_groups
-from laueot.model.notes import Note
 from laueot.refine.calibrate import Equations, rotations_by_frame
+from laueot.refine.doubts import allow_likely_strain
 from laueot.refine.sensitivity import Sensitivity
-
-OR_STRAIN = Note(
-    "or strain",
-    "A strain of the grains would explain as much as the calibration. To see it, use --strain.",
-    ({"action": "index", "settings": {"strain": True}},),
-)
 
 
 def _wobble(matrix: np.ndarray, vector: np.ndarray) -> float:
@@ -46,6 +40,7 @@ def demanded(rows: Sensitivity, free: Sequence[Group]) -> tuple[list[Group], flo
     by_frame = rotations_by_frame(rows)
     groups = list(dict.fromkeys([*free, *list_groups(rows.setup), *_likeliest_slip(*by_frame)]))
     equations = Equations(rows, groups)
+    allow_likely_strain(equations)  # or the grains' strains would pass for faults of the set-up
     wobble = _wobble(*(x[np.unique(rows.frame)] for x in by_frame))
     before = equations.score(equations.of(free))
     best: tuple[float, float, list[Group]] = (0.0, 0.0, [])
@@ -67,13 +62,12 @@ def demanded(rows: Sensitivity, free: Sequence[Group]) -> tuple[list[Group], flo
 
 def free_parameters(description: Description, task: Task) -> Iterator[Proposal]:
     """A grain must be accepted without them first, so that chance gains nothing by them."""
-    fit, verdict, strain = description.fit, description.verdict, task.settings.strain
+    fit, verdict = description.fit, description.verdict
     if task.settings.calibrate is False or not (fit and verdict):
         return
     if all(each.rival for each in verdict.grains):
         return
-    if groups := demanded(fit.sensitivity(tuning.SMALL_SAMPLE, strain), fit.free)[0]:
-        is_first = not (fit.free or strain)
-        may_be_strain = is_first and not demanded(fit.sensitivity(tuning.SMALL_SAMPLE, True), ())[0]
+    groups = demanded(fit.sensitivity(tuning.SMALL_SAMPLE), fit.free)[0]
+    if groups and not (Group("source") in groups and task.settings.m_step == "alternating"):
         words = "Refine " + ", ".join(f"{kind} {which}" for kind, which in groups)
-        yield Proposal(words, free=tuple(groups), note=OR_STRAIN if may_be_strain else None)
+        yield Proposal(words, free=tuple(groups))

@@ -21,7 +21,7 @@ from laueot.search.candidates import Candidate, Matcher
 from laueot.search.poles import PoleSearch
 
 
-def _absences(fit: Fit) -> np.ndarray:
+def absences(fit: Fit) -> np.ndarray:
     """(N, T) the log odds that each grain is absent from each frame, but for chance matches."""
     scene, view, frames = fit.graph.scene, fit.graph.lit.view, len(fit.graph.scene.setup.omega_deg)
     counts = fit.counts(view // len(scene.setup.detectors), frames, np.exp(scene.log_flux[view]))
@@ -75,7 +75,7 @@ def slips(description: Description, task: Task) -> Iterator[Proposal]:
     if not description.fit:
         return
     scene, rows = description.scene, description.fit.assignment.rank.argsort()
-    absence = _absences(description.fit)
+    absence = absences(description.fit)
     frames, log_odds = _best_run(absence[rows[0]])
     if log_odds < tuning.DECISIVE:
         return

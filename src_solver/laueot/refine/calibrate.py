@@ -24,7 +24,9 @@ class Equations:
     Attributes
     ----------
     matrix, vector : (P, P) and (P,), in the motions' units.
-    follow : (N, G, P) how far each grain's parameters fall back for each motion, in their units.
+    follow : (N, 11, P) how far each grain's parameters fall back for each motion, in their units.
+    shift, covariance : (N, 11) and (N, 11, 11) of the grains' best parameters, without any motion.
+    of_grains : (N,) their log evidence there, but for a constant.
     columns : the motions of each group. Any `more` come last.
     """
 
@@ -35,19 +37,28 @@ class Equations:
         ends = np.cumsum([0, *map(len, slopes)])
         self.columns = {group: np.arange(*ends[n : n + 2]) for n, group in enumerate(groups)}
         both = torch.cat([*slopes, *more, rows.residual[None]])
-
-        of_grain = rows.by_grain(rows.of_grain)
-        precision, coupling = normal_equations(of_grain, 1.0, rows.by_grain(both))
-        precision.diagonal(dim1=1, dim2=2).add_(1)
-        coupling[..., -1] -= rows.step.start
-        solved = torch.linalg.solve(precision, coupling)
-        both = both.flatten(1)
-        reduced = (both @ both.T - coupling.flatten(0, 1).T @ solved.flatten(0, 1)).cpu().numpy()
-        self.matrix, self.vector = reduced[:-1, :-1], reduced[:-1, -1]
-        self.follow = solved[..., :-1].cpu().numpy()
-        self._fitted = (rows.step.start + solved[..., -1]).cpu().numpy()
+        self._of_grains = normal_equations(rows.by_grain(rows.of_grain), 1.0, rows.by_grain(both))
+        self._of_motions = both.flatten(1) @ both.flatten(1).T
         self.freedom = 2 * float(rows.weight.sum()) + 1
         self.variance = max(float(rows.residual.square().sum()) / self.freedom, 1)
+        self.allow_strain(0.0)
+
+    def allow_strain(self, spread: float) -> None:
+        """Eliminate the grains anew, with a Gaussian prior on the strains of the rigid ones."""
+        scale = torch.ones_like(self.rows.unit)[..., None]
+        scale[self.rows.is_rigid, 6:] = spread / tuning.STRAIN_SPREAD
+        precision, coupling = self._of_grains[0] * scale * scale.mT, self._of_grains[1] * scale
+        precision.diagonal(dim1=1, dim2=2).add_(1)
+        coupling[..., -1] -= self.rows.start
+        covariance = precision.inverse()
+        solved = covariance @ coupling
+        reduced = self._of_motions - coupling.flatten(0, 1).T @ solved.flatten(0, 1)
+        self.matrix, self.vector = reduced[:-1, :-1].cpu().numpy(), reduced[:-1, -1].cpu().numpy()
+        self.follow = (scale * solved[..., :-1]).cpu().numpy()
+        self.shift = (scale[..., 0] * solved[..., -1]).cpu().numpy()
+        self.covariance = (covariance * scale * scale.mT).cpu().numpy()
+        chi_square = (coupling[..., -1] * solved[..., -1]).sum(1)
+        self.of_grains = (chi_square / self.variance - precision.logdet()).cpu().numpy() / 2
 
     def of(self, groups: Sequence[Group]) -> np.ndarray:
         return np.concatenate([np.zeros(0, int), *(self.columns[group] for group in groups)])
@@ -69,7 +80,8 @@ class Equations:
         variance that they remove. To bring the grains nearer to their box's middle removes none."""
         motion = self.likeliest(columns)
         chi_square = motion @ self.vector / self.variance
-        of_box = (self._fitted**2 - (self._fitted - self.follow @ motion) ** 2)[:, 3:].sum()
+        fitted = self.rows.start.cpu().numpy() + self.shift
+        of_box = (fitted**2 - (fitted - self.follow @ motion) ** 2)[:, 3:].sum()
         share = (chi_square - of_box / self.variance) / self.freedom
         return np.array([chi_square / 2 - self.occam_penalty(columns), share])
 
@@ -77,24 +89,34 @@ class Equations:
         """(P,) the best motion, along the directions that the data can fix."""
         values, directions = np.linalg.eigh(self.matrix)
         free = values > tuning.MAX_ERROR**-2
-        return directions[:, free] @ (self.vector @ directions[:, free] / values[free])
+        motion = directions[:, free] @ (self.vector @ directions[:, free] / values[free])
+        return self._without_roll(list(self.columns)) @ motion
 
-    def errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The covariance (P, P) of the motions, and the directions (H, P) that are held.
+    def _without_roll(self, free: Sequence[Group]) -> np.ndarray:
+        """(F, F) takes the motions of these groups to like ones that keep the detectors' mean tilt
+        about the beam. Unless the stage turns, that tilt is only a choice of frame."""
+        roll, along = roll_of_lab(self.rows.setup), np.zeros((2, len(self.vector)))
+        if roll.keys() <= set(free) and not stage_settings(self.rows.setup).any():
+            for group, motion in roll.items():
+                along[:, self.columns[group]] = motion, np.eye(6)[3] / motion[3] / len(roll)
+        return np.eye(len(self.of(free))) - np.outer(*along[:, self.of(free)])
 
-        A held one is as uncertain as a stated set-up is. But a turn of everything about the beam
-        is a choice of frame, which the stated detectors make, and has no error.
+    def errors(self, free: Sequence[Group]) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance (F, F) of these groups' motions, and the directions (H, F) that are held.
+
+        A held one is as uncertain as a stated set-up is.
         """
-        values, directions = np.linalg.eigh(self.matrix)
-        is_seen = values > 2 * (NUDGE * tuning.SHIFT) ** 2 * values.max(initial=0)  # or rounding
-        variance = is_seen / (values.clip(0) + tuning.HELD_ERROR**-2)
-        covariance, roll = directions * variance @ directions.T, roll_of_lab(self.rows.setup)
-        if roll.keys() <= self.columns.keys() and not stage_settings(self.rows.setup).any():
-            along = np.zeros(len(values))
-            along[self.of(list(roll))] = np.concatenate(list(roll.values()))
-            across = np.eye(len(values)) - np.outer(along, along) / (along @ along)
-            covariance = across @ covariance @ across
+        columns = self.of(free)
+        values, directions = np.linalg.eigh(self.matrix[np.ix_(columns, columns)])
+        variance = self.is_seen(values) / (values.clip(0) + tuning.HELD_ERROR**-2)
+        motions = self._without_roll(free) @ directions
+        covariance = motions * variance @ motions.T
         return covariance, directions.T[values <= tuning.MAX_ERROR**-2]
+
+    def is_seen(self, precisions: np.ndarray) -> np.ndarray:
+        """Which of these are more than rounding, and than the prior of the grains' rotations."""
+        rounding = (10 * NUDGE * tuning.SHIFT) ** 2 * float(self._of_motions[:-1].trace())
+        return precisions > rounding + 3 * len(self.follow) * tuning.TILT_RAD**2
 
 
 def rotations_by_frame(rows: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
@@ -114,6 +136,7 @@ def calibration_step(
     equations = Equations(rows, free)
     motion = equations.step()
     step.improve(belief.probability, noise_rad)
-    step.change -= step.graph.tensor(equations.follow @ motion, torch.float64) * step.unit
+    follow = step.graph.tensor(equations.follow @ motion, torch.float64)
+    step.change -= follow[:, : step.unit.shape[1]] * step.unit
     setup = adjusted(rows.setup, {group: motion[equations.columns[group]] for group in free})
     return setup, math.sqrt(max(motion @ equations.vector, 0.0) / equations.freedom)

@@ -12,7 +12,7 @@ from laueot.model.reflectivity import Reflectivity
 from laueot.refine.regression import Design, Regression, Term
 
 
-def _curve(values: np.ndarray, knots: int) -> sparse.coo_array:
+def curve(values: np.ndarray, knots: int) -> sparse.coo_array:
     """(classes, knots) straight lines between knots over the range of the `values`, without NaN."""
     known = values[np.isfinite(values)]
     share = (values - known.min()) / (np.ptp(known) + 1e-9) if len(known) else values
@@ -44,12 +44,12 @@ class Factors:
         strength = table.log_strength * (1 if has_extinction else np.nan)
         *places, grains = {"blend": tuning.COARSE_CLASSES**2, **counts}.items()
         terms = [
-            Term("family", _curve(1 / table.spacing_A, knots), 1.0, bounds),
-            Term("family", _curve(strength, knots), narrow, bounds),
+            Term("family", curve(1 / table.spacing_A, knots), 1.0, bounds),
+            Term("family", curve(strength, knots), narrow, bounds),
             Term("family", sparse.diags_array(1.0 * ~is_known).tocoo(), 1.0, bounds),
-            Term("wavelength", _curve(middles, knots), wide, bounds),
-            Term("wavelength", _curve(middles, tuning.LINE_KNOTS), narrow, bounds),
-            Term("angle", _curve(middles, 2 * knots), narrow, bounds),
+            Term("wavelength", curve(middles, knots), wide, bounds),
+            Term("wavelength", curve(middles, tuning.LINE_KNOTS), narrow, bounds),
+            Term("angle", curve(middles, 2 * knots), narrow, bounds),
             *(Term(name, sparse.eye_array(n, format="coo"), narrow, bounds) for name, n in places),
             # Nearly free, because the volumes also hold the scale.
             Term("grain", sparse.eye_array(grains[1], format="coo"), 10 * wide, (10 * wide,) * 2),

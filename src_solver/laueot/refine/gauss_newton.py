@@ -100,13 +100,25 @@ class JointStep:
         return Grains(old.phase, orientation, old.position_mm + change[:, 3:6], strain)
 
 
+def strain_rotations(orientation: Tensor, normal: Tensor) -> Tensor:
+    """(n, 5, K, 3). To each reflection, a strain ε is a rotation of its normal n by εn × n.
+
+    Parameters
+    ----------
+    orientation : (n, 3, 3)
+    normal : (n, K, 3) in the sample frame.
+    """
+    turn, normal = orientation[:, None], normal[:, None]
+    in_sample = turn @ normal.new_tensor(STRAIN_BASIS) @ turn.mT
+    return torch.linalg.cross(normal @ in_sample, normal)
+
+
 def _strain_jacobian(graph: Graph) -> Tensor:
-    """(2, N, 5, K). To each reflection, a strain ε is a rotation of its normal n by εn × n."""
+    """(2, N, 5, K)"""
     grains, normals = graph.grains, np.concatenate([table.normal for table in graph.poles])
     normal = normals[pole_rows(graph.poles, grains.phase[:, None], graph.lit.pole)]
-    normal = graph.tensor(unit(normal @ normal_maps(grains).mT))[:, None]
-    in_sample = np.einsum("nab,sbc,ndc->nsad", grains.orientation, STRAIN_BASIS, grains.orientation)
-    rotation = torch.linalg.cross(normal @ graph.tensor(in_sample), normal)
+    normal = unit(normal @ normal_maps(grains).mT)
+    rotation = strain_rotations(graph.tensor(grains.orientation), graph.tensor(normal))
     return torch.einsum("rnak,nska->rnsk", graph.jacobian[:, :, :3], rotation)
 
 

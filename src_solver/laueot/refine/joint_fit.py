@@ -85,12 +85,9 @@ class Fit:
         sums = [np.bincount(cell, each.ravel(), count * groups) for each in columns]
         return np.reshape(sums, (2, count, groups))
 
-    def sensitivity(self, most_rows: int, with_strain: bool = False) -> Sensitivity:
-        """`with_strain` frees the strains of a fit that has not refined them yet."""
-        strained, noise_rad = self.strained, self.model.noise_rad
-        if with_strain and strained is None:
-            strained = determines_strain(self.graph, self.belief, noise_rad)
-        return Sensitivity(JointStep(self.graph, strained), self.belief, noise_rad, most_rows)
+    def sensitivity(self, most_rows: int) -> Sensitivity:
+        step = JointStep(self.graph, self.strained)
+        return Sensitivity(step, self.belief, self.model.noise_rad, most_rows)
 
 
 def choose_transport(settings: Settings, model: MatchModel, belief: Belief) -> Transport:

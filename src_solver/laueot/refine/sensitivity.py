@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from laueot import tuning
 from laueot.model import rays
@@ -18,7 +19,7 @@ from laueot.model.geometry import Setup
 from laueot.model.tables import normal_maps
 from laueot.model.views import make_views, pole_rows
 from laueot.refine.belief import Belief
-from laueot.refine.gauss_newton import JointStep
+from laueot.refine.gauss_newton import JointStep, strain_rotations
 from laueot.refine.graph import columns_at, whitened
 
 
@@ -40,7 +41,10 @@ class Sensitivity:
     Attributes
     ----------
     residual : (2, R) the mean over each model spot's matches.
-    of_grain : (G, 2, R) how far the residual shrinks for a unit of each of its grain's parameters.
+    of_grain : (11, 2, R) how far the residual shrinks for a unit of each of its grain's parameters.
+        The five strains are among them, whether or not the fit has refined them.
+    unit, start : (N, 11) as in a `JointStep`.
+    is_rigid : (N,) whose strain the fit holds at 0.
     """
 
     def __init__(self, step: JointStep, belief: Belief, noise_rad: Tensor, most: int) -> None:
@@ -63,14 +67,21 @@ class Sensitivity:
         self._scatter = None if graph.scatter is None else graph.scatter[:, slots]
         pull = torch.stack([graph.edges.per_model(mass * each)[slots] for each in graph.residual])
         self.residual = pull / self.weight * self._scale
-        jacobian = step.jacobian[:, grain, :, slot] * step.unit[grain, None]
-        self.of_grain = jacobian.permute(2, 1, 0) * self._scale
 
         self._offset_mm = lit.offset_mm[self._at].astype(float)
         self._local_mm, self._normal = self._unrolled(self._offset_mm), self._normals(self.setup)
         self._position_mm = self._columns(graph.grains.position_mm, self.grain)
         beam, pose, self._mismatch = self._trace(self.setup, self._local_mm)
         self._axes = rays.residual_axes(beam, self._normal, pose[1])
+
+        self.is_rigid = step.unit[:, 6:].sum(1) == 0
+        self.unit = pad(step.unit[:, :6], (0, 5), value=tuning.STRAIN_SPREAD)
+        self.start = pad(step.start, (0, 11 - step.start.shape[1]))
+        of_rigid = graph.jacobian[:, grain, :, slot].double()
+        orientation = graph.tensor(graph.grains.orientation, torch.float64)[grain]
+        rotation = strain_rotations(orientation, self._normal.T[:, None])[:, :, 0]
+        jacobian = torch.cat([of_rigid, of_rigid[..., :3] @ rotation.mT], 2)
+        self.of_grain = (jacobian * self.unit[grain, None]).permute(2, 1, 0) * self._scale
 
     def by_grain(self, rows: Tensor) -> Tensor:
         """(P, 2, R) as (N, P, room for the residuals of one grain), padded with zeros."""

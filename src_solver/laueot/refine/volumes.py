@@ -1,11 +1,17 @@
 """The grains' shares of the volume, and their errors."""
 
+import math
+
 import numpy as np
 from torch import Tensor
 
 from laueot import tuning
 from laueot.matching.brightness import intensity_steps
-from laueot.refine.intensities import Intensities
+from laueot.model.geometry import unit
+from laueot.model.reflectivity import has_structure_factors
+from laueot.refine.doubts import fault_moments
+from laueot.refine.graph import Graph
+from laueot.refine.intensities import Intensities, Matched
 
 
 def _correlation(
@@ -26,7 +32,10 @@ def _correlation(
     sums = (np.bincount(owner, each) / total**2 for each in (products, pairs * (1 - share)))
     above, below = (float(each.sum()) for each in sums)
     # Only the pairs add to it: what a spot errs by itself is in the scatter already.
-    return max(above / (below + 1e-9), 0) * np.bincount(owner, pairs, grains) / total**2
+    # Where each grain has one group only, as on one frame, nothing shows it.
+    return (
+        max(above / (below + tuning.NEGLIGIBLE), 0) * np.bincount(owner, pairs, grains) / total**2
+    )
 
 
 def _overdispersion(grain: np.ndarray, misfit: np.ndarray, count: int) -> np.ndarray:
@@ -36,6 +45,41 @@ def _overdispersion(grain: np.ndarray, misfit: np.ndarray, count: int) -> np.nda
     sums, spots = np.bincount(grain, squares, count), np.bincount(grain, minlength=count)
     usual = np.median(sums[spots > 0] / spots[spots > 0]) + 1e-30
     return np.maximum((sums / usual + tuning.FEW_SPOTS) / (spots + tuning.FEW_SPOTS), 1)
+
+
+def _absorption(
+    graph: Graph, matched: Matched, misfit: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(N,) what absorption has added to each log volume, and the variance of that.
+
+    To first order, the path through any sample is shorter by x · (ray − beam) for a grain at x. So
+    the differences between one grain's spots give the coefficient μ. The next order depends on the
+    sample's shape, which is not known, and is about half as large.
+    """
+    scene, position_mm, grain = graph.scene, graph.grains.position_mm, matched.grain
+    spot = graph.edges.spot.cpu().numpy()[matched.edge]
+    beam = scene.views.beam[scene.view[spot] // len(scene.setup.detectors)]
+    offset_mm = position_mm - position_mm.mean(0)
+    ray = unit(scene.grid.point_mm[spot] - position_mm[grain])
+    saved_mm = (offset_mm[grain] * (ray - beam)).sum(1)
+    total = np.bincount(grain, weight, len(offset_mm)) + 1e-9
+    mean_mm = np.bincount(grain, weight * saved_mm, len(offset_mm)) / total
+    size_mm = math.sqrt(np.mean(np.square(offset_mm).sum(1))) + 1e-9
+    slope = (saved_mm - mean_mm[grain]) / size_mm
+    precision, pull = np.sum(weight * slope**2), np.sum(weight * slope * misfit)
+    mean, square = (each.item() for each in fault_moments(precision[None], pull[None]))
+    return mean * mean_mm / size_mm, square / 4 + (square - mean**2) * (mean_mm / size_mm) ** 2
+
+
+def _between_phases(graph: Graph, share: np.ndarray) -> np.ndarray:
+    """(N,) the variance of each log share, because a phase without structure factors has a scale of
+    its own."""
+    setup, phase = graph.scene.setup, graph.grains.phase
+    is_unknown = np.array(
+        [not has_structure_factors(each, setup.radiation) for each in setup.phases]
+    )
+    slopes = np.eye(len(is_unknown))[phase] - np.bincount(phase, share, len(is_unknown))
+    return tuning.VOLUME_SPREAD**2 * slopes**2 @ is_unknown
 
 
 def volume_shares(intensities: Intensities | None, probability: Tensor, count: int) -> np.ndarray:
@@ -60,7 +104,11 @@ def volume_shares(intensities: Intensities | None, probability: Tensor, count: i
             variance[: len(shared)] += shared
         width = intensities.scatter.width[intensity_steps(expected)]
         variance *= _overdispersion(grain, misfit / width, count)
+        absorbed, of_absorption = _absorption(graph, matched, misfit, weight)
+        log_volume, variance = log_volume - absorbed, variance + of_absorption
     share = np.exp(log_volume - log_volume.max())
     share /= share.sum()
     of_log = variance * (1 - 2 * share) + np.sum(share**2 * variance)
+    if intensities:
+        of_log += _between_phases(intensities.graph, share)
     return np.array([share, share * np.sqrt(of_log.clip(0))])

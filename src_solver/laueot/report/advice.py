@@ -67,7 +67,9 @@ def _about_unexplained(solution: Solution, scene: Scene) -> Iterator[Note]:
     spots, reason = scene.spots, solution.matches.reason
     counts = np.isin(reason, (Reason.NONE, Reason.UNEXPLAINED, Reason.UNLISTED))
     brightness = np.nan_to_num(spots.intensity, nan=np.inf)
-    bright = counts & (brightness >= np.median(brightness[counts]))
+    # Beside the grains' own spots, since most of all may be noise.
+    own = brightness[reason == Reason.NONE]
+    bright = counts & (brightness >= np.quantile(own, 0.25, method="lower") if len(own) else True)
     lost = bright & (reason != Reason.NONE)
     if 2 * lost.sum() > bright.sum() + 3 * math.sqrt(bright.sum()):
         yield Note(
@@ -90,7 +92,7 @@ def _rows(chosen: np.ndarray) -> tuple[int, ...]:
 def _about_box(solution: Solution) -> Iterator[Note]:
     size_mm = np.array(solution.setup.sample_size_mm)
     beyond_mm = np.abs(solution.grains.position_mm) - size_mm / 2
-    error_mm = np.sqrt(solution.quality.covariance.diagonal(axis1=1, axis2=2)[:, 3:6])
+    error_mm = np.sqrt(solution.quality.own_variance[:, 3:])
     outside = ((beyond_mm > tuning.REACH_SIGMAS * error_mm) & (size_mm > 0)).any(1)
     if outside.any():
         yield Note(
@@ -164,6 +166,16 @@ def _about_settings(solution: Solution, fit: Fit) -> Iterator[Note]:
             )
 
 
+def _about_phases(solution: Solution) -> Iterator[Note]:
+    probability = solution.quality.phase_probability
+    if (is_open := (probability > 0) & (probability < tuning.DECIDED)).any():
+        words = (
+            "The spots do not decide the phase of these grains: {grains}. See phase_probability. "
+            "Between two cells of one shape, a band that is stated exactly can decide."
+        )
+        yield Note("phase", words, grains=_rows(is_open))
+
+
 def _about_volumes(solution: Solution, fit: Fit) -> Iterator[Note]:
     setup, phases = solution.setup, np.unique(solution.grains.phase)
     if not (fit.intensities and fit.intensities.are_telling):
@@ -176,7 +188,7 @@ def _about_volumes(solution: Solution, fit: Fit) -> Iterator[Note]:
         yield Note(
             "volumes",
             "Volume shares compare only within a phase, unless each phase's atoms and the "
-            "radiation are stated.",
+            "radiation are stated. Their errors say so.",
         )
 
 
@@ -207,7 +219,7 @@ def _about_noise(fit: Fit) -> Iterator[Note]:
 
 def _about_requests(solution: Solution, settings: Settings) -> Iterator[Note]:
     count = settings.grain_count
-    if settings.strain and not solution.quality.strained.all():
+    if (settings.strain or solution.quality.strained.any()) and not solution.quality.strained.all():
         words = "These grains have too few spots to show their strain: {grains}."
         yield Note("strain", words, grains=_rows(~solution.quality.strained))
     if isinstance(count, int) and count > len(solution.grains):
@@ -244,19 +256,26 @@ def with_advice(
     notes = [NO_GRAIN] * (not fit) + [note for note in proposed if note.kind in GRAVE]
     notes += () if description.has_note("set-up", "lattice") else _about_unlisted(solution)
     if fit and verdict:
-        added, about_geometry = review_geometry(fit, stated, settings.calibrate is False)
-        quality = replace(solution.quality, covariance=solution.quality.covariance + added)
+        own, shared, about_geometry = review_geometry(fit, stated, settings.calibrate is False)
+        size = solution.quality.covariance.shape[1]
+        own = solution.quality.covariance + own[:, :size, :size]
+        whole, own_variance = own + shared[:, :size, :size], own.diagonal(0, 1, 2)[:, :6]
+        quality = replace(solution.quality, covariance=whole, own_variance=own_variance)
+        unlisted = [n for note in proposed if note.kind == "lattice" for n in note.grains]
+        quality.phase_probability[unlisted] = 0
         solution = replace(solution, quality=quality)
+        superseded = ["absences"] * description.has_note("lattice")
         notes += chain(
             _about_unexplained(solution, scene),
             _about_box(solution),
             _about_pins(fit, task) if task.pins else (),
             _about_rivals(verdict),
+            _about_phases(solution),
             _about_settings(solution, fit),
             _about_subgrains(solution, verdict),
             [NOT_CONVERGED] * (not solution.converged),
             about_geometry,
-            (note for note in proposed if note.kind not in GRAVE),
+            (note for note in proposed if note.kind not in (*GRAVE, *superseded)),
             _about_noise(fit),
             _about_volumes(solution, fit),
         )

@@ -72,6 +72,14 @@ def _about_detector(stated: Detector, index: int, read: Reader) -> str:
 
 
 def _about_slip(now: Setup, frame: int, read: Reader) -> str:
+    turn, shift = read(lambda setup: np.linalg.norm(_slip(setup, frame), axis=1))
+    size = f"by {turn.value('°')} and {shift.value(' mm')}"
+    if sum(np.ptp(each) > 0 for each in stage_angles_deg(now).values()) > 1:
+        # A list of settings need not be in the order of time.
+        return (
+            f"The sample sits otherwise on the frames from number {frame} on than on those before, "
+            f"{size}. The grains are given as on frame 0."
+        )
     where = f"Before frame {frame} (ω = {now.omega_deg[frame]:g}°)"
     turn_deg = _slip(now, frame)[0]
     for name, axis in list(stage_axes(now).items())[:1]:
@@ -82,11 +90,18 @@ def _about_slip(now: Setup, frame: int, read: Reader) -> str:
                 f"{where} the stage jumped, as by a lost step: from there on, {name} is off by "
                 f"{jump.value('°')}. The fit allows for that."
             )
-    turn, shift = read(lambda setup: np.linalg.norm(_slip(setup, frame), axis=1))
     return (
-        f"{where} the sample slipped, by {turn.value('°')} and {shift.value(' mm')}. The grains "
-        "are given as they were on the first frame."
+        f"{where} the sample slipped, {size}. The grains are given as they were on the first frame."
     )
+
+
+def _about_source(stated: Setup, now: Setup, read: Reader) -> str:
+    if not now.source_distance_mm:
+        return "The beam was found to be parallel."
+    (distance,) = read(lambda setup: setup.source_distance_mm or 0)
+    if stated.source_distance_mm:
+        return f"The source's distance was refined {distance.change(' mm')}."
+    return f"The beam is not parallel: it comes from a source {distance.value(' mm')} upstream."
 
 
 def _about_group(stated: Setup, now: Setup, group: Group, read: Reader) -> str:
@@ -95,9 +110,12 @@ def _about_group(stated: Setup, now: Setup, group: Group, read: Reader) -> str:
         return _about_detector(stated.detectors[which], which, read)
     if kind == "slip":
         return _about_slip(now, which, read)
+    if kind == "array":
+        parts = read(lambda setup: np.mean([each.center_mm for each in setup.detectors], 0))
+        changes = (f"{axis} {each.change(' mm')}" for axis, each in zip("xyz", parts, strict=True))
+        return f"The detectors were moved as one body: their middle's {'; '.join(changes)}."
     if kind == "source":
-        (distance,) = read(lambda setup: setup.source_distance_mm)
-        return f"The source's distance was refined {distance.change(' mm')}."
+        return _about_source(stated, now, read)
     if kind == "step":
         steps_deg = np.abs(np.diff(stage_angles_deg(now)["omega"]))
         step_deg = float(np.median(steps_deg[steps_deg > 0]))

@@ -3,16 +3,18 @@ left in the residuals."""
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from laueot import tuning
-from laueot.model.adjustments import Group, motion_names, quarter_turns
+from laueot.model.adjustments import Group, list_groups, motion_names, quarter_turns
 from laueot.model.geometry import Setup
 from laueot.model.mistakes import mirror_image
 from laueot.model.notes import Note
 from laueot.proposals.parameters import demanded
 from laueot.refine.calibrate import Equations, rotations_by_frame
+from laueot.refine.doubts import allow_likely_strain, setup_covariance
 from laueot.refine.joint_fit import Fit
 from laueot.refine.sensitivity import Sensitivity
 from laueot.report.changes import describe_changes
@@ -39,17 +41,25 @@ def _about_turns(stated: Setup, now: Setup) -> Iterator[Note]:
             yield Note("set-up", words, tuple(remedies))
 
 
-def _calibration(
-    rows: Sensitivity, stated: Setup, free: Sequence[Group]
-) -> tuple[np.ndarray, list[Note]]:
-    equations = Equations(rows, free)
-    covariance, held = equations.errors()
-    changes = describe_changes(stated, rows.setup, equations.columns, covariance)
-    notes = [*_about_turns(stated, rows.setup), *(Note("calibrated", each) for each in changes)]
+def _about_calibration(
+    equations: Equations, covariance: np.ndarray, stated: Setup, free: Sequence[Group]
+) -> list[Note]:
+    now, held = equations.rows.setup, equations.errors(free)[1]
+    changes = describe_changes(stated, now, {g: equations.columns[g] for g in free}, covariance)
+    notes = [*_about_turns(stated, now), *(Note("calibrated", each) for each in changes)]
     if len(held):
-        names = "; ".join(dict.fromkeys(_held_motions(rows.setup, free, held)))
+        names = "; ".join(dict.fromkeys(_held_motions(now, free, held)))
         notes.append(Note("held", f"Calibration held what the data cannot determine: {names}."))
-    return equations.follow @ covariance @ equations.follow.swapaxes(1, 2), notes
+    return notes
+
+
+def _of_unrefined_strain(equations: Equations, free: Sequence[Group]) -> np.ndarray:
+    """(N, 11, 11) what the strain that the data leave possible adds. `equations` then allow it."""
+    rigid, columns = equations.covariance, equations.of(free)
+    before = equations.shift - equations.follow @ equations.likeliest(columns)
+    allow_likely_strain(equations)
+    shift = equations.shift - equations.follow @ equations.likeliest(columns) - before
+    return equations.covariance - rigid + shift[:, :, None] * shift[:, None]
 
 
 def _distortion(rows: Sensitivity, free: Sequence[Group]) -> tuple[np.ndarray | float, list[Note]]:
@@ -61,6 +71,7 @@ def _distortion(rows: Sensitivity, free: Sequence[Group]) -> tuple[np.ndarray | 
         return 0.0, []
     groups = list(dict.fromkeys([*free, *(Group("detector", index) for index in detectors)]))
     equations = Equations(rows, groups, [rows.of_distortions(detectors)])
+    allow_likely_strain(equations)
     everything = np.arange(len(equations.vector))
     log_odds, share = equations.score(everything) - equations.score(equations.of(groups))
     if log_odds < tuning.DECISIVE or share < tuning.NOTABLE_EFFECT**2:
@@ -68,8 +79,8 @@ def _distortion(rows: Sensitivity, free: Sequence[Group]) -> tuple[np.ndarray | 
     shift = equations.follow @ equations.likeliest(everything)
     words = (
         f"A smooth pattern over the detector makes {share:.0%} of the residuals' variance, and no "
-        "pose removes it. The image may be distorted, as by a lens, or the crystal strained "
-        "(--strain). The grains' errors have been widened for it."
+        "pose removes it. The image may be distorted, as by a lens. The grains' errors have been "
+        "widened for it."
     )
     return shift[:, :, None] * shift[:, None], [Note("pattern", words)]
 
@@ -97,32 +108,43 @@ def _wobble(rows: Sensitivity) -> tuple[np.ndarray | float, list[Note]]:
     return covariance, [Note("pattern", words)] if is_notable else []
 
 
-def _about_held_setup(rows: Sensitivity, with_strain: bool) -> Iterator[Note]:
+def _about_held_setup(rows: Sensitivity) -> Iterator[Note]:
     groups, sigmas = demanded(rows, ())
     if sigmas > tuning.NOTABLE_EFFECT:
         suspect = motion_names(rows.setup, groups[0])[0]
         cause = {
             "detector": "a detector may be out of place",
+            "array": "the detectors may be out of place",
             "slip": "the sample may have slipped",
         }
-        also = "" if with_strain else " Strain does the same (--strain)."
         yield Note(
             "systematic",
             f"The residuals are systematic, by {sigmas:.1f} times the noise: "
-            f"{cause.get(groups[0].kind, f'{suspect} may be off')}. Try calibrating (--calibrate)."
-            f"{also}",
+            f"{cause.get(groups[0].kind, f'{suspect} may be off')}. Try calibrating (--calibrate).",
             ({"action": "refit", "settings": {"calibrate": True}},),
         )
 
 
-def review_geometry(fit: Fit, stated: Setup, is_held: bool) -> tuple[np.ndarray, list[Note]]:
-    """What the geometry adds to each grain's covariance (N, G, G), and the notes."""
+class Review(NamedTuple):
+    """What the fit's covariances (N, 11, 11) lack, in radians, mm and strain, and the notes."""
+
+    own: np.ndarray  # each grain's by itself
+    shared: np.ndarray  # from the set-up
+    notes: list[Note]
+
+
+def review_geometry(fit: Fit, stated: Setup, is_held: bool) -> Review:
     rows = fit.sensitivity(tuning.LARGE_SAMPLE if fit.free else tuning.SMALL_SAMPLE)
-    added, notes = _calibration(rows, stated, fit.free)
+    equations = Equations(rows, list(dict.fromkeys([*fit.free, *list_groups(rows.setup)])))
+    own = _of_unrefined_strain(equations, fit.free)
+    covariance = setup_covariance(equations, fit.free)
+    shared = equations.follow @ covariance @ equations.follow.mT
+    notes = _about_calibration(equations, covariance, stated, fit.free)
     if is_held:
-        notes += _about_held_setup(rows, fit.strained is not None)
+        notes += _about_held_setup(rows)
     if not any(note.kind == "systematic" for note in notes):
         for widening, more in (_distortion(rows, fit.free), _wobble(rows)):
-            added, notes = added + widening, notes + more
-    units = rows.step.unit.cpu().numpy()
-    return added * units[:, :, None] * units[:, None], notes
+            shared, notes = shared + widening, notes + more
+    units = rows.unit.cpu().numpy()
+    squares = units[:, :, None] * units[:, None]
+    return Review(own * squares, shared * squares, notes)

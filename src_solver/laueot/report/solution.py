@@ -8,6 +8,7 @@ from torch import Tensor
 
 from laueot import tuning
 from laueot.compare.description import Description
+from laueot.compare.phases import phase_probabilities
 from laueot.compare.verdict import Verdict
 from laueot.model.forward import predict
 from laueot.model.notes import Reason
@@ -53,6 +54,8 @@ def _quality(fit: Fit, verdict: Verdict) -> Quality:
         volume_share=share,
         sigma_volume_share=error,
         setting_log_odds=setting_log_odds(fit),
+        own_variance=verdict.covariance.diagonal(0, 1, 2)[:, :6],
+        phase_probability=phase_probabilities(fit)[range(count), fit.graph.grains.phase],
     )
 
 
@@ -103,7 +106,8 @@ def solution_of(description: Description, left_out: np.ndarray) -> Solution:
     grain, model_spot = np.full((2, count), -1)
     unknown, no = np.full(count, np.nan), np.zeros(count, bool)
     matches = Matches(grain, model_spot, np.ones(count), unknown, no, reason)
-    quality = Quality(none, none, none, np.zeros((0, 6, 6)), np.zeros(0, bool), none, none, none)
+    covariance, strained, variance = np.zeros((0, 6, 6)), np.zeros(0, bool), np.zeros((0, 6))
+    quality = Quality(none, none, none, covariance, strained, none, none, none, variance, none)
     models = predict(setup, description.poles, grains)
     d_min_A = tuple(table.d_min_A for table in description.poles)
     empty = Solution(setup, grains, quality, matches, models, d_min_A, converged=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,8 @@ from laueot.search.single_grain import Fits, LastStep, Pool, Schedule, Trials, a
 
 @dataclass(frozen=True)
 class Candidate:
-    """A grain, with the σ of its matches and, once it is fitted, its score."""
+    """A grain, with the σ of its matches and, once it is fitted, its score. The search ignores its
+    strain."""
 
     phase: int
     orientation: np.ndarray
@@ -31,6 +32,7 @@ class Candidate:
     width_rad: float
     log_odds: float = 0.0
     is_complete: bool = False
+    strain: np.ndarray = field(default_factory=lambda: np.zeros((3, 3)))
 
     @property
     def is_rough(self) -> bool:
@@ -51,7 +53,8 @@ def as_candidates(
 ) -> list[Candidate]:
     scores = (np.broadcast_to(each, len(grains)).tolist() for each in (width_rad, log_odds))
     positions_mm = map(triple, grains.position_mm)
-    return list(map(Candidate, grains.phase.tolist(), grains.orientation, positions_mm, *scores))
+    columns = grains.phase.tolist(), grains.orientation, positions_mm, *scores
+    return list(map(Candidate, *columns, [False] * len(grains), grains.strain))
 
 
 def widths_rad(candidates: Sequence[Candidate]) -> np.ndarray:
@@ -66,7 +69,9 @@ def as_places(candidates: Sequence[Candidate]) -> Places:
 
 
 def as_grains(candidates: Sequence[Candidate]) -> Grains:
-    return Grains(np.array([each.phase for each in candidates], int), *as_places(candidates)[:2])
+    phase = np.array([each.phase for each in candidates], int)
+    strain = np.array([each.strain for each in candidates]).reshape(-1, 3, 3)
+    return Grains(phase, *as_places(candidates)[:2], strain)
 
 
 def best_first(candidates: Iterable[Candidate]) -> list[Candidate]:

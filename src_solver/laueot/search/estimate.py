@@ -6,19 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from laueot import tuning
-from laueot.matching.neighbours import list_rays, pair_up
+from laueot.matching.neighbours import list_rays, pair_up, places_of
 from laueot.matching.scene import Scene
 from laueot.model.crystal import Poles, list_poles
 from laueot.model.likelihood import match_density
 from laueot.model.tables import Grains
-from laueot.search.candidates import Candidate, Matcher, as_candidates, as_places, best_first
+from laueot.search.candidates import Candidate, Matcher, as_candidates, as_grains, best_first
 
 
 def _smallest_spacing_A(scene: Scene, poles: Poles, grains: Sequence[Candidate]) -> float:
     """Going down in spacing, the place where the evidence for reflections stops growing."""
     density, spacings, ratios = scene.density(np.ones(len(scene))), [], []
     for grain in grains[: max(3, 4 * tuning.MAX_RAYS // (len(poles.hkl) * len(scene.views.live)))]:
-        place = as_places([grain])
+        place = places_of(as_grains([grain]), grain.width_rad)
         rays, lit = list_rays(scene.views, poles, place)
         reach_rad = tuning.OUTLIER_SIGMAS * place.reach_rad
         pairs = pair_up(scene, rays, place._replace(reach_rad=reach_rad))

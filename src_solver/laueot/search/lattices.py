@@ -58,11 +58,12 @@ class _Normals(NamedTuple):
     log_area: np.ndarray  # (S,) of a patch of rays over that of their normals
 
 
-def _normals(scene: Scene, known: Assignment, n: int) -> _Normals:
+def _normals(scene: Scene, known: Assignment, n: int, strays: np.ndarray | None) -> _Normals:
     """Of a sample of the grain's spots and of the others, as seen from the grain."""
-    rng = np.random.default_rng(0)
+    rng, most = np.random.default_rng(0), 2 * tuning.STRONG_POLES
     own, others = (np.flatnonzero((known.holder == n) == is_own) for is_own in (True, False))
-    most = 2 * tuning.STRONG_POLES
+    if strays is not None:
+        own, others = np.r_[own, strays], others[:0]
     rows = np.r_[rng.permutation(own)[:most], rng.permutation(others)[: 2 * most]]
     frame = scene.view[rows] // len(scene.setup.detectors)
     beam = scene.beams_at(known.grains.position_mm[n])[frame]
@@ -185,9 +186,12 @@ def _as_crystal(
     return phase, np.linalg.solve(phase.reciprocal_axes, basis).T
 
 
-def best_lattice(scene: Scene, known: Assignment, n: int) -> Lattice:
-    """For the spots of grain n, and any others that lie on the same lattice."""
-    phase, spots = scene.setup.phases[known.grains.phase[n]], _normals(scene, known, n)
+def best_lattice(
+    scene: Scene, known: Assignment, n: int, strays: np.ndarray | None = None
+) -> Lattice:
+    """For the spots of grain n, and any others that lie on the same lattice: any of all, or of
+    these `strays`."""
+    phase, spots = scene.setup.phases[known.grains.phase[n]], _normals(scene, known, n, strays)
     to_sample, noise_rad = normal_maps(known.grains[n : n + 1])[0].T, float(known.noise_rad[n])
     axes = phase.primitive_reciprocal_axes
     relation = _reduced(np.eye(3, dtype=int)[None], axes)[0]  # of the best lattice to the stated

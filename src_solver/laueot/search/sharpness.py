@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,14 +17,7 @@ from laueot.model.adjustments import NUDGE
 from laueot.model.geometry import Detector
 from laueot.model.stage import stage_rotations
 from laueot.runtime.workers import thread_map
-from laueot.search.rough import (
-    MOST_ERROR,
-    brightest,
-    local_places_mm,
-    poses,
-    spread_errors,
-    turned_by_quarters,
-)
+from laueot.search.rough import MOST_ERROR, brightest, poses, spread_errors, turned_by_quarters
 
 AROUND = 7  # cells, across the surroundings of one
 
@@ -49,9 +44,10 @@ class _Climb(NamedTuple):
 
 
 class _Series:
-    def __init__(self, scene: Scene, detector: Detector, rows: np.ndarray) -> None:
-        self.detector = detector
-        self._local_mm = local_places_mm(detector, scene.spots.pixel[rows]).T.astype(np.float32)
+    def __init__(
+        self, scene: Scene, detector: Detector, rows: np.ndarray, local_mm: np.ndarray
+    ) -> None:
+        self.detector, self._local_mm = detector, local_mm.T.astype(np.float32)
         stage = stage_rotations(scene.setup)[scene.spots.frame[rows]].astype(np.float32)
         shuffled = np.random.default_rng(0).permutation(stage)
         self._stages = np.ascontiguousarray(np.moveaxis(np.array([stage, shuffled]), 1, -1))
@@ -91,14 +87,30 @@ class _Series:
         return best
 
 
-def sharpest_pose(scene: Scene, index: int) -> Detector | None:
-    """Of one detector, climbing from coarse maps to fine ones. None if the spots make no peaks."""
-    stated = scene.setup.detectors[index]
-    rows = brightest(scene, scene.view % len(scene.setup.detectors) == index)
-    rows = rows[: 2 * tuning.SMALL_SAMPLE]
+def outline(panels: Sequence[Detector]) -> Detector:
+    """One detector in the middle of some parallel panels, and as large as all of them."""
+    if len(panels) == 1:
+        return panels[0]
+    first, centers_mm = panels[0], np.array([each.center_mm for each in panels])
+    span_px = np.ptp(centers_mm @ first.axes[:2].T, axis=0) / first.pixel_mm
+    rows, columns = (first.shape + span_px).astype(int).tolist()
+    return replace(first, shape=(rows, columns)).posed(centers_mm.mean(0), first.axes)
+
+
+def sharpest_pose(scene: Scene, body: Sequence[int]) -> Detector | None:
+    """Of the `outline` of the panels of one `body`, climbing from coarse maps to fine ones. None if
+    the spots make no peaks."""
+    detectors = scene.setup.detectors
+    stated = outline([detectors[index] for index in body])
+    rows = brightest(scene, np.isin(scene.view % len(detectors), body))[: 2 * tuning.SMALL_SAMPLE]
+    local_mm = np.empty((len(rows), 3))
+    for index in body:
+        panel, on = detectors[index], scene.spots.detector[rows] == index
+        lab_mm = panel.offset_to_lab_mm(panel.pixel_to_offset_mm(scene.spots.pixel[rows[on]]))
+        local_mm[on] = (lab_mm - stated.center_mm) @ stated.axes.T
     climbs: list[_Climb] = []
-    for detector in (stated, *turned_by_quarters(stated)):
-        series = _Series(scene, detector, rows)
+    for detector in (stated, *(turned_by_quarters(stated) if len(body) == 1 else ())):
+        series = _Series(scene, detector, rows, local_mm)
         errors = spread_errors(tuning.POSE_COUNTS[1] // 6)
         climbs += thread_map(partial(series.at, size=tuning.FIGURE_SIZES[0]), errors)
     for level, size in enumerate(tuning.FIGURE_SIZES):

@@ -1,0 +1,98 @@
+"""A grain of a lattice that is not listed, such as ferrite among austenite. It is named, and goes.
+
+Such a grain shares its directions with the listed phase. It gives itself away by *strays*: spots on
+its simplest directions, where the listed phase has no reflection within the band.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from laueot import tuning
+from laueot.compare.description import Description, Task
+from laueot.compare.loop import Proposal
+from laueot.matching.duplicates import Assignment, all_directions
+from laueot.matching.neighbours import list_rays, pair_up, places_of
+from laueot.model.crystal import Phase
+from laueot.model.notes import Note, Reason
+from laueot.model.views import batches
+from laueot.runtime.workers import thread_map
+from laueot.search.lattices import CENTRINGS, Lattice, best_lattice
+
+
+def _strays(description: Description, known: Assignment) -> Iterator[tuple[float, int, np.ndarray]]:
+    """For each grain that has far more than chance gives: their number over that of its own spots,
+    its row, and the strays."""
+    scene, is_free = (
+        description.scene,
+        np.isin(description.reasons(), (Reason.UNEXPLAINED, Reason.UNLISTED)),
+    )
+    per_sr, held = scene.density(1.0 * is_free), np.bincount(known.holder + 1)[1:]
+    poles = [
+        all_directions(phase, own.d_min_A).strongest(2 * max(len(own.hkl), tuning.STRONG_POLES))
+        for phase, own in zip(scene.setup.phases, known.poles, strict=True)
+    ]
+
+    def of_batch(rows: np.ndarray) -> list[tuple[float, int, np.ndarray]]:
+        places = places_of(known.grains[rows], tuning.OUTLIER_SIGMAS * known.noise_rad[rows])
+        rays = list_rays(scene.views, poles[known.grains.phase[rows[0]]], places)[0]
+        pairs, found = pair_up(scene, rays, places, is_free, 1), []
+        for place, n in enumerate(rows.tolist()):
+            spots = pairs.spot[rays.grain[pairs.ray] == place]
+            area_sr = np.sum(rays.grain == place) * math.pi * places.reach_rad[place] ** 2
+            by_chance = area_sr * per_sr[spots].mean() if len(spots) else 0.0
+            excess = len(spots) - by_chance - tuning.OUTLIER_SIGMAS * math.sqrt(by_chance)
+            if excess > max(tuning.CHANCE * held[n : n + 1].sum(), 2):
+                found.append((excess / (held[n : n + 1].sum() + 1), n, spots))
+        return found
+
+    for found in thread_map(of_batch, batches(scene.views, poles, known.grains.phase)):
+        yield from found
+
+
+def _as_entry(listed: Phase, lattice: Lattice) -> dict[str, object]:
+    """The lattice as a phase of an experiment, with the highest symmetry that is sure."""
+    if lattice.centring and listed.laue_class in ("m-3", "m-3m"):
+        group = CENTRINGS[lattice.centring][0] + "m-3m"
+        points = {"P": 1, "I": 2, "F": 4}[group[0]]
+        edge_A = round((points * lattice.phase.unit_cell.volume) ** (1 / 3), 2)
+        name, cell = f"{lattice.centring} cubic", [edge_A] * 3 + [90.0] * 3
+    else:
+        name, group, cell = "unknown", "P-1", np.round(lattice.phase.cell, 3).tolist()
+    return {"name": name, "space_group": group, "cell": cell}
+
+
+def _note(listed: Phase, lattice: Lattice, rows: list[int], protected: int) -> Note:
+    entry, kept = _as_entry(listed, lattice), tuple(n for n in rows if n < protected)
+    name = "another" if entry["name"] == "unknown" else f"a {entry['name']}"
+    subject = "1 grain has" if len(rows) == 1 else f"{len(rows)} grains have"
+    fate = "Those that you gave stay: {grains}." if kept else "The table leaves that out."
+    words = (
+        f"{subject} {name} lattice, which is not listed and shares its directions with "
+        f"{listed.name}. {fate} Add its phase, such as {entry['space_group']} with the cell "
+        f"{entry['cell']}. The cell's size is only a guess from the band."
+    )
+    return Note("lattice", words, ({"action": "describe", "changes": {"add_phase": entry}},), kept)
+
+
+def unlisted_lattices(description: Description, task: Task) -> Iterator[Proposal]:
+    """One for each lattice, with all its grains. Those with the most strays are tried first."""
+    if not description.fit or description.has_note("set-up"):
+        return
+    scene, known, in_vain = description.scene, description.fit.assignment, 0
+    by_kind: dict[tuple[int, int, str], dict[int, Lattice]] = {}
+    for _, n, strays in sorted(_strays(description, known), key=lambda each: -each[0]):
+        task.progress("Looking for other lattices", in_vain / tuning.PERSISTENCE)
+        lattice = best_lattice(scene, known, n, strays)
+        if lattice.cells > 1 and lattice.is_symmetric and lattice.gain > tuning.DECISIVE / 2:
+            kind = int(known.grains.phase[n]), lattice.cells, lattice.centring
+            by_kind.setdefault(kind, {})[n] = lattice
+        elif (in_vain := in_vain + 1) == tuning.PERSISTENCE:
+            break
+    for (index, *_), lattices in by_kind.items():
+        phase, best = scene.setup.phases[index], max(lattices.values(), key=lambda each: each.gain)
+        gain = sum(each.gain for each in lattices.values()) - tuning.DECISIVE
+        note = _note(phase, best, sorted(lattices), task.protected)
+        words = f"Give {len(lattices)} grains of {phase.name} to an unlisted lattice"
+        yield Proposal(words, dict.fromkeys(lattices), gain=gain, note=note)

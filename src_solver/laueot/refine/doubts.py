@@ -1,0 +1,73 @@
+"""What a fit has taken as exact, although the data cannot show that it is: the strain of a rigid
+grain, and the parts of the set-up that it has not refined.
+
+Each is as likely to be right as to be off, by any of a range of sizes. The data weigh those sizes.
+So a fault that they would have shown adds nothing to the errors, and one that they cannot see does.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from laueot import tuning
+from laueot.model.adjustments import Group
+from laueot.refine.calibrate import Equations
+
+
+def _log_prior(sizes: Sequence[float]) -> np.ndarray:
+    """Half for the first size, which is 0, and the other half shared by the rest."""
+    return np.log([1, *[1 / (len(sizes) - 1)] * (len(sizes) - 1)]) - math.log(2)
+
+
+def _by_strain(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
+    """The log Bayes factor of each of S `STRAIN_SIZES` against no strain: (S,) of all grains with
+    the motions free, and (S, N) of each grain with the motions held."""
+    everything, of_motions, of_grains = np.arange(len(equations.vector)), [], []
+    for size in tuning.STRAIN_SIZES:
+        equations.allow_strain(size)
+        of_motions.append(equations.score(everything)[0])
+        of_grains.append(equations.of_grains)
+    gains = np.array(of_grains) - of_grains[0]
+    return gains.sum(1) + of_motions - of_motions[0], gains
+
+
+def strain_log_odds(equations: Equations) -> float:
+    """That the rigid grains are strained: all by about as much, or any one of them."""
+    together, singly = (each[1:] for each in _by_strain(equations))
+    return max(logsumexp(each) - math.log(each.size) for each in (together, singly))
+
+
+def allow_likely_strain(equations: Equations) -> None:
+    """With the rms of the sizes that the data leave possible."""
+    if equations.rows.is_rigid.any():
+        posterior = softmax(_by_strain(equations)[0] + _log_prior(tuning.STRAIN_SIZES))
+        equations.allow_strain(math.sqrt(posterior @ np.square(tuning.STRAIN_SIZES)))
+
+
+def fault_moments(precision: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(P,) the means and the mean squares of independent faults, each of one of `FAULT_SIZES`,
+    given their normal equations (P,)."""
+    prior = np.square(tuning.FAULT_SIZES)[:, None]
+    variance = prior / (1 + prior * precision)
+    log_evidence = (variance * pull**2 - np.log1p(prior * precision)) / 2
+    posterior = softmax(log_evidence + _log_prior(tuning.FAULT_SIZES)[:, None], 0)
+    mean = variance * pull
+    return (posterior * mean).sum(0), (posterior * (variance + mean**2)).sum(0)
+
+
+def setup_covariance(equations: Equations, free: Sequence[Group]) -> np.ndarray:
+    """(P, P) the mean square error of all motions, of which only the `free` groups were fitted."""
+    fitted = equations.of(free)
+    stated = np.setdiff1d(np.arange(len(equations.vector)), fitted)
+    covariance = np.zeros_like(equations.matrix)
+    covariance[np.ix_(fitted, fitted)] = equations.errors(free)[0]
+    # The fitted motions have taken up a part of any error of the stated ones.
+    motions = (np.eye(len(covariance)) - covariance @ equations.matrix)[:, stated]
+    precision, directions = np.linalg.eigh(equations.matrix[stated] @ motions)
+    motions = (motions @ directions)[:, equations.is_seen(precision)]
+    precision = precision[equations.is_seen(precision)]
+    pull = equations.vector @ motions
+    squares = fault_moments(precision / equations.variance, pull / equations.variance)[1]
+    return covariance + motions * squares @ motions.T
