@@ -209,7 +209,8 @@ def last_fit(description: Description, task: Task, is_searched: bool) -> Descrip
         description = description.with_grains(description.grains)
     description = improve(description, task, [strains])
     if description.has_strain:  # smaller residuals show smaller faults
-        description = improve(description, task, [least_strained, free_parameters])
+        kinds = [least_strained, free_parameters, *[removals] * (is_searched and count == "auto")]
+        description = improve(description, task, kinds)
     return improve(description, task, [other_settings] * is_searched)
 
 

@@ -43,9 +43,10 @@ def likelihood_ratios(fit: Fit, available: Tensor, spurious: np.ndarray) -> np.n
 
 
 def occam_penalties(step: JointStep, precision: Tensor) -> list[float]:
-    """Of each grain's parameters, given their `JointStep.information`."""
+    """Of each grain's first P parameters, given their `JointStep.information` (N, P, P)."""
     copies = np.array([len(phase.symmetry) for phase in step.graph.scene.setup.phases])
-    columns = precision.logdet(), step.start.square().sum(1), copies[step.graph.grains.phase]
+    squares = step.start[:, : precision.shape[1]].square().sum(1)
+    columns = precision.logdet(), squares, copies[step.graph.grains.phase]
     return list(map(occam_penalty, *(each.tolist() for each in columns)))
 
 

@@ -76,7 +76,8 @@ def judge(fit: Fit) -> Verdict:
     spurious = scene.density(left + (1 - left) / fit.graph.shape[0])
     of_all = duplicates.per_spot(len(scene), np.ones(fit.graph.shape[0]))
     ratios = likelihood_ratios(fit, fit.belief.available, spurious + of_all)
-    grains = _standings(fit, ratios, occam_penalties(step, precision))
+    # The strains are the whole sample's choice, which must not cost a weak grain its place.
+    grains = _standings(fit, ratios, occam_penalties(step, precision[:, :6, :6]))
     may_be_tail = np.array([not (each.is_complete or each.rival) for each in grains])
     for n in np.flatnonzero(may_be_tail & is_beside(scene, fit.graph.grains, fit.assignment.rank)):
         grains[n] = grains[n]._replace(rival="tail", gain=tuning.DECISIVE)  # a grain's prior

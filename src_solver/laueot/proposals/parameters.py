@@ -9,10 +9,11 @@ from scipy.special import chdtri
 from laueot import tuning
 from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
-from laueot.model.adjustments import Group, list_groups
+from laueot.model.adjustments import Group, detector_groups, list_groups
 from laueot.refine.calibrate import Equations, rotations_by_frame
 from laueot.refine.doubts import allow_likely_strain
 from laueot.refine.sensitivity import Sensitivity
+from laueot.search.candidates import best_first
 
 
 def _wobble(matrix: np.ndarray, vector: np.ndarray) -> float:
@@ -71,3 +72,11 @@ def free_parameters(description: Description, task: Task) -> Iterator[Proposal]:
     if groups and not (Group("source") in groups and task.settings.m_step == "alternating"):
         words = "Refine " + ", ".join(f"{kind} {which}" for kind, which in groups)
         yield Proposal(words, free=tuple(groups))
+    # A panel that is too far off to have matches gives a score test nothing to go by.
+    detectors = set(detector_groups(description.scene.setup))
+    are_many_off = len(detectors.intersection([*fit.free, *groups])) >= tuning.PERSISTENCE
+    if (are_many_off or best_first(description.grains)[0].is_rough) and detectors - {
+        *fit.free,
+        *groups,
+    }:
+        yield Proposal("Refine every detector", free=tuple(sorted(detectors)))

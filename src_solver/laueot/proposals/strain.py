@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import polar
+from scipy.special import logsumexp
 
 from laueot import tuning
 from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
-from laueot.model.crystal import Phase, pseudo_symmetry
+from laueot.model.crystal import Phase, lattice_turns, pseudo_symmetry
 from laueot.model.tables import normal_maps
 from laueot.refine.calibrate import Equations
 from laueot.refine.doubts import strain_log_odds
@@ -39,17 +40,43 @@ def _reindexed(phase: Phase, grain: Candidate, turn: np.ndarray) -> Candidate:
     return replace(grain, orientation=orientation, strain=stretch * 3 / stretch.trace() - np.eye(3))
 
 
-def least_strained(description: Description, task: Task) -> Iterator[Proposal]:
-    """A free strain lets any setting of a pseudo-symmetric cell fit. Every size of strain is as
-    likely beforehand, so the density of its five components falls as the fifth power of that."""
+def _log_density(strain: np.ndarray, variance: float) -> float:
+    """Of a strain (3, 3) whose five components are each measured with this variance."""
+    spreads = np.square(tuning.STRAIN_SIZES) + variance
+    return float(logsumexp(-np.square(strain).sum() / (2 * spreads) - 2.5 * np.log(spreads)))
+
+
+def _renamings(description: Description) -> Iterator[tuple[int, Candidate, float]]:
+    """Each strained grain's row, the grain in each other setting of a pseudo-symmetric cell, and
+    the gain. A free strain lets all of them fit, but a small one is likelier."""
     if not (description.has_strain and description.verdict):
         return
-    for n, grain in list(enumerate(description.grains))[task.protected :]:
-        phase = description.scene.setup.phases[grain.phase]
-        variance = description.verdict.covariance[n].diagonal()[6:].sum()
-        for turn in pseudo_symmetry(phase) if grain.strain.any() else ():
-            other = _reindexed(phase, grain, turn)
-            before, after = (np.square(each.strain).sum() + variance for each in (grain, other))
-            if before > 4 * after:
-                gain = 2.5 * math.log(before / after)
-                yield Proposal(f"Rename the axes of grain {n}", {n: other}, gain=gain)
+    phases, turns = description.scene.setup.phases, []
+    for phase, poles in zip(phases, description.poles, strict=True):
+        exact = lattice_turns(phase, poles)  # these are for the intensities to tell apart
+        turns.append([R for R in pseudo_symmetry(phase) if not (exact == R).all((1, 2)).any()])
+    for n, grain in enumerate(description.grains):
+        variance = description.verdict.covariance[n].diagonal()[6:].mean()
+        for turn in turns[grain.phase] if variance else ():
+            other = _reindexed(phases[grain.phase], grain, turn)
+            yield (
+                n,
+                other,
+                _log_density(other.strain, variance) - _log_density(grain.strain, variance),
+            )
+
+
+def log_odds_by_strain(description: Description) -> np.ndarray:
+    """(N,) of each grain's setting over the next, where its strain leaves that open. Else NaN."""
+    log_odds = np.full(len(description.grains), np.nan)
+    for n, _, gain in _renamings(description):
+        if gain > -tuning.DECISIVE:
+            log_odds[n] = np.fmin(log_odds[n], -gain)
+    return log_odds
+
+
+def least_strained(description: Description, task: Task) -> Iterator[Proposal]:
+    """A grain in a setting that needs far less strain."""
+    for n, other, gain in _renamings(description):
+        if gain > tuning.TIE and n >= task.protected:
+            yield Proposal(f"Rename the axes of grain {n}", {n: other}, gain=gain)

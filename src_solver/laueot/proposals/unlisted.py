@@ -5,6 +5,7 @@ its simplest directions, where the listed phase has no reflection within the ban
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,7 @@ from laueot.compare.loop import Proposal
 from laueot.matching.duplicates import Assignment, all_directions
 from laueot.matching.neighbours import list_rays, pair_up, places_of
 from laueot.model.crystal import Phase
+from laueot.model.geometry import Setup
 from laueot.model.notes import Note, Reason
 from laueot.model.views import batches
 from laueot.runtime.workers import thread_map
@@ -63,36 +65,43 @@ def _as_entry(listed: Phase, lattice: Lattice) -> dict[str, object]:
     return {"name": name, "space_group": group, "cell": cell}
 
 
-def _note(listed: Phase, lattice: Lattice, rows: list[int], protected: int) -> Note:
-    entry, kept = _as_entry(listed, lattice), tuple(n for n in rows if n < protected)
+def _note(known: Assignment, setup: Setup, lattices: dict[int, Lattice], protected: int) -> Note:
+    """About some grains of one phase. It names the lattice that most speaks for."""
+    rows, gains = sorted(lattices), Counter[str]()
+    for each in lattices.values():
+        gains[each.centring] += round(each.gain)
+    best = max(lattices.values(), key=lambda each: (gains[each.centring], each.gain))
+    listed = setup.phases[known.grains.phase[rows[0]]]
+    entry, kept = _as_entry(listed, best), tuple(n for n in rows if n < protected)
     name = "another" if entry["name"] == "unknown" else f"a {entry['name']}"
     subject = "1 grain has" if len(rows) == 1 else f"{len(rows)} grains have"
-    fate = "Those that you gave stay: {grains}." if kept else "The table leaves that out."
+    beyond_mm = np.abs(known.grains.position_mm[rows]) - setup.sample_size_mm
+    where = ", at a place outside the sample's box" * bool((beyond_mm > 0).any(1).all())
+    fate = "Those that you gave stay: {grains}." if kept else "The table has no such grain."
     words = (
-        f"{subject} {name} lattice, which is not listed and shares its directions with "
-        f"{listed.name}. {fate} Add its phase, such as {entry['space_group']} with the cell "
+        f"{subject} {name} lattice, which is not listed but has the directions of {listed.name}"
+        f"{where}. {fate} Add that phase, such as {entry['space_group']} with the cell "
         f"{entry['cell']}. The cell's size is only a guess from the band."
     )
     return Note("lattice", words, ({"action": "describe", "changes": {"add_phase": entry}},), kept)
 
 
 def unlisted_lattices(description: Description, task: Task) -> Iterator[Proposal]:
-    """One for each lattice, with all its grains. Those with the most strays are tried first."""
+    """One for all such grains of each listed phase. Those with the most strays are tried first."""
     if not description.fit or description.has_note("set-up"):
         return
     scene, known, in_vain = description.scene, description.fit.assignment, 0
-    by_kind: dict[tuple[int, int, str], dict[int, Lattice]] = {}
-    for _, n, strays in sorted(_strays(description, known), key=lambda each: -each[0]):
-        task.progress("Looking for other lattices", in_vain / tuning.PERSISTENCE)
+    by_phase: dict[int, dict[int, Lattice]] = {}
+    suspects = sorted(_strays(description, known), key=lambda each: -each[0])
+    for done, (_, n, strays) in enumerate(suspects):
+        task.progress("Looking for other lattices", done / len(suspects))
         lattice = best_lattice(scene, known, n, strays)
-        if lattice.cells > 1 and lattice.is_symmetric and lattice.gain > tuning.DECISIVE / 2:
-            kind = int(known.grains.phase[n]), lattice.cells, lattice.centring
-            by_kind.setdefault(kind, {})[n] = lattice
+        if lattice.cells > 1 and lattice.is_symmetric:
+            by_phase.setdefault(known.grains.phase[n], {})[n] = lattice
         elif (in_vain := in_vain + 1) == tuning.PERSISTENCE:
             break
-    for (index, *_), lattices in by_kind.items():
-        phase, best = scene.setup.phases[index], max(lattices.values(), key=lambda each: each.gain)
+    for index, lattices in by_phase.items():
         gain = sum(each.gain for each in lattices.values()) - tuning.DECISIVE
-        note = _note(phase, best, sorted(lattices), task.protected)
-        words = f"Give {len(lattices)} grains of {phase.name} to an unlisted lattice"
+        note = _note(known, scene.setup, lattices, task.protected)
+        words = f"Give {len(lattices)} of {scene.setup.phases[index].name} to an unlisted lattice"
         yield Proposal(words, dict.fromkeys(lattices), gain=gain, note=note)

@@ -86,9 +86,10 @@ class Equations:
         return np.array([chi_square / 2 - self.occam_penalty(columns), share])
 
     def step(self) -> np.ndarray:
-        """(P,) the best motion, along the directions that the data can fix."""
+        """(P,) the best motion, along the directions that the data can fix or show to be far off."""
         values, directions = np.linalg.eigh(self.matrix)
-        free = values > tuning.MAX_ERROR**-2
+        is_off = (self.vector @ directions) ** 2 > tuning.DECISIVE * self.variance * (values + 1)
+        free = (values > tuning.MAX_ERROR**-2) | (is_off & self.is_seen(values))
         motion = directions[:, free] @ (self.vector @ directions[:, free] / values[free])
         return self._without_roll(list(self.columns)) @ motion
 

@@ -57,6 +57,8 @@ def _absorption(
     sample's shape, which is not known, and is about half as large.
     """
     scene, position_mm, grain = graph.scene, graph.grains.position_mm, matched.grain
+    if not np.ptp(position_mm, axis=0).any():
+        return np.zeros(len(position_mm)), np.zeros(len(position_mm))
     spot = graph.edges.spot.cpu().numpy()[matched.edge]
     beam = scene.views.beam[scene.view[spot] // len(scene.setup.detectors)]
     offset_mm = position_mm - position_mm.mean(0)
@@ -64,7 +66,7 @@ def _absorption(
     saved_mm = (offset_mm[grain] * (ray - beam)).sum(1)
     total = np.bincount(grain, weight, len(offset_mm)) + 1e-9
     mean_mm = np.bincount(grain, weight * saved_mm, len(offset_mm)) / total
-    size_mm = math.sqrt(np.mean(np.square(offset_mm).sum(1))) + 1e-9
+    size_mm = math.sqrt(np.mean(np.square(offset_mm).sum(1)))
     slope = (saved_mm - mean_mm[grain]) / size_mm
     precision, pull = np.sum(weight * slope**2), np.sum(weight * slope * misfit)
     mean, square = (each.item() for each in fault_moments(precision[None], pull[None]))

@@ -144,7 +144,7 @@ def _about_settings(solution: Solution, fit: Fit) -> Iterator[Note]:
         count = ambiguous_settings(phase, fit.graph.poles[index])
         if (is_open := mine & (log_odds < tuning.DECISIVE)).any():
             words = (
-                f"{phase.name}: for these grains, the intensities do not rule out another "
+                f"{phase.name}: for these grains, neither intensities nor strains rule out another "
                 "orientation with the same spot positions, or a twin of both: {grains}. See "
                 "setting_log_odds."
             )

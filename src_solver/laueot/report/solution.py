@@ -18,6 +18,7 @@ from laueot.model.tables import join_grains
 from laueot.model.views import Reflections, model_spots
 from laueot.ot.transports import OutlierOT
 from laueot.proposals.ambiguity import setting_log_odds
+from laueot.proposals.strain import log_odds_by_strain
 from laueot.refine.belief import match_probability
 from laueot.refine.joint_fit import Fit
 from laueot.refine.volumes import volume_shares
@@ -113,4 +114,9 @@ def solution_of(description: Description, left_out: np.ndarray) -> Solution:
     empty = Solution(setup, grains, quality, matches, models, d_min_A, converged=True)
     empty = replace(empty, gain_curve=description.curve, tries=description.effort.tries)
     fit, verdict = description.fit, description.verdict
-    return _with_fit(empty, fit, verdict) if fit and verdict else empty
+    if not (fit and verdict):
+        return empty
+    solution = _with_fit(empty, fit, verdict)
+    log_odds = solution.quality.setting_log_odds
+    np.fmin(log_odds, log_odds_by_strain(description), out=log_odds)
+    return solution
