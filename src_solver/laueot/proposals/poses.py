@@ -101,8 +101,11 @@ def other_poses(description: Description, task: Task) -> Iterator[Proposal]:
     detectors = suspect_detectors(scene, description.fit if is_trusted else None)
     if len(scene) and (detectors or not description.grains):
         matcher = Matcher(scene, first_poles(setup), None)
+        bodies = _bodies(setup, detectors)
         # The banks of a larger instrument are not placed by ruler.
-        if matcher.is_series and len(bodies := _bodies(setup, detectors)) < tuning.WITNESSES:
-            yield from _from_series(matcher, bodies, task)
-        elif not description.grains or len(setup.detectors) == 1:
+        has_peaks = matcher.peak > tuning.MIN_PEAK / 2 and len(bodies) < tuning.WITNESSES
+        found = list(_from_series(matcher, bodies, task)) if has_peaks else []
+        yield from found
+        is_settled = found or (has_peaks and matcher.is_series)
+        if not is_settled and (not description.grains or len(setup.detectors) == 1):
             yield from _from_one_frame(matcher, task)

@@ -1,7 +1,8 @@
 """A grain of a lattice that is not listed, such as ferrite among austenite. It is named, and goes.
 
 Such a grain shares its directions with the listed phase. It gives itself away by *strays*: spots on
-its simplest directions, where the listed phase has no reflection within the band.
+its simplest directions, where the listed phase has no reflection within the band. Or it lacks many
+reflections that should be bright, and that the other grains show.
 """
 
 import math
@@ -19,6 +20,7 @@ from laueot.model.crystal import Phase
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note, Reason
 from laueot.model.views import batches
+from laueot.refine.joint_fit import Fit
 from laueot.runtime.workers import thread_map
 from laueot.search.lattices import CENTRINGS, Lattice, best_lattice
 
@@ -51,6 +53,36 @@ def _strays(description: Description, known: Assignment) -> Iterator[tuple[float
 
     for found in thread_map(of_batch, batches(scene.views, poles, known.grains.phase)):
         yield from found
+
+
+def _lacking(fit: Fit) -> np.ndarray:
+    """The rows of the grains that lack far more of their bright spots than most, the worst first."""
+    if not (fit.intensities and fit.intensities.are_telling):
+        return np.zeros(0, int)
+    expected = fit.intensities.expected.reshape(fit.graph.shape)
+    is_bright = expected > 0  # than the median spot
+    seen, due = fit.counts(1 * is_bright, 2)[..., 1]
+    share = (seen + 1) / (due + 1)
+    rows = np.flatnonzero((due >= tuning.FEW_SPOTS) & (share < tuning.WEAK_SHARE * share.max()))
+    return rows[np.argsort(share[rows])]
+
+
+def _rivals(description: Description, fit: Fit, task: Task) -> dict[int, Lattice]:
+    """By row. Of each kind of suspect, a few may be tried in vain."""
+    scene, known, found = description.scene, fit.assignment, {}
+    with_strays = sorted(_strays(description, known), key=lambda each: -each[0])
+    free = np.flatnonzero(known.holder < 0)
+    for suspects in ([each[1:] for each in with_strays], [(n, free) for n in _lacking(fit)]):
+        in_vain = 0
+        for done, (n, spots) in enumerate(each for each in suspects if each[0] not in found):
+            task.progress("Looking for other lattices", done / len(suspects))
+            lattice = best_lattice(scene, known, n, spots)
+            # The strays of a twin that was not found make a lattice too, but of a lower symmetry.
+            if lattice.cells > 1 and (lattice.is_symmetric or spots is free):
+                found[int(n)] = lattice
+            elif (in_vain := in_vain + 1) == tuning.PERSISTENCE:
+                break
+    return found
 
 
 def _as_entry(listed: Phase, lattice: Lattice) -> dict[str, object]:
@@ -87,19 +119,13 @@ def _note(known: Assignment, setup: Setup, lattices: dict[int, Lattice], protect
 
 
 def unlisted_lattices(description: Description, task: Task) -> Iterator[Proposal]:
-    """One for all such grains of each listed phase. Those with the most strays are tried first."""
+    """One for all such grains of each listed phase."""
     if not description.fit or description.has_note("set-up"):
         return
-    scene, known, in_vain = description.scene, description.fit.assignment, 0
+    scene, known = description.scene, description.fit.assignment
     by_phase: dict[int, dict[int, Lattice]] = {}
-    suspects = sorted(_strays(description, known), key=lambda each: -each[0])
-    for done, (_, n, strays) in enumerate(suspects):
-        task.progress("Looking for other lattices", done / len(suspects))
-        lattice = best_lattice(scene, known, n, strays)
-        if lattice.cells > 1 and lattice.is_symmetric:
-            by_phase.setdefault(known.grains.phase[n], {})[n] = lattice
-        elif (in_vain := in_vain + 1) == tuning.PERSISTENCE:
-            break
+    for n, lattice in _rivals(description, description.fit, task).items():
+        by_phase.setdefault(known.grains.phase[n], {})[n] = lattice
     for index, lattices in by_phase.items():
         gain = sum(each.gain for each in lattices.values()) - tuning.DECISIVE
         note = _note(known, scene.setup, lattices, task.protected)

@@ -91,7 +91,8 @@ class Equations:
         is_off = (self.vector @ directions) ** 2 > tuning.DECISIVE * self.variance * (values + 1)
         free = (values > tuning.MAX_ERROR**-2) | (is_off & self.is_seen(values))
         motion = directions[:, free] @ (self.vector @ directions[:, free] / values[free])
-        return self._without_roll(list(self.columns)) @ motion
+        motion = self._without_roll(list(self.columns)) @ motion
+        return motion / np.abs(motion).max(initial=1)  # beyond a unit, the slopes do not hold
 
     def _without_roll(self, free: Sequence[Group]) -> np.ndarray:
         """(F, F) takes the motions of these groups to like ones that keep the detectors' mean tilt

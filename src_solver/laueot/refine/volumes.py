@@ -106,6 +106,9 @@ def volume_shares(intensities: Intensities | None, probability: Tensor, count: i
             variance[: len(shared)] += shared
         width = intensities.scatter.width[intensity_steps(expected)]
         variance *= _overdispersion(grain, misfit / width, count)
+        # What the limit of detection adds to a grain's faint spots is known only roughly.
+        bias = intensities.scatter.bias[intensity_steps(expected)]
+        variance += (np.bincount(grain, weight * bias, count) / total / 2) ** 2
         absorbed, of_absorption = _absorption(graph, matched, misfit, weight)
         log_volume, variance = log_volume - absorbed, variance + of_absorption
     share = np.exp(log_volume - log_volume.max())

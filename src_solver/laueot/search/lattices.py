@@ -62,8 +62,7 @@ def _normals(scene: Scene, known: Assignment, n: int, strays: np.ndarray | None)
     """Of a sample of the grain's spots and of the others, as seen from the grain."""
     rng, most = np.random.default_rng(0), 2 * tuning.STRONG_POLES
     own, others = (np.flatnonzero((known.holder == n) == is_own) for is_own in (True, False))
-    if strays is not None:
-        own, others = np.r_[own, strays], others[:0]
+    others = others if strays is None else strays
     rows = np.r_[rng.permutation(own)[:most], rng.permutation(others)[: 2 * most]]
     frame = scene.view[rows] // len(scene.setup.detectors)
     beam = scene.beams_at(known.grains.position_mm[n])[frame]
