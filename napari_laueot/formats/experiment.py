@@ -157,7 +157,9 @@ def _as_calibrated(entry: DetectorEntry, path: Path) -> DetectorEntry:
         raise InputError(
             f"calibration needs a detector {entry.name} in {path}, and no {', '.join(POSE)} here"
         )
-    taken = {key: getattr(other, key) for key in (*POSE, "shape", "bend_radius_mm")}
+    taken = {
+        key: getattr(other, key) for key in (*POSE, "shape", "bend_radius_mm", "distortion_mm")
+    }
     return entry.model_copy(update=taken | {"calibration": None})
 
 
@@ -183,7 +185,10 @@ def _detector(
     ):
         detector = lauetools.read_calibration(calibration, entry.name, shape)
         return replace(
-            detector, hole_radius_mm=entry.hole_radius_mm, bend_radius_mm=entry.bend_radius_mm
+            detector,
+            hole_radius_mm=entry.hole_radius_mm,
+            bend_radius_mm=entry.bend_radius_mm,
+            distortion_mm=tuple(entry.distortion_mm or ()),
         )
     if not shape or None in pose.values():
         missing = [key for key, value in {"shape": shape, **pose}.items() if value is None]
@@ -199,6 +204,7 @@ def _detector(
         axes[2],
         entry.hole_radius_mm,
         entry.bend_radius_mm,
+        tuple(entry.distortion_mm or ()),
     )
 
 

@@ -49,7 +49,11 @@ def camera_of(detector: Detector) -> tuple[str, list[float]] | None:
     row_axis, col_axis, normal = detector.axes
     if abs(normal[1]) > 1e-6 or np.cross(col_axis, row_axis) @ normal < 0:
         return None
-    if detector.bend_radius_mm or isinstance(detector.pixel_size_mm, tuple):
+    if (
+        detector.bend_radius_mm
+        or detector.distortion_mm
+        or isinstance(detector.pixel_size_mm, tuple)
+    ):
         return None
     center = np.array(detector.center_mm)
     y_foot, x_foot = (

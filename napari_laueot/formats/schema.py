@@ -79,6 +79,7 @@ class DetectorEntry(_Strict):
     calibration: str | None = None
     hole_radius_mm: float = 0.0
     bend_radius_mm: float | None = None
+    distortion_mm: list[float] | None = None
     images: str | None = None
     first_number: int | None = None
     dark: str | None = None

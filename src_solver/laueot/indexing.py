@@ -22,6 +22,7 @@ from laueot.model.tables import Grains, Spots, check_indices, join_grains
 from laueot.ot.prototypes import elbow
 from laueot.proposals.ambiguity import other_settings
 from laueot.proposals.distance import other_distance
+from laueot.proposals.distortion import distortions
 from laueot.proposals.flips import flipped_images
 from laueot.proposals.lattice import other_lattices
 from laueot.proposals.parameters import free_parameters
@@ -207,9 +208,14 @@ def last_fit(description: Description, task: Task, is_searched: bool) -> Descrip
         description = description.with_grains(as_candidates(chosen, description.noise_rad or 0))
     elif is_searched and description.fit and not description.fit.converged:
         description = description.with_grains(description.grains)
-    description = improve(description, task, [strains])
+    description = improve(description, task, [distortions, strains])
     if description.has_strain:  # smaller residuals show smaller faults
-        kinds = [least_strained, free_parameters, *[removals] * (is_searched and count == "auto")]
+        kinds = [
+            least_strained,
+            free_parameters,
+            distortions,
+            *[removals] * (is_searched and count == "auto"),
+        ]
         description = improve(description, task, kinds)
     return improve(description, task, [other_settings] * is_searched)
 

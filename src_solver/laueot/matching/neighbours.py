@@ -111,6 +111,7 @@ def _aim(
             jacobian[k, 1, 3 + a] = outward[a] * (1 / length + source_per_mm)
 
         reach_mm = abs(reaches_rad[grain] * length) / max(incidence - reaches_rad[grain], 0.02)
+        reach_mm += grid.slack_mm
         top, bottom = _cell_range(down, reach_mm, extent_mm[detector, 0], lines)
         left, right = _cell_range(across, reach_mm, extent_mm[detector, 1], cells)
         window[k, 0] = (view * lines + top) * cells + left
@@ -136,7 +137,7 @@ def nearest_spots(
 ) -> Pairs:
     """As `pair_up`."""
     axes, jacobian, window = _aim(views, grid, rays, places)
-    point_mm, cell_first, _, cells = grid
+    point_mm, cell_first, _, cells, _ = grid
     grain_of, (_, positions_mm, reaches_rad), count = rays.grain, places, len(window)
     first, spot = np.empty(count + 1, np.int32), np.empty(count * most + 1, np.int32)
     residual, end = np.empty((len(spot), 2), np.float32), 0

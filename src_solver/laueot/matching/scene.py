@@ -29,6 +29,7 @@ class Grid(NamedTuple):
     first: np.ndarray  # (V * lines * cells + 1,): each cell's first spot
     lines: int
     cells: int  # per line
+    slack_mm: float = 0.0  # cells go by pixels, so a distortion can put a spot so far from its own
 
 
 def _cells(sheet: np.ndarray, across: np.ndarray, lines: int, cells: int) -> np.ndarray:
@@ -84,8 +85,8 @@ class Scene:
         for index, detector in enumerate(setup.detectors):
             on = np.flatnonzero(spots.detector == index)
             offset_mm[on] = detector.pixel_to_offset_mm(spots.pixel.take(on, 0))
-        half_mm = self.views.extent_mm[:, :2].take(spots.detector, 0)
-        across = np.clip(offset_mm / half_mm / 2 + 0.5, 0, 1 - 1e-9)
+        last_pixel = np.array([each.shape for each in setup.detectors]) - 1
+        across = np.clip(spots.pixel / last_pixel.take(spots.detector, 0), 0, 1 - 1e-9)
         cells = int(np.clip(math.sqrt(2 * len(spots) / len(self.views.live)), 4, 512))
         lines = cells // 3
         cell = _cells(view, across, lines, cells).take(kept)
@@ -96,7 +97,8 @@ class Scene:
         np.cumsum(np.bincount(cell, minlength=len(first) - 1), out=first[1:])
         offset_mm = offset_mm.take(self.source, 0)
         point_mm = _points(setup, self.views, offset_mm, first[:: lines * cells])
-        self.grid = Grid(point_mm, first, lines, cells)
+        slack_mm = max(each.largest_distortion_mm for each in setup.detectors)
+        self.grid = Grid(point_mm, first, lines, cells, slack_mm)
 
         detector_of, blind_cells = self.view % detectors, self.views.blind.shape[1]
         self._patch = _cells(detector_of, across, PATCHES, PATCHES)

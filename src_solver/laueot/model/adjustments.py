@@ -22,8 +22,9 @@ POSE_MOTIONS = [f"{motion} {axis}" for motion in ("shift along", "tilt about") f
 
 
 class Group(NamedTuple):
-    """`kind` is detector, array, cell, axis, step, source or slip. The array is all detectors as one
-    body. `which` is the number of that detector, phase or axis, or the frame of that slip."""
+    """`kind` is detector, array, distortion, cell, axis, step, source or slip. The array is all
+    detectors as one body. `which` is the number of that detector, phase or axis, or the frame of
+    that slip."""
 
     kind: str
     which: int = 0
@@ -34,7 +35,7 @@ def detector_groups(setup: Setup) -> tuple[Group, ...]:
 
 
 def list_groups(setup: Setup) -> Iterator[Group]:
-    """All that have a motion, and the slips that the set-up has already."""
+    """All that have a motion, and the slips and distortions that the set-up has already."""
     yield from detector_groups(setup)
     if len(setup.detectors) > 1:
         yield Group("array")
@@ -49,6 +50,9 @@ def list_groups(setup: Setup) -> Iterator[Group]:
     if setup.source_distance_mm or any(setup.sample_size_mm):
         yield Group("source")
     yield from (Group("slip", slip.frame) for slip in setup.slips)
+    yield from (
+        Group("distortion", n) for n, each in enumerate(setup.detectors) if each.distortion_mm
+    )
 
 
 def _cell_strains(phase: Phase) -> np.ndarray:
@@ -72,6 +76,8 @@ def _axis_tips(setup: Setup, index: int) -> np.ndarray:
 def motion_names(setup: Setup, group: Group) -> list[str]:
     if group.kind == "detector":
         return [f"{motion} of {setup.detectors[group.which].name}" for motion in POSE_MOTIONS]
+    if group.kind == "distortion":
+        return [f"the distortion of {setup.detectors[group.which].name}"] * 16
     if group.kind == "array":
         return [f"{motion} of all detectors" for motion in POSE_MOTIONS]
     if group.kind == "slip":
@@ -97,6 +103,13 @@ def moved_detector(detector: Detector, motion: np.ndarray) -> Detector:
     center_mm = detector.center_mm + motion[:3] * tuning.SHIFT * math.hypot(*detector.center_mm)
     axes = detector.axes @ rotation_matrix(motion[3:] * tuning.TILT_RAD).T
     return detector.posed(center_mm, axes)
+
+
+def _distorted(detector: Detector, motion: np.ndarray) -> Detector:
+    change_mm = tuning.DISTORTION * motion * detector.half_size_mm.repeat(len(motion) // 2)
+    return replace(
+        detector, distortion_mm=tuple((change_mm + (detector.distortion_mm or 0)).tolist())
+    )
 
 
 def carried(detector: Detector, before: Detector, after: Detector) -> Detector:
@@ -148,6 +161,8 @@ def adjusted(setup: Setup, motions: dict[Group, np.ndarray]) -> Setup:
     for (kind, which), motion in motions.items():
         if kind == "detector":
             detectors[which] = moved_detector(detectors[which], motion)
+        elif kind == "distortion":
+            detectors[which] = _distorted(detectors[which], motion)
         elif kind == "array":
             detectors = _moved_array(detectors, motion)
         elif kind == "cell":
@@ -174,7 +189,7 @@ def adjusted(setup: Setup, motions: dict[Group, np.ndarray]) -> Setup:
 def _moved_as_one(stated: Setup, now: Setup) -> list[int]:
     """The most detectors, if they are two or more, that have made one and the same motion."""
     pairs, bodies = list(zip(stated.detectors, now.detectors, strict=True)), [[]]
-    for before, after in (pair for pair in pairs if pair[0] != pair[1]):
+    for before, after in (pair for pair in pairs if (pair[0].pose != pair[1].pose).any()):
         gaps = [np.abs(carried(a, before, after).pose - b.pose).max() for a, b in pairs]
         bodies.append(np.flatnonzero(np.array(gaps) < 1e-6).tolist())
     return max((body for body in bodies if len(body) != 1), key=len)
@@ -185,9 +200,11 @@ def changed_groups(stated: Setup, now: Setup) -> tuple[Group, ...]:
     body = _moved_as_one(stated, now)
 
     def value(setup: Setup, group: Group) -> object:
+        poses = [each.pose.tolist() for each in setup.detectors]
         of_kind: dict[str, dict[int, object]] = {
-            "detector": {n: each for n, each in enumerate(setup.detectors) if n not in body},
-            "array": {0: [setup.detectors[n] for n in body]},
+            "detector": {n: pose for n, pose in enumerate(poses) if n not in body},
+            "array": {0: [poses[n] for n in body]},
+            "distortion": dict(enumerate(each.distortion_mm for each in setup.detectors)),
             "cell": dict(enumerate(phase.cell for phase in setup.phases)),
             "axis": dict(enumerate(stage_axes(setup).values())),
             "slip": {slip.frame: slip for slip in setup.slips},

@@ -56,6 +56,9 @@ class Detector:
     bend_radius_mm
         The columns wrap round a cylinder of this radius. Its axis is parallel to `row_axis`, and
         on the sample's side.
+    distortion_mm
+        What to add to a pixel's place, for each of the `distortion_terms`: eight numbers along the
+        rows, and then eight along the columns.
     """
 
     name: str
@@ -66,6 +69,7 @@ class Detector:
     col_axis: Vector
     hole_radius_mm: float = 0.0
     bend_radius_mm: float | None = None
+    distortion_mm: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if min(self.shape) < 2:
@@ -88,6 +92,10 @@ class Detector:
             raise InputError(f"hole_radius_mm {self.hole_radius_mm} does not fit the detector")
         if self.bend_radius_mm is not None:
             self._check_bend(self.bend_radius_mm)
+        if len(self.distortion_mm) not in (0, 16):
+            raise InputError(f"distortion_mm is 16 numbers, not {len(self.distortion_mm)}")
+        if not self.largest_distortion_mm < 0.3 * self.half_size_mm.min():
+            raise InputError("distortion_mm is too large for this detector")
 
     def _check_bend(self, radius_mm: float) -> None:
         width_mm = 2 * self.half_size_mm[1]
@@ -132,12 +140,33 @@ class Detector:
         rows, columns = triple(axes[0]), triple(axes[1])
         return replace(self, center_mm=triple(center_mm), row_axis=rows, col_axis=columns)
 
+    @property
+    def largest_distortion_mm(self) -> float:
+        """An upper bound, along either axis."""
+        return float(np.abs(self.distortion_mm).reshape(2, -1).sum(1).max())
+
+    def distortion_terms(self, even_mm: np.ndarray) -> np.ndarray:
+        """(..., 8) u, v², uv, u², v³, uv², u²v and u³, at undistorted places (..., 2). u and v
+        run from −1 to 1 along the rows and the columns. A pose can mimic the other low terms."""
+        u, v = np.moveaxis((even_mm / self.half_size_mm).clip(-1, 1), -1, 0)
+        powers = (u**a * v ** (degree - a) for degree in (2, 3) for a in range(degree + 1))
+        return np.stack([u, *powers], -1)
+
+    def _displacement_mm(self, even_mm: np.ndarray) -> np.ndarray | float:
+        if not self.distortion_mm:
+            return 0.0
+        return self.distortion_terms(even_mm) @ np.reshape(self.distortion_mm, (2, -1)).T
+
     def pixel_to_offset_mm(self, pixel: np.ndarray) -> np.ndarray:
         """Pixels (..., 2) to distances from the centre, along the rows and the columns."""
-        return pixel * self.pixel_mm - self.half_size_mm
+        even_mm = pixel * self.pixel_mm - self.half_size_mm
+        return even_mm + self._displacement_mm(even_mm)
 
     def offset_to_pixel(self, offset_mm: np.ndarray) -> np.ndarray:
-        return (offset_mm + self.half_size_mm) / self.pixel_mm
+        even_mm = offset_mm
+        for _ in range(tuning.MAX_ROUNDS if self.distortion_mm else 0):  # a fixed point
+            even_mm = offset_mm - self._displacement_mm(even_mm)
+        return (even_mm + self.half_size_mm) / self.pixel_mm
 
     def unrolled_mm(self, offset_mm: np.ndarray) -> np.ndarray:
         """Distances along the surface (..., 2) to those along the three `axes` (..., 3)."""

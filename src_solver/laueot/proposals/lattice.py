@@ -78,8 +78,8 @@ def other_lattices(description: Description, task: Task) -> Iterator[Proposal]:
             yield Proposal(f"Question the cell of {name}", gain=lattice.gain, note=note)
         elif lattice.cells > 1 and not subject.scene.setup.phases[phase].atoms:
             words = (
-                f"The strongest grain of {name} shows little but the reflections of {other}. Either "
-                "the others are weak, or the space group is wrong."
+                f"The strongest grain of {name} shows little but the reflections of {other}. "
+                "Either the others are weak, or the space group is wrong."
             )
             note = Note("absences", words)
             yield Proposal(f"Question the absences of {name}", gain=lattice.gain, note=note)

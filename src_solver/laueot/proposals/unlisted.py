@@ -9,6 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
+import gemmi
 import numpy as np
 
 from laueot import tuning
@@ -16,13 +17,19 @@ from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
 from laueot.matching.duplicates import Assignment, all_directions
 from laueot.matching.neighbours import list_rays, pair_up, places_of
-from laueot.model.crystal import Phase
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note, Reason
 from laueot.model.views import batches
 from laueot.refine.joint_fit import Fit
 from laueot.runtime.workers import thread_map
-from laueot.search.lattices import CENTRINGS, Lattice, best_lattice
+from laueot.search.lattices import Lattice, best_lattice
+
+# The shortest vector's cube over the primitive cell's volume.
+CUBIC = {
+    ("primitive cubic", "Pm-3m", 1): 1.0,
+    ("body-centred cubic", "Im-3m", 2): 0.75 * math.sqrt(3),
+    ("face-centred cubic", "Fm-3m", 4): math.sqrt(2),
+}
 
 
 def _strays(description: Description, known: Assignment) -> Iterator[tuple[float, int, np.ndarray]]:
@@ -56,7 +63,7 @@ def _strays(description: Description, known: Assignment) -> Iterator[tuple[float
 
 
 def _lacking(fit: Fit) -> np.ndarray:
-    """The rows of the grains that lack far more of their bright spots than most, the worst first."""
+    """The rows of grains that lack far more of their bright spots than most, the worst first."""
     if not (fit.intensities and fit.intensities.are_telling):
         return np.zeros(0, int)
     expected = fit.intensities.expected.reshape(fit.graph.shape)
@@ -85,16 +92,23 @@ def _rivals(description: Description, fit: Fit, task: Task) -> dict[int, Lattice
     return found
 
 
-def _as_entry(listed: Phase, lattice: Lattice) -> dict[str, object]:
-    """The lattice as a phase of an experiment, with the highest symmetry that is sure."""
-    if lattice.centring and listed.laue_class in ("m-3", "m-3m"):
-        group = CENTRINGS[lattice.centring][0] + "m-3m"
-        points = {"P": 1, "I": 2, "F": 4}[group[0]]
-        edge_A = round((points * lattice.phase.unit_cell.volume) ** (1 / 3), 2)
-        name, cell = f"{lattice.centring} cubic", [edge_A] * 3 + [90.0] * 3
-    else:
-        name, group, cell = "unknown", "P-1", np.round(lattice.phase.cell, 3).tolist()
-    return {"name": name, "space_group": group, "cell": cell}
+def _as_entry(lattice: Lattice) -> dict[str, object]:
+    """The lattice as a phase of an experiment. A cubic or a hexagonal one is named."""
+    reduced = gemmi.GruberVector(lattice.phase.unit_cell, None)
+    reduced.niggli_reduce(epsilon=tuning.STRAIN_SPREAD * min(lattice.phase.cell[:3]) ** 2)
+    cell = reduced.get_cell()
+    rotations = len(gemmi.find_lattice_symmetry(cell, "P", tuning.ROUGH_DEG).sym_ops)
+    name, group, numbers = "unknown", "P-1", list(cell.parameters)
+    if rotations == 24:
+        # The conventional cell holds 1, 2 or 4 points, which the shortest vector tells.
+        closeness = cell.a**3 / cell.volume
+        name, group, points = min(CUBIC, key=lambda each: abs(CUBIC[each] - closeness))
+        numbers = [(points * cell.volume) ** (1 / 3)] * 3 + [90] * 3
+    elif rotations == 12:
+        c_A = (cell.a, cell.b, cell.c)[np.abs(np.subtract(numbers[3:], 90)).argmax()]
+        a_A = math.sqrt(cell.volume / c_A / math.sin(math.pi / 3))
+        name, group, numbers = "hexagonal", "P6/mmm", [a_A, a_A, c_A, 90, 90, 120]
+    return {"name": name, "space_group": group, "cell": np.round(numbers, 3).tolist()}
 
 
 def _note(known: Assignment, setup: Setup, lattices: dict[int, Lattice], protected: int) -> Note:
@@ -104,14 +118,14 @@ def _note(known: Assignment, setup: Setup, lattices: dict[int, Lattice], protect
         gains[each.centring] += round(each.gain)
     best = max(lattices.values(), key=lambda each: (gains[each.centring], each.gain))
     listed = setup.phases[known.grains.phase[rows[0]]]
-    entry, kept = _as_entry(listed, best), tuple(n for n in rows if n < protected)
+    entry, kept = _as_entry(best), tuple(n for n in rows if n < protected)
     name = "another" if entry["name"] == "unknown" else f"a {entry['name']}"
     subject = "1 grain has" if len(rows) == 1 else f"{len(rows)} grains have"
     beyond_mm = np.abs(known.grains.position_mm[rows]) - setup.sample_size_mm
     where = ", at a place outside the sample's box" * bool((beyond_mm > 0).any(1).all())
     fate = "Those that you gave stay: {grains}." if kept else "The table has no such grain."
     words = (
-        f"{subject} {name} lattice, which is not listed but has the directions of {listed.name}"
+        f"{subject} {name} lattice, which is not listed but shares directions with {listed.name}"
         f"{where}. {fate} Add that phase, such as {entry['space_group']} with the cell "
         f"{entry['cell']}. The cell's size is only a guess from the band."
     )

@@ -27,16 +27,14 @@ class Equations:
     follow : (N, 11, P) how far each grain's parameters fall back for each motion, in their units.
     shift, covariance : (N, 11) and (N, 11, 11) of the grains' best parameters, without any motion.
     of_grains : (N,) their log evidence there, but for a constant.
-    columns : the motions of each group. Any `more` come last.
+    columns : the motions of each group.
     """
 
-    def __init__(
-        self, rows: Sensitivity, groups: Sequence[Group], more: Sequence[Tensor] = ()
-    ) -> None:
+    def __init__(self, rows: Sensitivity, groups: Sequence[Group]) -> None:
         self.rows, slopes = rows, [rows.of_group(group) for group in groups]
         ends = np.cumsum([0, *map(len, slopes)])
         self.columns = {group: np.arange(*ends[n : n + 2]) for n, group in enumerate(groups)}
-        both = torch.cat([*slopes, *more, rows.residual[None]])
+        both = torch.cat([*slopes, rows.residual[None]])
         self._of_grains = normal_equations(rows.by_grain(rows.of_grain), 1.0, rows.by_grain(both))
         self._of_motions = both.flatten(1) @ both.flatten(1).T
         self.freedom = 2 * float(rows.weight.sum()) + 1
@@ -86,7 +84,7 @@ class Equations:
         return np.array([chi_square / 2 - self.occam_penalty(columns), share])
 
     def step(self) -> np.ndarray:
-        """(P,) the best motion, along the directions that the data can fix or show to be far off."""
+        """(P,) the best motion, in the directions that the data fix or show to be far off."""
         values, directions = np.linalg.eigh(self.matrix)
         is_off = (self.vector @ directions) ** 2 > tuning.DECISIVE * self.variance * (values + 1)
         free = (values > tuning.MAX_ERROR**-2) | (is_off & self.is_seen(values))

@@ -1,8 +1,8 @@
 """The size of each grain's cell beside the others', from where its spots lie in the spectrum.
 
-Two cells of one shape throw their spots in the same directions, at wavelengths in the ratio of their
-sizes. All grains see one spectrum. So each has a *shift* t, which is added to its log wavelengths
-to bring its spots into line with those of the others: which of them are seen, and how brightly.
+Two cells of one shape throw their spots in the same directions, at wavelengths in the ratio of
+their sizes. All grains see one spectrum. So each has a *shift*, which is added to the log of its
+cell's size to bring its spots into line with the others': which are seen, and how brightly.
 """
 
 from __future__ import annotations
@@ -65,7 +65,7 @@ class _Detection(NamedTuple):
     def slopes(
         self, expected: np.ndarray, rows: Directions, is_lit: np.ndarray | float = 1.0
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log likelihood, its slope in the `expected` log intensity, and a weight for Newton."""
+        """The log likelihood, its slope in the `expected` log intensity, and Newton's weight."""
         freedom, stranger, rate = tuning.FREEDOMS[1], rows.stranger, self.rate * is_lit
         rate = rate * (1 - stranger)
         bright = expit((expected - self.threshold) / self.softness)
@@ -148,8 +148,8 @@ class _Response:
         *self._tables, self._levels = np.split(regression.table().numpy(), count * np.arange(1, 5))
 
     def log_likelihood(self, grain: Directions, shifts: np.ndarray) -> np.ndarray:
-        """(T,) of another grain at each of the `shifts`. It has its own level, for its volume, its
-        own slope over the wavelength, for its absorption, and curve over the spacing, for its atoms."""
+        """(T,) of another grain at each of the `shifts`. Its volume gives it a level of its own,
+        absorption a slope over the wavelength, and its atoms a curve over the spacing."""
         moved, place = grain.shifted(shifts[:, None]), np.array(grain[:2])
         known = self._expected(moved)
         is_lit = expit((moved.log_wavelength - self.edge) / (tuning.SIZE_ERROR / 4) + 1)

@@ -141,16 +141,21 @@ class Sensitivity:
         """(motions, 2, R) like `of_grain`."""
         if group.kind == "detector":
             return self._of_own_detector * self.step.graph.tensor(self.detector == group.which)
-        return self._of_motions([group])
+        return (
+            self._of_distortion(group.which)
+            if group.kind == "distortion"
+            else self._of_motions([group])
+        )
 
-    def of_distortions(self, detectors: Sequence[int]) -> Tensor:
-        """(16 for each detector, 2, R) for smooth distortions that no pose can mimic."""
-        graph = self.step.graph
-        half_mm = graph.scene.views.extent_mm[self.detector, :2]
-        down, across = (self._offset_mm / half_mm).T
-        powers = [down**a * across ** (degree - a) for degree in (2, 3) for a in range(degree + 1)]
-        terms = graph.tensor(np.array([down, *powers]), torch.float64)[:, None]
+    @cached_property
+    def _of_places(self) -> Tensor:
+        """(2, 1, 2, R) for a unit of distortion along the rows and the columns, at every spot."""
+        half_mm = self.step.graph.scene.views.extent_mm[self.detector, :2]
         nudges_mm = NUDGE * tuning.DISTORTION * np.eye(2)[:, None] * half_mm
         places_mm = (self._unrolled(self._offset_mm + each) for each in nudges_mm)
-        own = torch.cat([terms * self._slope(self.setup, each) for each in places_mm])
-        return torch.cat([own * graph.tensor(self.detector == n) for n in detectors])
+        return torch.stack([self._slope(self.setup, each) for each in places_mm])[:, None]
+
+    def _of_distortion(self, index: int) -> Tensor:
+        terms = self.setup.detectors[index].distortion_terms(self._offset_mm).T
+        terms = self.step.graph.tensor(terms * (self.detector == index), torch.float64)
+        return (terms[:, None] * self._of_places).flatten(0, 1)

@@ -110,6 +110,14 @@ def _about_group(stated: Setup, now: Setup, group: Group, read: Reader) -> str:
         return _about_detector(stated.detectors[which], which, read)
     if kind == "slip":
         return _about_slip(now, which, read)
+    if kind == "distortion":
+        before, after = stated.detectors[which], now.detectors[which]
+        pixels = np.indices((5, 5)).reshape(2, -1).T / 4 * np.subtract(before.shape, 1)
+        moved_mm = after.pixel_to_offset_mm(pixels) - before.pixel_to_offset_mm(pixels)
+        return (
+            f"The image of detector {after.name} is distorted. It was corrected, by up to "
+            f"{np.abs(moved_mm / after.pixel_mm).max():.2g} pixels."
+        )
     if kind == "array":
         parts = read(lambda setup: np.mean([each.center_mm for each in setup.detectors], 0))
         changes = (f"{axis} {each.change(' mm')}" for axis, each in zip("xyz", parts, strict=True))

@@ -12,6 +12,7 @@ from laueot.model.adjustments import Group, list_groups, motion_names, quarter_t
 from laueot.model.geometry import Setup
 from laueot.model.mistakes import mirror_image
 from laueot.model.notes import Note
+from laueot.proposals.distortion import find_pattern
 from laueot.proposals.parameters import demanded
 from laueot.refine.calibrate import Equations, rotations_by_frame
 from laueot.refine.doubts import allow_likely_strain, setup_covariance
@@ -64,25 +65,15 @@ def _of_unrefined_strain(equations: Equations, free: Sequence[Group]) -> np.ndar
 
 def _distortion(rows: Sensitivity, free: Sequence[Group]) -> tuple[np.ndarray | float, list[Note]]:
     """The grains' errors take in how far they would move if the distortion were allowed for."""
-    count = np.bincount(rows.detector, rows.weight.cpu().numpy())
-    busiest = np.argsort(-count)[: tuning.MOST_DISTORTED]
-    detectors = busiest[count[busiest] >= 2.5 * tuning.ENOUGH_SPOTS].tolist()
-    if not detectors:
+    if not (pattern := find_pattern(rows, free)):
         return 0.0, []
-    groups = list(dict.fromkeys([*free, *(Group("detector", index) for index in detectors)]))
-    equations = Equations(rows, groups, [rows.of_distortions(detectors)])
-    allow_likely_strain(equations)
-    everything = np.arange(len(equations.vector))
-    log_odds, share = equations.score(everything) - equations.score(equations.of(groups))
-    if log_odds < tuning.DECISIVE or share < tuning.NOTABLE_EFFECT**2:
-        return 0.0, []
-    shift = equations.follow @ equations.likeliest(everything)
     words = (
-        f"A smooth pattern over the detector makes {share:.0%} of the residuals' variance, and no "
-        "pose removes it. The image may be distorted, as by a lens. The grains' errors have been "
-        "widened for it."
+        f"A smooth pattern over the detector makes {pattern.share:.0%} of the residuals' variance, "
+        "and no pose removes it. The image may be distorted, as by a lens. The grains' errors have "
+        "been widened for it."
     )
-    return shift[:, :, None] * shift[:, None], [Note("pattern", words)]
+    notes = [Note("pattern", words)] * bool(pattern.share > tuning.NOTABLE_EFFECT**2)
+    return pattern.shift[:, :, None] * pattern.shift[:, None], notes
 
 
 def _wobble(rows: Sensitivity) -> tuple[np.ndarray | float, list[Note]]:
