@@ -10,6 +10,7 @@ import numpy as np
 
 from laueot import tuning
 from laueot.compare.description import Task
+from laueot.compare.loop import improve
 from laueot.indexing import Start, first_grains, last_fit
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note
@@ -18,6 +19,7 @@ from laueot.model.settings import Settings
 from laueot.model.solution import Matches, Solution
 from laueot.model.stage import first_frames
 from laueot.model.tables import Grains, Spots, join_grains, joined
+from laueot.proposals.unlisted import unlisted_lattices
 from laueot.report.solution import solution_of
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
@@ -57,7 +59,11 @@ def _solve_stretch(
             start = replace(start, hints=_recent_grains(setup, solutions))
         task = Task(settings)
         found, task, left_out = first_grains(setup, point.spots, start, task, point.excluded, blind)
-        solutions.append(solution_of(last_fit(found, task, start.search), left_out))
+        found = last_fit(
+            improve(found, task, [unlisted_lattices] * start.search), task, start.search
+        )
+        about_lattice = tuple(note for note in found.notes if note.kind == "lattice")
+        solutions.append(replace(solution_of(found, left_out), findings=about_lattice))
     return solutions
 
 
@@ -117,6 +123,10 @@ def _as_one(
     in_order, stacked = np.argsort(np.concatenate(rows)), joined(matches)
     counts = [len(each.grains) for each in solutions]
     notes = []
+    if doubted := [(n, each) for n, each in zip(frames, solutions, strict=True) if each.findings]:
+        frame, note = doubted[0][0], doubted[0][1].findings[0]
+        words = f"On frame {frame}, which is the first of {len(doubted)} such: {note.words}"
+        notes.append(replace(note, words=words))
     if barren := len(setup.omega_deg) - np.count_nonzero(counts):
         words = f"{barren} of the scan's {len(setup.omega_deg)} frames gave no grain."
         hint = " Index one frame by itself, without scan, for a hint at the cause."

@@ -11,6 +11,7 @@ from laueot.compare.description import Description, Task, fit_jointly, fit_with_
 from laueot.model.adjustments import Group, changed_groups, detectors_differ
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note
+from laueot.model.relations import shape_difference
 from laueot.search.candidates import Candidate
 
 log = logging.getLogger(__name__)
@@ -90,7 +91,9 @@ def _try(now: Description, proposal: Proposal, task: Task, refit: Refit) -> _Tri
         return _Tried(proposal, proposal.gain, None)
     other = refit(_proposed(now, [proposal], task), task)
     gain = other.evidence - proposal.penalty - now.evidence
-    return _Tried(proposal, gain if other.grains else -math.inf, other)
+    strains = map(shape_difference, now.scene.setup.phases, other.scene.setup.phases)
+    is_possible = other.grains and max(strains) < tuning.MAX_STRAIN  # or it is another lattice
+    return _Tried(proposal, gain if is_possible else -math.inf, other)
 
 
 def _is_close(loser: _Tried, winner: _Tried | None) -> bool:

@@ -188,7 +188,8 @@ def adjusted(setup: Setup, motions: dict[Group, np.ndarray]) -> Setup:
 
 def _moved_as_one(stated: Setup, now: Setup) -> list[int]:
     """The most detectors, if they are two or more, that have made one and the same motion."""
-    pairs, bodies = list(zip(stated.detectors, now.detectors, strict=True)), [[]]
+    pairs = list(zip(stated.detectors, now.detectors, strict=True))
+    bodies: list[list[int]] = [[]]
     for before, after in (pair for pair in pairs if (pair[0].pose != pair[1].pose).any()):
         gaps = [np.abs(carried(a, before, after).pose - b.pose).max() for a, b in pairs]
         bodies.append(np.flatnonzero(np.array(gaps) < 1e-6).tolist())

@@ -117,6 +117,7 @@ def shape_difference(one: Phase, other: Phase) -> float:
     return float(np.ptp(np.log(stretches)))
 
 
+@lru_cache(4096)
 def have_one_pattern(one: Phase, other: Phase) -> bool:
     """Whether they throw their spots in the same directions, and differ only in wavelengths."""
     if shape_difference(one, other) > tuning.STRAIN_SPREAD / 2:

@@ -57,10 +57,11 @@ def other_lattices(description: Description, task: Task) -> Iterator[Proposal]:
         subject = fit_jointly(alone, Task(task.settings))
     if not subject.fit:
         return
+    phases = subject.scene.setup.phases
     known, by_rank = subject.fit.assignment, subject.fit.assignment.rank.argsort()
     for n in by_rank[np.unique(known.grains.phase[by_rank], return_index=True)[1]]:
         phase, lattice = known.grains.phase[n], best_lattice(subject.scene, known, n)
-        name = subject.scene.setup.phases[phase].name
+        name = phases[phase].name
         is_named = lattice.centring and lattice.cells > 1
         other = f"a {lattice.centring} lattice" if is_named else "another lattice"
         if _is_strained_away(lattice) or not _is_relative(lattice):
@@ -76,10 +77,11 @@ def other_lattices(description: Description, task: Task) -> Iterator[Proposal]:
         if remark := _remark(description, name, other, lattice):
             note = Note("lattice", remark + check)
             yield Proposal(f"Question the cell of {name}", gain=lattice.gain, note=note)
-        elif lattice.cells > 1 and not subject.scene.setup.phases[phase].atoms:
+        elif lattice.cells > 1 and _is_relative(lattice) and not phases[phase].atoms:
             words = (
                 f"The strongest grain of {name} shows little but the reflections of {other}. "
                 "Either the others are weak, or the space group is wrong."
             )
             note = Note("absences", words)
-            yield Proposal(f"Question the absences of {name}", gain=lattice.gain, note=note)
+            own, stated = _evidences(subject, n, lattice, task)
+            yield Proposal(f"Question the absences of {name}", gain=own - stated, note=note)

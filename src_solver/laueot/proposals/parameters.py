@@ -41,6 +41,7 @@ def demanded(rows: Sensitivity, free: Sequence[Group]) -> tuple[list[Group], flo
     by_frame = rotations_by_frame(rows)
     groups = list(dict.fromkeys([*free, *list_groups(rows.setup), *_likeliest_slip(*by_frame)]))
     equations = Equations(rows, groups)
+    equations.sharpen()
     allow_likely_strain(equations)  # or the grains' strains would pass for faults of the set-up
     wobble = _wobble(*(x[np.unique(rows.frame)] for x in by_frame))
     before = equations.score(equations.of(free))

@@ -26,7 +26,9 @@ def strains(description: Description, task: Task) -> Iterator[Proposal]:
     if settings.strain:
         yield Proposal("Refine the strains, as asked", has_strain=True, gain=math.inf)
     elif settings.m_step == "joint":
-        log_odds = strain_log_odds(Equations(fit.sensitivity(tuning.LARGE_SAMPLE), fit.free))
+        equations = Equations(fit.sensitivity(tuning.LARGE_SAMPLE), fit.free)
+        equations.sharpen()
+        log_odds = strain_log_odds(equations)
         yield Proposal("Refine the strains", has_strain=True, gain=log_odds - tuning.DECISIVE)
 
 

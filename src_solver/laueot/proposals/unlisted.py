@@ -17,6 +17,7 @@ from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
 from laueot.matching.duplicates import Assignment, all_directions
 from laueot.matching.neighbours import list_rays, pair_up, places_of
+from laueot.model.crystal import Phase
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note, Reason
 from laueot.model.views import batches
@@ -92,10 +93,13 @@ def _rivals(description: Description, fit: Fit, task: Task) -> dict[int, Lattice
     return found
 
 
-def _as_entry(lattice: Lattice) -> dict[str, object]:
+def _as_entry(lattice: Lattice, listed: Phase) -> dict[str, object]:
     """The lattice as a phase of an experiment. A cubic or a hexagonal one is named."""
-    reduced = gemmi.GruberVector(lattice.phase.unit_cell, None)
-    reduced.niggli_reduce(epsilon=tuning.STRAIN_SPREAD * min(lattice.phase.cell[:3]) ** 2)
+    # A few spots tell the size badly, and the listed cell is then the better guess.
+    ratio = listed.spacing_for_count(1) / lattice.phase.spacing_for_count(1)
+    edges_A = np.multiply(lattice.phase.cell[:3], 1 if 1 / 2 < ratio < 2 else ratio)
+    reduced = gemmi.GruberVector(gemmi.UnitCell(*edges_A, *lattice.phase.cell[3:]), None)
+    reduced.niggli_reduce(epsilon=tuning.STRAIN_SPREAD * edges_A.min() ** 2)
     cell = reduced.get_cell()
     rotations = len(gemmi.find_lattice_symmetry(cell, "P", tuning.ROUGH_DEG).sym_ops)
     name, group, numbers = "unknown", "P-1", list(cell.parameters)
@@ -118,7 +122,7 @@ def _note(known: Assignment, setup: Setup, lattices: dict[int, Lattice], protect
         gains[each.centring] += round(each.gain)
     best = max(lattices.values(), key=lambda each: (gains[each.centring], each.gain))
     listed = setup.phases[known.grains.phase[rows[0]]]
-    entry, kept = _as_entry(best), tuple(n for n in rows if n < protected)
+    entry, kept = _as_entry(best, listed), tuple(n for n in rows if n < protected)
     name = "another" if entry["name"] == "unknown" else f"a {entry['name']}"
     subject = "1 grain has" if len(rows) == 1 else f"{len(rows)} grains have"
     beyond_mm = np.abs(known.grains.position_mm[rows]) - setup.sample_size_mm
@@ -126,8 +130,8 @@ def _note(known: Assignment, setup: Setup, lattices: dict[int, Lattice], protect
     fate = "Those that you gave stay: {grains}." if kept else "The table has no such grain."
     words = (
         f"{subject} {name} lattice, which is not listed but shares directions with {listed.name}"
-        f"{where}. {fate} Add that phase, such as {entry['space_group']} with the cell "
-        f"{entry['cell']}. The cell's size is only a guess from the band."
+        f"{where}. {fate} Correct the space group, or add a phase such as {entry['space_group']} "
+        f"with the cell {entry['cell']}. The cell's size is only a guess."
     )
     return Note("lattice", words, ({"action": "describe", "changes": {"add_phase": entry}},), kept)
 

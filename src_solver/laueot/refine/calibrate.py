@@ -52,11 +52,24 @@ class Equations:
         solved = covariance @ coupling
         reduced = self._of_motions - coupling.flatten(0, 1).T @ solved.flatten(0, 1)
         self.matrix, self.vector = reduced[:-1, :-1].cpu().numpy(), reduced[:-1, -1].cpu().numpy()
+        self._residual_left = reduced[-1, -1] + self.rows.start.square().sum()
         self.follow = (scale * solved[..., :-1]).cpu().numpy()
         self.shift = (scale[..., 0] * solved[..., -1]).cpu().numpy()
         self.covariance = (covariance * scale * scale.mT).cpu().numpy()
         chi_square = (coupling[..., -1] * solved[..., -1]).sum(1)
         self.of_grains = (chi_square / self.variance - precision.logdet()).cpu().numpy() / 2
+
+    def sharpen(self) -> None:
+        """Take the noise to be what strains and motions would leave of it, if that is far less.
+        The fit's noise hides one fault behind another that explains most of the residuals."""
+        self.allow_strain(max(tuning.STRAIN_SIZES))
+        everything = np.arange(len(self.vector))
+        left = float(self._residual_left) - self.likeliest(everything) @ self.vector
+        freedom = self.freedom - len(everything) - self.shift.size
+        if freedom > tuning.ENOUGH_SPOTS and (variance := max(left / freedom, 1e-3)) < 1 / 2:
+            self._of_grains = self._of_grains[0] / variance, self._of_grains[1] / variance
+            self._of_motions, self.variance = self._of_motions / variance, 1.0
+        self.allow_strain(0.0)
 
     def of(self, groups: Sequence[Group]) -> np.ndarray:
         return np.concatenate([np.zeros(0, int), *(self.columns[group] for group in groups)])

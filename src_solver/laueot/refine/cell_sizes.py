@@ -7,6 +7,7 @@ cell's size to bring its spots into line with the others': which are seen, and h
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import NamedTuple
@@ -44,6 +45,8 @@ class Directions(NamedTuple):
 
     def lowest_seen(self, values: np.ndarray) -> float:
         """Of some `values` (K,): below this one, spots turn up hardly more often than strangers."""
+        if not self.is_seen.any():
+            return math.inf
         falling = np.argsort(-values)
         excess = self.is_seen - 2 * self.stranger - tuning.NEGLIGIBLE / 2
         return float(values[falling[excess[falling].cumsum().argmax()]])
@@ -174,17 +177,20 @@ def shift_likelihoods(grains: Sequence[Directions], shifts: np.ndarray) -> np.nd
     The richest grains teach the curves, in a few groups. Each group is brought into line with the
     others, so that no grain is judged by curves that it has taught.
     """
-    teachers = np.argsort([-each.is_seen.sum() for each in grains])[: tuning.ENOUGH_SPOTS]
+    counts = np.array([each.is_seen.sum() for each in grains])
+    richest = np.argsort(-counts)[: np.count_nonzero(counts)]
+    teachers, rest = np.split(richest, [tuning.ENOUGH_SPOTS])
     groups = [teachers[n :: tuning.PERSISTENCE] for n in range(tuning.PERSISTENCE)]
-    best, logs = (
-        np.zeros(len(grains)),
-        np.where(shifts == 0, 0.0, -np.inf)[None].repeat(len(grains), 0),
-    )
-    rest = np.setdiff1d(np.arange(len(grains)), teachers)
-    for group in filter(len, [*groups, *groups, rest] if len(grains) > 1 else []):
-        others = [grains[n].shifted(best[n]) for n in np.setdiff1d(teachers, group)]
-        response = _Response(others)
+    best, logs = np.zeros(len(grains)), np.zeros((len(grains), len(shifts)))
+    for group in filter(len, [*groups, *groups, rest]):
+        others = np.setdiff1d(teachers, group)
+        if counts[others].sum() < tuning.FEW_SPOTS:
+            continue
+        response = _Response([grains[n].shifted(best[n]) for n in others])
         for n in group:
+            # Curves from a few grains are less sure than they seem.
             logs[n] = response.log_likelihood(grains[n], shifts) / (1 + 2 / len(others))
             best[n] = shifts[np.argmax(logs[n] - np.abs(shifts))]
+    if not logs[counts.argmax()].any():  # a lone grain defines the shift of 0
+        logs[counts.argmax(), shifts != 0] = -np.inf
     return logs - logs.max(1, keepdims=True)

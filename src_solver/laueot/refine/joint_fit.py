@@ -85,6 +85,17 @@ class Fit:
         sums = [np.bincount(cell, each.ravel(), count * groups) for each in columns]
         return np.reshape(sums, (2, count, groups))
 
+    def relisted(
+        self, rows: np.ndarray, grains: Grains, poles: Sequence[Poles]
+    ) -> tuple[Graph, np.ndarray, np.ndarray]:
+        """On the CPU, the graph of `grains` that stand in for those in these `rows`. Also each
+        edge's slot (E,), and whether its spot is free of the other grains (E,)."""
+        known = self.assignment
+        reach_rad = tuning.OUTLIER_SIGMAS * known.noise_rad[rows]
+        graph = neighbour_graph(self.graph.scene, poles, grains, reach_rad)
+        slot, holder = graph.edges.model.numpy(), known.holder[graph.edges.spot.numpy()]
+        return graph, slot, (holder < 0) | (holder == rows[slot // graph.shape[1]])
+
     def sensitivity(self, most_rows: int) -> Sensitivity:
         step = JointStep(self.graph, self.strained)
         return Sensitivity(step, self.belief, self.model.noise_rad, most_rows)

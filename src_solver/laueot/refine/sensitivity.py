@@ -141,11 +141,9 @@ class Sensitivity:
         """(motions, 2, R) like `of_grain`."""
         if group.kind == "detector":
             return self._of_own_detector * self.step.graph.tensor(self.detector == group.which)
-        return (
-            self._of_distortion(group.which)
-            if group.kind == "distortion"
-            else self._of_motions([group])
-        )
+        if group.kind == "distortion":
+            return self._of_distortion(group.which)
+        return self._of_motions([group])
 
     @cached_property
     def _of_places(self) -> Tensor:
@@ -157,5 +155,5 @@ class Sensitivity:
 
     def _of_distortion(self, index: int) -> Tensor:
         terms = self.setup.detectors[index].distortion_terms(self._offset_mm).T
-        terms = self.step.graph.tensor(terms * (self.detector == index), torch.float64)
-        return (terms[:, None] * self._of_places).flatten(0, 1)
+        own = self.step.graph.tensor(terms * (self.detector == index), torch.float64)
+        return (own[:, None] * self._of_places).flatten(0, 1)

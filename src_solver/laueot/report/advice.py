@@ -167,7 +167,10 @@ def _about_settings(solution: Solution, fit: Fit) -> Iterator[Note]:
 
 
 def _about_phases(solution: Solution) -> Iterator[Note]:
-    probability = solution.quality.phase_probability
+    probability, grain = solution.quality.phase_probability, solution.matches.grain
+    if (most := np.bincount(grain + 1)[1:].max(initial=0)) < 2 * tuning.FEW_SPOTS:
+        words = f"No grain has more than {most} spots, which other lattices may fit as well."
+        yield Note("absences", words)
     if (is_open := (probability > 0) & (probability < tuning.DECIDED)).any():
         words = (
             "The spots do not decide the phase of these grains: {grains}. See phase_probability. "
@@ -254,6 +257,7 @@ def with_advice(
         return replace(solution, notes=(words,), findings=(Note("no grain", words),))
     proposed = _from_proposals(description)
     notes = [NO_GRAIN] * (not fit) + [note for note in proposed if note.kind in GRAVE]
+    notes.sort(key=lambda note: not (note.kind == "lattice" and note.remedies))
     notes += () if description.has_note("set-up", "lattice") else _about_unlisted(solution)
     if fit and verdict:
         own, shared, about_geometry = review_geometry(fit, stated, settings.calibrate is False)

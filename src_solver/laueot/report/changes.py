@@ -77,8 +77,8 @@ def _about_slip(now: Setup, frame: int, read: Reader) -> str:
     if sum(np.ptp(each) > 0 for each in stage_angles_deg(now).values()) > 1:
         # A list of settings need not be in the order of time.
         return (
-            f"The sample sits otherwise on the frames from number {frame} on than on those before, "
-            f"{size}. The grains are given as on frame 0."
+            f"On frame {frame} and those with higher numbers, the sample sits otherwise, {size}. "
+            "The grains are given as they were on frame 0."
         )
     where = f"Before frame {frame} (ω = {now.omega_deg[frame]:g}°)"
     turn_deg = _slip(now, frame)[0]
@@ -93,6 +93,21 @@ def _about_slip(now: Setup, frame: int, read: Reader) -> str:
     return (
         f"{where} the sample slipped, {size}. The grains are given as they were on the first frame."
     )
+
+
+def _about_distortion(stated: Detector, now: Detector) -> str:
+    pixels = np.indices((5, 5)).reshape(2, -1).T / 4 * np.subtract(now.shape, 1)
+    moved_mm = now.pixel_to_offset_mm(pixels) - stated.pixel_to_offset_mm(pixels)
+    return (
+        f"The image of detector {now.name} is distorted. It was corrected, by up to "
+        f"{np.abs(moved_mm / now.pixel_mm).max():.2g} pixels."
+    )
+
+
+def _about_array(read: Reader) -> str:
+    parts = read(lambda setup: np.mean([each.center_mm for each in setup.detectors], 0))
+    changes = (f"{axis} {each.change(' mm')}" for axis, each in zip("xyz", parts, strict=True))
+    return f"The detectors were moved as one body: their middle's {'; '.join(changes)}."
 
 
 def _about_source(stated: Setup, now: Setup, read: Reader) -> str:
@@ -111,17 +126,9 @@ def _about_group(stated: Setup, now: Setup, group: Group, read: Reader) -> str:
     if kind == "slip":
         return _about_slip(now, which, read)
     if kind == "distortion":
-        before, after = stated.detectors[which], now.detectors[which]
-        pixels = np.indices((5, 5)).reshape(2, -1).T / 4 * np.subtract(before.shape, 1)
-        moved_mm = after.pixel_to_offset_mm(pixels) - before.pixel_to_offset_mm(pixels)
-        return (
-            f"The image of detector {after.name} is distorted. It was corrected, by up to "
-            f"{np.abs(moved_mm / after.pixel_mm).max():.2g} pixels."
-        )
+        return _about_distortion(stated.detectors[which], now.detectors[which])
     if kind == "array":
-        parts = read(lambda setup: np.mean([each.center_mm for each in setup.detectors], 0))
-        changes = (f"{axis} {each.change(' mm')}" for axis, each in zip("xyz", parts, strict=True))
-        return f"The detectors were moved as one body: their middle's {'; '.join(changes)}."
+        return _about_array(read)
     if kind == "source":
         return _about_source(stated, now, read)
     if kind == "step":

@@ -96,9 +96,9 @@ def test_strain_is_refined_with_honest_errors_and_never_splits_a_grain():
     )
     true = hkl.grains
     spots = strained_spots(setup, true.orientation[0], hkl.model_spots.hkl)
-    assert "or strain" in [note.kind for note in index(setup, spots).findings]
-    plain = index(setup, spots, Settings(calibrate=False))
-    refined = index(setup, spots, Settings(strain=True))
+    plain = index(setup, spots, Settings(calibrate=False, strain=False))
+    refined = index(setup, spots)
+    assert refined.setup == setup  # the strain has not passed for geometry
     pair(setup, plain.grains, true, within_deg=0.15)
     pair(setup, refined.grains, true, within_deg=0.01)
     assert refined.quality.noise_deg[0] < plain.quality.noise_deg[0] / 4

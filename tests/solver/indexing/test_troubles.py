@@ -139,7 +139,8 @@ def test_the_ends_of_some_streaks_are_no_second_grain(seed):
 
 
 def test_bcc_described_as_fcc_invents_nothing_and_says_so_first():
-    solution = indexed(neutron(FCC), clean())
+    solution = index(unstated(neutron(FCC)), clean().spots)
+    assert not len(solution.grains)
     assert kinds(solution)[0] == "lattice" and "space group" in solution.notes[0]
 
 

@@ -14,7 +14,7 @@ from laueot.model.geometry import first_poles
 from laueot.model.simulation import random_grains
 from laueot.proposals.phases import other_phases
 from laueot.proposals.unlisted import unlisted_lattices
-from support import BCC, FCC, neutron, unstated
+from support import BACK, BCC, FCC, neutron, unstated, xray
 
 COPPER = Phase("Cu", "Fm-3m", (3.615, 3.615, 3.615, 90, 90, 90))
 ALUMINIUM = Phase("Al", "Fm-3m", (4.05, 4.05, 4.05, 90, 90, 90))
@@ -95,3 +95,32 @@ def test_spots_beyond_the_stated_band_are_no_other_lattice():
     sim = simulate(neutron(FCC), 3, noise_deg=0.05)
     narrow = described(replace(neutron(FCC), wavelength_A=(1.8, 4.0)), sim.spots, sim.grains)
     assert not list(unlisted_lattices(narrow, TASK))
+
+
+def test_a_grain_that_lacks_its_bright_spots_is_of_another_lattice():
+    """In back-reflection, its spots are all within the band as the listed phase's fine ones."""
+    camera = replace(BACK, center_mm=(-60, 0, 0), pixel_size_mm=0.2, hole_radius_mm=3)
+    true = replace(xray(FCC, replace(BCC, d_min_A=0.45)), detectors=(camera,))
+    true = replace(true, phases=(replace(FCC, d_min_A=0.2), true.phases[1]), wavelength_A=(0.3, 3))
+    sim = simulate(true, 4, noise_deg=0.03)
+    description = described(
+        replace(true, phases=true.phases[:1]), sim.spots, all_as_first(sim.grains)
+    )
+    (proposal,) = gaining(unlisted_lattices, description)
+    assert proposal.grains == dict.fromkeys([1, 3])
+
+
+@pytest.mark.parametrize("trouble", ["narrow band", "no intensities", "a grain without spots"])
+def test_the_contest_of_sizes_decides_nothing_wrongly_on_poor_data(trouble):
+    stated, grains, spots = measured((ALUMINIUM, COPPER), 4, 0)
+    if trouble == "narrow band":
+        stated = replace(stated, wavelength_A=(1.5, 2.2))
+        spots = simulate(stated, grains, noise_deg=0.05).spots
+    elif trouble == "no intensities":
+        spots = replace(spots, intensity=np.full(len(spots), np.nan))
+    else:
+        grains.orientation[3] = np.eye(3)
+    probability = phase_probabilities(described(stated, spots, grains).fit)
+    assert (
+        probability.sum(1) == pytest.approx(1) and probability[range(4), grains.phase].min() > 0.2
+    )

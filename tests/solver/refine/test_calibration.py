@@ -75,13 +75,14 @@ def test_a_turn_about_the_beam_is_no_error_of_one_frame():
     assert calibrations(solution) and sigma_deg.max() < 0.3
 
 
-def test_a_lens_is_reported_and_widens_the_errors():
+def test_a_lens_is_corrected():
     sim = simulate(STATED, 6, noise_deg=0.05)
     offset = sim.spots.pixel - 499.5
     barrel = 1 - 0.02 * np.square(offset / 499.5).sum(1, keepdims=True) / 2
     solution = refit(STATED, replace(sim.spots, pixel=499.5 + offset * barrel), sim.grains)
     order = pair(STATED, solution.grains, sim.grains, within_deg=0.2)
-    assert any("as by a lens" in note for note in solution.notes)
+    assert any("distorted. It was corrected" in note for note in solution.notes)
+    assert solution.quality.noise_deg.max() < 0.06
     error_mm = solution.grains.position_mm - sim.grains.position_mm[order]
     variance = solution.quality.covariance.diagonal(0, 1, 2)[:, 3:6]
     assert np.sqrt(np.mean(error_mm**2 / variance)) < 2
