@@ -26,7 +26,6 @@ from laueot.proposals.distortion import distortions
 from laueot.proposals.flips import flipped_images
 from laueot.proposals.lattice import other_lattices
 from laueot.proposals.parameters import free_parameters
-from laueot.proposals.phases import other_phases
 from laueot.proposals.poses import other_poses
 from laueot.proposals.related import related_orientations
 from laueot.proposals.removal import removals
@@ -106,7 +105,7 @@ def solve(
         else:
             best = improve(best, task, [reversed_axes, *MISTAKES, removals])
         if start.search and settings.grain_count == "auto":
-            best = improve(best, task, [related_orientations, other_phases])
+            best = improve(best, task, [related_orientations])
         best = last_fit(improve(best, task, [unlisted_lattices]), task, start.search)
         return with_advice(solution_of(best, left_out), best, task, start.stated or setup)
 

@@ -132,9 +132,10 @@ DECIDED = 0.99
 # By how much the slope of log intensity over log wavelength differs between grains, as they absorb.
 ABSORPTION_SLOPE = 0.3
 # The directions of one grain that its cell's size is told from.
-SIZE_SPOTS = 1000
-# The least error of a log cell size that a spectrum gives: no curves are quite right.
-SIZE_ERROR = 0.015
+SIZE_SPOTS = 600
+# How far a log cell size from a spectrum may err beyond its noise, and each one's prior chance.
+# No curves are quite right: the grains of a real iron sample scatter by 0.03.
+SIZE_ERRORS, SIZE_ERROR_CHANCES = (0.01, 0.02, 0.04), (0.85, 0.13, 0.02)
 # The odds that spots lie below the stated band fall by e for each such share of its wavelength.
 BAND_ERROR = 0.025
 

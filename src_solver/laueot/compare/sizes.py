@@ -73,21 +73,25 @@ def by_size(fit: Fit, rows: np.ndarray, alike: Sequence[int]) -> np.ndarray:
     """
     setup, grains = fit.graph.scene.setup, _directions(fit, rows, alike)
     sizes = np.log([setup.phases[index].unit_cell.volume for index in alike]) / 3
-    step = tuning.SIZE_ERROR / 2
-    steps = math.ceil(np.ptp(sizes) / step) + 6
+    step = tuning.SIZE_ERRORS[0]
+    steps = math.ceil(np.ptp(sizes) / step) + 5
     shifts, offsets = step * np.arange(-steps, steps + 1), step * np.arange(-2 * steps, 2 * steps)
     logs = shift_likelihoods(grains, shifts)
 
-    wanted = (sizes - sizes[0])[:, None] - offsets  # (alike, offsets) the shift of such a grain
-    blur = np.exp(-0.5 * (np.subtract.outer(shifts, wanted) / tuning.SIZE_ERROR) ** 2)
-    likelihood = np.tensordot(softmax(logs, 1), blur, 1) + math.exp(-tuning.DECISIVE)
     in_line = pooled(map(Directions.shifted, grains, shifts[(logs - np.abs(shifts)).argmax(1)]))
     edge = in_line.lowest_seen(in_line.log_wavelength)
     below = math.log(setup.wavelength_A[0]) - min(edge, math.log(setup.wavelength_A[1])) - offsets
     log_prior = -np.maximum(below / tuning.BAND_ERROR, -below)
+    wanted = (sizes - sizes[0])[:, None] - offsets  # (alike, offsets) the shift of such a grain
     # The sample is nearly all of one phase, or has as much of each.
-    shares = np.r_[np.eye(len(alike)) + 1 / (len(rows) + 1) / 10, np.ones((1, len(alike)))]
-    joint = (shares / shares.sum(1, keepdims=True))[:, None, :, None] * likelihood
-    total = joint.sum(2, keepdims=True)  # (shares, R, 1, offsets)
-    log_weight = np.log(total).sum(1, keepdims=True) + log_prior
-    return (np.exp(log_weight - logsumexp(log_weight)) * joint / total).sum((0, 3))
+    mixes = np.r_[np.eye(len(alike)) + 1 / (len(rows) + 1) / 10, np.ones((1, len(alike)))]
+    log_weights, probabilities = [], []
+    for error, chance in zip(tuning.SIZE_ERRORS, tuning.SIZE_ERROR_CHANCES, strict=True):
+        blur = step / error * np.exp(-0.5 * (np.subtract.outer(shifts, wanted) / error) ** 2)
+        likelihood = np.tensordot(softmax(logs, 1), blur, 1) + math.exp(-tuning.DECISIVE)
+        for shares in mixes:
+            joint = shares[:, None] / shares.sum() * likelihood  # (R, alike, offsets)
+            log_weight = np.log(joint.sum(1)).sum(0) + log_prior + math.log(chance)
+            log_weights.append(logsumexp(log_weight))
+            probabilities.append(joint / joint.sum(1, keepdims=True) @ softmax(log_weight))
+    return np.tensordot(softmax(log_weights), probabilities, 1)

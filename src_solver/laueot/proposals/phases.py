@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from laueot import tuning
 from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
 from laueot.compare.phases import as_phase, phase_probabilities
@@ -26,4 +27,5 @@ def other_phases(description: Description, task: Task) -> Iterator[Proposal]:
         grains = as_candidates(as_phase(fit, rows, new), noise_rad, log_odds[rows])
         for n, grain in zip(rows.tolist(), grains, strict=True):
             gain = math.log(probability[n, new] / (probability[n, old] + 1e-300))
+            gain -= tuning.CHANCE  # a tie is not worth a fit
             yield Proposal(f"Call grain {n} {phases[new].name}", {n: grain}, gain=gain)

@@ -155,14 +155,14 @@ class _Response:
         absorption a slope over the wavelength, and its atoms a curve over the spacing."""
         moved, place = grain.shifted(shifts[:, None]), np.array(grain[:2])
         known = self._expected(moved)
-        is_lit = expit((moved.log_wavelength - self.edge) / (tuning.SIZE_ERROR / 4) + 1)
+        is_lit = expit((moved.log_wavelength - self.edge) / (tuning.SIZE_ERRORS[0] / 3) + 1)
         wavelength, spacing = place - place.mean(1, keepdims=True)
         basis = np.array([spacing**0, wavelength, spacing, spacing**2])
         spreads = np.array([10 * tuning.WIDE_SPREAD, tuning.ABSORPTION_SLOPE, 1.0, 1.0])
         stiffness, own = np.diag(spreads**-2), np.zeros((len(shifts), len(basis)))
         if (has_one := np.isfinite(grain.log_intensity)).any():
             own[:, 0] = np.median((grain.log_intensity - known)[:, has_one], 1)
-        for _ in range(tuning.MAX_ROUNDS):
+        for _ in range(tuning.WITNESSES):
             fit, slope, weight = self._detection.slopes(known + own @ basis, grain, is_lit)
             matrix, pull = normal_equations(basis, weight[:, None], slope[:, None])
             fit = fit.sum(1) - ((own / spreads) ** 2).sum(1) / 2

@@ -126,7 +126,9 @@ class Review(NamedTuple):
 
 def review_geometry(fit: Fit, stated: Setup, is_held: bool) -> Review:
     rows = fit.sensitivity(tuning.LARGE_SAMPLE if fit.free else tuning.SMALL_SAMPLE)
-    equations = Equations(rows, list(dict.fromkeys([*fit.free, *list_groups(rows.setup)])))
+    # A strain is measured from the stated cell, so any error of that cell is a part of it.
+    doubted = (group for group in list_groups(rows.setup) if group.kind != "cell")
+    equations = Equations(rows, list(dict.fromkeys([*fit.free, *doubted])))
     own = _of_unrefined_strain(equations, fit.free)
     covariance = setup_covariance(equations, fit.free)
     shared = equations.follow @ covariance @ equations.follow.mT

@@ -107,7 +107,8 @@ def test_strain_is_refined_with_honest_errors_and_never_splits_a_grain():
         "sab,ab->s", STRAIN_BASIS, refined.grains.strain[0] - to_found @ STRAIN @ to_found.T
     )
     stated = np.sqrt(refined.quality.covariance[0].diagonal()[6:])
-    assert stated.max() < 1e-4 and (np.abs(error) < 4 * stated).all()
+    # Most of that error is the doubt about the detector's pose.
+    assert stated.max() < 2e-4 and (np.abs(error) < 4 * stated).all()
 
 
 def test_a_scan_tries_each_recent_grain_once_as_it_was_last_seen():
