@@ -87,6 +87,15 @@ def _from_one_frame(matcher: Matcher, task: Task) -> Iterator[Proposal]:
             yield replace(proposal, doubt=RIVAL_GEOMETRY)
 
 
+def _nearby_distances(setup: Setup) -> Iterator[Proposal]:
+    """A few spots of high indices give a quick vote nothing. They need the whole search."""
+    for steps in (2, -2, 4, -4):
+        scale = math.exp(steps * tuning.SHIFT)
+        moved = tuple(each.posed(scale * each.pose[0], each.axes) for each in setup.detectors)
+        words, other = f"Scale the distance by {scale:.3f}", replace(setup, detectors=moved)
+        yield Proposal(words, setup=other, start=[], penalty=_range_penalty())
+
+
 def other_poses(description: Description, task: Task) -> Iterator[Proposal]:
     """Of the flips that have been named, only a quarter turn is no mirror image, and is tried."""
     scene, setup = description.scene, description.scene.setup
@@ -103,9 +112,12 @@ def other_poses(description: Description, task: Task) -> Iterator[Proposal]:
         matcher = Matcher(scene, first_poles(setup), None)
         bodies = _bodies(setup, detectors)
         # The banks of a larger instrument are not placed by ruler.
-        has_peaks = matcher.peak > tuning.MIN_PEAK / 2 and len(bodies) < tuning.WITNESSES
+        has_peaks = scene.angle.max() >= tuning.PERSISTENCE and len(bodies) < tuning.WITNESSES
         found = list(_from_series(matcher, bodies, task)) if has_peaks else []
+        is_sparse = np.bincount(scene.view).max() <= tuning.POSE_SPOTS[0]
+        can_vote = is_sparse or not (has_peaks and matcher.is_series)
+        if not found and can_vote and (not description.grains or len(setup.detectors) == 1):
+            found = list(_from_one_frame(matcher, task))
         yield from found
-        is_settled = found or (has_peaks and matcher.is_series)
-        if not is_settled and (not description.grains or len(setup.detectors) == 1):
-            yield from _from_one_frame(matcher, task)
+        if not description.grains and len(scene) <= tuning.POSE_SPOTS[0]:
+            yield from _nearby_distances(setup)

@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from laueot import Phase, Settings, index, refit, simulate
+from laueot import Phase, Settings, Spots, index, refit, simulate
 from laueot.model.crystal import misorientation_deg
+from laueot.model.forward import predict
+from laueot.model.geometry import BEAM, first_poles, unit
 from laueot.model.simulation import random_grains
+from laueot.model.stage import stage_rotations
 from laueot.model.tables import STRAIN_BASIS
 from support import BACK, BCC, FORWARD, neutron, unstated, xray
 
@@ -165,3 +168,40 @@ def test_a_reversed_axis_of_a_goniometer_is_named_and_gives_no_grain():
     stated = replace(true, goniometer=(("chi", (-1, 0, 0)), ("phi", (0, 0, 1))))
     solution = index(stated, simulate(true, 2, noise_deg=0.03).spots)
     assert not len(solution.grains) and "negate the axis chi" in " ".join(solution.notes)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_volumes_errors_hold_in_an_absorbing_sample(seed):
+    """A ball with μ = 0.4/mm, over 30°. The volumes differ from equal ones only by absorption."""
+    setup = replace(neutron(BCC), omega_deg=tuple(np.linspace(0, 30, 10)))
+    rng = np.random.default_rng(seed)
+    grains = random_grains(setup, 15, rng)
+    model = predict(setup, first_poles(setup), grains)
+    start_mm = np.einsum(
+        "jab,jb->ja", stage_rotations(setup)[model.frame], grains.position_mm[model.grain]
+    )
+    ends_mm = [
+        each.offset_to_lab_mm(each.pixel_to_offset_mm(model.pixel)) for each in setup.detectors
+    ]
+    path_mm = 0
+    for way in (-BEAM, unit(np.choose(model.detector[:, None], ends_mm) - start_mm)):
+        along_mm = (start_mm * way).sum(1)
+        path_mm += np.sqrt(along_mm**2 + 2.6**2 - (start_mm**2).sum(1)) - along_mm
+    intensity = model.spacing_A**2 * np.exp(-0.4 * path_mm) * rng.lognormal(0, 0.2, len(path_mm))
+    spots = Spots(
+        model.detector, model.frame, model.pixel + rng.normal(0, 0.3, model.pixel.shape), intensity
+    )
+    quality = refit(setup, spots, grains).quality
+    sigmas = (quality.volume_share - 1 / 15) / quality.sigma_volume_share
+    assert 0.2 < np.sqrt(np.mean(sigmas**2)) < 2
+
+
+def test_two_grains_on_one_frame_have_sure_shares():
+    sim = simulate(xray(), 2, noise_deg=0.01)
+    assert refit(xray(), sim.spots, sim.grains).quality.sigma_volume_share.max() < 0.05
+
+
+def test_faint_noise_is_not_counted_as_bright_spots():
+    sim = simulate(neutron(BCC), 3, noise_deg=0.05, outliers=4)
+    spots = replace(sim.spots, intensity=sim.spots.intensity * np.where(sim.label < 0, 0.01, 1))
+    assert not refit(neutron(BCC), spots, sim.grains).notes

@@ -10,7 +10,7 @@ from described import TASK, described, gaining
 from laueot import Phase, simulate
 from laueot.compare.description import Description
 from laueot.matching.scene import Scene
-from laueot.model.adjustments import Group
+from laueot.model.adjustments import Group, changed_groups
 from laueot.model.geometry import Slip
 from laueot.proposals.distance import other_distance
 from laueot.proposals.flips import flipped_images
@@ -103,3 +103,24 @@ def test_a_true_lattice_with_a_long_axis_and_few_of_its_spots_keeps_its_grain():
     setup = xray(Phase("layered", "Pmcn", (3.699, 3.962, 13.855, 90, 90, 90), 0.45))
     sim = simulate(setup, 1, noise_deg=0.03, missing=0.6, outliers=1)
     assert not gaining(other_lattices, described(setup, sim.spots, sim.grains, 0.03))
+
+
+def test_a_few_spots_without_a_grain_are_tried_at_other_distances():
+    spots = simulate(xray(), 1, noise_deg=0.02).spots[:15]
+    proposals = other_poses(Description.empty(Scene(xray(), spots)), TASK)
+    distances_mm = [each.setup.detectors[0].center_mm[2] for each in proposals if not each.start]
+    assert sorted(distances_mm) == pytest.approx([64.6, 67.3, 72.9, 75.8], abs=0.1)
+
+
+def test_panels_in_one_plane_are_found_as_one_body():
+    tiles = (
+        replace(BACK, name=f"m{y}{z}", shape=(300, 300), center_mm=(-165, y, z), hole_radius_mm=0)
+        for y in (-130, 0, 130)
+        for z in (-130, 130)
+    )
+    true = replace(neutron(BCC, frames=20), detectors=tuple(tiles))
+    nearer = (replace(each, center_mm=(-140, *each.center_mm[1:])) for each in true.detectors)
+    scene = Scene(replace(true, detectors=tuple(nearer)), simulate(true, 4, noise_deg=0.05).spots)
+    found = next(other_poses(Description.empty(scene), TASK)).setup
+    assert np.mean([each.center_mm[0] for each in found.detectors]) == pytest.approx(-165, abs=3)
+    assert changed_groups(scene.setup, found) == (Group("array"),)
