@@ -49,8 +49,10 @@ def _pilot(
         return description, True
     for deep in (False,) if matcher.is_series else (False, True):
         if deep:
+            first_spots = max(map(sum, matcher.pole_spots))
             matcher = Matcher(scene, first_poles(scene.setup, tuning.MOST_REFLECTIONS), noise_rad)
-            if max(map(sum, matcher.pole_spots)) < len(scene):  # no small share of them is seen
+            # It helps if only a small share of the reflections is seen, or if most were not listed.
+            if max(map(sum, matcher.pole_spots)) < min(len(scene), 5 * first_spots):
                 break
         search = PoleSearch(matcher, rng, description.effort, task.workers, deep)
         if found := search.run(matcher.pool(), task.progress, pilot=True):

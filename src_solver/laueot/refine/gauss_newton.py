@@ -108,9 +108,10 @@ def strain_rotations(orientation: Tensor, normal: Tensor) -> Tensor:
     orientation : (n, 3, 3)
     normal : (n, K, 3) in the sample frame.
     """
-    turn, normal = orientation[:, None], normal[:, None]
-    in_sample = turn @ normal.new_tensor(STRAIN_BASIS) @ turn.mT
-    return torch.linalg.cross(normal @ in_sample, normal)
+    in_crystal = normal @ orientation
+    strained = torch.einsum("nka,sab->nskb", in_crystal, normal.new_tensor(STRAIN_BASIS))
+    rotation = torch.linalg.cross(strained, in_crystal[:, None])
+    return (rotation.flatten(1, 2) @ orientation.mT).view(rotation.shape)
 
 
 def _strain_jacobian(graph: Graph) -> Tensor:
