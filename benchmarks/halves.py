@@ -29,20 +29,21 @@ for name, half in halves.items():
     turn_deg = misorientation_deg(setup.phases[0], one.grains.orientation, two.grains.orientation)
     apart_mm = np.linalg.norm(one.grains.position_mm[:, None] - two.grains.position_mm, axis=2)
     a, b = np.nonzero((turn_deg < SAME_GRAIN_DEG) & (apart_mm < SAME_PLACE_MM))
-    variance = (one.quality.covariance[a] + two.quality.covariance[b]).diagonal(0, 1, 2)
+    variance = one.quality.own_variance[a] + two.quality.own_variance[b]
     stated_deg = np.degrees(np.sqrt(variance[:, :3].sum(1)))
     stated_mm = np.sqrt(variance[:, 3:6].sum(1))
-    # What all grains share is an error of the stage's zero, which no half can see.
+    # What all grains share is an error of the set-up, which their own errors leave out.
     settings = one.grains.orientation[a, None] @ setup.phases[0].symmetry
     turns = settings @ two.grains.orientation[b, None].swapaxes(2, 3)
     turns = Rotation.from_matrix(turns[np.arange(len(a)), turns.trace(0, 2, 3).argmax(1)])
     common = turns.mean()
     own_deg = np.degrees((turns * common.inv()).magnitude())
+    shift_mm = one.grains.position_mm[a] - two.grains.position_mm[b]
     shares = np.array([one.quality.volume_share[a], two.quality.volume_share[b]])
     errors = np.array([one.quality.sigma_volume_share[a], two.quality.sigma_volume_share[b]])
     pairs = (
-        (turn_deg[a, b], stated_deg),
-        (apart_mm[a, b], stated_mm),
+        (own_deg, stated_deg),
+        (np.linalg.norm(shift_mm - np.median(shift_mm, 0), axis=1), stated_mm),
         (np.abs(np.log(shares[0] / shares[1])), np.hypot(*(errors / shares))),
     )
     figures = [
@@ -50,6 +51,6 @@ for name, half in halves.items():
         for each, stated in pairs
     ]
     rows.append((name, f"{len(one.grains)} and {len(two.grains)}", len(a), *figures))
-    rows[-1] += (f"{np.degrees(common.magnitude()):.4f}", f"{np.median(own_deg):.4f}")
+    rows[-1] += (f"{np.degrees(common.magnitude()):.4f}",)
 headings = ["frames", "grains", "in both", "orientation (°)", "position (mm)", "log volume"]
-print(table([*headings, "common turn (°)", "the rest (°)"], rows))
+print(table([*headings, "common turn (°)"], rows))

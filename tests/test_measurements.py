@@ -120,3 +120,14 @@ def test_the_laueotx_example(tmp_path):
     folder = SHARED / "formats" / "laueotx-example"
     run = Run.create(folder / "config.yaml", tmp_path / "run.zarr").index()
     assert run.grains.sizes["grain"] == 3 and errors_deg(run, folder).max() < 0.02
+
+
+@pytest.mark.slow
+def test_a_large_cell_in_a_narrow_band_is_found_with_the_centre_off(tmp_path):
+    (matched,) = indexed("pink-hexagonal-rough", tmp_path).grains.n_matched
+    assert matched >= 80
+
+
+def test_a_listed_phase_that_is_absent_gets_no_grain(tmp_path):
+    grains = indexed("uo2-and-gold", tmp_path).grains
+    assert (grains.phase == "UO2").all() and np.median(grains.phase_probability) > 0.99

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -62,6 +62,14 @@ class _Tried(NamedTuple):
         return is_whole or not self.proposal.grains.keys().isdisjoint(other.proposal.grains)
 
 
+def _renumbered(notes: Iterable[Note], kept: Sequence[int]) -> Iterator[Note]:
+    """For when only the grains in the rows `kept` are left. A note goes with its last grain."""
+    new_row = {old: new for new, old in enumerate(kept)}
+    for note in notes:
+        if (rows := tuple(new_row[n] for n in note.grains if n in new_row)) or not note.grains:
+            yield replace(note, grains=rows)
+
+
 def _proposed(now: Description, proposals: Sequence[Proposal], task: Task) -> Description:
     """With all of these changes, apart from those to protected grains."""
     scene, free, grains = now.scene, now.free, dict[int, Candidate | None](enumerate(now.grains))
@@ -71,6 +79,7 @@ def _proposed(now: Description, proposals: Sequence[Proposal], task: Task) -> De
         grains = grains if each.start is None else dict(enumerate(each.start))
         grains |= {n: grain for n, grain in each.grains.items() if n >= task.protected}
     notes = (*now.notes, *(each.note for each in proposals if each.note))
+    notes = tuple(_renumbered(notes, [n for n, grain in grains.items() if grain]))
     unreported = now.unreported + sum(each.unreported for each in proposals)
     free = tuple(dict.fromkeys(free))
     has_strain = now.has_strain or any(each.has_strain for each in proposals)

@@ -36,11 +36,10 @@ CUBIC = {
 def _strays(description: Description, known: Assignment) -> Iterator[tuple[float, int, np.ndarray]]:
     """For each grain that has far more than chance gives: their number over that of its own spots,
     its row, and the strays."""
-    scene, is_free = (
-        description.scene,
-        np.isin(description.reasons(), (Reason.UNEXPLAINED, Reason.UNLISTED)),
-    )
-    per_sr, held = scene.density(1.0 * is_free), np.bincount(known.holder + 1)[1:]
+    scene = description.scene
+    is_free = np.isin(description.reasons(), (Reason.UNEXPLAINED, Reason.UNLISTED))
+    per_sr = scene.density(1.0 * is_free)
+    held = np.bincount(known.holder + 1, minlength=len(known.grains) + 1)[1:]
     poles = [
         all_directions(phase, own.d_min_A).strongest(2 * max(len(own.hkl), tuning.STRONG_POLES))
         for phase, own in zip(scene.setup.phases, known.poles, strict=True)
@@ -55,8 +54,8 @@ def _strays(description: Description, known: Assignment) -> Iterator[tuple[float
             area_sr = np.sum(rays.grain == place) * math.pi * places.reach_rad[place] ** 2
             by_chance = area_sr * per_sr[spots].mean() if len(spots) else 0.0
             excess = len(spots) - by_chance - tuning.OUTLIER_SIGMAS * math.sqrt(by_chance)
-            if excess > max(tuning.CHANCE * held[n : n + 1].sum(), 2):
-                found.append((excess / (held[n : n + 1].sum() + 1), n, spots))
+            if excess > max(tuning.CHANCE * held[n], 2):
+                found.append((excess / (held[n] + 1), n, spots))
         return found
 
     for found in thread_map(of_batch, batches(scene.views, poles, known.grains.phase)):
@@ -64,7 +63,7 @@ def _strays(description: Description, known: Assignment) -> Iterator[tuple[float
 
 
 def _lacking(fit: Fit) -> np.ndarray:
-    """The rows of grains that lack far more of their bright spots than most, the worst first."""
+    """The rows of grains that lack far more bright spots than the best one, the worst first."""
     if not (fit.intensities and fit.intensities.are_telling):
         return np.zeros(0, int)
     expected = fit.intensities.expected.reshape(fit.graph.shape)
@@ -125,6 +124,7 @@ def _note(known: Assignment, setup: Setup, lattices: dict[int, Lattice], protect
     entry, kept = _as_entry(best, listed), tuple(n for n in rows if n < protected)
     name = "another" if entry["name"] == "unknown" else f"a {entry['name']}"
     subject = "1 grain has" if len(rows) == 1 else f"{len(rows)} grains have"
+    # A box is often stated too small, so only what lies beyond twice its size counts.
     beyond_mm = np.abs(known.grains.position_mm[rows]) - setup.sample_size_mm
     where = ", at a place outside the sample's box" * bool((beyond_mm > 0).any(1).all())
     fate = "Those that you gave stay: {grains}." if kept else "The table has no such grain."

@@ -162,7 +162,7 @@ class _Response:
         stiffness, own = np.diag(spreads**-2), np.zeros((len(shifts), len(basis)))
         if (has_one := np.isfinite(grain.log_intensity)).any():
             own[:, 0] = np.median((grain.log_intensity - known)[:, has_one], 1)
-        for _ in range(tuning.WITNESSES):
+        for _ in range(5):  # Newton's steps
             fit, slope, weight = self._detection.slopes(known + own @ basis, grain, is_lit)
             matrix, pull = normal_equations(basis, weight[:, None], slope[:, None])
             fit = fit.sum(1) - ((own / spreads) ** 2).sum(1) / 2
@@ -174,13 +174,13 @@ class _Response:
 def shift_likelihoods(grains: Sequence[Directions], shifts: np.ndarray) -> np.ndarray:
     """(N, T) the log likelihood of each of the `shifts` (T,), over that of the likeliest.
 
-    The richest grains teach the curves, in a few groups. Each group is brought into line with the
+    The richest grains teach the curves, in three groups. Each group is brought into line with the
     others, so that no grain is judged by curves that it has taught.
     """
     counts = np.array([each.is_seen.sum() for each in grains])
     richest = np.argsort(-counts)[: np.count_nonzero(counts)]
     teachers, rest = np.split(richest, [tuning.ENOUGH_SPOTS])
-    groups = [teachers[n :: tuning.PERSISTENCE] for n in range(tuning.PERSISTENCE)]
+    groups = [teachers[n::3] for n in range(3)]
     best, logs = np.zeros(len(grains)), np.zeros((len(grains), len(shifts)))
     for group in filter(len, [*groups, *groups, rest]):
         others = np.setdiff1d(teachers, group)

@@ -86,3 +86,9 @@ def test_the_kind_of_proposal_in_the_manual_works():
     mended = improve(ghost, TASK, [names["twinned"]])
     pair(SETUP, as_grains(mended.grains), true)
     assert np.array_equal(improve(mended, TASK, [names["twinned"]]).grains, mended.grains)
+
+
+def test_a_note_follows_its_grains_when_others_are_removed(now):
+    notes = tuple(Note("ambiguous", "", grains=rows) for rows in [(0,), (0, 2), ()])
+    after = decide(replace(now, notes=notes), lambda *_: [Proposal("", {0: None}, gain=1)], TASK)
+    assert [note.grains for note in after.notes] == [(1,), ()]
