@@ -156,3 +156,20 @@ def test_the_reader_and_the_writer_keep_to_their_data(shown, image_run, run, tmp
         and table.h[:2].tolist() == run.spots.h[[7, 3]].values.tolist()
     )
     assert table.loc[2, ["frame", "row", "col", "grain"]].tolist() == [2, 11, 12, -1]
+
+
+def test_a_button_adds_the_phase_of_an_unlisted_lattice(bench, spot_folder):
+    def with_another_centring(content):
+        (phase,) = content["phases"]
+        phase["space_group"] = {"Im-3m": "Fm-3m", "Fm-3m": "Im-3m"}[phase["space_group"]]
+
+    bench.panel.load.open_experiment(edited(spot_folder / "experiment.yaml", with_another_centring))
+    bench.press("Index", "Index")
+    button = bench.panel.notes.buttons[0]
+    assert button.text == "Add that phase" and not bench.panel.session.snapshot.ids.size
+    button.native.click()
+    bench.qtbot.wait(30)
+    bench.settle()
+    columns = bench.panel.session.snapshot.grain_columns
+    assert len(columns["phase"]) and all(name.endswith("cubic") for name in columns["phase"])
+    assert columns["phase_probability"].min() > 0.99

@@ -123,15 +123,15 @@ def _note(known: Assignment, setup: Setup, lattices: dict[int, Lattice], protect
     listed = setup.phases[known.grains.phase[rows[0]]]
     entry, kept = _as_entry(best, listed), tuple(n for n in rows if n < protected)
     name = "another" if entry["name"] == "unknown" else f"a {entry['name']}"
-    subject = "1 grain has" if len(rows) == 1 else f"{len(rows)} grains have"
+    subject = "1 grain is" if len(rows) == 1 else f"{len(rows)} grains are"
     # A box is often stated too small, so only what lies beyond twice its size counts.
     beyond_mm = np.abs(known.grains.position_mm[rows]) - setup.sample_size_mm
-    where = ", at a place outside the sample's box" * bool((beyond_mm > 0).any(1).all())
-    fate = "Those that you gave stay: {grains}." if kept else "The table has no such grain."
+    where = ", outside the sample's box" * bool((beyond_mm > 0).any(1).all())
+    fate = "; those that you gave stay: {grains}" if kept else ", and left out"
+    cell = ", ".join(f"{each:g}" for each in np.array(entry["cell"]))
     words = (
-        f"{subject} {name} lattice, which is not listed but shares directions with {listed.name}"
-        f"{where}. {fate} Correct the space group, or add a phase such as {entry['space_group']} "
-        f"with the cell {entry['cell']}. The cell's size is only a guess."
+        f"{subject} not {listed.name} but {name} lattice{where}{fate}. Correct the space group, or "
+        f"add a phase such as {entry['space_group']} ({cell}), whose size is a guess."
     )
     return Note("lattice", words, ({"action": "describe", "changes": {"add_phase": entry}},), kept)
 
