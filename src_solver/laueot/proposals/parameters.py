@@ -10,6 +10,7 @@ from laueot import tuning
 from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
 from laueot.model.adjustments import Group, detector_groups, list_groups
+from laueot.proposals.strain import other_axes
 from laueot.refine.calibrate import Equations, rotations_by_frame
 from laueot.refine.doubts import allow_likely_strain
 from laueot.refine.sensitivity import Sensitivity
@@ -73,6 +74,8 @@ def free_parameters(description: Description, task: Task) -> Iterator[Proposal]:
     if groups and not (Group("source") in groups and task.settings.m_step == "alternating"):
         words = "Refine " + ", ".join(f"{kind} {which}" for kind, which in groups)
         yield Proposal(words, free=tuple(groups))
+    if len(description.grains) < tuning.PERSISTENCE and any(kind == "cell" for kind, _ in groups):
+        yield from other_axes(description, task)
     # A panel that is too far off to have matches gives a score test nothing to go by.
     detectors = set(detector_groups(description.scene.setup))
     are_many_off = len(detectors.intersection([*fit.free, *groups])) >= tuning.PERSISTENCE

@@ -82,3 +82,14 @@ def least_strained(description: Description, task: Task) -> Iterator[Proposal]:
     for n, other, gain in _renamings(description):
         if gain > tuning.TIE and n >= task.protected:
             yield Proposal(f"Rename the axes of grain {n}", {n: other}, gain=gain)
+
+
+def other_axes(description: Description, task: Task) -> Iterator[Proposal]:
+    """Each grain in each other setting, without strain. A cell that is refined on a grain or two
+    can otherwise turn into itself with the axes swapped."""
+    rows = np.arange(task.protected, len(description.grains))
+    for n, grain in zip(rows.tolist(), description.loosened(rows), strict=True):
+        phase = description.scene.setup.phases[grain.phase]
+        for turn in pseudo_symmetry(phase):
+            other = replace(grain, orientation=_reindexed(phase, grain, turn).orientation)
+            yield Proposal(f"Swap the axes of grain {n}", {n: other})

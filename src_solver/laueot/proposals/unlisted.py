@@ -74,8 +74,9 @@ def _lacking(fit: Fit) -> np.ndarray:
     return rows[np.argsort(share[rows])]
 
 
-def _rivals(description: Description, fit: Fit, task: Task) -> dict[int, Lattice]:
-    """By row. Of each kind of suspect, a few may be tried in vain."""
+def _rivals(description: Description, fit: Fit, task: Task) -> tuple[dict[int, Lattice], list[int]]:
+    """The better lattices by row, and the rows of the other grains that have strays. Of each kind
+    of suspect, a few may be tried in vain."""
     scene, known, found = description.scene, fit.assignment, {}
     with_strays = sorted(_strays(description, known), key=lambda each: -each[0])
     free = np.flatnonzero(known.holder < 0)
@@ -89,7 +90,7 @@ def _rivals(description: Description, fit: Fit, task: Task) -> dict[int, Lattice
                 found[int(n)] = lattice
             elif (in_vain := in_vain + 1) == tuning.PERSISTENCE:
                 break
-    return found
+    return found, [n for _, n, _ in with_strays if n not in found]
 
 
 def _as_entry(lattice: Lattice, listed: Phase) -> dict[str, object]:
@@ -142,10 +143,14 @@ def unlisted_lattices(description: Description, task: Task) -> Iterator[Proposal
         return
     scene, known = description.scene, description.fit.assignment
     by_phase: dict[int, dict[int, Lattice]] = {}
-    for n, lattice in _rivals(description, description.fit, task).items():
+    rivals, unclear = _rivals(description, description.fit, task)
+    for n, lattice in rivals.items():
         by_phase.setdefault(known.grains.phase[n], {})[n] = lattice
     for index, lattices in by_phase.items():
         gain = sum(each.gain for each in lattices.values()) - tuning.DECISIVE
         note = _note(known, scene.setup, lattices, task.protected)
         words = f"Give {len(lattices)} of {scene.setup.phases[index].name} to an unlisted lattice"
         yield Proposal(words, dict.fromkeys(lattices), gain=gain, note=note)
+        if gain > 0 and (rows := tuple(n for n in unclear if known.grains.phase[n] == index)):
+            doubt = Note("phase", "These grains may be of that lattice too: {grains}.", grains=rows)
+            yield Proposal(f"Doubt the phase of {len(rows)} more", gain=gain, note=doubt)

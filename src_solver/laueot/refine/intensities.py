@@ -42,6 +42,7 @@ class Intensities:
     log_volume : (N,) in any unit.
     expected : (N * K,) the log intensity of each model spot, once something has been learnt.
     gain : the log odds that the intensities say anything, allowing for what was fitted to them.
+    leverage : the values that were fitted, for each spot.
     """
 
     def __init__(self, graph: Graph, has_extinction: bool = True) -> None:
@@ -62,7 +63,7 @@ class Intensities:
     def _forget(self) -> None:
         self.factors: Factors | None = None
         self.scatter, self.log_volume = Scatter.of_width(1.0), np.zeros(self.graph.shape[0])
-        self.gain, self._leverage = 0.0, 1.0
+        self.gain, self.leverage = 0.0, 1.0
 
     @property
     def are_telling(self) -> bool:
@@ -70,7 +71,7 @@ class Intensities:
 
     @property
     def can_match(self) -> bool:
-        return self.are_telling and self._leverage < tuning.MAX_LEVERAGE
+        return self.are_telling and self.leverage < tuning.MAX_LEVERAGE
 
     def attach(self, graph: Graph, classes: Mapping[str, np.ndarray] | None = None) -> None:
         """Carry on with a new graph of the same grains. `classes` spares a call of `classify`."""
@@ -161,9 +162,9 @@ class Intensities:
             factors.regression.step(factors.design(spot, classes, share), slope, curvature)
             expected, share = factors.brightness.evaluate(spot, classes)
             # The misfits as they would be if each spot had been left out of the fit.
-            self._leverage = min(factors.regression.parameters / count, 0.9)
+            self.leverage = min(factors.regression.parameters / count, 0.9)
             misfit, step, usual = self._misfit(matched, expected)
-            columns = misfit / (1 - self._leverage), step, usual, matched.mass
+            columns = misfit / (1 - self.leverage), step, usual, matched.mass
             if not is_robust:
                 self.scatter = Scatter.of_width(float(np.abs(columns[0]).mean()) + 1e-3)
             self.scatter = self.scatter.learnt(*columns)

@@ -100,6 +100,7 @@ def volume_shares(intensities: Intensities | None, probability: Tensor, count: i
         # Weights that follow the misfits overstate what the spots tell, by a known factor.
         freedom = intensities.scatter.freedom
         variance = (freedom + 3) / (freedom + 1) / total
+        variance /= (1 - intensities.leverage) ** 2  # the factors have used up that part of them
         quarter = graph.lit.view.take(matched.slot) * 4 // len(graph.scene.views.live)
         for group in (graph.lit.pole.take(matched.slot), quarter):
             shared = _correlation(grain, group, pull, weight)

@@ -265,8 +265,9 @@ def with_advice(
         own = solution.quality.covariance + own[:, :size, :size]
         whole, own_variance = own + shared[:, :size, :size], own.diagonal(0, 1, 2)[:, :6]
         quality = replace(solution.quality, covariance=whole, own_variance=own_variance)
-        unlisted = [n for note in proposed if note.kind == "lattice" for n in note.grains]
-        quality.phase_probability[unlisted] = 0
+        for note in proposed:  # the grains that are of an unlisted lattice, or may be
+            factor = {"lattice": 0, "phase": 1 / 2}.get(note.kind, 1)
+            quality.phase_probability[list(note.grains)] *= factor
         solution = replace(solution, quality=quality)
         superseded = ["absences"] * description.has_note("lattice")
         notes += chain(

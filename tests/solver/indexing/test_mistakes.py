@@ -5,14 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from described import TASK, described
 from laueot import Phase, Settings, Spots, index, refit, simulate
+from laueot.compare.loop import improve
 from laueot.model.crystal import misorientation_deg
 from laueot.model.forward import predict
-from laueot.model.geometry import BEAM, first_poles, unit
+from laueot.model.geometry import BEAM, first_poles, rotation_matrix, unit
 from laueot.model.simulation import random_grains
 from laueot.model.stage import stage_rotations
 from laueot.model.tables import STRAIN_BASIS
-from support import BACK, BCC, FORWARD, neutron, unstated, xray
+from laueot.proposals.parameters import free_parameters
+from support import BACK, BCC, FORWARD, angles_deg, neutron, unstated, xray
 
 TILES = tuple(
     replace(BACK, name=f"m{y}{z}", shape=(300, 300), center_mm=(-165, y, z), hole_radius_mm=0)
@@ -205,3 +208,16 @@ def test_faint_noise_is_not_counted_as_bright_spots():
     sim = simulate(neutron(BCC), 3, noise_deg=0.05, outliers=4)
     spots = replace(sim.spots, intensity=sim.spots.intensity * np.where(sim.label < 0, 0.01, 1))
     assert not refit(neutron(BCC), spots, sim.grains).notes
+
+
+def test_a_lone_grain_with_swapped_axes_does_not_bend_the_cell():
+    setup = xray(Phase("zirconia", "P21/m", (5.151, 5.212, 5.317, 90, 99.23, 90), 0.5))
+    sim = simulate(setup, 1, noise_deg=0.02)
+    a, _, c = np.linalg.inv(setup.phases[0].reciprocal_axes).T
+    swapped = sim.grains.orientation @ rotation_matrix(np.pi * unit(unit(a) + unit(c)))
+    description = described(setup, sim.spots, replace(sim.grains, orientation=swapped), 1.0)
+    best = improve(description, TASK, [free_parameters])
+    assert best.scene.setup.phases == setup.phases
+    assert (
+        angles_deg(setup.phases[0], best.fit.graph.grains.orientation, sim.grains.orientation) < 0.1
+    )
