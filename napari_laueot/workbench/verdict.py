@@ -33,7 +33,7 @@ DOUBTS = {
     "phase": "some grains' phases are undecided",
     "systematic": "the residuals are systematic",
     "pattern": "a pattern is left in the residuals",
-    "or strain": "strain may have passed for geometry",
+    "or strain": "strain may have passed for geometry",  # in stored runs
     "convergence": "the fit has not converged",
     "noise": "the stated noise is off",
     "other": "there are notes",

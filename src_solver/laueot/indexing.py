@@ -190,7 +190,7 @@ def _index_afresh(proposed: Description, task: Task) -> Description:
         return empty  # that is of one crystal, so more grains must not outvote it
     if description.grains or not proposed.grains:
         description = find_grains(description, task)
-    if not description.is_convincing():
+    if not description.is_convincing(margin=2):
         return empty
     return improve(description, task, [*MISTAKES, removals])
 

@@ -162,6 +162,8 @@ ROUGH_DISTANCE, ROUGH_CENTRE, ROUGH_TILT_RAD = 0.2, 0.07, math.radians(2.5)
 MAX_SLIP_DEG = 20.0
 # A cell that must be strained by more than this is another lattice, and not a wrong distance.
 MAX_STRAIN = 0.08
+# Of a detector's half size. A larger distortion would let a wrong lattice fit.
+MAX_DISTORTION = 0.1
 # A superstructure may show only the reflections of a cell that is this many times smaller.
 MAX_SUPERCELL = 9
 # The highest Miller index that a spot is given on another lattice. Beyond it, any direction fits.

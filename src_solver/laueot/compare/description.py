@@ -107,17 +107,19 @@ class Description:
         likeliest = self.verdict.duplicates.reasons(self.verdict.spurious)
         return np.where(self.fit.assignment.holder < 0, likeliest, Reason.NONE)
 
-    def is_convincing(self) -> bool:
-        """Whether it has a complete grain that is not rough, or explains most of the brighter half
-        of the spots."""
+    def is_convincing(self, margin: float = 1.0) -> bool:
+        """Whether it has a complete grain that would not be rough with `margin` times its noise, or
+        explains most of the brighter half of the spots. Rough ones need three quarters."""
         if not self.verdict:
             return False
-        grains = zip(self.grains, self.verdict.grains, strict=True)
+        wider = [replace(each, width_rad=margin * each.width_rad) for each in self.grains]
+        grains = zip(wider, self.verdict.grains, strict=True)
         if any(verdict.is_complete and not grain.is_rough for grain, verdict in grains):
             return True
         brightness = np.nan_to_num(self.scene.spots.intensity[self.scene.source])
         reasons = self.reasons()[brightness >= np.median(brightness)]
-        return bool(np.mean(reasons != Reason.UNEXPLAINED) > 0.5)
+        needed = 0.75 if all(each.is_rough for each in wider) else 0.5
+        return bool(np.mean(reasons != Reason.UNEXPLAINED) > needed)
 
 
 def fit_jointly(description: Description, task: Task) -> Description:

@@ -95,13 +95,28 @@ def _proposed(now: Description, proposals: Sequence[Proposal], task: Task) -> De
     return new.with_useful_poles() if has_other_phase else new
 
 
+def _without_phase(now: Description, index: int, evidence: float) -> Description:
+    """For a cell that a fit has deformed into another lattice, with this evidence."""
+    words = (
+        f"The lattice of {now.scene.setup.phases[index].name} fits only when deformed by more than "
+        f"{tuning.MAX_STRAIN:.0%}. Check the space group and the cell."
+    )
+    others = now.with_grains([each for each in now.grains if each.phase != index])
+    notes = (*(note for note in now.notes if not note.grains), Note("lattice", words))
+    return replace(others, notes=notes, unreported=0.0 if others.grains else evidence)
+
+
 def _try(now: Description, proposal: Proposal, task: Task, refit: Refit) -> _Tried:
     if proposal.gain is not None:
         return _Tried(proposal, proposal.gain, None)
     other = refit(_proposed(now, [proposal], task), task)
     gain = other.evidence - proposal.penalty - now.evidence
-    strains = map(shape_difference, now.scene.setup.phases, other.scene.setup.phases)
-    is_possible = other.grains and max(strains) < tuning.MAX_STRAIN  # or it is another lattice
+    for index, phase in enumerate(now.scene.setup.phases):
+        if shape_difference(phase, other.scene.setup.phases[index]) > tuning.MAX_STRAIN:
+            return _Tried(proposal, gain, _without_phase(now, index, other.evidence))
+    detectors = other.scene.setup.detectors
+    distortion = max(each.largest_distortion_mm / each.half_size_mm.min() for each in detectors)
+    is_possible = other.grains and distortion < tuning.MAX_DISTORTION
     return _Tried(proposal, gain if is_possible else -math.inf, other)
 
 

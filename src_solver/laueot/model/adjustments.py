@@ -107,9 +107,9 @@ def moved_detector(detector: Detector, motion: np.ndarray) -> Detector:
 
 def _distorted(detector: Detector, motion: np.ndarray) -> Detector:
     change_mm = tuning.DISTORTION * motion * detector.half_size_mm.repeat(len(motion) // 2)
-    return replace(
-        detector, distortion_mm=tuple((change_mm + (detector.distortion_mm or 0)).tolist())
-    )
+    limit_mm = tuning.MAX_DISTORTION / 3 * detector.half_size_mm.min()  # a fit must not run away
+    distortion_mm = (change_mm + (detector.distortion_mm or 0)).clip(-limit_mm, limit_mm)
+    return replace(detector, distortion_mm=tuple(distortion_mm.tolist()))
 
 
 def carried(detector: Detector, before: Detector, after: Detector) -> Detector:

@@ -230,3 +230,10 @@ def test_spots_with_their_columns_shuffled_give_no_grain(seed):
         spots.detector, spots.frame, rng.permuted(spots.pixel, axis=0), spots.intensity
     )
     assert kinds(index(xray(), shuffled)) == ["no grain"]
+
+
+def test_no_pose_or_distortion_stands_in_for_a_cell_that_is_far_off():
+    stretched = Phase("bct", "I4/mmm", (5.377, 5.377, 6.833, 90, 90, 90))
+    sim = simulate(xray(), 3, noise_deg=0.02)
+    solution = index(xray(stretched), sim.spots)
+    assert not len(solution.grains) and "lattice" in kinds(solution)
