@@ -32,18 +32,17 @@ for name, half in halves.items():
     variance = one.quality.own_variance[a] + two.quality.own_variance[b]
     stated_deg = np.degrees(np.sqrt(variance[:, :3].sum(1)))
     stated_mm = np.sqrt(variance[:, 3:6].sum(1))
-    # What all grains share is an error of the set-up, which their own errors leave out.
+    # What all grains share is an error of the stage's zero, which no half can see.
     settings = one.grains.orientation[a, None] @ setup.phases[0].symmetry
     turns = settings @ two.grains.orientation[b, None].swapaxes(2, 3)
     turns = Rotation.from_matrix(turns[np.arange(len(a)), turns.trace(0, 2, 3).argmax(1)])
     common = turns.mean()
     own_deg = np.degrees((turns * common.inv()).magnitude())
-    shift_mm = one.grains.position_mm[a] - two.grains.position_mm[b]
     shares = np.array([one.quality.volume_share[a], two.quality.volume_share[b]])
     errors = np.array([one.quality.sigma_volume_share[a], two.quality.sigma_volume_share[b]])
     pairs = (
-        (own_deg, stated_deg),
-        (np.linalg.norm(shift_mm - np.median(shift_mm, 0), axis=1), stated_mm),
+        (turn_deg[a, b], stated_deg),
+        (apart_mm[a, b], stated_mm),
         (np.abs(np.log(shares[0] / shares[1])), np.hypot(*(errors / shares))),
     )
     figures = [
@@ -51,6 +50,6 @@ for name, half in halves.items():
         for each, stated in pairs
     ]
     rows.append((name, f"{len(one.grains)} and {len(two.grains)}", len(a), *figures))
-    rows[-1] += (f"{np.degrees(common.magnitude()):.4f}",)
+    rows[-1] += (f"{np.degrees(common.magnitude()):.4f}", f"{np.median(own_deg):.4f}")
 headings = ["frames", "grains", "in both", "orientation (°)", "position (mm)", "log volume"]
-print(table([*headings, "common turn (°)"], rows))
+print(table([*headings, "common turn (°)", "the rest (°)"], rows))
