@@ -157,9 +157,8 @@ def _as_calibrated(entry: DetectorEntry, path: Path) -> DetectorEntry:
         raise InputError(
             f"calibration needs a detector {entry.name} in {path}, and no {', '.join(POSE)} here"
         )
-    taken = {
-        key: getattr(other, key) for key in (*POSE, "shape", "bend_radius_mm", "distortion_mm")
-    }
+    keys = (*POSE, "shape", "bend_radius_mm", "distortion_mm", "pose_covariance")
+    taken = {key: getattr(other, key) for key in keys}
     return entry.model_copy(update=taken | {"calibration": None})
 
 
@@ -174,6 +173,7 @@ def _detector(
     check_limit("pixels in a frame", math.prod(shape or ()), MAX_PIXELS)
     pose = {key: getattr(entry, key) for key in POSE}
     posed = any(value is not None for value in pose.values())
+    covariance = tuple(map(tuple, entry.pose_covariance or ()))
     if entry.calibration and posed:
         raise InputError(f"give either calibration, or {', '.join(pose)}")
     if (
@@ -189,6 +189,7 @@ def _detector(
             hole_radius_mm=entry.hole_radius_mm,
             bend_radius_mm=entry.bend_radius_mm,
             distortion_mm=tuple(entry.distortion_mm or ()),
+            pose_covariance=covariance,
         )
     if not shape or None in pose.values():
         missing = [key for key, value in {"shape": shape, **pose}.items() if value is None]
@@ -205,6 +206,7 @@ def _detector(
         entry.hole_radius_mm,
         entry.bend_radius_mm,
         tuple(entry.distortion_mm or ()),
+        covariance,
     )
 
 

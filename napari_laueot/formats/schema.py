@@ -80,6 +80,7 @@ class DetectorEntry(_Strict):
     hole_radius_mm: float = 0.0
     bend_radius_mm: float | None = None
     distortion_mm: list[float] | None = None
+    pose_covariance: list[list[float]] | None = None
     images: str | None = None
     first_number: int | None = None
     dark: str | None = None

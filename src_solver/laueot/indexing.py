@@ -24,7 +24,7 @@ from laueot.proposals.ambiguity import other_settings
 from laueot.proposals.distance import other_distance
 from laueot.proposals.distortion import distortions
 from laueot.proposals.flips import flipped_images
-from laueot.proposals.lattice import other_lattices
+from laueot.proposals.lattice import is_about_cell, other_lattices
 from laueot.proposals.parameters import free_parameters
 from laueot.proposals.poses import other_poses
 from laueot.proposals.related import related_orientations
@@ -143,7 +143,6 @@ def first_grains(
     place[scene.source] = np.arange(len(scene))
     pins = {int(place[spot]): n for spot, n in start.pins.items() if place[spot] >= 0}
     task = replace(task, pins=pins, protected=len(start.grains), banned=start.banned)
-    task = replace(task, is_final=not start.search)
 
     free = () if settings.calibrate is False else changed_groups(start.stated or setup, setup)
     if settings.calibrate:
@@ -195,13 +194,21 @@ def _index_afresh(proposed: Description, task: Task) -> Description:
     return improve(description, task, [*MISTAKES, removals])
 
 
+def _with_cells_judged_again(description: Description, task: Task) -> Description:
+    """A distortion or a wrong setting passes for a deformed cell, until it is mended."""
+    notes = tuple(note for note in description.notes if not is_about_cell(note))
+    if notes == description.notes:
+        return description
+    return improve(replace(description, notes=notes), task, [other_lattices])
+
+
 def last_fit(description: Description, task: Task, is_searched: bool) -> Description:
     """With any strain, which comes last because five more parameters flatter a doubtful grain.
 
     After a search, also with the count that was asked for in place of the verdict's, and with each
     grain in the setting that its intensities favour.
     """
-    task, count, curve = replace(task, is_final=True), task.settings.grain_count, description.curve
+    count, curve = task.settings.grain_count, description.curve
     if is_searched and count != "auto" and not task.protected:
         chosen = curve.candidates[: elbow(curve.gain) if count == "elbow" else count]
         description = description.with_grains(as_candidates(chosen, description.noise_rad or 0))
@@ -209,14 +216,11 @@ def last_fit(description: Description, task: Task, is_searched: bool) -> Descrip
         description = description.with_grains(description.grains)
     description = improve(description, task, [distortions, strains])
     if description.has_strain:  # smaller residuals show smaller faults
-        kinds = [
-            least_strained,
-            free_parameters,
-            distortions,
-            *[removals] * (is_searched and count == "auto"),
-        ]
-        description = improve(description, task, kinds)
-    return improve(description, task, [other_settings] * is_searched)
+        description = improve(description, task, [least_strained, free_parameters, distortions])
+        if is_searched and count == "auto":
+            description = improve(description, task, [removals])
+    description = _with_cells_judged_again(description, task)
+    return improve(description, task, [other_settings]) if is_searched else description
 
 
 def index(

@@ -107,7 +107,8 @@ def _select(
     likelihood = log_likelihood(graph.squares, graph.from_grain(graph.tensor(width_rad)))
     ends = graph.edges.model // graph.shape[1], graph.edges.spot, likelihood.add_(sigmas**2 / 2)
     candidate, spot, similarity = (each.cpu().numpy() for each in ends)
-    similarity *= pool.weight[spot] if len(curve.gain) else 1
+    if len(curve.gain):
+        similarity *= np.bincount(pool.spot, pool.weight, len(scene)).take(spot)
     order, gain = laue_spot_greedy(candidate, spot, similarity, len(grains))
 
     gains = np.r_[curve.gain, gain]
@@ -140,10 +141,13 @@ def _with_more(description: Description, task: Task, new: Sequence[Candidate]) -
     if not new:
         return description
     log.info("Fitting %d grains, of which %d are new", len(description.grains) + len(new), len(new))
-    description = description.with_grains([*description.grains, *new]).with_useful_poles()
-    return improve(
-        fit_jointly(description, task), task, [free_parameters, other_phases, swapped_spots]
+    # Thousands of grains take a second round, so their first fit only has to clear the pool.
+    once = len(description.scene) > tuning.HUGE_SCENE and not (
+        description.grains or description.free
     )
+    description = description.with_grains([*description.grains, *new]).with_useful_poles()
+    description = fit_jointly(description, task, once)
+    return improve(description, task, [free_parameters, other_phases, swapped_spots])
 
 
 def with_hints(description: Description, task: Task, *starts: Sequence[Candidate]) -> Description:

@@ -92,7 +92,7 @@ MAX_MATCH_LOG_ODDS = 10.0
 MAX_ROUNDS, MAX_ITERATIONS = 8, 40
 # The spots that a test is made on, and those that a reported estimate is made from.
 SMALL_SAMPLE, LARGE_SAMPLE = 10_000, 100_000
-# With more spots than this, a fit between two searches lists their neighbours only once.
+# With more spots than this, the fit after the first search lists their neighbours only once.
 HUGE_SCENE = 1_000_000
 # The spots of each grain that such a sample keeps, however many grains there are.
 SAMPLE_PER_GRAIN = 50
@@ -142,7 +142,7 @@ BAND_ERROR = 0.025
 # THE SET-UP. The errors that we expect of a stated one are the units of calibration.
 SHIFT = 0.02  # of a detector's distance
 TILT_RAD = math.radians(1)  # of a detector, an axis or the sample
-DIVERGENCE_ERROR = 0.3  # of the nearest detector's distance over the source's
+DIVERGENCE_ERROR = 1.0  # of the nearest detector's distance over the source's, which is 1 in a lab
 STEP_ERROR = 0.005  # of the stage's step
 SLIP_MM = 0.5
 DISTORTION = 0.005  # of a detector's half size

@@ -38,7 +38,6 @@ class Task:
     pins : spots of the scene, and the grains that they must belong to.
     protected : so many of the first grains stay as they are, whatever their rivals.
     banned : grains that must not come back.
-    is_final : no search follows, so a fit must go on to its end.
     """
 
     settings: Settings
@@ -47,7 +46,6 @@ class Task:
     pins: Mapping[int, int] = field(default_factory=dict)
     protected: int = 0
     banned: Grains = field(default_factory=lambda: join_grains([]))
-    is_final: bool = False
 
 
 @dataclass(frozen=True)
@@ -122,8 +120,9 @@ class Description:
         return bool(np.mean(reasons != Reason.UNEXPLAINED) > needed)
 
 
-def fit_jointly(description: Description, task: Task) -> Description:
-    """The paper's third stage, LaueOT, and the verdict on each grain. None is dropped here."""
+def fit_jointly(description: Description, task: Task, once: bool = False) -> Description:
+    """The paper's third stage, LaueOT, and the verdict on each grain. None is dropped here.
+    `once` is as for `fit_grains`."""
     if not description.grains:
         return description
     scene, noise_rad = description.scene, widths_rad(description.grains)
@@ -142,8 +141,7 @@ def fit_jointly(description: Description, task: Task) -> Description:
         free=description.free,
         with_intensities=True,
         mix=description.mix,
-        # Thousands of grains take several rounds of search and fit, and the last fit goes on.
-        once=len(scene) > tuning.HUGE_SCENE and not (task.is_final or description.free),
+        once=once,
     )
     verdict, noise_rad = judge(fit), fit.assignment.noise_rad
     log_odds = np.array([each.log_odds for each in verdict.grains])

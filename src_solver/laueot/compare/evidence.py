@@ -19,24 +19,28 @@ from laueot.matching.detectability import as_ranks
 from laueot.model.likelihood import match_density
 from laueot.refine.calibrate import Equations
 from laueot.refine.gauss_newton import JointStep
+from laueot.refine.graph import Graph
 from laueot.refine.joint_fit import Fit
 
 
-def likelihood_ratios(fit: Fit, available: Tensor, spurious: np.ndarray) -> np.ndarray:
+def likelihood_ratios(
+    graph: Graph, noise_rad: Tensor, available: Tensor, spurious: np.ndarray
+) -> np.ndarray:
     """(N, K) rₖ = Σᵢ f(i | k) aᵢ / ρᵢ: how much likelier the spots around each model spot are if it
     is seen than if it is not.
 
     Parameters
     ----------
+    noise_rad : (N,) each grain's σ.
     available : (E,) a, the chance that no other grain takes the spot.
     spurious : (I,) ρ, the density of spurious peaks per steradian.
     """
-    graph, edges = fit.graph, fit.graph.edges
+    edges = graph.edges
 
     def formula(noise_rad: Tensor, density: Tensor, squares: Tensor, available: Tensor) -> Tensor:
         return match_density(squares, noise_rad) * available / density
 
-    noise_rad = fit.model.noise_rad.float().repeat_interleave(graph.shape[1])
+    noise_rad = noise_rad.float().repeat_interleave(graph.shape[1])
     of_pairs = edges.map(formula, [noise_rad], graph.tensor(spurious), graph.squares, available)
     ratio = edges.per_model(of_pairs)
     return (ratio.view(graph.shape) * math.e**-graph.log_area).double().cpu().numpy()
@@ -55,7 +59,9 @@ def log_evidence(fit: Fit) -> float:
     graph, scene, holder = fit.graph, fit.graph.scene, fit.assignment.holder
     of_edge = graph.edges.from_spot(graph.tensor(holder, graph.edges.model.dtype))
     is_own = (of_edge < 0) | (of_edge == graph.edges.model // graph.shape[1])
-    ratios = likelihood_ratios(fit, is_own, scene.density(np.ones(len(scene))))
+    ratios = likelihood_ratios(
+        graph, fit.model.noise_rad, is_own, scene.density(np.ones(len(scene)))
+    )
     grains = zip(ratios, as_ranks(fit.model.prior), graph.on_detector, strict=True)
     total = sum(log_bayes_factor(ratio[on], rank[on]).log_ratio for ratio, rank, on in grains)
 

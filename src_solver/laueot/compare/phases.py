@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import softmax
 
 from laueot import tuning
+from laueot.compare.evidence import likelihood_ratios
 from laueot.compare.sizes import by_size
 from laueot.matching.bayes_factor import log_bayes_factor
 from laueot.matching.detectability import as_ranks, prior_log_odds
 from laueot.model.crystal import Poles
-from laueot.model.likelihood import match_density
 from laueot.model.reflectivity import reflectivity
 from laueot.model.relations import have_one_pattern, shape_difference, variants
 from laueot.model.tables import Grains
@@ -36,10 +36,9 @@ def _faintness(graph: Graph) -> np.ndarray:
 def _log_factors(fit: Fit, rows: np.ndarray, grains: Grains, poles: Sequence[Poles]) -> np.ndarray:
     """(R,) the log Bayes factors of `grains`, on the spots left to those in these `rows`."""
     graph, slot, is_free = fit.relisted(rows, grains, poles)
-    scene, noise_rad = graph.scene, fit.assignment.noise_rad[rows[slot // graph.shape[1]]]
-    spurious = scene.density(np.ones(len(scene)))[graph.edges.spot.numpy()]
-    of_pairs = is_free * match_density(graph.squares.numpy(), noise_rad) / spurious
-    ratios = np.bincount(slot, of_pairs, math.prod(graph.shape)).reshape(graph.shape)
+    scene, noise_rad = graph.scene, graph.tensor(fit.assignment.noise_rad[rows])
+    spurious = scene.density(np.ones(len(scene)))
+    ratios = likelihood_ratios(graph, noise_rad, graph.tensor(is_free), spurious)
     is_hidden = np.bincount(slot, ~is_free, ratios.size).reshape(graph.shape) > ratios
     d_min_A = np.array([each.d_min_A for each in poles])[grains.phase, None]
     ranks = as_ranks(prior_log_odds(scene, graph.lit, d_min_A) + _faintness(graph))

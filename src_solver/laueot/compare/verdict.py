@@ -75,7 +75,9 @@ def judge(fit: Fit) -> Verdict:
     # Without a grain, its own spots would be spurious too.
     spurious = scene.density(left + (1 - left) / fit.graph.shape[0])
     of_all = duplicates.per_spot(len(scene), np.ones(fit.graph.shape[0]))
-    ratios = likelihood_ratios(fit, fit.belief.available, spurious + of_all)
+    ratios = likelihood_ratios(
+        fit.graph, fit.model.noise_rad, fit.belief.available, spurious + of_all
+    )
     # The strains are the whole sample's choice, which must not cost a weak grain its place.
     grains = _standings(fit, ratios, occam_penalties(step, precision[:, :6, :6]))
     may_be_tail = np.array([not (each.is_complete or each.rival) for each in grains])

@@ -31,6 +31,17 @@ class Grid(NamedTuple):
     cells: int  # per line
     slack_mm: float = 0.0  # cells go by pixels, so a distortion can put a spot so far from its own
 
+    def only(self, among: np.ndarray) -> Grid:
+        """With the spots marked in `among` (I,) alone, numbered anew."""
+        before = np.zeros(len(among) + 1, np.int32)
+        np.cumsum(among, out=before[1:])
+        return self._replace(point_mm=self.point_mm.compress(among, 0), first=before[self.first])
+
+    def by_view(self, spots: np.ndarray) -> Grid:
+        """Of some `spots`, in rising order, with one cell for each view."""
+        first = spots.searchsorted(self.first[:: self.lines * self.cells])
+        return Grid(self.point_mm.take(spots, 0), first.astype(np.int32), 1, 1)
+
 
 def _cells(sheet: np.ndarray, across: np.ndarray, lines: int, cells: int) -> np.ndarray:
     """(I,) numbered through all sheets, for places (I, 2) from 0 to 1 on each one's `sheet`."""
@@ -115,11 +126,6 @@ class Scene:
 
     def __len__(self) -> int:
         return len(self.source)
-
-    def grid_of(self, spots: np.ndarray) -> Grid:
-        """Of some `spots`, in rising order, with one cell for each view."""
-        first = spots.searchsorted(self.grid.first[:: self.grid.lines * self.grid.cells])
-        return Grid(self.grid.point_mm.take(spots, 0), first.astype(np.int32), 1, 1)
 
     def moved(self, setup: Setup) -> Scene:
         """The same spots, in the same order, with the detectors elsewhere."""

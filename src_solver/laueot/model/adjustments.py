@@ -98,9 +98,21 @@ def roll_of_lab(setup: Setup) -> dict[Group, np.ndarray]:
     return dict(zip(detector_groups(setup), motions, strict=True))
 
 
+def pose_units(detector: Detector) -> np.ndarray:
+    """(6,) the units of a detector's motions, in mm and degrees."""
+    shift_mm = tuning.SHIFT * math.hypot(*detector.center_mm)
+    return np.repeat([shift_mm, math.degrees(tuning.TILT_RAD)], 3)
+
+
+def pose_change(before: Detector, after: Detector) -> np.ndarray:
+    """(6,) the shift in mm and the tilt in degrees, along the lab's axes."""
+    tilt = Rotation.from_matrix(after.axes.T @ before.axes)
+    return np.r_[np.subtract(after.center_mm, before.center_mm), tilt.as_rotvec(degrees=True)]
+
+
 def moved_detector(detector: Detector, motion: np.ndarray) -> Detector:
     """Shifted by `motion[:3]`, and tilted about its centre by `motion[3:]`."""
-    center_mm = detector.center_mm + motion[:3] * tuning.SHIFT * math.hypot(*detector.center_mm)
+    center_mm = detector.center_mm + (motion * pose_units(detector))[:3]
     axes = detector.axes @ rotation_matrix(motion[3:] * tuning.TILT_RAD).T
     return detector.posed(center_mm, axes)
 

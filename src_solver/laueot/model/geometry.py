@@ -59,6 +59,9 @@ class Detector:
     distortion_mm
         What to add to a pixel's place, for each of the `distortion_terms`: eight numbers along the
         rows, and then eight along the columns.
+    pose_covariance
+        6 by 6, from a calibration: of the centre in mm, and of the tilts about it in degrees, each
+        along the lab's x, y and z.
     """
 
     name: str
@@ -70,6 +73,7 @@ class Detector:
     hole_radius_mm: float = 0.0
     bend_radius_mm: float | None = None
     distortion_mm: tuple[float, ...] = ()
+    pose_covariance: tuple[tuple[float, ...], ...] = ()
 
     def __post_init__(self) -> None:
         if min(self.shape) < 2:
@@ -96,6 +100,17 @@ class Detector:
             raise InputError(f"distortion_mm is 16 numbers, not {len(self.distortion_mm)}")
         if not self.largest_distortion_mm < 0.3 * self.half_size_mm.min():
             raise InputError("distortion_mm is too large for this detector")
+        if self.pose_covariance:
+            self._check_covariance()
+
+    def _check_covariance(self) -> None:
+        if list(map(len, self.pose_covariance)) != [6] * 6:
+            raise InputError("pose_covariance is 6 rows of 6 numbers")
+        matrix = np.array(self.pose_covariance)
+        rounding = AXIS_TOLERANCE * np.abs(matrix).max()
+        is_symmetric = np.abs(matrix - matrix.T).max() <= rounding
+        if not (is_symmetric and np.linalg.eigvalsh(matrix).min() >= -rounding):
+            raise InputError("pose_covariance must be symmetric, and give no negative variance")
 
     def _check_bend(self, radius_mm: float) -> None:
         width_mm = 2 * self.half_size_mm[1]
@@ -301,6 +316,12 @@ def with_detector(setup: Setup, index: int, detector: Detector) -> Setup:
     detectors = list(setup.detectors)
     detectors[index] = detector
     return replace(setup, detectors=tuple(detectors))
+
+
+def at_distance(setup: Setup, scale: float) -> Setup:
+    """With all detectors so many times as far from the sample."""
+    moved = (each.posed(scale * np.array(each.center_mm), each.axes) for each in setup.detectors)
+    return replace(setup, detectors=tuple(moved))
 
 
 def first_poles(setup: Setup, reflections: int = tuning.FIRST_REFLECTIONS) -> list[Poles]:

@@ -60,12 +60,15 @@ class Note:
         the "changes" to the experiment's keys, or "merge".
     grains
         The grains that it is about: their rows in a solution, and their ids in a run.
+    trust
+        The probability that it leaves them of being of their stated phase.
     """
 
     kind: str
     words: str
     remedies: tuple[Mapping[str, Any], ...] = ()
     grains: tuple[int, ...] = ()
+    trust: float = 1.0
 
     @property
     def text(self) -> str:

@@ -18,7 +18,7 @@ from laueot.runtime.workers import thread_map
 
 def sum_by(values: Tensor, owner: Tensor, owners: int) -> Tensor:
     """(owners, ...) the sums of the `values` (E, ...) that each `owner` (E,) has."""
-    owner = owner.view(-1, *[1] * (values.ndim - 1)).expand_as(values)
+    owner = owner.long().view(-1, *[1] * (values.ndim - 1)).expand_as(values)
     return values.new_zeros(owners, *values.shape[1:]).scatter_add_(0, owner, values)
 
 
@@ -33,8 +33,8 @@ def room_like(like: Tensor, *shape: int) -> Tensor:
 class Edges:
     """E allowed pairs among I spots and J model spots."""
 
-    spot: Tensor  # (E,) int64
-    model: Tensor  # (E,) int64
+    spot: Tensor  # (E,) int32
+    model: Tensor  # (E,) int32
     spots: int
     real: Tensor  # (J,) bool: False for padding, which has no mass
     cuts: tuple[int, ...] = ()  # part the edges into blocks that share no spot and no model spot
@@ -65,12 +65,12 @@ class Edges:
 
     def _is_best(self, values: Tensor, owner: Tensor, owners: int) -> Tensor:
         best = values.new_full((owners,), -torch.inf)
-        self.by_block(lambda rows: best.scatter_reduce_(0, owner[rows], values[rows], "amax"))
+        self.by_block(lambda at: best.scatter_reduce_(0, owner[at].long(), values[at], "amax"))
         return values >= self._copies(best, owner, None)
 
     def _sums(self, values: Tensor, owner: Tensor, owners: int) -> Tensor:
         sums = room_like(values, owners)
-        self.by_block(lambda rows: sums.scatter_add_(0, owner[rows], values[rows]))
+        self.by_block(lambda rows: sums.index_add_(0, owner[rows], values[rows]))
         return sums
 
     def _copies(self, values: Tensor, owner: Tensor, out: Tensor | None) -> Tensor:

@@ -6,7 +6,6 @@ orientation, or all of it only within degrees. A smaller error is left to calibr
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from laueot.compare.evidence import log_evidence
 from laueot.compare.loop import Proposal
 from laueot.matching.scene import Scene
 from laueot.model.crystal import misorientation_deg
+from laueot.model.geometry import at_distance
 from laueot.model.notes import Note
 from laueot.search.candidates import Candidate, Matcher
 
@@ -32,8 +32,7 @@ def other_distance(description: Description, task: Task) -> Iterator[Proposal]:
         return
 
     def fitted_at(scale: float) -> tuple[float, Scene, list[Candidate]]:
-        moved = (d.posed(scale * np.array(d.center_mm), d.axes) for d in setup.detectors)
-        scene = description.scene.moved(replace(setup, detectors=tuple(moved)))
+        scene = description.scene.moved(at_distance(setup, scale))
         matcher = Matcher(scene, description.poles, None)
         return scale, scene, [matcher.refine(matcher.pool(), grain) for grain in known]
 

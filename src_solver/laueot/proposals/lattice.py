@@ -47,6 +47,11 @@ def _remark(description: Description, name: str, other: str, lattice: Lattice) -
     )
 
 
+def is_about_cell(note: Note) -> bool:
+    """Whether it is a `_remark` on grains that stay."""
+    return note.kind == "lattice" and bool(note.grains) and not note.remedies
+
+
 def other_lattices(description: Description, task: Task) -> Iterator[Proposal]:
     """For the strongest grain of each phase or, with none, for the search's best loser."""
     if description.has_note("set-up", "lattice"):
@@ -63,10 +68,10 @@ def other_lattices(description: Description, task: Task) -> Iterator[Proposal]:
         phase, lattice = known.grains.phase[n], best_lattice(subject.scene, known, n)
         name = phases[phase].name
         is_named = lattice.centring and lattice.cells > 1
+        rows = dict.fromkeys(n for n, g in enumerate(description.grains) if g.phase == phase)
         other = f"a {lattice.centring} lattice" if is_named else "another lattice"
         if _is_strained_away(lattice) or not _is_relative(lattice):
             own, stated = _evidences(subject, n, lattice, task)
-            rows = dict.fromkeys(n for n, g in enumerate(description.grains) if g.phase == phase)
             words = f"The lattice of {name} fits only in part, and {other} fits better.{check}"
             # A wrong distance looks like a strained relative, so that may not outvote a pose.
             may_be_pose = _is_relative(lattice) and lattice.strain < tuning.MAX_STRAIN
@@ -75,7 +80,7 @@ def other_lattices(description: Description, task: Task) -> Iterator[Proposal]:
             if own > stated:
                 continue
         if remark := _remark(description, name, other, lattice):
-            note = Note("lattice", remark + check)
+            note = Note("lattice", remark + check, grains=tuple(rows), trust=1 / 2)
             yield Proposal(f"Question the cell of {name}", gain=lattice.gain, note=note)
         elif lattice.cells > 1 and _is_relative(lattice) and not phases[phase].atoms:
             words = (

@@ -79,8 +79,6 @@ def free_parameters(description: Description, task: Task) -> Iterator[Proposal]:
     # A panel that is too far off to have matches gives a score test nothing to go by.
     detectors = set(detector_groups(description.scene.setup))
     are_many_off = len(detectors.intersection([*fit.free, *groups])) >= tuning.PERSISTENCE
-    if (are_many_off or best_first(description.grains)[0].is_rough) and detectors - {
-        *fit.free,
-        *groups,
-    }:
+    held = detectors.difference(fit.free, groups)
+    if held and (are_many_off or best_first(description.grains)[0].is_rough):
         yield Proposal("Refine every detector", free=tuple(sorted(detectors)))

@@ -10,7 +10,15 @@ from laueot import tuning
 from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
 from laueot.model.adjustments import carried
-from laueot.model.geometry import BEAM, Detector, Setup, first_poles, rotation_matrix, with_detector
+from laueot.model.geometry import (
+    BEAM,
+    Detector,
+    Setup,
+    at_distance,
+    first_poles,
+    rotation_matrix,
+    with_detector,
+)
 from laueot.model.mistakes import flips
 from laueot.model.notes import Note
 from laueot.model.stage import stage_rotations, stage_settings
@@ -91,9 +99,8 @@ def _nearby_distances(setup: Setup) -> Iterator[Proposal]:
     """A few spots of high indices give a quick vote nothing. They need the whole search."""
     for steps in (2, -2, 4, -4):
         scale = math.exp(steps * tuning.SHIFT)
-        moved = tuple(each.posed(scale * each.pose[0], each.axes) for each in setup.detectors)
-        words, other = f"Scale the distance by {scale:.3f}", replace(setup, detectors=moved)
-        yield Proposal(words, setup=other, start=[], penalty=_range_penalty())
+        words = f"Scale the distance by {scale:.3f}"
+        yield Proposal(words, setup=at_distance(setup, scale), start=[], penalty=_range_penalty())
 
 
 def other_poses(description: Description, task: Task) -> Iterator[Proposal]:

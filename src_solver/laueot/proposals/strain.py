@@ -61,11 +61,8 @@ def _renamings(description: Description) -> Iterator[tuple[int, Candidate, float
         variance = description.verdict.covariance[n].diagonal()[6:].mean()
         for turn in turns[grain.phase] if variance else ():
             other = _reindexed(phases[grain.phase], grain, turn)
-            yield (
-                n,
-                other,
-                _log_density(other.strain, variance) - _log_density(grain.strain, variance),
-            )
+            gain = _log_density(other.strain, variance) - _log_density(grain.strain, variance)
+            yield n, other, gain
 
 
 def log_odds_by_strain(description: Description) -> np.ndarray:

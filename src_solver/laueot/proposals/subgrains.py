@@ -33,7 +33,8 @@ def _shared_anew(
         return
     place = places_of(pair[:1], float(apart_rad) + tuning.REACH_SIGMAS * sigma)
     rays = list_rays(scene.views, known.poles[pair.phase[0]], place)[0]
-    theirs = scene.grid_of(np.flatnonzero((known.holder == rows[0]) | (known.holder == rows[1])))
+    is_theirs = (known.holder == rows[0]) | (known.holder == rows[1])
+    theirs = scene.grid.by_view(np.flatnonzero(is_theirs))
     pairs = nearest_spots(scene.views, theirs, scene.everything, rays, place, tuning.MAX_NEIGHBOURS)
     twice = np.flatnonzero(np.diff(pairs.first) == 2)
     if len(twice) < 2 * len(present):

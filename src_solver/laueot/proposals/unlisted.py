@@ -16,7 +16,7 @@ from laueot import tuning
 from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
 from laueot.matching.duplicates import Assignment, all_directions
-from laueot.matching.neighbours import list_rays, pair_up, places_of
+from laueot.matching.neighbours import list_rays, nearest_spots, places_of
 from laueot.model.crystal import Phase
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note, Reason
@@ -38,7 +38,7 @@ def _strays(description: Description, known: Assignment) -> Iterator[tuple[float
     its row, and the strays."""
     scene = description.scene
     is_free = np.isin(description.reasons(), (Reason.UNEXPLAINED, Reason.UNLISTED))
-    per_sr = scene.density(1.0 * is_free)
+    free, grid, per_sr = np.flatnonzero(is_free), scene.grid.only(is_free), scene.density(is_free)
     held = np.bincount(known.holder + 1, minlength=len(known.grains) + 1)[1:]
     poles = [
         all_directions(phase, own.d_min_A).strongest(2 * max(len(own.hkl), tuning.STRONG_POLES))
@@ -48,9 +48,9 @@ def _strays(description: Description, known: Assignment) -> Iterator[tuple[float
     def of_batch(rows: np.ndarray) -> list[tuple[float, int, np.ndarray]]:
         places = places_of(known.grains[rows], tuning.OUTLIER_SIGMAS * known.noise_rad[rows])
         rays = list_rays(scene.views, poles[known.grains.phase[rows[0]]], places)[0]
-        pairs, found = pair_up(scene, rays, places, is_free, 1), []
+        pairs, found = nearest_spots(scene.views, grid, scene.everything, rays, places, 1), []
         for place, n in enumerate(rows.tolist()):
-            spots = pairs.spot[rays.grain[pairs.ray] == place]
+            spots = free[pairs.spot[rays.grain[pairs.ray] == place]]
             area_sr = np.sum(rays.grain == place) * math.pi * places.reach_rad[place] ** 2
             by_chance = area_sr * per_sr[spots].mean() if len(spots) else 0.0
             excess = len(spots) - by_chance - tuning.OUTLIER_SIGMAS * math.sqrt(by_chance)
@@ -134,7 +134,8 @@ def _note(known: Assignment, setup: Setup, lattices: dict[int, Lattice], protect
         f"{subject} not {listed.name} but {name} lattice{where}{fate}. Correct the space group, or "
         f"add a phase such as {entry['space_group']} ({cell}), whose size is a guess."
     )
-    return Note("lattice", words, ({"action": "describe", "changes": {"add_phase": entry}},), kept)
+    remedy = {"action": "describe", "changes": {"add_phase": entry}}
+    return Note("lattice", words, (remedy,), kept, trust=0)
 
 
 def unlisted_lattices(description: Description, task: Task) -> Iterator[Proposal]:
@@ -152,5 +153,6 @@ def unlisted_lattices(description: Description, task: Task) -> Iterator[Proposal
         words = f"Give {len(lattices)} of {scene.setup.phases[index].name} to an unlisted lattice"
         yield Proposal(words, dict.fromkeys(lattices), gain=gain, note=note)
         if gain > 0 and (rows := tuple(n for n in unclear if known.grains.phase[n] == index)):
-            doubt = Note("phase", "These grains may be of that lattice too: {grains}.", grains=rows)
+            words = "These grains may be of that lattice too: {grains}."
+            doubt = Note("phase", words, grains=rows, trust=1 / 2)
             yield Proposal(f"Doubt the phase of {len(rows)} more", gain=gain, note=doubt)

@@ -50,7 +50,7 @@ def propagate(edges: Edges, odds: Tensor, sweeps: int, start: Belief | None = No
     on_cpu = odds.cpu().numpy()
     available = start.available.cpu().numpy().copy() if start else np.ones_like(on_cpu)
     probability = np.empty_like(on_cpu)
-    ends = [each.cpu().numpy().view(np.uint64) for each in (edges.model, edges.spot)]
+    ends = [each.cpu().numpy().view(np.uint32) for each in (edges.model, edges.spot)]
     columns = *ends, on_cpu, available, probability
     sums = np.zeros(len(edges.real), on_cpu.dtype), np.zeros(edges.spots, on_cpu.dtype)
 

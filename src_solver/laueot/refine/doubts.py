@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from laueot import tuning
-from laueot.model.adjustments import Group
+from laueot.model.adjustments import Group, pose_units
 from laueot.refine.calibrate import Equations
 
 
@@ -57,6 +57,16 @@ def fault_moments(precision: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, 
     return (posterior * mean).sum(0), (posterior * (variance + mean**2)).sum(0)
 
 
+def _saved_covariance(equations: Equations) -> np.ndarray:
+    """(P, P) what earlier calibrations have left open of the detectors' poses."""
+    covariance = np.zeros_like(equations.matrix)
+    for index, detector in enumerate(equations.rows.setup.detectors):
+        if detector.pose_covariance:
+            columns, units = equations.columns[Group("detector", index)], pose_units(detector)
+            covariance[np.ix_(columns, columns)] = detector.pose_covariance / np.outer(units, units)
+    return covariance
+
+
 def setup_covariance(equations: Equations, free: Sequence[Group]) -> np.ndarray:
     """(P, P) the mean square error of all motions, of which only the `free` groups were fitted."""
     fitted = equations.of(free)
@@ -65,7 +75,12 @@ def setup_covariance(equations: Equations, free: Sequence[Group]) -> np.ndarray:
     covariance[np.ix_(fitted, fitted)] = equations.errors(free)[0]
     # The fitted motions have taken up a part of any error of the stated ones.
     motions = (np.eye(len(covariance)) - covariance @ equations.matrix)[:, stated]
-    precision, directions = np.linalg.eigh(equations.matrix[stated] @ motions)
+    matrix, saved = equations.matrix[stated] @ motions, _saved_covariance(equations)
+    saved = saved[np.ix_(stated, stated)]
+    still_open = np.linalg.solve(np.eye(len(stated)) + saved @ matrix / equations.variance, saved)
+    covariance += motions @ still_open @ motions.T
+    # Besides, the set-up may have changed since, or never have been calibrated.
+    precision, directions = np.linalg.eigh(matrix)
     motions = (motions @ directions)[:, equations.is_seen(precision)]
     precision = precision[equations.is_seen(precision)]
     pull = equations.vector @ motions

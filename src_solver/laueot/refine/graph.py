@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -213,10 +213,10 @@ def neighbour_graph(
         return block.astype(np.int32)[ray], spot, residual
 
     models, spots, residuals = zip(*thread_map(pair, _blocks(scene, lit)), strict=True)
-    model, spot = thread_map(partial(np.concatenate, dtype=np.int64), (models, spots))
+    model, spot = thread_map(np.concatenate, (models, spots))
     residual = torch.cat(residuals, 1, out=room_like(residuals[0], 2, len(spot)))
     cuts = np.cumsum(list(map(len, spots)))[:-1].tolist()
-    pinned_rows = np.flatnonzero(np.isin(spot, list(pins))) if pins else spot[:0]
+    pinned_rows = np.flatnonzero(np.isin(spot, list(pins))) if pins else np.zeros(0, int)
     arrays = spot, model, lit.order.ravel() != 0, pinned_rows, jacobian
     of_spot, of_model, real, pinned, slopes = (torch.as_tensor(x, device=device) for x in arrays)
     edges = Edges(of_spot, of_model, len(scene), real, tuple(cuts))

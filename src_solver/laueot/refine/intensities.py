@@ -184,8 +184,9 @@ class Intensities:
             change += np.bincount(grain, weight * misfit, count) / total
         return change
 
-    def _other_modes(self, matched: Matched, available: Tensor) -> np.ndarray:
-        """(N,) of the log volumes, to where a grain's own spots fit far better. 0 for most grains.
+    def other_modes(self, matched: Matched, available: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """(N,) each: the leap of the log volume to where a grain's own spots fit best, and the gain
+        in log likelihood. Both are 0 for most grains.
 
         A small grain may have learnt its volume from the spots that it shares with a large twin.
         Its own, which no other grain would take, are then outliers: no small step leads to them.
@@ -193,11 +194,11 @@ class Intensities:
         grain, count, expected = matched.grain, len(self.log_volume), self.expected[matched.slot]
         own = matched.mass * available.cpu().numpy().take(matched.edge)
         leap = self.scatter.modes(matched.measured - expected, own, grain, count)
-        rows = np.flatnonzero((np.abs(leap) > self.scatter.usual_width + STEP).take(grain))
+        leap *= np.abs(leap) > self.scatter.usual_width + STEP
+        rows = np.flatnonzero(leap.take(grain))
         before = self.log_ratios_of(matched.at(rows), expected[rows])
         after = self.log_ratios_of(matched.at(rows), expected[rows] + leap.take(grain[rows]))
-        gain = np.bincount(grain[rows], own[rows] * (after - before), count)
-        return np.where(gain > tuning.DECISIVE, leap, 0)
+        return leap, np.bincount(grain[rows], own[rows] * (after - before), count)
 
     def _move_volumes(self, matched: Matched, from_afar: bool, leap: np.ndarray) -> None:
         expected = self.expected.take(matched.slot) + leap.astype(np.float32).take(matched.grain)
@@ -228,8 +229,10 @@ class Intensities:
             moved = np.average(np.abs(self.scatter.bias - before)[step], weights=seen + 1e-9)
             if moved < tuning.MIN_EFFECT * self.scatter.usual_width or not self.are_telling:
                 break
-        if available is not None and (leap := self._other_modes(for_volumes, available)).any():
-            self._move_volumes(for_volumes, False, leap)
+        if available is not None:
+            leap, gain = self.other_modes(for_volumes, available)
+            if (is_better := gain > tuning.DECISIVE).any():
+                self._move_volumes(for_volumes, False, leap * is_better)
 
     def spectrum(self, slots: np.ndarray) -> np.ndarray:
         """(2, S) wavelengths in Å, over the range of these model spots, and the beam's intensity

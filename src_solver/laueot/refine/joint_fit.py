@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -134,26 +134,33 @@ def _certainty(belief: Belief) -> float:
     return float(belief.probability @ belief.probability + 1) / float(belief.probability.sum() + 1)
 
 
+def _without_lost_edges(model: MatchModel, belief: Belief, spare_free: bool = True) -> Belief:
+    """In a crowd, most edges have lost to a rival. The next graph lists them again.
+
+    With `spare_free`, those to a spot that nothing takes stay: a wrong volume may hide a match.
+    """
+    is_open = belief.probability > tuning.LOST_PER_RIVAL / 2
+    if spare_free:
+        is_open |= belief.available > 0.5
+    is_open[model.graph.pinned] = True
+    if int(is_open.count_nonzero()) > 2 / 3 * len(is_open):
+        return belief
+    rows = torch.nonzero(is_open)[:, 0]
+    model.keep_edges(rows)
+    return Belief(belief.probability.index_select(0, rows), belief.available.index_select(0, rows))
+
+
 def _learn_intensities(model: MatchModel, belief: Belief) -> Belief:
     """In a crowd, the intensities put matches right, which then teach them better."""
+    belief = _without_lost_edges(model, belief)
     for _ in range(tuning.MAX_ROUNDS):
         if not model.learn_intensities(belief):
             break
         belief, before = _learn(model, model.graph.squares, belief), _certainty(belief)
+        belief = _without_lost_edges(model, belief)
         if _certainty(belief) < before + tuning.NEGLIGIBLE:
             break
     return belief
-
-
-def _without_unlikely_edges(model: MatchModel, belief: Belief) -> Belief:
-    """In a crowd, most edges have lost to a rival. The next graph lists them again."""
-    is_likely = belief.probability > tuning.LOST_PER_RIVAL / 2
-    is_likely[model.graph.pinned] = True
-    if 2 * int(is_likely.count_nonzero()) > len(is_likely):
-        return belief
-    rows = torch.nonzero(is_likely)[:, 0]
-    model.keep_edges(rows)
-    return Belief(belief.probability.index_select(0, rows), belief.available.index_select(0, rows))
 
 
 def _fit_on_graph(
@@ -212,7 +219,8 @@ def fit_grains(
     pins : spots, and the grains that they must belong to.
     free : the groups of the set-up's parameters that are refined too.
     mix : of the spots' shapes, to start from.
-    once : ends after one graph, whether or not the grains have stopped.
+    once : ends on the first graph, as not converged. Its residuals then follow the grains, but its
+        model spots do not.
     """
     reach, strained = _reach_sigmas(scene, noise_rad), None
     graph = neighbour_graph(scene, poles, grains, reach * noise_rad, settings.device, pins, 0, True)
@@ -224,7 +232,7 @@ def fit_grains(
     for done in range(tuning.MAX_ROUNDS * (3 if free else 2)):
         progress(f"Fitting {len(grains)} grains", 1 - 0.5**done)
         belief = _learn_intensities(model, _learn(model, graph.squares, belief))
-        belief, graph = _without_unlikely_edges(model, belief), model.graph
+        belief, graph = _without_lost_edges(model, belief, spare_free=False), model.graph
         if settings.strain:
             strained = determines_strain(graph, belief, model.noise_rad)
             model.parameters = model.rigid_parameters + 5 * graph.tensor(strained)
@@ -241,12 +249,18 @@ def fit_grains(
             phases, scene = zip(setup.phases, poles, strict=True), scene.moved(setup)
             poles = [list_poles(phase, old.band_A, old.d_min_A) for phase, old in phases]
         grains, reach_rad = step.grains(), reach * model.noise_rad.cpu().numpy()
+        if once and isinstance(step, JointStep):
+            graph, settled = replace(graph, grains=grains, residual=step.residuals()), False
+            model.attach(graph)
+            break
         graph = neighbour_graph(scene, poles, grains, reach_rad, settings.device, pins, 0, True)
         graph, belief = weighted(graph, mix), None
         model.attach(graph)
-        if settled or once:
+        if settled:
             break
-    belief = propagate(graph.edges, model.odds(graph.squares), tuning.MAX_ROUNDS)
+    belief = propagate(graph.edges, model.odds(graph.squares), tuning.MAX_ROUNDS // 2)
+    belief, graph = _without_lost_edges(model, belief), model.graph
+    belief = propagate(graph.edges, model.odds(graph.squares), tuning.MAX_ROUNDS // 2, belief)
     if intensities and is_as_printed:
         intensities.attach(graph)
         intensities.learn(belief.probability, belief.available)

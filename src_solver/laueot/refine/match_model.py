@@ -100,8 +100,10 @@ class MatchModel:
             self.seen_log_odds += self._effect("intensity")
 
     def keep_edges(self, rows: Tensor) -> None:
-        """Carry on with these edges of the graph, but learn no more of the intensities on them."""
+        """Carry on with these edges of the graph."""
         self.graph = self.graph.only(rows)
+        if self.intensities:
+            self.intensities.graph = self.graph
         self._of_intensity = self._of_intensity.index_select(0, rows)
 
     def learn_intensities(self, belief: Belief) -> bool:

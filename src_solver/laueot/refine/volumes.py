@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
-from torch import Tensor
+from scipy.special import expit, softmax
 
 from laueot import tuning
 from laueot.matching.brightness import intensity_steps
 from laueot.model.geometry import unit
 from laueot.model.reflectivity import has_structure_factors
+from laueot.refine.belief import Belief
 from laueot.refine.doubts import fault_moments
 from laueot.refine.graph import Graph
 from laueot.refine.intensities import Intensities, Matched
@@ -84,37 +85,70 @@ def _between_phases(graph: Graph, share: np.ndarray) -> np.ndarray:
     return tuning.VOLUME_SPREAD**2 * slopes**2 @ is_unknown
 
 
-def volume_shares(intensities: Intensities | None, probability: Tensor, count: int) -> np.ndarray:
+def _by_beam_edge(graph: Graph, log_volume: np.ndarray) -> np.ndarray:
+    """(N,) the mean square of what a fading beam may have done to each log share.
+
+    Along a direction that the stage keeps across the beam, such as its axis, a grain is always lit
+    alike. Only the volumes themselves then show a fading, by falling towards either end. Since the
+    grains there may really be smaller, it is not corrected.
+    """
+    beam, squares = graph.scene.views.beam, np.zeros(len(log_volume))
+    along_beam, directions = np.linalg.eigh(beam.T @ beam / len(beam))
+    offset_mm = graph.grains.position_mm @ directions[:, along_beam < tuning.CHANCE]
+    misfit = log_volume - log_volume.mean()
+    scatter = (misfit @ misfit + tuning.VOLUME_SPREAD**2) / len(misfit)
+    for place_mm in offset_mm.T[np.ptp(offset_mm, axis=0) > 1e-6]:
+        across = 2 * (place_mm - place_mm.min()) / np.ptp(place_mm) - 1
+        # A Gaussian beam, and a flat one with a soft edge at one end or the other.
+        losses = np.array([across**2, np.maximum(across, 0) ** 6, np.minimum(across, 0) ** 6])
+        slopes = losses - losses.mean(1, keepdims=True)
+        pull = np.maximum(-slopes @ misfit, 0) / scatter  # a beam is not brightest at its edge
+        sizes = fault_moments(np.square(slopes).sum(1) / scatter, pull)[1]
+        of_share = losses - (losses @ softmax(log_volume))[:, None]
+        squares += sizes @ of_share**2
+    return squares
+
+
+def _log_volumes(intensities: Intensities, belief: Belief) -> tuple[np.ndarray, np.ndarray]:
+    """(N,) each: the log volumes and their variances."""
+    graph, count = intensities.graph, intensities.graph.shape[0]
+    matched = intensities.matched(belief.probability)
+    leap, gain = intensities.other_modes(matched, belief.available)
+    taken, grain = leap * (gain > 0), matched.grain
+    # A spot that another grain could have thrown, as a twin could, tells nothing of this one.
+    matched = matched._replace(mass=matched.mass * belief.available.cpu().numpy()[matched.edge])
+    expected = intensities.expected.take(matched.slot) + taken.astype(np.float32).take(grain)
+    misfit, weight = intensities.misfits(matched, expected)
+    pull, total = weight * misfit, np.bincount(grain, weight, count) + tuning.VOLUME_SPREAD**-2
+    log_volume = intensities.log_volume + taken + np.bincount(grain, pull, count) / total
+    is_seen = np.bincount(grain, minlength=count) > 0
+    log_volume[~is_seen] = log_volume[is_seen].min()
+
+    # Weights that follow the misfits overstate what the spots tell, by a known factor.
+    scatter, step = intensities.scatter, intensity_steps(expected)
+    variance = (scatter.freedom + 3) / (scatter.freedom + 1) / total
+    variance /= (1 - intensities.leverage) ** 2  # the factors have used up that part of them
+    quarter = graph.lit.view.take(matched.slot) * 4 // len(graph.scene.views.live)
+    for group in (graph.lit.pole.take(matched.slot), quarter):
+        shared = _correlation(grain, group, pull, weight)
+        variance[: len(shared)] += shared
+    variance *= _overdispersion(grain, misfit / scatter.width[step], count)
+    variance += leap**2 * expit(-np.abs(gain))  # the other mode may be the true one
+    # What the limit of detection adds to a grain's faint spots is known only roughly.
+    variance += (np.bincount(grain, weight * scatter.bias[step], count) / total / 2) ** 2
+    absorbed, of_absorption = _absorption(graph, matched, misfit, weight)
+    return log_volume - absorbed, variance + of_absorption
+
+
+def volume_shares(intensities: Intensities | None, belief: Belief, count: int) -> np.ndarray:
     """(2, N) the shares, and their standard errors. Without telling intensities, the shares are
     equal and their errors wide."""
     log_volume, variance = np.zeros(count), np.full(count, tuning.VOLUME_SPREAD**2)
     if intensities and intensities.are_telling:
-        graph, matched = intensities.graph, intensities.matched(probability)
-        expected = intensities.expected.take(matched.slot)
-        misfit, weight = intensities.misfits(matched, expected)
-        grain, pull = matched.grain, weight * misfit
-        total = np.bincount(grain, weight, count) + tuning.VOLUME_SPREAD**-2
-        is_seen = np.bincount(grain, minlength=count) > 0
-        log_volume = intensities.log_volume + np.bincount(grain, pull, count) / total
-        log_volume[~is_seen] = log_volume[is_seen].min()
-        # Weights that follow the misfits overstate what the spots tell, by a known factor.
-        freedom = intensities.scatter.freedom
-        variance = (freedom + 3) / (freedom + 1) / total
-        variance /= (1 - intensities.leverage) ** 2  # the factors have used up that part of them
-        quarter = graph.lit.view.take(matched.slot) * 4 // len(graph.scene.views.live)
-        for group in (graph.lit.pole.take(matched.slot), quarter):
-            shared = _correlation(grain, group, pull, weight)
-            variance[: len(shared)] += shared
-        width = intensities.scatter.width[intensity_steps(expected)]
-        variance *= _overdispersion(grain, misfit / width, count)
-        # What the limit of detection adds to a grain's faint spots is known only roughly.
-        bias = intensities.scatter.bias[intensity_steps(expected)]
-        variance += (np.bincount(grain, weight * bias, count) / total / 2) ** 2
-        absorbed, of_absorption = _absorption(graph, matched, misfit, weight)
-        log_volume, variance = log_volume - absorbed, variance + of_absorption
-    share = np.exp(log_volume - log_volume.max())
-    share /= share.sum()
+        log_volume, variance = _log_volumes(intensities, belief)
+    share = softmax(log_volume)
     of_log = variance * (1 - 2 * share) + np.sum(share**2 * variance)
     if intensities:
         of_log += _between_phases(intensities.graph, share)
+        of_log += _by_beam_edge(intensities.graph, log_volume)
     return np.array([share, share * np.sqrt(of_log.clip(0))])

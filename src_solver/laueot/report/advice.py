@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, combinations, starmap
 
 import numpy as np
 import torch
@@ -16,12 +16,12 @@ from laueot.model.crystal import ambiguous_settings
 from laueot.model.geometry import Setup
 from laueot.model.notes import GRAVE, Note, Reason, some_of
 from laueot.model.reflectivity import has_structure_factors
-from laueot.model.relations import close_pairs
+from laueot.model.relations import close_pairs, have_one_pattern
 from laueot.model.settings import Settings
 from laueot.model.solution import Solution
 from laueot.refine.gauss_newton import JointStep
 from laueot.refine.joint_fit import Fit
-from laueot.report.geometry import review_geometry
+from laueot.report.geometry import Review, review_geometry
 
 NO_GRAIN = Note(
     "no grain",
@@ -156,26 +156,29 @@ def _about_settings(solution: Solution, fit: Fit) -> Iterator[Note]:
                 f"intensities chose one, by log odds of {log_odds[mine].min():.0f} or more.",
             )
         elif count > 1:
-            hint = " With its atoms and the radiation stated, the intensities can choose."
-            yield Note(
-                "ambiguous",
+            words = (
                 f"{phase.name}: its lattice is more symmetric than its Laue class, so each "
                 f"orientation is one of {count} that give the same spot positions."
-                + hint
-                * (not has_structure_factors(phase, setup.radiation)),
             )
+            if not has_structure_factors(phase, setup.radiation):
+                words += " With its atoms and the radiation stated, the intensities can choose."
+            yield Note("ambiguous", words)
+
+
+def _about_few_spots(solution: Solution, is_partial: bool) -> Iterator[Note]:
+    """If they are also only a part of the bright spots, nothing confirms the lattice."""
+    if (most := np.bincount(solution.matches.grain + 1)[1:].max(initial=0)) < 2 * tuning.FEW_SPOTS:
+        words = f"No grain has more than {most} spots, which other lattices may fit as well."
+        doubted = tuple(range(len(solution.grains))) if is_partial else ()
+        yield Note("absences", words, grains=doubted, trust=1 / 2)
 
 
 def _about_phases(solution: Solution) -> Iterator[Note]:
-    probability, grain = solution.quality.phase_probability, solution.matches.grain
-    if (most := np.bincount(grain + 1)[1:].max(initial=0)) < 2 * tuning.FEW_SPOTS:
-        words = f"No grain has more than {most} spots, which other lattices may fit as well."
-        yield Note("absences", words)
+    probability = solution.quality.phase_probability
     if (is_open := (probability > 0) & (probability < tuning.DECIDED)).any():
-        words = (
-            "The spots do not decide the phase of these grains: {grains}. See phase_probability. "
-            "Between two cells of one shape, a band that is stated exactly can decide."
-        )
+        words = "The spots leave the phase of these grains open: {grains}. See phase_probability."
+        if any(starmap(have_one_pattern, combinations(solution.setup.phases, 2))):
+            words += " Between two cells of one shape, a band that is stated exactly can decide."
         yield Note("phase", words, grains=_rows(is_open))
 
 
@@ -244,45 +247,56 @@ def _about_frames(solution: Solution, scene: Scene) -> Iterator[Note]:
         yield Note("weak frames", words)
 
 
+def _with_doubts(solution: Solution, review: Review, notes: list[Note]) -> Solution:
+    """With the errors that the set-up adds, and with what notes take from the phases' odds."""
+    quality, size = solution.quality, solution.quality.covariance.shape[1]
+    own = quality.covariance + review.own[:, :size, :size]
+    probability = quality.phase_probability.copy()
+    for note in notes:
+        probability[list(note.grains)] *= note.trust
+    quality = replace(
+        quality,
+        covariance=own + review.shared[:, :size, :size],
+        own_variance=own.diagonal(0, 1, 2)[:, :6],
+        phase_probability=probability,
+    )
+    return replace(solution, setup=review.setup, quality=quality)
+
+
 def with_advice(
     solution: Solution, description: Description, task: Task, stated: Setup
 ) -> Solution:
     """With its notes, and with the errors that the set-up adds to those of the grains."""
-    scene = description.scene
-    fit = description.fit
-    verdict = description.verdict
-    settings = task.settings
+    scene, fit, verdict = description.scene, description.fit, description.verdict
     if not len(scene):
         words = "There are no spots to index. Check the images, or lower the detection threshold."
         return replace(solution, notes=(words,), findings=(Note("no grain", words),))
     proposed = _from_proposals(description)
-    notes = [NO_GRAIN] * (not fit) + [note for note in proposed if note.kind in GRAVE]
+    notes = [] if fit else [NO_GRAIN]
+    notes += (note for note in proposed if note.kind in GRAVE)
     notes.sort(key=lambda note: not (note.kind == "lattice" and note.remedies))
-    notes += () if description.has_note("set-up", "lattice") else _about_unlisted(solution)
+    if not description.has_note("set-up", "lattice"):
+        notes += _about_unlisted(solution)
     if fit and verdict:
-        own, shared, about_geometry = review_geometry(fit, stated, settings.calibrate is False)
-        size = solution.quality.covariance.shape[1]
-        own = solution.quality.covariance + own[:, :size, :size]
-        whole, own_variance = own + shared[:, :size, :size], own.diagonal(0, 1, 2)[:, :6]
-        quality = replace(solution.quality, covariance=whole, own_variance=own_variance)
-        for note in proposed:  # the grains that are of an unlisted lattice, or may be
-            factor = {"lattice": 0, "phase": 1 / 2}.get(note.kind, 1)
-            quality.phase_probability[list(note.grains)] *= factor
-        solution = replace(solution, quality=quality)
-        superseded = ["absences"] * description.has_note("lattice")
+        review = review_geometry(fit, stated, is_held=task.settings.calibrate is False)
+        unexplained = list(_about_unexplained(solution, scene))
+        few_spots = list(_about_few_spots(solution, is_partial=bool(unexplained)))
+        solution = _with_doubts(solution, review, proposed + few_spots)
+        said = (*GRAVE, "absences") if description.has_note("lattice") else GRAVE
         notes += chain(
-            _about_unexplained(solution, scene),
+            unexplained,
             _about_box(solution),
             _about_pins(fit, task) if task.pins else (),
             _about_rivals(verdict),
+            few_spots,
             _about_phases(solution),
             _about_settings(solution, fit),
             _about_subgrains(solution, verdict),
-            [NOT_CONVERGED] * (not solution.converged),
-            about_geometry,
-            (note for note in proposed if note.kind not in (*GRAVE, *superseded)),
+            () if solution.converged else [NOT_CONVERGED],
+            review.notes,
+            (note for note in proposed if note.kind not in said),
             _about_noise(fit),
             _about_volumes(solution, fit),
         )
-    notes += chain(_about_frames(solution, scene), _about_requests(solution, settings))
+    notes += chain(_about_frames(solution, scene), _about_requests(solution, task.settings))
     return replace(solution, notes=tuple(note.text for note in notes), findings=tuple(notes))

@@ -3,12 +3,21 @@ left in the residuals."""
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from laueot import tuning
-from laueot.model.adjustments import Group, list_groups, motion_names, quarter_turns
+from laueot.model.adjustments import (
+    NUDGE,
+    Group,
+    adjusted,
+    list_groups,
+    motion_names,
+    pose_change,
+    quarter_turns,
+)
 from laueot.model.geometry import Setup
 from laueot.model.mistakes import mirror_image
 from laueot.model.notes import Note
@@ -52,6 +61,22 @@ def _about_calibration(
         names = "; ".join(dict.fromkeys(_held_motions(now, free, held)))
         notes.append(Note("held", f"Calibration held what the data cannot determine: {names}."))
     return notes
+
+
+def _with_covariances(equations: Equations, covariance: np.ndarray, free: Sequence[Group]) -> Setup:
+    """With the `pose_covariance` of each detector that has been calibrated."""
+    setup = equations.rows.setup
+    groups = [group for group in free if group.kind in ("detector", "array")]
+    motions = NUDGE * np.eye(6)
+    nudged = [adjusted(setup, {group: motion}).detectors for group in groups for motion in motions]
+    covariance = covariance[np.ix_(equations.of(groups), equations.of(groups))]
+    detectors = list(setup.detectors)
+    for index, detector in enumerate(detectors):
+        if rows := [n for n, each in enumerate(nudged) if each[index] != detector]:
+            slopes = np.array([pose_change(detector, nudged[n][index]) for n in rows]) / NUDGE
+            own = slopes.T @ covariance[np.ix_(rows, rows)] @ slopes
+            detectors[index] = replace(detector, pose_covariance=tuple(map(tuple, own.tolist())))
+    return replace(setup, detectors=tuple(detectors))
 
 
 def _of_unrefined_strain(equations: Equations, free: Sequence[Group]) -> np.ndarray:
@@ -117,10 +142,12 @@ def _about_held_setup(rows: Sensitivity) -> Iterator[Note]:
 
 
 class Review(NamedTuple):
-    """What the fit's covariances (N, 11, 11) lack, in radians, mm and strain, and the notes."""
+    """What the fit's covariances (N, 11, 11) lack, in radians, mm and strain. Also the set-up with
+    its own errors, and the notes."""
 
     own: np.ndarray  # each grain's by itself
     shared: np.ndarray  # from the set-up
+    setup: Setup
     notes: list[Note]
 
 
@@ -140,4 +167,5 @@ def review_geometry(fit: Fit, stated: Setup, is_held: bool) -> Review:
             shared, notes = shared + widening, notes + more
     units = rows.unit.cpu().numpy()
     squares = units[:, :, None] * units[:, None]
-    return Review(own * squares, shared * squares, notes)
+    setup = _with_covariances(equations, covariance, fit.free)
+    return Review(own * squares, shared * squares, setup, notes)

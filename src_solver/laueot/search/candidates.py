@@ -41,7 +41,8 @@ class Candidate:
 
 
 class Claim(NamedTuple):
-    """A candidate as scored on all its poles, its spots, and whether it beats all its rivals."""
+    """A candidate as scored on all its poles, its spots in the pool, and whether it beats all its
+    rivals."""
 
     candidate: Candidate
     spots: np.ndarray
@@ -123,18 +124,20 @@ class Matcher:
         """The spots, each as far as it is unexplained. In a crowd, known grains hold a share of a
         missing grain's spots, so that a hard cut would hide it."""
         weight = np.ones(len(self.scene)) if weight is None else weight
-        weight = weight * (weight > tuning.NEGLIGIBLE)
-        density, mass, free = self.scene.density(weight), float(weight.sum()), weight > 0
-        mean = float(density @ weight) / (mass + 1e-9)
-        density += self.duplicates
-        density /= np.maximum(weight, tuning.NEGLIGIBLE)
-        return Pool(free, weight, density.astype("f4"), mean, mass, int(np.count_nonzero(free)))
+        is_open = weight > tuning.NEGLIGIBLE
+        spot, density = np.flatnonzero(is_open), self.scene.density(weight * is_open)
+        own, mass = weight.take(spot), float(weight @ is_open)
+        mean = float(density.take(spot) @ own) / (mass + 1e-9)
+        density = ((density + self.duplicates).take(spot) / own).astype(np.float32)
+        free = np.ones(len(spot), bool)
+        return Pool(spot, self.scene.grid.only(is_open), free, own, density, mean, mass)
 
-    def thinned(self, pool: Pool) -> Pool:
-        """With its density mapped anew, if many of its spots have been taken. The fewer are left,
-        the more a match says."""
-        is_thinner = np.count_nonzero(pool.free) < tuning.STALE_SHARE * pool.mapped
-        return self.pool(pool.weight * pool.free) if is_thinner else pool
+    def thinned(self, pool: Pool, stale_share: float = tuning.STALE_SHARE) -> Pool:
+        """Without the claimed spots, if less than this share is still free. The fewer are left, the
+        more a match says."""
+        if np.count_nonzero(pool.free) >= stale_share * len(pool.free):
+            return pool
+        return self.pool(np.bincount(pool.spot, pool.weight * pool.free, len(self.scene)))
 
     def _anneal(
         self, pool: Pool, poles: Poles, phase: int, starts: Places, holds: bool = False
@@ -156,7 +159,7 @@ class Matcher:
         moving, best = (Places(*(np.array(each, order="C") for each in starts)) for _ in range(2))
         np.maximum(best.reach_rad, plan.narrowest_rad, out=best.reach_rad)
         fits = Fits(np.full(count, -math.inf), np.zeros(count, bool), best)
-        return fits, trials, anneal(scene.views, scene.grid, pool, trials, moving, fits, plan)
+        return fits, trials, anneal(scene.views, pool, trials, moving, fits, plan)
 
     def refine_many(self, pool: Pool, poles: Poles, phase: int, starts: Places) -> list[Candidate]:
         """Fit each of N grains of one phase by itself, narrowing its matches from its reach. The

@@ -194,10 +194,10 @@ def best_lattice(
     to_sample, noise_rad = normal_maps(known.grains[n : n + 1])[0].T, float(known.noise_rad[n])
     axes = phase.primitive_reciprocal_axes
     relation = _reduced(np.eye(3, dtype=int)[None], axes)[0]  # of the best lattice to the stated
-    stated = relation @ axes @ to_sample
+    stated, strained = relation @ axes @ known.grains.orientation[n].T, relation @ axes @ to_sample
     rigid = float(_log_odds(_indexed(stated[None], spots, noise_rad)[1]).max())
     stretched = _best_stretch(stated, phase.reciprocal_axes @ to_sample, spots, noise_rad)
-    near, far = (_deformed(start, spots, noise_rad) for start in (stated, stretched))
+    near, far = (_deformed(start, spots, noise_rad) for start in (strained, stretched))
     basis, noise_rad, log_odds = far if far[2] > near[2] + tuning.DECISIVE else near
     stretches = np.linalg.svd(np.linalg.solve(stated, basis), compute_uv=False)
     strain = float(np.ptp(np.log(stretches))) * (log_odds > rigid + 3 * tuning.DECISIVE)

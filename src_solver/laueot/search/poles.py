@@ -106,7 +106,7 @@ class PoleSearch:
             deferred += partial
             if not new and deferred:
                 new, pool = matcher.admit(pool, best_first(deferred))
-                deferred, pool = [], matcher.pool(pool.weight * pool.free) if new else pool
+                deferred, pool = [], matcher.thinned(pool, stale_share=1)
                 new = self._without_tails([*known, *found], new)
             if new:
                 self._effort.longest_wait = max(self._effort.longest_wait, failed)

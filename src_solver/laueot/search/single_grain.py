@@ -19,14 +19,16 @@ from laueot.runtime.compiled import Triple, inner, kernel, rotate_in_place, row,
 
 
 class Pool(NamedTuple):
-    """The spots that a grain may match."""
+    """The S spots that a grain may match. They have a grid and numbers of their own, so that a
+    look-up does not wade through the spots that are explained."""
 
-    free: np.ndarray  # (I,) bool
-    weight: np.ndarray  # (I,) the probability that no known grain has the spot
-    density: np.ndarray  # (I,) free spots per steradian about each spot, over its weight
+    spot: np.ndarray  # (S,) each one's number in the scene
+    grid: Grid
+    free: np.ndarray  # (S,) whether it is still unclaimed
+    weight: np.ndarray  # (S,) the probability that no known grain has it
+    density: np.ndarray  # (S,) such spots per steradian about it, over its weight
     mean_density: float
     mass: float  # the sum of the weights
-    mapped: int  # the spots that were free when the density was mapped
 
     def without(self, claimed: np.ndarray) -> Pool:
         free = self.free.copy()
@@ -179,7 +181,7 @@ def _move(start: Places, n: int, change: np.ndarray, end: Places) -> None:
 
 @kernel
 def anneal(
-    views: Views, grid: Grid, pool: Pool, trials: Trials, places: Places, fits: Fits, plan: Schedule
+    views: Views, pool: Pool, trials: Trials, places: Places, fits: Fits, plan: Schedule
 ) -> LastStep:
     """Narrow each grain's matches while its odds rise. It starts at `places`, which it moves, with
     its width in `fits`, which are filled with the best.
@@ -198,7 +200,7 @@ def anneal(
             if must_pair:
                 _move(places, n, change, places)
                 change, places.reach_rad[n] = np.zeros(6), plan.reach * width_rad
-                pairs = nearest_spots(views, grid, pool.free, rays, places, plan.neighbours)
+                pairs = nearest_spots(views, pool.grid, pool.free, rays, places, plan.neighbours)
             pair_ratio, moments = _sum_pairs(pairs, pool.density, change, width_rad)
             ratio, at_mm = moments[:, 0].copy(), row(places.position_mm, n)
             miss_odds = _miss_odds(ratio, rank)

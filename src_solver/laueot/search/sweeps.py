@@ -39,11 +39,10 @@ class Sweep:
     poles: list[Poles]  # to refine with
     complete_only: bool  # other finds are of no use to the search
 
-    def normals(self, spots: np.ndarray) -> np.ndarray:
+    def normals(self, pool: Pool, spots: np.ndarray) -> np.ndarray:
         """(3, S) of the planes that would send these `spots`, which rise, from the anchor."""
-        scene = self.matcher.scene
-        beams = scene.beams_at(np.array(self.anchor_mm))
-        return plane_normals(scene.grid_of(spots), beams, self.anchor_mm)
+        beams = self.matcher.scene.beams_at(np.array(self.anchor_mm))
+        return plane_normals(pool.grid.by_view(spots), beams, self.anchor_mm)
 
     def fits(self, pool: Pool, phase: int, orientations: np.ndarray) -> list[Candidate]:
         """From N `orientations` (N, 3, 3) at the anchor."""
@@ -100,7 +99,7 @@ class PeakSweep:
 
         def mapped(first: int) -> tuple[np.ndarray, np.ndarray]:
             spots = first + np.flatnonzero(pool.free[first : first + 4 * BATCH])
-            return sweep.normals(spots), pool.weight.take(spots)
+            return sweep.normals(pool, spots), pool.weight.take(spots)
 
         # To map a batch of spots takes about as long as to try a seed.
         self.patience = max(tuning.PEAK_SEEDS, int(np.count_nonzero(pool.free)) // BATCH)
@@ -154,10 +153,11 @@ class SpotSweep:
         self._sweep, self.pool, self.patience = sweep, pool, patience
         scene, spots = sweep.matcher.scene, np.flatnonzero(pool.free)
         # Brightest first, but shuffled enough for each sweep to try other seeds.
-        jitter, intensity = rng.random(len(spots)), scene.spots.intensity[scene.source[spots]]
+        jitter = rng.random(len(spots))
+        intensity = scene.spots.intensity[scene.source[pool.spot[spots]]]
         rank = np.lexsort((jitter, -np.nan_to_num(intensity))).argsort()
         order = np.argsort((rank + 1) * (0.1 + jitter))
-        self._normals, self._spots = sweep.normals(spots).T[order], spots[order]
+        self._normals, self._spots = sweep.normals(pool, spots).T[order], spots[order]
         self._explained = np.zeros(len(pool.free), bool)
 
     def _batches(self) -> Iterator[np.ndarray]:

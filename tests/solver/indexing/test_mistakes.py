@@ -127,6 +127,26 @@ def test_a_crystal_off_the_calibrated_point_shows_no_strain(seed):
     assert np.abs(strain / np.sqrt(solution.quality.covariance[0].diagonal()[6:])).max() < 4
 
 
+def test_a_calibration_that_is_used_again_brings_its_errors_along():
+    """Twelve rough spots in back-reflection fix the distance only roughly."""
+    camera = replace(BACK, center_mm=(-60, 0, 0), pixel_size_mm=0.06, hole_radius_mm=3)
+    true, sigmas = replace(xray(), detectors=(camera,)), []
+    for seed in range(8):
+        first = simulate(true, 1, noise_deg=0.15, outliers=0, seed=seed)
+        calibrated = refit(true, first.spots[:12], first.grains, Settings(calibrate=True)).setup
+        (found,) = calibrated.detectors
+        sigmas.append((found.center_mm[0] + 60) / found.pose_covariance[0][0] ** 0.5)
+    assert 0.2 < np.sqrt(np.mean(np.square(sigmas))) < 2
+
+    second, held = simulate(true, 1, noise_deg=0.15, seed=9), Settings(strain=True, calibrate=False)
+    bare = replace(calibrated, detectors=(replace(found, pose_covariance=()),))
+    whole, without = (
+        refit(each, second.spots, second.grains, held).quality.covariance[0].diagonal()
+        for each in (calibrated, bare)
+    )
+    assert (whole >= without).all() and whole[:3].sum() > 3 * without[:3].sum()
+
+
 def test_a_strain_that_may_not_be_refined_widens_the_errors():
     rng = np.random.default_rng(0)
     grains = strained(random_grains(xray(), 6, rng), rng, 1e-3)

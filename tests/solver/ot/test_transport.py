@@ -120,6 +120,6 @@ def test_beliefs_are_exact_on_a_tree():
             weight[[*chosen, -1]] += np.prod(np.take(odds, chosen))
     spot, model = torch.tensor(pairs).T
     belief = propagate(
-        Edges(spot, model, 4, torch.ones(3, dtype=bool)), torch.tensor(odds).double(), 6
+        Edges(spot.int(), model.int(), 4, torch.ones(3, dtype=bool)), torch.tensor(odds).double(), 6
     )
     assert belief.probability.numpy() == pytest.approx(weight[:-1] / weight[-1])

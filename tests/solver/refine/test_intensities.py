@@ -5,6 +5,7 @@ from dataclasses import replace
 import gemmi
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 from laueot import Grains, Phase, Settings, index, refit, simulate
 from laueot.indexing import Start, solve
@@ -153,6 +154,40 @@ def test_a_small_twin_does_not_get_the_volume_of_its_large_one(volume, is_found_
     solution = solve(setup, spots, start, Settings())
     true = share[pair(setup, solution.grains, grains)]
     assert solution.quality.volume_share == pytest.approx(true, rel=0.15)
+
+
+@pytest.mark.parametrize("own_spots", [0, 1, 2, 4])
+def test_a_twin_with_few_spots_of_its_own_has_a_volume_within_its_error(own_spots):
+    setup = neutron()
+    grains, spots, label, share = measured(
+        setup, 10, first_volume=0.1, last_turn=turn((1, 1, 1), 60)
+    )
+    places = np.c_[spots.pixel, 1e4 * spots.frame, 1e4 * spots.detector]
+    gap_px = KDTree(places[label == 9]).query(places)[0]
+    own = np.flatnonzero((label == 0) & (gap_px > 10))
+    kept = np.r_[np.flatnonzero(label != 0), own[:: len(own) // 4][:own_spots]]
+    quality = refit(setup, spots[kept], grains).quality
+    error = np.log(quality.volume_share / share)
+    sigmas = error * quality.volume_share / quality.sigma_volume_share
+    assert np.abs(sigmas).max() < 3
+
+
+@pytest.mark.parametrize("beam", ["even", "gaussian", "cut at the top"])
+def test_the_volumes_errors_hold_in_a_beam_that_fades_along_the_axis(beam):
+    """It takes some dozens of grains to tell a fading from their own scatter."""
+    setup, count = neutron(), 60
+    grains, spots, label, share = measured(setup, count)
+    height = grains.position_mm[:, 2] / setup.sample_size_mm[2] * 2
+    flux = {
+        "even": np.ones(count),
+        "gaussian": np.exp(-1.5 * height**2),
+        "cut at the top": 1 / (1 + np.exp((height - 0.8) / 0.1)),
+    }[beam]
+    quality = refit(setup, replace(spots, intensity=spots.intensity * flux[label]), grains).quality
+    error = np.log(quality.volume_share / share)
+    stated = quality.sigma_volume_share / quality.volume_share
+    assert np.sqrt(np.mean(((error - np.median(error)) / stated) ** 2)) < 2
+    assert beam != "even" or np.median(stated) < 0.05
 
 
 def test_the_papers_transports_go_by_position_alone_and_still_give_volumes():
