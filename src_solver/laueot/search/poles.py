@@ -153,7 +153,9 @@ class PoleSearch:
 
     def _next_sweep(self, pool: Pool, failed: int, complete_only: bool) -> Sweep:
         place = even_points(self._origin, self._sweeps) - 0.5
-        anchor_mm = 0.85 * place * self._scene.setup.sample_size_mm * (self._sweeps > 0)
+        # Most grains are best seen from well inside the box, but the last ones lie on its edges.
+        spread = 1.1 if failed else 0.85
+        anchor_mm = spread * place * self._scene.setup.sample_size_mm * (self._sweeps > 0)
         self._sweeps += 1
         blur_rad = self._blur_rad(pool, tuning.BLUR_FACTORS[failed % len(tuning.BLUR_FACTORS)])
         # The more crowded the frames, the less one match says, and the more of them a fit needs.
