@@ -50,7 +50,7 @@ for name in ("uo2", "gan-on-si"):
         start = time.perf_counter()
         run = Run.create(folder / "experiment.yaml", WORK / "run.zarr", overwrite=True).index()
         seconds = time.perf_counter() - start
-    phases, crystals = {phase.name: phase for phase in run.setup.phases}, run.snapshot().crystals
+    phases, crystals = {phase.name: phase for phase in run.setup.phases}, run.snapshot().kept_grains
     ours = list(zip(run.grains.phase.values, crystals.orientation, strict=True))
     rows.append(
         (

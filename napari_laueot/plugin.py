@@ -84,6 +84,12 @@ def sample_layers() -> list[Any]:
     return read(str(sample_experiment()))
 
 
+def sample_scan_layers() -> list[Any]:
+    from napari_laueot.outputs.simulating import sample_scan
+
+    return read(str(sample_scan()))
+
+
 def write_spots(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     """Save the points given, with the columns of `laueot export` or those of the model spots.
     napari may pick this writer for anybody's points, and those go to its own."""

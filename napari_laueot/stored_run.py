@@ -373,6 +373,22 @@ class StoredRun:
         returned."""
         return self._edit(editing.merge_grains, grains)["into"]
 
+    def merge_crystals(self, crystals: Ids) -> None:
+        """In a scan, count these crystals, by id, as one. Their rows stay as they are."""
+        self._edit(editing.merge_crystals, crystals)
+
+    def split_crystal(self, grains: Ids) -> None:
+        """In a scan, make these rows of one crystal, by their grain ids, a crystal of their own."""
+        self._edit(editing.split_crystal, grains)
+
+    def delete_crystals(self, crystals: Ids) -> None:
+        """In a scan, remove all rows of these crystals."""
+        self._edit(editing.delete_crystals, crystals)
+
+    def set_crystal_tolerance(self, angle_deg: float) -> None:
+        """In a scan, join neighbouring rows into crystals if they are within this angle."""
+        self._edit(editing.crystal_tolerance, angle_deg)
+
     def _move_through_edits(self, steps: int) -> None:
         with groups.locked(self.path):
             curation = self._state.curation
@@ -419,6 +435,21 @@ class StoredRun:
         from napari_laueot.outputs.plots import plot
 
         return plot(self.snapshot(), name, None if grains is None else list(grains))
+
+    def scan_map(self, name: str = "ipf_z", *, layer: str = "film") -> xr.DataArray:
+        """One of a scan's maps, such as "kam" or "strain_xx", over `y_um` and `x_um`.
+
+        Of several crystals at a point, it shows the `layer`: "film", "largest" or "second".
+        """
+        from napari_laueot.outputs.grain_map import scan_map
+
+        return scan_map(self.snapshot(), name, layer)
+
+    def plot_map(self, name: str = "ipf_z", *, layer: str = "film") -> Figure:
+        """The same, as a figure."""
+        from napari_laueot.outputs.map_plots import plot_map
+
+        return plot_map(self.snapshot(), name, layer)
 
     def report(self, file: PathLike) -> None:
         """Write the tables and plots as one HTML page."""

@@ -17,12 +17,10 @@ def true_orientations(frame):
     )
 
 
-def make_scan(folder):
+def make_scan(folder, orientations=true_orientations):
     tables = []
     for frame in range(7):
-        spots = simulate(
-            xray(), grains_of(true_orientations(frame)), noise_deg=0.015, seed=frame
-        ).spots
+        spots = simulate(xray(), grains_of(orientations(frame)), noise_deg=0.015, seed=frame).spots
         tables.append(
             pd.DataFrame({"frame": frame, "row": spots.pixel[:, 0], "col": spots.pixel[:, 1]})
         )

@@ -75,7 +75,8 @@ class Experiment:
 
     def describe(self) -> dict[str, Any]:
         """The keys of an experiment file that says the same, apart from where the data are."""
-        return describe_setup(self.setup) | ({"scan": self.scan.model_dump()} if self.scan else {})
+        scan = {"scan": self.scan.model_dump(exclude_none=True)} if self.scan else {}
+        return describe_setup(self.setup) | scan
 
     def fingerprint(self) -> str:
         """Changes with the frames or the spot list, and not with their description."""
@@ -132,8 +133,8 @@ def _phase(entry: PhaseEntry, folder: Path) -> tuple[Phase, list[str]]:
         raise InputError("needs space_group and cell, or cif")
     hkl = read_hkl(_path(entry.hkl_file, folder)) if entry.hkl_file else tuple(entry.hkl or ())
     atoms = tuple(entry.atoms or phase.atoms)
-    name = entry.name or phase.name
-    return replace(phase, name=name, d_min_A=entry.d_min_A, atoms=atoms, hkl=hkl), remarks
+    phase = replace(phase, name=entry.name or phase.name, d_min_A=entry.d_min_A, atoms=atoms)
+    return replace(phase, hkl=hkl, elastic_GPa=tuple(entry.elastic_GPa or ())), remarks
 
 
 def _check_isotopes(phases: Sequence[Phase]) -> None:
@@ -266,9 +267,8 @@ def plan_for(
 ) -> Plan:
     path = _path((detector.images or "").partition(NAME_MARK)[0], folder)
     is_one_file = path.is_file() or (path.exists() and path.suffix.lower() == ".zarr")
-    return Plan(
-        omega_deg, detector.first_number, entry.scan.shape[1] if entry.scan else 0, is_one_file
-    )
+    columns = entry.scan.shape[1] if entry.scan else 0
+    return Plan(omega_deg, detector.first_number, columns, is_one_file)
 
 
 def _angles(
@@ -396,6 +396,7 @@ def parse_experiment(
         goniometer=tuple((name, triple(np.array(axis))) for name, axis in entry.goniometer.items()),
         omega_scale=entry.omega_scale,
         radiation=entry.radiation,
+        surface_slope=tuple(entry.surface_slope or ()),
         **for_each_frame(angles),
     )
     spots = None

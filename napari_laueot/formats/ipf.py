@@ -130,10 +130,10 @@ class Sector:
         return 1 - saturation.clip(0, 1)[:, None] * (1 - pure_colours(hue))
 
 
-def ipf_colours(phases: Sequence[Phase], grains: Grains) -> np.ndarray:
-    """(N, 3) by the crystal direction that lies along the sample's z axis."""
+def ipf_colours(phases: Sequence[Phase], grains: Grains, axis: int = 2) -> np.ndarray:
+    """(N, 3) by the crystal direction that lies along this `axis`: z by default."""
     rgb = np.zeros((len(grains), 3))
     for index, phase in enumerate(phases):
         mine = grains.phase == index
-        rgb[mine] = Sector(phase).colours(grains.orientation[mine, 2])
+        rgb[mine] = Sector(phase).colours(grains.orientation[mine, axis])
     return rgb

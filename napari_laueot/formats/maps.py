@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +29,7 @@ class GrainMap:
     grains: Grains
     ids: np.ndarray  # (N,)
     colour: np.ndarray  # (N, 3) from 0 to 1
+    fields: Mapping[str, np.ndarray] = field(default_factory=dict)  # (N,) each: more to show
 
     def per_cell(self, values: np.ndarray, blank: float = 0) -> np.ndarray:
         return np.concatenate([values, np.full((1, *values.shape[1:]), blank)])[self.row]
@@ -133,6 +134,11 @@ def write_vtk(path: Path, grid: GrainMap) -> None:
         "ipf_z": grid.per_cell(grid.colour).astype(">f4"),
         "euler_deg": grid.per_cell(bunge_euler_deg(grid.grains.orientation)).astype(">f4"),
     }
+    for name, values in grid.fields.items():
+        is_id = values.dtype.kind == "i"
+        fields[name] = grid.per_cell(values, -1 if is_id else np.nan).astype(
+            ">i4" if is_id else ">f4"
+        )
     head = [
         "# vtk DataFile Version 3.0",
         "Estimated grain map, in mm",
@@ -146,7 +152,8 @@ def write_vtk(path: Path, grid: GrainMap) -> None:
     with path.open("wb") as file:
         file.write("\n".join(head).encode())
         for name, values in fields.items():
-            kind = "int 1" if values.ndim == 3 else "float 3"
+            kind = "int" if values.dtype.kind == "i" else "float"
+            kind += " 1" if values.ndim == 3 else " 3"
             file.write(
                 f"\nSCALARS {name} {kind}\nLOOKUP_TABLE default\n".encode() + values.tobytes()
             )

@@ -121,10 +121,12 @@ def known_places(series: Series, plan: Plan) -> list[int]:
     return [] if by_angle and by_angle[: len(places)] != places else places
 
 
-def at_places(series: Series, places: Sequence[int], count: int) -> Series:
+def at_places(
+    series: Series, places: Sequence[int], count: int, planned: str = "angles in omega_deg"
+) -> Series:
     """With `count` frames, of which those are missing that no frame is placed at."""
     if len(series.frames) > count:
-        raise InputError(f"there are {len(series.frames)} frames for {count} angles in omega_deg")
+        raise InputError(f"there are {len(series.frames)} frames for {count} {planned}")
     frame_at = dict(zip(places, series.frames, strict=False))
     for place, frame in frame_at.items():
         if isinstance(frame, FrameFile) and not 0 <= place < count:
@@ -132,11 +134,27 @@ def at_places(series: Series, places: Sequence[int], count: int) -> Series:
     return replace(series, frames=tuple(map(frame_at.get, range(count))), is_placed=True)
 
 
+def _check_grid(series: Series, plan: Plan) -> None:
+    """An array of frames by row and column must have the scan's columns."""
+    places = [frame.place for frame in series.frames if frame]
+    if plan.columns and all(len(place) == 2 for place in places):
+        rows, columns = (len(set(each)) for each in zip(*places, strict=True))
+        if min(rows, columns) > 1 and rows * columns == len(places) and columns != plan.columns:
+            raise InputError(
+                f"the frames form an array of {rows} × {columns}, but scan.shape is "
+                f"[{len(plan.angles_deg) // plan.columns}, {plan.columns}]"
+            )
+
+
 def placed(series: Series, plan: Plan) -> Series:
-    """Of a finished measurement. Fewer frames will do only if the names show which are missing."""
+    """Of a finished measurement. Fewer frames will do only if the names show which are missing, or
+    if they are the first of a scan that was stopped."""
+    _check_grid(series, plan)
     count = len(plan.angles_deg)
+    planned = "points of the scan" if plan.columns else "angles in omega_deg"
     places = known_places(series, plan) if series.files() else list(range(len(series.frames)))
-    has_ends = plan.first_number is not None or {0, count - 1} <= set(places)
+    has_ends = plan.first_number is not None or {0, 0 if plan.columns else count - 1} <= set(places)
     if len(places) < len(series.frames) or not has_ends:
-        raise InputError(f"there are {len(series.frames)} frames for {count} angles in omega_deg")
-    return at_places(series, places, count)
+        hint = ". Give first_number, if it was stopped early" if plan.columns else ""
+        raise InputError(f"there are {len(series.frames)} frames for {count} {planned}{hint}")
+    return at_places(series, places, count, planned)

@@ -42,3 +42,18 @@ def is_falcon(detector: dict[str, Any]) -> bool:
 def small_falcon() -> dict[str, Any]:
     """Few, coarse frames, for a simulation that is small on disk."""
     return falcon(400) | {"omega_deg": {"start": 0.0, "step": 30.0, "count": 12}}
+
+
+def small_scan() -> dict[str, Any]:
+    """A coarse raster scan of copper at a microdiffraction beamline, with the camera above."""
+    cell, elastic_GPa = [3.615, 3.615, 3.615, 90, 90, 90], [168.4, 121.4, 75.4]
+    copper = {"name": "Cu", "space_group": "Fm-3m", "cell": cell, "elastic_GPa": elastic_GPa}
+    pose = {"center_mm": [0, 0, 70], "row_axis": [1, 0, 0], "col_axis": [0, 1, 0]}
+    surface = {"col_axis": [0.0, -1.0, 0.0], "row_axis": [0.766044, 0.0, 0.642788]}
+    return {
+        "phases": [copper | {"d_min_A": 0.3}],
+        "energy_keV": [5, 23],
+        "sample_size_mm": 0,
+        "detectors": [{"name": "top", "shape": [400, 400], "pixel_size_mm": 0.4, **pose}],
+        "scan": {"shape": [12, 16], "step_mm": [0.002, 0.002], **surface},
+    }

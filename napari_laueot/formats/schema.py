@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from laueot.model.geometry import RADIATIONS
+from laueot.model.geometry import AXIS_TOLERANCE, RADIATIONS, unit
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.limits import MAX_DETECTORS, MAX_FRAMES, MAX_PHASES
 from napari_laueot.formats.text import suggestion
@@ -67,6 +67,7 @@ class PhaseEntry(_Strict):
     hkl_file: str | None = None
     atoms: list[tuple[str, float, float, float]] | None = None
     hkl: list[tuple[int, int, int]] | None = None
+    elastic_GPa: list[float] | None = None
 
 
 class DetectorEntry(_Strict):
@@ -102,6 +103,34 @@ class Scan(_Strict):
     shape: Shape
     step_mm: Pair = [1.0, 1.0]
     snake: bool = False
+    col_axis: Vector | None = None
+    row_axis: Vector | None = None
+
+    @model_validator(mode="after")
+    def _has_a_surface_or_none(self) -> Scan:
+        given = np.array([axis for axis in (self.col_axis, self.row_axis) if axis is not None])
+        if len(given) == 1:
+            raise ValueError("give both col_axis and row_axis, or neither")
+        if len(given) and not np.abs(given).max(1).all():
+            raise ValueError("col_axis and row_axis each need a direction")
+        if len(given) and abs(cosine := unit(given[0]) @ unit(given[1])) > AXIS_TOLERANCE:
+            apart_deg = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
+            raise ValueError(
+                f"col_axis and row_axis are not perpendicular: they are {apart_deg:.2f}° apart"
+            )
+        return self
+
+    def map_axes(self) -> np.ndarray | None:
+        """(3, 3) the map's X, Y and Z in the sample frame, if the surface is stated."""
+        if self.col_axis is None or self.row_axis is None:
+            return None
+        x, z = unit(np.array(self.col_axis)), unit(np.cross(self.col_axis, self.row_axis))
+        return np.array([x, np.cross(z, x), z])
+
+    def places_mm(self) -> tuple[tuple[float, ...], ...]:
+        """Each frame's place along the rows and the columns, from the scan's middle."""
+        place = np.stack(self.place(np.arange(np.prod(self.shape))), 1)
+        return tuple(map(tuple, ((place - place.mean(0)) * self.step_mm).tolist()))
 
     def place(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row and column of the scan at which each frame was taken."""
@@ -135,6 +164,7 @@ class ExperimentEntry(_Strict):
     slips: list[SlipEntry] = []
     source_distance_mm: float | None = None
     scan: Scan | None = None
+    surface_slope: Pair | None = None
     spots: str | None = None
 
 

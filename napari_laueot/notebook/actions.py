@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from napari_laueot.notebook.picture import View
-from napari_laueot.workbench import curating, exporting, pointing, running
+from napari_laueot.workbench import curating, exporting, mapping, pointing, running
 from napari_laueot.workbench.keys import action_of
 from napari_laueot.workbench.preview import Preview
 from napari_laueot.workbench.review import PAGE, Review
@@ -27,6 +28,9 @@ BUTTONS = {
     "add spot": curating.add_spot,
     "delete": curating.delete_grains,
     "merge": curating.merge_grains,
+    "merge crystals": curating.merge_crystals,
+    "split crystal": curating.split_crystal,
+    "delete crystals": curating.delete_crystals,
     "undo": curating.undo,
     "redo": curating.redo,
 }
@@ -50,6 +54,8 @@ class Actions:
         self.view: View | None = None
         self.gain, self.hovered, self.plot = 1.0, "", ""
         self.sorting = 0, False
+        self.is_mapping = False
+        self.map_axes: Any = None  # of the figure that the browser has
         self.notes: list[Advice] = []
         for signal in (session.changed, session.draft.changed, self._selection.view_changed):
             signal.connect(self._renew_preview)
@@ -124,6 +130,28 @@ class Actions:
 
     def on_plot(self, label: str) -> None:
         self.plot = label
+
+    def on_map(self, is_open: bool, name: str = "", layer: str = "") -> None:
+        self.is_mapping = is_open
+        if name:
+            self._selection.show_map(name, layer)
+
+    def on_map_point(self, place: list[float], clicked: bool, adding: bool) -> None:
+        """`place` runs from 0 to 1 across the figure, and from its bottom to its top."""
+        from napari_laueot.outputs.map_plots import point_at
+
+        shown, axes = mapping.current_map(self._session), self.map_axes
+        if (
+            shown
+            and axes
+            and (point := point_at(shown, axes, *axes.figure.transFigure.transform(place)))
+        ):
+            self.hovered = shown.describe_point(*point)
+            if clicked:
+                self._selection.go_to(mapping.click_point(self._session, shown, point, adding))
+
+    def on_tolerance(self, angle_deg: float) -> None:
+        curating.set_crystal_tolerance(self._session, angle_deg)
 
     def on_review(self, name: str) -> None:
         self._review.open(name)

@@ -10,8 +10,10 @@ import imagecodecs
 import numpy as np
 
 from napari_laueot.outputs.report import GRAIN_COLUMNS
+from napari_laueot.outputs.scan_maps import LAYERS
 from napari_laueot.outputs.style import SPOT_GROUPS, grain_colours, group_label
 from napari_laueot.workbench.exporting import KINDS, suggested_path
+from napari_laueot.workbench.mapping import current_map, map_labels
 from napari_laueot.workbench.plotting import PLOT_NAMES, has_plot
 from napari_laueot.workbench.review import LISTS, Review
 from napari_laueot.workbench.selection import Selection
@@ -61,6 +63,7 @@ def controls(session: Session) -> dict[str, Any]:
         "extent": _extent(selection),
         "spot_px": selection.overlay.layout.spot_px,
         "frames": len(snapshot.state.setup.omega_deg) if snapshot else 1,
+        "is_scan": bool(snapshot and snapshot.state.experiment.scan),
         "has_images": bool(snapshot and snapshot.frames),
         "threshold": session.draft.entries.detection["threshold"],
         "legend": legend,
@@ -94,7 +97,9 @@ def table(session: Session, column: int, is_falling: bool) -> dict[str, Any]:
         [format(value, spec) for value in values[name][order].tolist()]
         for name, (_, spec) in GRAIN_COLUMNS.items()
     ]
-    colours = (255 * grain_colours(snapshot.ids[order])[:, :3]).astype(int).tolist()
+    colours = (
+        (255 * grain_colours(snapshot.colour_ids(snapshot.ids[order]))[:, :3]).astype(int).tolist()
+    )
     rows = [{"rgb": rgb, "cells": cells} for rgb, *cells in zip(colours, *columns, strict=True)]
     return {"headings": headings, "rows": rows, "more": len(snapshot.ids) - len(rows)}
 
@@ -107,6 +112,25 @@ def figure(session: Session, label: str) -> dict[str, Any]:
 
         picture = png(plot(snapshot, name, session.selection.solo or None))
     return {"labels": list(PLOT_NAMES), "png": base64.b64encode(picture).decode()}
+
+
+def scan_map(session: Session) -> tuple[dict[str, Any], Any]:
+    """The map with its choices, and its figure's axes."""
+    from napari_laueot.outputs.map_plots import draw_map  # slow to load
+    from napari_laueot.outputs.plots import new_figure, png
+
+    if not (shown := current_map(session)):
+        return {"png": ""}, None
+    selection, figure = session.selection, new_figure()
+    axes = draw_map(figure, shown, selection.frame, selection.grains)
+    return {
+        "png": base64.b64encode(png(figure)).decode(),
+        "maps": map_labels(shown.snapshot),
+        "layers": LAYERS,
+        "name": shown.quantity.name,
+        "layer": shown.layer,
+        "tolerance_deg": shown.crystals.tolerance_deg,
+    }, axes
 
 
 def gallery(review: Review) -> dict[str, Any]:

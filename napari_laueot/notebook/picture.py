@@ -88,7 +88,9 @@ def _table(*columns: np.ndarray) -> bytes:
 def _points(places: np.ndarray, marks: Marks, size_px: float, is_chosen: Any = False) -> bytes:
     """For each: row, column, size, kind, whether it is chosen, and red, green, blue and alpha."""
     size, chosen = np.full(len(places), size_px), np.broadcast_to(is_chosen, len(places))
-    return _table(places[:, 1:], size, marks.kind, chosen, style.colours(marks.kind, marks.grain))
+    return _table(
+        places[:, 1:], size, marks.kind, chosen, style.colours(marks.kind, marks.colour_id)
+    )
 
 
 def _lines(vectors: np.ndarray, rgba: Any) -> bytes:

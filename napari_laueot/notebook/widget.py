@@ -25,7 +25,7 @@ from napari_laueot.workbench.verdict import advice
 
 HERE = Path(__file__).parent
 POLL_S = 0.5
-PARTS = ("tiles", "marks", "head", "status", "controls", "table", "gallery", "figure")
+PARTS = ("tiles", "marks", "head", "status", "controls", "table", "gallery", "figure", "map")
 
 
 def _text(*names: str) -> str:
@@ -49,7 +49,7 @@ class Workbench(anywidget.AnyWidget):
         for signal, parts in (
             (session.changed, PARTS),
             (session.draft.changed, ("head", "controls")),
-            (selection.view_changed, ("marks", "controls")),
+            (selection.view_changed, ("marks", "controls", "map")),
             (selection.spots_changed, ("marks",)),
             (selection.grains_changed, ("controls", "table", "figure")),
             (self._preview.changed, ("marks",)),
@@ -81,7 +81,8 @@ class Workbench(anywidget.AnyWidget):
             self._stale.update(PARTS)
             return
         getattr(self._actions, f"on_{do}")(**arguments)
-        self._stale.update({"view": ["marks"], "sort": ["table"], "plot": ["figure"]}.get(do, []))
+        parts = {"view": ["marks"], "sort": ["table"], "plot": ["figure"], "map": ["map"]}
+        self._stale.update(parts.get(do, []))
 
     def _on_focused(self, row: float, col: float) -> None:
         self.send({"kind": "focus", "place": [row, col]})
@@ -145,6 +146,8 @@ class Workbench(anywidget.AnyWidget):
             parts["gallery"] = panel.gallery(self._review)
         if self._is_stale("figure"):
             parts["figure"] = panel.figure(session, actions.plot)
+        if actions.is_mapping and self._is_stale("map"):
+            parts["map"], actions.map_axes = panel.scan_map(session)
         for kind, content in parts.items():
             if self._is_news(kind, content):
                 self.send({"kind": kind, **content})

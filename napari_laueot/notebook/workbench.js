@@ -231,6 +231,43 @@ function plotsTab(tell) {
   return { element: div("page", which, picture, nothing), on: { figure }, open };
 }
 
+function mapTab(tell, press) {
+  const which = make("select", { title: "What to map" });
+  const layer = make("select", { title: "Which of several crystals a point shows" });
+  const tolerance = input("number", "Neighbours this close are one crystal", { min: 0.01, step: "any" });
+  const title = "A click opens that point's frame. With Shift, it adds to the choice";
+  const [picture, nothing] = [make("img", { className: "plot", title }), div("", "Nothing to map yet")];
+  which.onchange = layer.onchange = () => tell("map", { is_open: true, name: which.value, layer: layer.value });
+  tolerance.onchange = () => tell("tolerance", { angle_deg: number(tolerance) ?? 0 });
+  picture.onclick = picture.onmousemove = ({ type, clientX, clientY, shiftKey }) => {
+    const { left, bottom, width, height } = edgesOf(picture);
+    const zoom = Math.min(width / picture.naturalWidth, height / picture.naturalHeight); // it is centred
+    const across = 0.5 + (clientX - left - width / 2) / (zoom * picture.naturalWidth);
+    const place = [across, 0.5 + (bottom - clientY - height / 2) / (zoom * picture.naturalHeight)];
+    tell("map_point", { place, clicked: type === "click", adding: shiftKey });
+  };
+  const offer = (select, labels, chosen) => {
+    select.replaceChildren(...Object.entries(labels).map(([value, label]) => make("option", { value }, label)));
+    select.value = chosen;
+  };
+  const map = (about) => {
+    [picture.hidden, nothing.hidden] = [!about.png, Boolean(about.png)];
+    if (!about.png) return;
+    offer(which, about.maps, about.name);
+    offer(layer, about.layers, about.layer);
+    show(tolerance, about.tolerance_deg);
+    Object.assign(picture, { src: `data:image/png;base64,${about.png}`, alt: about.maps[about.name] });
+  };
+  const buttons = div(
+    "line",
+    press("Merge crystals", "merge crystals", "Count the chosen crystals as one"),
+    press("Split off", "split crystal", "Make the chosen points a crystal of their own"),
+    press("Delete crystals", "delete crystals", "Remove the chosen crystals. Undo brings them back"),
+    labelled("join within (°) ", tolerance),
+  );
+  return { element: div("page", div("line", which, layer), picture, nothing, buttons), on: { map } };
+}
+
 function exportTab(tell) {
   const boxes = EXPORTS.map((what) => input("text", `The file for the ${what}, on the kernel's machine`));
   const lines = EXPORTS.map((what, i) => {
@@ -277,10 +314,13 @@ function tabbed(tabs, tell) {
     else tell("review", { name: "" });
     if (chosen === "Plots") tabs.Plots.open();
     else tell("plot", { label: "" });
+    tell("map", { is_open: chosen === "Map" });
   };
   const titles = Object.keys(tabs).map((title) => button(title, title, () => choose(title)));
   choose("Grains");
-  return [div("tabs", ...titles), ...Object.values(tabs).map((tab) => tab.element)];
+  const controls = ({ is_scan }) => (titles[Object.keys(tabs).indexOf("Map")].hidden = !is_scan);
+  const elements = [div("tabs", ...titles), ...Object.values(tabs).map((tab) => tab.element)];
+  return { elements, on: { controls } };
 }
 
 function keyName({ key, ctrlKey, metaKey, altKey, shiftKey }) {
@@ -298,6 +338,7 @@ function render({ model, el }) {
     Review: reviewTab(tell),
     Marks: marksTab(tell),
     Curate: curateTab(tell, press),
+    Map: mapTab(tell, press),
     Plots: plotsTab(tell),
     Export: exportTab(tell),
   };
@@ -309,7 +350,8 @@ function render({ model, el }) {
     press("Undo", "undo", "Take back the last edit (Ctrl+Z)"),
     press("Redo", "redo", "Bring back the last edit that was undone (Ctrl+Y)"),
   );
-  const side = div("side", ...tabbed(tabs, tell), jobs, status.element);
+  const pages = tabbed(tabs, tell);
+  const side = div("side", ...pages.elements, jobs, status.element);
   const root = div("laueot", head.element, div("body", picture.element, side));
   root.tabIndex = 0;
   root.dataset.lmSuppressShortcuts = "true"; // to JupyterLab, M would turn the cell into text
@@ -325,7 +367,7 @@ function render({ model, el }) {
     event.stopPropagation();
   };
 
-  const parts = [head, picture, status, ...Object.values(tabs)];
+  const parts = [head, picture, status, pages, ...Object.values(tabs)];
   const receive = (message, buffers) => {
     const hadFocus = root.contains(document.activeElement);
     for (const part of parts) part.on[message.kind]?.(message, buffers);

@@ -68,7 +68,9 @@ def cutouts(snapshot: Snapshot, rows: np.ndarray) -> Iterator[np.ndarray]:
         groups.open_array(state.frames_group(detector), "image")
         for detector in range(len(snapshot.frames))
     ]
-    colours = style.colours(style.spot_kinds(snapshot)[rows], snapshot.labels.grain[rows])
+    colours = style.colours(
+        style.spot_kinds(snapshot)[rows], snapshot.colour_ids(snapshot.labels.grain[rows])
+    )
     read, frame = (-1, -1), None
     for row, rgba in zip(rows.tolist(), colours, strict=True):
         view = int(spots.detector[row]), int(spots.frame[row])

@@ -62,6 +62,11 @@ def _map(write: Callable[[Path, maps.GrainMap], None]) -> Writer:
     def writer(path: Path, snapshot: Snapshot) -> None:
         from napari_laueot.outputs.grain_map import build_map
 
+        if (scan := snapshot.state.experiment.scan) and scan.map_axes() is None:
+            raise InputError(
+                "a scan's map is in the frame of its surface: state scan.col_axis and "
+                "scan.row_axis, or choose the surface in the form"
+            )
         write(path, build_map(snapshot))
 
     return writer
@@ -70,7 +75,7 @@ def _map(write: Callable[[Path, maps.GrainMap], None]) -> Writer:
 def _fit_file(path: Path, snapshot: Snapshot) -> None:
     from napari_laueot.formats.lauetools_fit import FitGrain, format_fit
 
-    setup, spots, grains = snapshot.state.setup, snapshot.spots, snapshot.crystals
+    setup, spots, grains = snapshot.state.setup, snapshot.spots, snapshot.kept_grains
     if len(setup.omega_deg) > 1 or len(setup.detectors) > 1:
         raise InputError("a .fit file holds one frame of one detector")
     in_lab, blocks = stage_rotations(setup)[0] @ grains.orientation, []

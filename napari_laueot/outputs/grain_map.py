@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,13 @@ from laueot.shapes.laguerre import cells_of, head_starts
 from napari_laueot.formats.ipf import ipf_colours
 from napari_laueot.formats.maps import GrainMap
 from napari_laueot.outputs.sample_shape import SampleShape
+from napari_laueot.outputs.scan_maps import (
+    ScanMap,
+    crystals_of,
+    in_map_frame,
+    quantities,
+    shown_rows,
+)
 from napari_laueot.store.snapshot import Snapshot
 
 MAX_CELLS = 512
@@ -53,27 +61,45 @@ def _cells(snapshot: Snapshot, cells: int) -> tuple[np.ndarray, np.ndarray, np.n
     share = np.nan_to_num(snapshot.grain_columns["volume_share"], nan=1 / len(snapshot.ids))
     points_mm = np.indices(count[::-1]).reshape(3, -1)[::-1].T * step_mm + origin_mm
     axes = size_mm > 0
-    centres_mm = snapshot.crystals.position_mm[:, axes]
+    centres_mm = snapshot.kept_grains.position_mm[:, axes]
     row = _tessellation(centres_mm, share, size_mm[axes], points_mm[:, axes])
     return row.reshape(count[::-1]), origin_mm, step_mm
 
 
+def _of_scan(snapshot: Snapshot) -> GrainMap:
+    """In the map's frame, with each quantity that is a number."""
+    crystals, grains = crystals_of(snapshot), in_map_frame(snapshot)
+    step_mm = np.array([*crystals.scan.step_mm[::-1], 1.0])
+    fields = {each.name: each.values for each in quantities(snapshot) if each.kind != "colours"}
+    phases, row = crystals.setup.phases, shown_rows(snapshot)[None]
+    grid = GrainMap(
+        row, np.zeros(3), step_mm, phases, grains, snapshot.ids, ipf_colours(phases, grains)
+    )
+    return replace(grid, fields={"crystal": crystals.crystal, **fields})
+
+
 def build_map(snapshot: Snapshot, cells: int = 64) -> GrainMap:
-    """`cells` lie along the sample's longest edge. A scan shows each frame's most significant
-    grain."""
+    """`cells` lie along the sample's longest edge. A scan has a cell for each point."""
     if not 1 <= cells <= MAX_CELLS:
         raise InputError(f"cells must be from 1 to {MAX_CELLS}, not {cells}")
-    state, fit = snapshot.state, snapshot.state.fitted
-    if scan := state.experiment.scan:
-        row, rising = np.full((1, *scan.shape), -1), np.argsort(fit.quality.log_odds[snapshot.kept])
-        row[0][scan.place(fit.roster.frame[snapshot.kept][rising])] = rising
-        origin_mm, step_mm = np.zeros(3), np.array([scan.step_mm[1], scan.step_mm[0], 1.0])
-    else:
-        row, origin_mm, step_mm = _cells(snapshot, cells)
-    phases, grains = state.setup.phases, snapshot.crystals
+    if snapshot.crystals:
+        return _of_scan(snapshot)
+    phases, grains = snapshot.state.setup.phases, snapshot.state.fitted.roster.grains[snapshot.kept]
     return GrainMap(
-        row, origin_mm, step_mm, phases, grains, snapshot.ids, ipf_colours(phases, grains)
+        *_cells(snapshot, cells), phases, grains, snapshot.ids, ipf_colours(phases, grains)
     )
+
+
+def scan_map(snapshot: Snapshot, name: str, layer: str) -> xr.DataArray:
+    shown = ScanMap(snapshot, name, layer)
+    values, (down_mm, across_mm) = shown.values, shown.crystals.scan.step_mm
+    if name in ("crystal", "phase"):
+        ids = shown.crystals.crystal if name == "crystal" else shown.crystals.grains.phase
+        values = shown.per_point(ids, -1)
+    rows, columns = map(np.arange, shown.row.shape)
+    places = {"y_um": 1000 * down_mm * rows, "x_um": 1000 * across_mm * columns}
+    about = {"long_name": shown.quantity.label, "note": shown.quantity.assumes}
+    return xr.DataArray(values, places, [*places, "rgb"][: values.ndim], name, about)
 
 
 def grain_map(snapshot: Snapshot, cells: int) -> xr.DataArray:

@@ -84,27 +84,30 @@ class Marks:
     kind: np.ndarray  # (S,) of `Kind`
     grain: np.ndarray  # (S,) ids, or -1
     group: np.ndarray  # (S,) into `style.GROUP_WORDS`
+    colour_id: np.ndarray  # (S,) as from `Snapshot.colour_ids`
 
     @classmethod
     def alike(cls, count: int, kind: Kind = Kind.DETECTED) -> Marks:
-        return cls(np.full(count, kind), np.full(count, -1), np.full(count, kind))
+        return cls(
+            np.full(count, kind), np.full(count, -1), np.full(count, kind), np.full(count, -1)
+        )
 
     def __getitem__(self, rows: np.ndarray) -> Marks:
-        return Marks(self.kind[rows], self.grain[rows], self.group[rows])
+        return Marks(self.kind[rows], self.grain[rows], self.group[rows], self.colour_id[rows])
 
 
 def spot_marks(snapshot: Snapshot) -> Marks:
     if snapshot.state.detected is None:
         return Marks.alike(0)
-    kind = style.spot_kinds(snapshot)
-    return Marks(kind, snapshot.labels.grain, style.spot_groups(snapshot, kind))
+    kind, grain = style.spot_kinds(snapshot), snapshot.labels.grain
+    return Marks(kind, grain, style.spot_groups(snapshot, kind), snapshot.colour_ids(grain))
 
 
 def model_marks(snapshot: Snapshot) -> Marks:
     if snapshot.state.fit is None:
         return Marks.alike(0)
-    kind = style.model_kinds(snapshot)
-    return Marks(kind, snapshot.state.fit.model_spots.grain, kind)
+    kind, grain = style.model_kinds(snapshot), snapshot.state.fit.model_spots.grain
+    return Marks(kind, grain, kind, snapshot.colour_ids(grain))
 
 
 def places(layout: Layout, table: Any) -> np.ndarray:
@@ -127,7 +130,8 @@ def residual_vectors(
     )
     start = layout.place(spots.detector[rows], spots.frame[rows], model)
     shift = spots.pixel[rows] - model
-    return np.stack([start[:, 1:], shift], 1), style.grain_colours(snapshot.labels.grain[rows])
+    colours = style.grain_colours(snapshot.colour_ids(snapshot.labels.grain[rows]))
+    return np.stack([start[:, 1:], shift], 1), colours
 
 
 def shape_vectors(snapshot: Snapshot, layout: Layout, rows: np.ndarray) -> np.ndarray:
@@ -210,7 +214,7 @@ def points_layer(
     }
     if len(data):
         options["symbol"] = np.array(style.SYMBOLS)[marks.kind]
-        options["border_color"] = style.colours(marks.kind, marks.grain)
+        options["border_color"] = style.colours(marks.kind, marks.colour_id)
         options["features"] = {"grain": marks.grain.copy()}
     return data, options, "points"
 

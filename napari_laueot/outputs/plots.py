@@ -107,14 +107,14 @@ def progress(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
 
 
 def _by_phase(figure: Figure, snapshot: Snapshot) -> list[tuple[Axes, Phase, np.ndarray]]:
-    present = np.unique(snapshot.crystals.phase).tolist() or [0]
+    present = np.unique(snapshot.kept_grains.phase).tolist() or [0]
     panels = figure.subplots(1, len(present), squeeze=False)[0]
     for axes in panels:
         axes.set_aspect("equal")
         axes.set_axis_off()
     phases = snapshot.state.setup.phases
     return [
-        (axes, phases[index], snapshot.crystals.phase == index)
+        (axes, phases[index], snapshot.kept_grains.phase == index)
         for axes, index in zip(panels, present, strict=True)
     ]
 
@@ -131,14 +131,14 @@ def pole_figure(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
             np.abs(widest.normal @ (phase.symmetry @ widest.normal[0]).T).max(1) > 1 - 1e-9
         )
         points = stereographic(
-            widest.normal[family] @ snapshot.crystals.orientation[mine].transpose(0, 2, 1)
+            widest.normal[family] @ snapshot.kept_grains.orientation[mine].transpose(0, 2, 1)
         )
         ids = snapshot.ids[mine].repeat(len(family))
         axes.scatter(
             points[..., 0],
             points[..., 1],
             s=_dot_sizes(ids, grains),
-            c=style.grain_colours(ids),
+            c=style.grain_colours(snapshot.colour_ids(ids)),
             edgecolors="0.3",
             linewidths=0.3,
         )
@@ -182,7 +182,7 @@ def inverse_pole_figure(figure: Figure, snapshot: Snapshot, grains: Chosen) -> N
     for axes, phase, mine in _by_phase(figure, snapshot):
         draw_key(axes, phase)
         sector = Sector(phase)
-        points = sector.project(sector.reduce(snapshot.crystals.orientation[mine, 2]))
+        points = sector.project(sector.reduce(snapshot.kept_grains.orientation[mine, 2]))
         axes.scatter(
             points[:, 0],
             points[:, 1],
@@ -223,7 +223,7 @@ def overlay(figure: Figure, snapshot: Snapshot, grains: Chosen) -> None:
             here &= ~np.isin(marks.group, list(style.HIDDEN_AT_FIRST))
             for kind in np.unique(marks.kind[here]):
                 rows_here = here & (marks.kind == kind)
-                colour = style.colours(marks.kind[rows_here], marks.grain[rows_here])
+                colour = style.colours(marks.kind[rows_here], marks.colour_id[rows_here])
                 paint = (
                     {"c": colour}
                     if kind == style.Kind.MARKED
@@ -257,10 +257,14 @@ PLOTS: dict[str, Callable[[Figure, Snapshot, Chosen], None]] = {
 }
 
 
+def new_figure() -> Figure:
+    return _NotebookFigure(figsize=(5, 3.8), layout="constrained")
+
+
 def plot(snapshot: Snapshot, name: str, grains: Chosen = None) -> Figure:
     if name not in PLOTS:
         raise InputError(f"unknown plot {name!r}: {suggestion(name, list(PLOTS))}")
-    figure = _NotebookFigure(figsize=(5, 3.8), layout="constrained")
+    figure = new_figure()
     PLOTS[name](figure, snapshot, grains)
     return figure
 

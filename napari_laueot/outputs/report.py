@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import json
+from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 
@@ -64,6 +65,21 @@ def summary_html(snapshot: Snapshot, most: int | None = NOTEBOOK_ROWS) -> str:
     return text + (_grain_table(snapshot, most) if len(snapshot.ids) and most != 0 else "")
 
 
+def _image(name: str, png: bytes) -> str:
+    return f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+
+
+def _maps(snapshot: Snapshot) -> Iterator[str]:
+    from napari_laueot.outputs.map_plots import plot_map
+    from napari_laueot.outputs.plots import png
+    from napari_laueot.outputs.scan_maps import quantities
+
+    if snapshot.crystals and len(snapshot.ids):
+        yield "<h2>Maps</h2>"
+        for name in (each.name for each in quantities(snapshot)):
+            yield _image(name, png(plot_map(snapshot, name)))
+
+
 def write_report(snapshot: Snapshot, path: Path) -> None:
     from napari_laueot.outputs.plots import PLOTS, plot, png
 
@@ -73,8 +89,7 @@ def write_report(snapshot: Snapshot, path: Path) -> None:
     made_with["detection"] = (state.spots_attrs or {})["detection"]
     skipped = ("overlay",) if state.fitted.attrs.get("history") else ("overlay", "progress")
     pictures = (
-        f'<img alt="{name}" '
-        f'src="data:image/png;base64,{base64.b64encode(png(plot(snapshot, name))).decode()}">'
+        _image(name, png(plot(snapshot, name)))
         for name in ("overlay", *(name for name in PLOTS if name not in skipped))
     )
     page = [
@@ -82,6 +97,7 @@ def write_report(snapshot: Snapshot, path: Path) -> None:
         f'charset="utf-8"><title>{escape(state.path.name)}</title>',
         f"<style>{STYLE}</style><h1>Laue indexing of {escape(state.path.name)}</h1>",
         summary_html(snapshot, 0),
+        *_maps(snapshot),
         "<h2>Plots</h2>",
         *pictures,
         "<h2>Grains</h2>",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,12 @@ from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.formats import atomic
 from napari_laueot.formats.angles import angle_columns
-from napari_laueot.formats.experiment import describe_setup, read_experiment
+from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.formats.grain_list import POSITION_COLUMNS, U_COLUMNS
-from napari_laueot.formats.presets import small_falcon
+from napari_laueot.formats.presets import small_falcon, small_scan
 from napari_laueot.outputs.export import write_csv, write_description
 from napari_laueot.steps.progress_bar import reporting
+from napari_laueot.store.snapshot import STRAIN_PARTS
 
 TRUE_GRAINS = "true_grains.csv"
 DEFAULT_NOISE_DEG = 0.05
@@ -61,6 +63,14 @@ def sample_experiment() -> Path:
     return Path(str(files("napari_laueot_manifest") / "sample_data" / "experiment.yaml"))
 
 
+def sample_scan() -> Path:
+    """Its frames are too many to install, so they are simulated once, in the user's folder."""
+    experiment = Path.home() / "laueot" / "sample-scan" / "experiment.yaml"
+    if not experiment.exists():
+        simulate_experiment(experiment.parent, small_scan(), grains=6, images=True, noise_deg=0.005)
+    return experiment
+
+
 def _write_frames(folder: Path, setup: Setup, spots: Spots, seed: int, progress: Progress) -> None:
     import tifffile
 
@@ -94,12 +104,15 @@ def simulate_experiment(
     ----------
     experiment
         The phases and the instrument. By default, a bcc metal on a coarse FALCON.
+    grains
+        Their number or, in a raster scan, that of the crystals.
     images
         Write TIFF frames in place of a spot list.
     noise_deg, outliers, missing
         As in `laueot.simulate`. The noise is the experiment's, if that states one.
     """
-    from laueot.model.simulation import simulate  # loads torch, which a window does not need yet
+    # These load torch, which a window does not need yet.
+    from laueot.model.simulation import random_scan, simulate, simulate_scan
 
     folder = Path(folder).expanduser().resolve()
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
@@ -107,21 +120,32 @@ def simulate_experiment(
     described = read_experiment(
         small_falcon() if experiment is None else experiment, with_data=False
     )
-    if described.scan:
-        raise InputError("a raster scan cannot be simulated: leave out scan")
-    setup = described.setup
+    setup, scan = described.setup, described.scan
     noise_deg = (setup.noise_deg or DEFAULT_NOISE_DEG) if noise_deg is None else noise_deg
     with reporting(progress) as report, atomic.writing(folder):
-        simulation = simulate(
-            setup, grains, noise_deg=noise_deg, outliers=outliers, missing=missing, seed=seed
-        )
-        spots, truth, content = simulation.spots, simulation.grains, describe_setup(setup)
+        options: dict[str, Any] = {"noise_deg": noise_deg, "outliers": outliers, "missing": missing}
+        if scan:
+            place = np.stack(scan.place(np.arange(len(setup.omega_deg))), 1)
+            truth, placed = (
+                random_scan(setup, place, grains, seed),
+                replace(setup, place_mm=scan.places_mm()),
+            )
+            simulation = simulate_scan(placed, truth, seed, **options)
+        else:
+            simulation = simulate(setup, grains, seed=seed, **options)
+        spots, truth, content = simulation.spots, simulation.grains, described.describe()
         content.pop("noise_deg", None)
         table = pd.DataFrame(
             np.c_[truth.orientation.reshape(-1, 9), truth.position_mm],
             columns=U_COLUMNS + POSITION_COLUMNS,
         )
         table.insert(0, "phase", np.array([phase.name for phase in setup.phases])[truth.phase])
+        when = angle_columns(setup, spots.frame)
+        if scan:
+            table["frame"], when = truth.frame, {"frame": spots.frame}
+            content["omega_deg"] = content["omega_deg"][:1]
+            for part, (i, j) in STRAIN_PARTS.items():
+                table[f"strain_crystal_{part}"] = truth.strain[:, i, j]
         folder.parent.mkdir(parents=True, exist_ok=True)
         with atomic.new_folder(folder) as staged:
             write_csv(staged / TRUE_GRAINS, table.reset_index(names="grain"))
@@ -138,7 +162,7 @@ def simulate_experiment(
                             "detector": np.array([each.name for each in setup.detectors])[
                                 spots.detector
                             ],
-                            **angle_columns(setup, spots.frame),
+                            **when,
                             "row": spots.pixel[:, 0].round(3),
                             "col": spots.pixel[:, 1].round(3),
                             "intensity": spots.intensity.round(1),

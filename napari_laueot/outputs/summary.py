@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from laueot.model.notes import FIT_REASONS, GRAVE, Note, Reason
+from laueot.model.notes import FIT_REASONS, GRAVE, Note, Reason, some_of
 from napari_laueot.formats.experiment import CORRECTIONS
 from napari_laueot.formats.phase_remarks import phase_remarks
 from napari_laueot.formats.text import counted, listed
@@ -39,16 +39,21 @@ def describe_changes(changes: Mapping[str, Any]) -> str:
 def _about_fit(snapshot: Snapshot) -> Iterator[str]:
     state, grains = snapshot.state, snapshot.grain_columns
     attrs, spots = state.fitted.attrs, len(state.curated.ids)
-    matched, phase = int((snapshot.labels.grain >= 0).sum()), snapshot.crystals.phase
+    matched, phase = int((snapshot.labels.grain >= 0).sum()), snapshot.kept_grains.phase
+    noun, twins, points = "grain", attrs["twins"], ""
+    if crystals := snapshot.crystals:
+        noun, twins = "crystal", crystals.twins
+        points = f" at {counted(len(np.unique(grains['frame'])), 'point')}"
+        phase = phase[np.unique(crystals.crystal, return_index=True)[1]]
     yield (
-        f"{counted(len(phase), 'grain')}, with {matched:,} of the spots "
+        f"{counted(len(phase), noun)}{points}, with {matched:,} of the spots "
         f"({matched / max(spots, 1):.1%})"
     )
     for index, (each, d_min_A) in enumerate(
         zip(state.setup.phases, attrs["d_min_A"], strict=False)
     ):
         if count := int((phase == index).sum()):
-            yield f"  {each.name}: {counted(count, 'grain')}, spacings down to {d_min_A:.3f} Å"
+            yield f"  {each.name}: {counted(count, noun)}, spacings down to {d_min_A:.3f} Å"
     if len(phase):
         noise, turn, shift = (
             np.median(grains[name])
@@ -61,8 +66,8 @@ def _about_fit(snapshot: Snapshot) -> Iterator[str]:
     outliers = {each.words: count for each, count in kinds if count and each.words in FIT_REASONS}
     if outliers.keys() - {Reason.UNEXPLAINED.words}:
         yield "  outliers: " + ", ".join(f"{count:,} {words}" for words, count in outliers.items())
-    if attrs["twins"]:
-        yield f"  {counted(len(attrs['twins']), 'twin relation')}"
+    if twins:
+        yield f"  {counted(len(twins), 'twin relation')}"
     if attrs["calibration"] and all(note.kind != "calibrated" for note in state.fitted.notes):
         for stated, now in zip(
             state.root["experiment"]["detectors"], state.setup.detectors, strict=True
@@ -103,7 +108,9 @@ def _about_data(state: State) -> Iterator[str]:
     if state.fit and any(note.kind == "no grain" for note in state.fit.notes):
         yield from filter(None, [band_doubt(state.setup.wavelength_A)])
     for detector, missing in zip(state.setup.detectors, state.root["missing_frames"], strict=False):
-        if missing:
+        if missing and state.experiment.scan:
+            yield f"Detector {detector.name} lacks the scan's frames {some_of(missing)}."
+        elif missing:
             angles = ", ".join(f"{state.setup.omega_deg[frame]:g}°" for frame in missing[:12])
             yield f"Detector {detector.name} lacks {counted(len(missing), 'frame')} (ω = {angles})."
     remarks = ((state.spots_attrs or {}).get("detection") or {}).get("remarks", [])

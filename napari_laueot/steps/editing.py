@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from laueot.model.notes import FIT_REASONS
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.text import suggestion
+from napari_laueot.store.crystals import Crystals
 from napari_laueot.store.edits import Edit, in_area
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
@@ -131,5 +132,45 @@ def merge_grains(now: Snapshot, grains: Ids) -> Edit:
     rows = np.flatnonzero(np.isin(fit.roster.ids, checked_ids(grains, now.ids, "grain")))
     if len(rows) < 2 or len(set(fit.roster.grains.phase[rows])) > 1:
         raise InputError("only two or more grains of one phase can be merged")
+    if np.ptp(fit.roster.frame[rows]):
+        raise InputError("these grains are at different points of the scan: merge their crystals")
     heir, *others = fit.roster.ids[rows[np.argsort(-fit.quality.log_odds[rows])]].tolist()
     return {"kind": "delete", "lineage": fit.attrs["lineage"], "grains": others, "into": heir}
+
+
+def _crystals(now: Snapshot) -> Crystals:
+    if not now.crystals:
+        raise InputError("only an indexed raster scan has crystals")
+    return now.crystals
+
+
+def _of_crystals(now: Snapshot, kind: str, grains: list[int]) -> Edit:
+    return {"kind": kind, "lineage": now.state.fitted.attrs["lineage"], "grains": grains}
+
+
+def delete_crystals(now: Snapshot, crystals: Ids) -> Edit:
+    crystal = _crystals(now).crystal
+    return delete_grains(now, now.ids[np.isin(crystal, checked_ids(crystals, crystal, "crystal"))])
+
+
+def merge_crystals(now: Snapshot, crystals: Ids) -> Edit:
+    crystal = _crystals(now).crystal
+    ids = checked_ids(crystals, crystal, "crystal")
+    if len(ids) < 2 or np.ptp(now.kept_grains.phase[np.isin(crystal, ids)]):
+        raise InputError("only two or more crystals of one phase can be merged")
+    return _of_crystals(now, "join", ids)
+
+
+def split_crystal(now: Snapshot, grains: Ids) -> Edit:
+    crystal, ids = _crystals(now).crystal, checked_ids(grains, now.ids, "grain")
+    theirs = np.unique(crystal[np.isin(now.ids, ids)])
+    if len(theirs) != 1 or np.count_nonzero(crystal == theirs[0]) == len(ids):
+        raise InputError("to split a crystal, choose some of its rows, but not all")
+    return _of_crystals(now, "part", ids)
+
+
+def crystal_tolerance(now: Snapshot, angle_deg: float) -> Edit:
+    _crystals(now)
+    if not 0 < angle_deg <= 30:
+        raise InputError(f"the tolerance must be above 0° and at most 30°, not {angle_deg}")
+    return {"kind": "tolerance", "deg": float(angle_deg)}

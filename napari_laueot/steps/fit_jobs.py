@@ -51,26 +51,19 @@ class Job:
     blind: np.ndarray | None = None
 
 
-def new_roster(grains: Grains, frame: np.ndarray | None = None) -> Roster:
-    count = len(grains)
-    return Roster(
-        np.arange(count),
-        grains,
-        np.full(count, np.nan),
-        np.full(count, -1) if frame is None else frame,
-    )
+def new_roster(grains: Grains) -> Roster:
+    return Roster(np.arange(len(grains)), grains, np.full(len(grains), np.nan))
 
 
-def fresh_job(grains: Grains | None = None, frame: np.ndarray | None = None) -> Job:
+def fresh_job(grains: Grains | None = None) -> Job:
     """A search from nothing, or a fit of grains from elsewhere."""
     nobody = new_roster(join_grains([]))
-    return Job(
-        nobody if grains is None else new_roster(grains, frame), nobody, grains is None, False
-    )
+    return Job(nobody if grains is None else new_roster(grains), nobody, grains is None, False)
 
 
 def imported_job(listed: GrainList) -> Job:
-    job = replace(fresh_job(listed.grains, listed.frame), is_imported=True, remarks=listed.remarks)
+    grains = listed.grains if listed.frame is None else replace(listed.grains, frame=listed.frame)
+    job = replace(fresh_job(grains), is_imported=True, remarks=listed.remarks)
     return replace(job, given=replace(job.given, ids=listed.ids))
 
 

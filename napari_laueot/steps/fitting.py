@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from laueot import tuning
 from laueot.model.notes import Note, some_of
 from laueot.model.settings import Settings
 from laueot.model.solution import Solution
@@ -24,7 +25,6 @@ from napari_laueot.store.outdated import fit_inputs
 from napari_laueot.store.records import FitRecord, Roster, notes_attrs, read_blind, versions
 from napari_laueot.store.state import State
 
-LONG_SCAN = 32  # points. Fewer do not repay the seconds that processes take to start.
 OF_A_SEARCH = ("set-up", "lattice", "ambiguous")  # notes that a refit may not repeat
 
 
@@ -33,10 +33,10 @@ def _solve(
 ) -> Solution:
     # These load torch, which reading a run does not need.
     from laueot.indexing import Start, solve
-    from laueot.scan import solve_scan
+    from laueot.scans.solving import solve_scan
 
     curated, given = state.curated, job.given
-    start = Start(given.grains, search=job.search, frame=given.frame, stated=state.stated_setup)
+    start = Start(given.grains, search=job.search, stated=state.stated_setup)
     start = replace(start, only_bare_frames=job.only_bare_frames)
     # A fresh search bans nothing: a merged grain would take its heir with it.
     if job.continues and job.elders is None:
@@ -44,9 +44,7 @@ def _solve(
         pins = zip(
             rows.tolist(), np.searchsorted(given.ids, curated.pinned[rows]).tolist(), strict=True
         )
-        start = replace(
-            start, pins=dict(pins), banned=job.retired.grains, banned_frame=job.retired.frame
-        )
+        start = replace(start, pins=dict(pins), banned=job.retired.grains)
         # A fit starts without strain, so the noise that a strained one left is too narrow for it.
         last = state.fitted.attrs
         if (
@@ -58,10 +56,14 @@ def _solve(
     method = solve_scan if state.experiment.scan else solve
     is_logged = logging.getLogger("laueot").isEnabledFor(logging.INFO)  # only in this process
     if state.experiment.scan and workers is thread_map and thread_count() > 1 and not is_logged:
-        is_long = len(np.unique(curated.spots.frame)) > LONG_SCAN
+        is_long = (
+            len(np.unique(curated.spots.frame)) > 2 * tuning.STRETCH_POINTS
+        )  # or their start does not pay
         workers = process_map if is_long else workers
     blind = read_blind(state.path / "spots") if job.blind is None else job.blind
     setup = state.stated_setup if job.is_recalibrated else state.setup
+    if scan := state.experiment.scan:
+        setup = replace(setup, place_mm=scan.places_mm())
     return method(setup, curated.spots, start, settings, curated.marked, progress, workers, blind)
 
 
@@ -75,16 +77,16 @@ def _retired(state: State, job: Job, ids: np.ndarray) -> Roster:
 
 def _grain_ids(state: State, job: Job, solution: Solution) -> np.ndarray:
     """The given grains keep their ids. They come first: overall or, in a scan, on their frame."""
-    frame = np.full(len(solution.grains), -1) if solution.frame is None else solution.frame
+    frame = solution.grains.frame
     ids = np.full(len(frame), -1)
     given = job.given[np.argsort(job.given.frame, kind="stable")]
     given = given[np.isin(given.frame, frame)]
     rank = np.arange(len(given.ids)) - np.searchsorted(given.frame, given.frame)
     ids[np.searchsorted(frame, given.frame) + rank] = given.ids
     if job.elders is not None:
-        ids = lineage.inherited_ids(state, job.elders, solution.grains, frame)
+        ids = lineage.inherited_ids(state, job.elders, solution.grains)
         rest = ids < 0  # the living go first, as a merged grain may be a copy of its heir
-        ids[rest] = lineage.inherited_ids(state, job.retired, solution.grains[rest], frame[rest])
+        ids[rest] = lineage.inherited_ids(state, job.retired, solution.grains[rest])
     first_new = (
         state.fitted.attrs["next_grain"] if job.continues else job.given.ids.max(initial=-1) + 1
     )
@@ -165,11 +167,10 @@ def _record(state: State, job: Job, settings: Settings, solution: Solution) -> F
         "history": lineage.history(state, state.fit.attrs if state.fit else {}, solution.quality),
         "next_grain": max(earlier.get("next_grain", 0), int(ids.max(initial=-1)) + 1),
     }
-    frame = np.full(len(ids), -1) if solution.frame is None else solution.frame
     matches = replace(solution.matches, grain=np.append(ids, -1)[solution.matches.grain])
     model_spots = replace(solution.model_spots, grain=ids[solution.model_spots.grain])
     curve = solution.gain_curve if len(solution.gain_curve.gain) else job.curve
-    roster = Roster(ids, solution.grains, solution.quality.noise_deg, frame)
+    roster = Roster(ids, solution.grains, solution.quality.noise_deg)
     fit = FitRecord(attrs, roster, solution.quality, state.curated.ids, matches, model_spots, curve)
     attrs["changes"] = lineage.changes_since(state, fit) if job.continues else None
     return fit

@@ -34,11 +34,11 @@ def counterparts(phase: Phase, new: np.ndarray, old: np.ndarray, angle_deg: floa
     return row
 
 
-def inherited_ids(state: State, elders: Roster, grains: Grains, frame: np.ndarray) -> np.ndarray:
+def inherited_ids(state: State, elders: Roster, grains: Grains) -> np.ndarray:
     """(N,) the id of the elder that each grain is, or -1."""
     ids = np.full(len(grains), -1)
-    for phase, point in np.unique(np.c_[grains.phase, frame], axis=0):
-        mine = (grains.phase == phase) & (frame == point)
+    for phase, point in np.unique(np.c_[grains.phase, grains.frame], axis=0):
+        mine = (grains.phase == phase) & (grains.frame == point)
         old = elders[(elders.grains.phase == phase) & (elders.frame == point)]
         orientations = grains.orientation[mine], old.grains.orientation
         rows = counterparts(state.setup.phases[phase], *orientations, SAME_GRAIN_DEG)
@@ -49,7 +49,7 @@ def inherited_ids(state: State, elders: Roster, grains: Grains, frame: np.ndarra
 def pins_for(state: State, new: FitRecord) -> tuple[list[Edit], list[str]]:
     """The run's pins, under the ids of a fit of imported grains; and what has lapsed, in words."""
     curated, earlier, roster = state.curated, continued_job(state, search=False), new.roster
-    was = inherited_ids(state, earlier.given, roster.grains, roster.frame)
+    was = inherited_ids(state, earlier.given, roster.grains)
     pins: list[Edit] = [
         {
             "kind": "pin",
@@ -63,7 +63,7 @@ def pins_for(state: State, new: FitRecord) -> tuple[list[Edit], list[str]]:
     remarks, others = [], roster[was < 0]
     if lost := np.setdiff1d(curated.pinned, [-1, *was]).tolist():
         remarks.append(f"The file lacks the earlier grain {some_of(lost)}: its pins have lapsed.")
-    is_back = inherited_ids(state, earlier.retired, others.grains, others.frame) >= 0
+    is_back = inherited_ids(state, earlier.retired, others.grains) >= 0
     if back := others.ids[is_back].tolist():
         remarks.append(
             f"The file brings back what you had deleted or merged: grain {some_of(back)}."

@@ -8,6 +8,8 @@ An edit is a dict with a `kind`:
   that lifts a mark or a pin is an "unmark" that says `kept`.
 - "add" has a `place` (detector, frame, row, col) and the id of its `spot`.
 - "delete" names `grains`. If it names a grain to merge them `into`, their spots go there.
+- In a scan, "join" makes one crystal of those of its `grains`, "part" makes its `grains` a crystal
+  of their own, and "tolerance" has the `deg` within which rows join. They change no fit.
 
 Grain ids mean something within one `lineage`: the fits that descend from one indexing.
 """
@@ -24,6 +26,7 @@ from laueot.model.tables import Spots, joined
 
 Edit = Mapping[str, Any]
 SAME_SPOT_PX = 2.0
+OF_CRYSTALS = ("join", "part", "tolerance")
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from typing import Any
 
 from laueot.model.settings import Settings
 from napari_laueot.detection.settings import Detection
+from napari_laueot.store.edits import OF_CRYSTALS
 from napari_laueot.store.groups import Attrs
 from napari_laueot.store.provenance import short_digest, spot_inputs
 from napari_laueot.store.state import State
@@ -32,12 +33,13 @@ EXPERIMENT_WORDS = {
     "phi_deg": "the angles phi",
     "omega_scale": "the stage's step",
     "slips": "the slips",
+    "surface_slope": "the surface's slope",
+    "scan": "the scan",
     "rotation_axis": "the stage's axis",
     "goniometer": "the goniometer",
     "source_distance_mm": "the source",
     "sample_size_mm": "the sample's box",
     "noise_deg": "the stated noise",
-    "scan": "the scan",
 }
 
 
@@ -52,7 +54,7 @@ class Outdated:
 
 def _digest(experiment: Attrs, spots_token: str, state: State) -> str:
     assert state.curation
-    edits = [edit for edit in state.curation.active if edit["kind"] != "keep"]
+    edits = [edit for edit in state.curation.active if edit["kind"] not in ("keep", *OF_CRYSTALS)]
     return short_digest([experiment, spots_token, edits])
 
 
@@ -86,7 +88,8 @@ def _fit_changes(state: State, settings: Settings | None) -> Iterator[str]:
     elif then["inputs"] != _digest(then["experiment"], then["spots"], state):
         yield "the edits"
     for key in _differing(then["experiment"], state.root["experiment"]):
-        yield EXPERIMENT_WORDS.get(key, key)
+        if key != "scan" or state.setup.surface_slope:  # or it only places the points on a map
+            yield EXPERIMENT_WORDS.get(key, key)
     if settings and any(getattr(settings, key) != then["settings"][key] for key in FIT_SETTINGS):
         yield "the solver's settings"
 

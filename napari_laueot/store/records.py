@@ -105,23 +105,23 @@ class Roster:
     ids: np.ndarray
     grains: Grains
     noise_deg: np.ndarray
-    frame: np.ndarray  # in a raster scan; otherwise -1
+
+    @property
+    def frame(self) -> np.ndarray:
+        return self.grains.frame
 
     def __getitem__(self, rows: np.ndarray) -> Roster:
-        return Roster(self.ids[rows], self.grains[rows], self.noise_deg[rows], self.frame[rows])
+        return Roster(self.ids[rows], self.grains[rows], self.noise_deg[rows])
 
     def joined(self, more: Roster) -> Roster:
         return Roster(
             np.r_[self.ids, more.ids],
             join_grains([self.grains, more.grains]),
             np.r_[self.noise_deg, more.noise_deg],
-            np.r_[self.frame, more.frame],
         )
 
     def as_attrs(self) -> Attrs:
-        columns = {"ids": self.ids, "noise_deg": self.noise_deg, "frame": self.frame} | asdict(
-            self.grains
-        )
+        columns = {"ids": self.ids, "noise_deg": self.noise_deg} | asdict(self.grains)
         return {name: values.tolist() for name, values in columns.items()}
 
     @staticmethod
@@ -131,13 +131,9 @@ class Roster:
             np.reshape(attrs["orientation"], (-1, 3, 3)),
             np.reshape(attrs["position_mm"], (-1, 3)),
             np.reshape(attrs["strain"], (-1, 3, 3)),
-        )
-        return Roster(
-            np.array(attrs["ids"], int),
-            grains,
-            np.array(attrs["noise_deg"]),
             np.array(attrs["frame"], int),
         )
+        return Roster(np.array(attrs["ids"], int), grains, np.array(attrs["noise_deg"]))
 
 
 @dataclass(frozen=True)
@@ -176,13 +172,13 @@ def notes_attrs(notes: Sequence[Note]) -> Attrs:
 def write_fit(run: Path, fit: FitRecord) -> None:
     roster = fit.roster
     tables = {
-        "grains": _columns(
-            "grain", roster.grains, fit.quality, grain=roster.ids, frame=roster.frame
-        ),
+        "grains": _columns("grain", roster.grains, fit.quality, grain=roster.ids),
         "matches": _columns("spot", fit.matches, spot=fit.spot_ids),
         "model_spots": _columns("model_spot", fit.model_spots),
         "candidates": _columns("rank", fit.curve.candidates, gain=fit.curve.gain),
     }
+    # A scan has no gain curve.
+    tables["candidates"] = {k: v for k, v in tables["candidates"].items() if k != "frame"}
     with atomic.new_folder(run / "fit") as staged:
         for name, table in tables.items():
             groups.write_table(staged / name, table)
@@ -203,8 +199,8 @@ def read_fit(group: Path, attrs: Attrs) -> FitRecord:
     grains.setdefault("phase_probability", np.full(len(grains["grain"]), np.nan))
     grains.setdefault("own_variance", np.full((len(grains["grain"]), 6), np.nan))
     quality = _table(Quality, grains)
-    roster = Roster(grains["grain"], _table(Grains, grains), quality.noise_deg, grains["frame"])
-    curve = GainCurve(_table(Grains, candidates), candidates["gain"])
+    roster = Roster(grains["grain"], _table(Grains, grains), quality.noise_deg)
+    curve = GainCurve(_table(Grains, candidates | {"frame": np.zeros(0, int)}), candidates["gain"])
     return FitRecord(
         attrs,
         roster,

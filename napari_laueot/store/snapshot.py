@@ -10,11 +10,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from laueot.model.elasticity import deviatoric_stress_MPa, equivalent_strain, von_mises
 from laueot.model.notes import Reason
 from laueot.model.tables import STRAIN_BASIS, Grains, join_grains, principal_axes
 from napari_laueot.formats.angles import angle_columns
 from napari_laueot.formats.orientation import bunge_euler_deg, quaternion
 from napari_laueot.store import groups
+from napari_laueot.store.crystals import Crystals
+from napari_laueot.store.edits import OF_CRYSTALS
 from napari_laueot.store.state import State
 
 if TYPE_CHECKING:
@@ -89,8 +92,24 @@ class Snapshot:
         return self.state.fit.roster.ids[self.kept] if self.state.fit else self.kept
 
     @property
-    def crystals(self) -> Grains:
+    def kept_grains(self) -> Grains:
         return self.state.fit.roster.grains[self.kept] if self.state.fit else join_grains([])
+
+    @cached_property
+    def crystals(self) -> Crystals | None:
+        """Of a raster scan that has been fitted."""
+        state = self.state
+        if not (state.experiment.scan and state.fit):
+            return None
+        edits = (each for each in state.require_spots().active if each["kind"] in OF_CRYSTALS)
+        current = [each for each in edits if each.get("lineage", state.lineage) == state.lineage]
+        return Crystals(state.setup, state.experiment.scan, self.kept_grains, self.ids, current)
+
+    def colour_ids(self, grains: np.ndarray) -> np.ndarray:
+        """The ids that colour these grains: their own or, in a scan, their crystals'."""
+        return (
+            _pick(self.crystals.crystal, rows_of(self.ids, grains), -1) if self.crystals else grains
+        )
 
     @cached_property
     def labels(self) -> Labels:
@@ -239,7 +258,7 @@ class Snapshot:
 
     @cached_property
     def grain_columns(self) -> dict[str, np.ndarray]:
-        fit, grains, rows = self.state.fitted, self.crystals, self.kept
+        fit, grains, rows = self.state.fitted, self.kept_grains, self.kept
         residual_deg = _pick(fit.matches.residual_deg, self.labels.match, np.nan)
         measured = np.where(np.isnan(residual_deg), -1, self.labels.grain)
         squares = self._per_grain(measured, residual_deg**2)
@@ -283,15 +302,8 @@ class Snapshot:
         if np.isfinite(own := fit.quality.own_variance[rows]).any():
             columns["sigma_orientation_relative_deg"] = np.degrees(np.sqrt(own[:, :3].sum(1)))
             columns["sigma_position_relative_mm"] = np.sqrt(own[:, 3:].sum(1))
-        if self.state.experiment.scan:
-            columns["frame"] = fit.roster.frame[rows]
-            columns |= dict(
-                zip(
-                    ("scan_row", "scan_col"),
-                    self.state.experiment.scan.place(columns["frame"]),
-                    strict=True,
-                )
-            )
+        if self.crystals:
+            columns |= self.crystals.columns
         if fit.attrs["settings"]["strain"] or fit.quality.strained.any():
             columns |= self._strain()
         return columns
@@ -305,7 +317,7 @@ class Snapshot:
         return np.array(["; ".join(each) for each in words.values()], str)
 
     def _strain(self) -> dict[str, np.ndarray]:
-        quality, grains, columns = self.state.fitted.quality, self.crystals, {}
+        quality, grains, columns = self.state.fitted.quality, self.kept_grains, {}
         known = np.where(quality.strained[self.kept], 1, math.nan)
         covariance = quality.covariance[self.kept, -5:, -5:]
         for frame, turn in (
@@ -318,4 +330,22 @@ class Snapshot:
             for part, (i, j) in STRAIN_PARTS.items():
                 columns[f"strain_{frame}_{part}"] = strain[:, i, j] * known
                 columns[f"sigma_strain_{frame}_{part}"] = error[:, i, j] * known
-        return columns
+        columns["equivalent_strain"] = equivalent_strain(grains.strain) * known
+        return columns | self._stress(grains.strain * known[:, None, None])
+
+    def _stress(self, strain: np.ndarray) -> dict[str, np.ndarray]:
+        """Of the phases whose elastic constants are stated."""
+        phases, grains = self.state.setup.phases, self.kept_grains
+        if not any(phase.elastic_GPa for phase in phases):
+            return {}
+        stress_MPa = np.full(strain.shape, math.nan)
+        for index, phase in enumerate(phases):
+            if phase.elastic_GPa:
+                mine = grains.phase == index
+                stress_MPa[mine] = deviatoric_stress_MPa(phase.elastic_GPa, strain[mine])
+        stress_MPa = grains.orientation @ stress_MPa @ grains.orientation.mT
+        parts = {
+            f"stress_sample_{part}_MPa": stress_MPa[:, i, j]
+            for part, (i, j) in STRAIN_PARTS.items()
+        }
+        return parts | {"von_mises_MPa": von_mises(stress_MPa)}

@@ -12,8 +12,9 @@ from napari_laueot.outputs import layers
 from napari_laueot.outputs.layers import MODEL_SIZE, TAG, LayerData, Marks
 from napari_laueot.outputs.style import MIN_ELLIPSE_SCREEN_PX, Kind
 from napari_laueot.store.snapshot import Snapshot
-from napari_laueot.widgets.maps import map_source, scan_map_layer
+from napari_laueot.widgets.maps import scan_map_layer
 from napari_laueot.widgets.points import PointSet, tag_of
+from napari_laueot.workbench.mapping import current_map
 from napari_laueot.workbench.preview import Preview
 from napari_laueot.workbench.session import Session
 
@@ -34,7 +35,7 @@ class Canvas:
         self.snapshot: Snapshot | None = None
         self.is_removing = False
         self._frames_source: Any = None
-        self._map_source: Any = None
+        self._map: Any = None
         viewer.dims.events.point.connect(self._on_step)
         session.changed.connect(self.renew)
         selection.view_changed.connect(self._show_view)
@@ -125,7 +126,7 @@ class Canvas:
 
     def _clear(self) -> None:
         self.drop([layer for layer in self.find("frames") if "run" in tag_of(layer)])
-        self.remove("residuals", "spot shapes", "scan map", "lasso", "hkl")
+        self.remove("residuals", "spot shapes", "scan map", "scan point", "lasso", "hkl")
         for points in (self.spots, self.model_spots) if self.snapshot else ():
             points.empty()
         self.snapshot, self._frames_source = None, None
@@ -143,7 +144,7 @@ class Canvas:
             self._show_frames(snapshot)
             self._frames_source = source
         self._show_points(snapshot)
-        self._show_scan_map(snapshot)
+        self._show_scan_map()
         self.snapshot = snapshot
         if is_new:
             self.viewer.layers.selection.active = self.spots.layer
@@ -182,19 +183,24 @@ class Canvas:
         version = state.spots_attrs and (state.spots_attrs["token"], added)
         show(self.spots, version, "spot_places", overlay.spots, 1)
 
-    def _show_scan_map(self, snapshot: Snapshot) -> None:
-        state = snapshot.state
-        if not (state.experiment.scan and state.fit):
-            self.remove("scan map")
+    def _show_scan_map(self) -> None:
+        """With a square about the point whose frame is shown."""
+        if not (shown := current_map(self._session)):
+            self.remove("scan map", "scan point")
             return
-        source = map_source(snapshot)
-        if source != self._map_source or not self.find("scan map"):
+        if shown is not self._map or not self.find("scan map"):
             is_first = not self.find("scan map")
             self.remove("scan map")
-            self.add_below([scan_map_layer(snapshot, self._selection.overlay.layout)])
-            self._map_source = source
+            self.add_below([scan_map_layer(shown, self._selection.overlay.layout)])
+            self._map = shown
             if is_first:
                 self.viewer.reset_view()
+        (layer,) = self.find("scan map")
+        place = np.array(shown.crystals.scan.place(np.array(self._selection.frame)))
+        square = place + np.array([[0, 0], [0, 1], [1, 1], [1, 0], [0, 0]]) - 0.5
+        sides = layers.sides(square * layer.scale + layer.translate)
+        width_px = self._selection.overlay.layout.spot_px / 2
+        self.vectors("scan point", sides, edge_color="white", edge_width=width_px)
 
     def _on_step(self, _: Any = None) -> None:
         dims = self.viewer.dims
@@ -223,6 +229,8 @@ class Canvas:
             self.remove("residuals")
         self.show_shapes()
         self._show_hkl()
+        if self.find("scan map"):
+            self._show_scan_map()
 
     def show_shapes(self) -> None:
         """Only those that can be made out: napari takes long over thousands."""

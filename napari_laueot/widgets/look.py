@@ -29,6 +29,7 @@ class GrainModel(QAbstractTableModel):
         super().__init__()
         self.ids = np.zeros(0, int)  # in the order shown
         self._columns: list[np.ndarray] = [self.ids] * len(NAMES)
+        self._snapshot: Snapshot | None = None
         self._sorting = 0, Qt.SortOrder.AscendingOrder
 
     def show(self, snapshot: Snapshot | None) -> None:
@@ -37,6 +38,7 @@ class GrainModel(QAbstractTableModel):
             snapshot.grains[name].values if snapshot and has_grains else self.ids[:0]
             for name in NAMES
         ]
+        self._snapshot = snapshot
         self.sort(*self._sorting)
 
     def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
@@ -46,7 +48,8 @@ class GrainModel(QAbstractTableModel):
             :: 1 if order == Qt.SortOrder.AscendingOrder else -1
         ]
         self._columns = [values[rows] for values in self._columns]
-        self.ids, self._colours = self._columns[0], grain_colours(self._columns[0])
+        self.ids = ids = self._columns[0]
+        self._colours = grain_colours(self._snapshot.colour_ids(ids) if self._snapshot else ids)
         self.endResetModel()
 
     def rowCount(self, parent: Any = None) -> int:

@@ -11,6 +11,7 @@ from laueot.runtime.errors import InputError
 from napari_laueot.formats.maps import GrainMap
 from napari_laueot.outputs.grain_map import build_map
 from napari_laueot.outputs.layers import GAP, TAG, LayerData, Layout
+from napari_laueot.outputs.scan_maps import ScanMap
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.workbench.session import Session
 
@@ -88,23 +89,19 @@ class MapWindow:
                     self._show(snapshot, build_map(snapshot))
 
 
-def scan_map_layer(snapshot: Snapshot, layout: Layout) -> LayerData:
+def scan_map_layer(shown: ScanMap, layout: Layout) -> LayerData:
     """To the left of the detectors, where a click on it opens that point's frame."""
-    grid, scan = build_map(snapshot), snapshot.state.experiment.scan
-    assert scan is not None
-    frames, frame_at = np.arange(grid.row.size), np.zeros(scan.shape, int)
-    frame_at[scan.place(frames)] = frames
-    scale = (
-        np.abs(scan.step_mm)
-        * layout.shape.max()
-        / np.abs(np.multiply(scan.step_mm, scan.shape)).max()
-    )
+    from napari_laueot.outputs.map_plots import picture
+
+    scan, longest_px = shown.crystals.scan, layout.shape.max()
+    size_mm = np.abs(np.multiply(scan.step_mm, scan.shape))
+    scale = np.abs(scan.step_mm) * longest_px / size_mm.max()
     options = {
-        "name": "orientation map (IPF z)",
+        "name": f"{shown.quantity.label}, {1000 * size_mm[1]:g} µm wide",
         "rgb": True,
         "contrast_limits": (0, 1),  # or napari would stretch the colours away from the key's
         "scale": scale,
-        "translate": scale / 2 - [0, scale[1] * scan.shape[1] + GAP * layout.shape.max()],
-        "metadata": {TAG: {"role": "scan map"}, "frame_at": frame_at},
+        "translate": scale / 2 - [0, scale[1] * scan.shape[1] + GAP * longest_px],
+        "metadata": {TAG: {"role": "scan map"}},
     }
-    return grid.per_cell(grid.colour)[0], options, "image"
+    return picture(shown), options, "image"

@@ -18,6 +18,7 @@ from napari_laueot.widgets.look import LookStep
 from napari_laueot.widgets.notes import Notes
 from napari_laueot.widgets.plots import PlotsStep
 from napari_laueot.widgets.review import ReviewStep
+from napari_laueot.widgets.scan_map import MapStep
 from napari_laueot.widgets.status import Status
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench.guidance import next_step
@@ -53,14 +54,24 @@ class Panel(QWidget):
         for old in _panels(window.viewer):
             window.viewer.window.remove_dock_widget(old)
         self.load, self.detect, self.index = LoadStep(window), DetectStep(window), IndexStep(window)
-        self.look, self.plots = LookStep(window), PlotsStep(window)
+        self.look, self.map, self.plots = LookStep(window), MapStep(window), PlotsStep(window)
         self.curate, self.export = CurateStep(window), ExportStep(window)
         self.review, self.notes = ReviewStep(window), Notes(session)
         self.tabs, self.status = QTabWidget(), Status(window)
-        self._titles = ["Load", "Detect", "Index", "Look", "Plots", "Review", "Curate", "Export"]
+        self._titles = [
+            "Load",
+            "Detect",
+            "Index",
+            "Look",
+            "Map",
+            "Plots",
+            "Review",
+            "Curate",
+            "Export",
+        ]
         for title in self._titles:
             self.tabs.addTab(
-                _page(getattr(self, title.lower()), fills=title in ("Look", "Plots")), title
+                _page(getattr(self, title.lower()), fills=title in ("Look", "Map", "Plots")), title
             )
         self.tabs.setUsesScrollButtons(False)
         self.tabs.setStyleSheet("QTabBar::tab { min-width: 0; padding: 4px 5px; }")
@@ -83,8 +94,12 @@ class Panel(QWidget):
     def _on_changed(self) -> None:
         """Lead on when a step is done, and leave the user alone otherwise."""
         state = self.session.snapshot.state if self.session.snapshot else None
+        self.tabs.setTabVisible(self._titles.index("Map"), bool(state and state.experiment.scan))
         reached = state and (state.path, state.stage, state.lineage)
-        if reached != self._stage and self._titles[self.tabs.currentIndex()] != "Plots":
+        if reached != self._stage and self._titles[self.tabs.currentIndex()] not in (
+            "Map",
+            "Plots",
+        ):
             self.go_to(next_step(self.session).tab)
         self._stage = reached
 

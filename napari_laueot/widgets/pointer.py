@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from psygnal import Signal
 
+from napari_laueot.outputs.scan_maps import ScanMap
 from napari_laueot.widgets.canvas import Canvas
 from napari_laueot.widgets.geometry_layers import GeometryLayers
 from napari_laueot.widgets.keyboard import has_tool
-from napari_laueot.workbench import geometry, pointing
+from napari_laueot.workbench import geometry, mapping, pointing
 from napari_laueot.workbench.session import Session
 
 CLICK_SCREEN_PX = 4  # a press that moves less than this is a click
@@ -23,6 +24,7 @@ class Pointer:
     hovered = Signal(str)
 
     def __init__(self, session: Session, canvas: Canvas, marks: GeometryLayers) -> None:
+        self._session = session
         self._draft, self._selection = session.draft, session.selection
         self._canvas, self._viewer, self._marks = canvas, canvas.viewer, marks
         self.forms: list[Any] = []
@@ -43,7 +45,9 @@ class Pointer:
         return pointing.spot_at(self._selection, place, self._canvas.zoom) if is_visible else None
 
     def hover(self, position: Any) -> None:
-        if self._has_spots() and self._viewer.dims.ndisplay == 2:
+        if point := self._map_point(position):
+            self.hovered.emit(point[0].describe_point(*point[1]))
+        elif self._has_spots() and self._viewer.dims.ndisplay == 2:
             place, model_spot = self._place(position), None
             if self._canvas.model_spots.layer.visible:
                 model_spot = pointing.model_spot_at(self._selection, place, self._canvas.zoom)
@@ -90,12 +94,23 @@ class Pointer:
             self.hovered.emit(pointing.lasso(self._selection, np.array(corners)))
         self._canvas.show_lasso(self._selection.region)
 
+    def _map_point(self, position: Any) -> tuple[ScanMap, tuple[int, int]] | None:
+        """The scan's map and its row and column, if that is what lies here."""
+        shown = mapping.current_map(self._session)
+        for layer in self._canvas.find("scan map"):
+            row, col = np.round(layer.world_to_data(position)).astype(int).tolist()
+            if (
+                shown
+                and layer.visible
+                and 0 <= row < len(shown.row)
+                and 0 <= col < shown.row.shape[1]
+            ):
+                return shown, (row, col)
+        return None
+
     def _click(self, position: Any, adding: bool) -> None:
-        for scan_map in self._canvas.find("scan map"):
-            cell = np.round(scan_map.world_to_data(position)).astype(int)
-            frame_at = scan_map.metadata["frame_at"]
-            if scan_map.visible and ((cell >= 0) & (cell < frame_at.shape)).all():
-                self._canvas.go_to(int(frame_at[tuple(cell)]))
-                return
+        if point := self._map_point(position):
+            self._canvas.go_to(mapping.click_point(self._session, *point, adding))
+            return
         place = self._place(position)
         self.hovered.emit(pointing.click(self._selection, place, self._spot_at(place), adding))

@@ -115,7 +115,7 @@ class PointSet:
                 layer.symbol = SYMBOLS[0]
                 layer.symbol[:] = SYMBOLS[marks.kind]
                 layer.face_color = "transparent"
-                layer.border_color = style.colours(marks.kind, marks.grain)
+                layer.border_color = style.colours(marks.kind, marks.colour_id)
         self.places, self.marks = places, marks
 
     def twins(self) -> list[Points]:
@@ -134,11 +134,12 @@ class PointSet:
 
     def restyle(self, marks: Marks) -> None:
         """Only the points that have changed are touched."""
-        rows = np.flatnonzero((marks.kind != self.marks.kind) | (marks.grain != self.marks.grain))
+        has_changed = (marks.kind != self.marks.kind) | (marks.grain != self.marks.grain)
+        rows = np.flatnonzero(has_changed | (marks.colour_id != self.marks.colour_id))
         if len(rows):
             with self._updating() as layer:
                 layer.symbol[rows] = SYMBOLS[marks.kind[rows]]
-                layer.border_color[rows] = style.colours(marks.kind[rows], marks.grain[rows])
+                layer.border_color[rows] = style.colours(marks.kind[rows], marks.colour_id[rows])
                 layer.features["grain"] = marks.grain.copy()
         self.marks = marks
 

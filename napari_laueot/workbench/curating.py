@@ -30,6 +30,12 @@ def in_words(state: State, edit: Edit) -> str:
     """What an edit changes, as in "spots 3 and 5 pinned to grain 8"."""
     if edit["kind"] == "add":
         return f"spot {edit['spot']} added"
+    if edit["kind"] == "tolerance":
+        return f"rows joined into crystals within {edit['deg']:g}°"
+    if edit["kind"] == "join":
+        return f"{_named('crystal', edit['grains'])} merged"
+    if edit["kind"] == "part":
+        return f"{_named('grain', edit['grains'])} split off as a crystal"
     what = _named("grain", edit["grains"]) if "grains" in edit else _named("spot", edit["spots"])
     if "into" in edit:
         return f"{what} merged into grain {edit['into']}"
@@ -145,6 +151,31 @@ def delete_grains(session: Session) -> None:
 
 def merge_grains(session: Session) -> None:
     _edit(session, lambda run: run.merge_grains(session.selection.grains))
+
+
+def _on_crystals(session: Session, action: Callable[[StoredRun, np.ndarray], None]) -> None:
+    def edit(run: StoredRun) -> None:
+        if not (grains := session.selection.grains):
+            raise InputError("no crystal is chosen: click it on the map, or one of its rows")
+        action(run, run.snapshot().colour_ids(np.array(grains)))
+
+    _edit(session, edit)
+
+
+def delete_crystals(session: Session) -> None:
+    _on_crystals(session, StoredRun.delete_crystals)
+
+
+def merge_crystals(session: Session) -> None:
+    _on_crystals(session, StoredRun.merge_crystals)
+
+
+def split_crystal(session: Session) -> None:
+    _edit(session, lambda run: run.split_crystal(session.selection.grains))
+
+
+def set_crystal_tolerance(session: Session, angle_deg: float) -> None:
+    _edit(session, lambda run: run.set_crystal_tolerance(angle_deg))
 
 
 def _move(session: Session, move: Callable[[StoredRun], None], done: str, verb: str) -> None:

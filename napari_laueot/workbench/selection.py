@@ -45,6 +45,8 @@ class Selection:
         The corners (n, 2) of the last lasso, on the canvas. It is drawn for as long as it holds.
     place
         The detector, row and column of the last click on this frame.
+    scan_map
+        The name and the layer of the map that a scan shows.
     """
 
     view_changed = Signal()  # which spots are shown, and how
@@ -62,6 +64,7 @@ class Selection:
         self.solo: list[int] = []
         self.region: np.ndarray | None = None
         self.place: tuple[int, float, float] | None = None
+        self.scan_map = "ipf_z", "film"
 
     @property
     def grain(self) -> int | None:
@@ -126,6 +129,10 @@ class Selection:
 
     def set_style(self, stacked: bool, magnification: float) -> None:
         self.stacked, self.magnification = stacked, magnification
+        self._on_view()
+
+    def show_map(self, name: str, layer: str) -> None:
+        self.scan_map = name, layer
         self._on_view()
 
     def show_group(self, group: int, shown: bool) -> None:

@@ -66,7 +66,9 @@ def verdict(session: Session) -> tuple[Level, str]:
         return "caution" if len(snapshot.ids) else "bad", step
     found = [note for note in notes(snapshot) if note.kind in DOUBTS]
     share = (snapshot.labels.grain >= 0).mean() if len(snapshot.labels.grain) else 0
-    result = f"{counted(len(snapshot.ids), 'grain')}, with {share:.0%} of the spots"
+    count = len(set(snapshot.colour_ids(snapshot.ids).tolist()))
+    noun = "crystal" if snapshot.crystals else "grain"
+    result = f"{counted(count, noun)}, with {share:.0%} of the spots"
     if not found:
         return "good", f"No fault found: {result}."
     level = _level(found[0])

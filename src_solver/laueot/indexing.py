@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from laueot import tuning
 from laueot.compare.description import Description, Task, fit_jointly
 from laueot.compare.loop import improve
 from laueot.matching.fixtures import find_fixtures
@@ -58,12 +57,10 @@ class Start:
         Spots, and the grains that they must belong to, both by their rows.
     search
         Also search the unexplained spots, for grains other than the `banned`.
-    frame, banned_frame
-        In a raster scan, each grain's frame.
     only_bare_frames
         In a raster scan, search only the frames that have no grain yet.
     hints
-        Grains that may be here too, give or take a small turn. A search tries them first.
+        In a raster scan, grains that may be on any frame. A search tries them first.
     stated
         The set-up as it was before an earlier calibration. What that changed stays free.
     """
@@ -74,8 +71,6 @@ class Start:
     pins: Mapping[int, int] = field(default_factory=dict)
     search: bool = False
     banned: Grains = field(default_factory=lambda: join_grains([]))
-    frame: np.ndarray | None = None
-    banned_frame: np.ndarray | None = None
     hints: Grains = field(default_factory=lambda: join_grains([]))
     stated: Setup | None = None
     only_bare_frames: bool = False
@@ -97,7 +92,9 @@ def solve(
     """
     with threadpool_limits(1, "blas"):  # its idle threads would spin on the cores that ours need
         task = Task(settings, progress, workers)
-        best, task, left_out = first_grains(setup, spots, start, task, excluded, blind)
+        best, task, left_out = given_grains(setup, spots, start, task, excluded, blind)
+        if start.search and len(best.scene):
+            best = find_grains(best, task)
         if start.search and settings.calibrate is not False and not len(start.grains):
             # A new pose may show a slip.
             kinds = [reversed_axes, slips, *MISTAKES, removals, other_poses, slips]
@@ -118,16 +115,17 @@ def check_device(device: str) -> None:
         raise InputError(f"device {device!r} cannot be used: {cause}") from None
 
 
-def first_grains(
+def given_grains(
     setup: Setup,
     spots: Spots,
     start: Start,
     task: Task,
     excluded: np.ndarray | None,
     blind: np.ndarray | None,
+    is_scan: bool = False,
 ) -> tuple[Description, Task, np.ndarray]:
-    """The grains under the set-up as it is stated, or as a fit can mend it. Also the task with what
-    `start` adds to it, and the `Reason` (I,) of each spot that is not in the scene."""
+    """Those of `start`, under the set-up as it is stated or as a fit can mend it. Also the task
+    with what `start` adds to it, and the `Reason` (I,) of each spot that is not in the scene."""
     settings = task.settings
     check_device(settings.device)
     if setup.source_distance_mm and settings.m_step == "alternating":
@@ -139,7 +137,7 @@ def first_grains(
     left_out[list(start.pins)] = Reason.NONE
     if excluded is not None:
         left_out[excluded] = Reason.MARKED
-    scene, place = Scene(setup, spots, left_out > 0, blind), np.full(len(spots), -1)
+    scene, place = Scene(setup, spots, left_out > 0, blind, is_scan), np.full(len(spots), -1)
     place[scene.source] = np.arange(len(scene))
     pins = {int(place[spot]): n for spot, n in start.pins.items() if place[spot] >= 0}
     task = replace(task, pins=pins, protected=len(start.grains), banned=start.banned)
@@ -147,15 +145,7 @@ def first_grains(
     free = () if settings.calibrate is False else changed_groups(start.stated or setup, setup)
     if settings.calibrate:
         free = tuple(dict.fromkeys([*detector_groups(setup), *free]))
-    description = _with_given(Description.empty(scene, free), task, start)
-    if start.search and len(scene) and len(start.hints):
-        # A grain may turn between two points of a scan, but a weak one is lost in so wide a match.
-        widths_rad = np.radians(tuning.SAME_GRAIN_DEG) * np.array([1.2, 0.3])
-        hints = (as_candidates(start.hints, each) for each in widths_rad)
-        description = with_hints(description, task, *hints)
-    if start.search and len(scene):
-        description = find_grains(description, task)
-    return description, task, left_out
+    return _with_given(Description.empty(scene, free), task, start), task, left_out
 
 
 def _with_given(empty: Description, task: Task, start: Start) -> Description:
@@ -168,7 +158,7 @@ def _with_given(empty: Description, task: Task, start: Start) -> Description:
         return empty
     if not len(scene):
         raise InputError("there are no spots left to fit the grains to: undo, or unmark some")
-    rigid = Grains(start.grains.phase, start.grains.orientation, start.grains.position_mm)
+    rigid = replace(start.grains, strain=np.zeros_like(start.grains.strain))
     if start.noise_deg is None:
         given = as_candidates(rigid, likeliest_noise_rad(scene, empty.poles, rigid))
     else:

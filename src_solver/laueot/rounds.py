@@ -59,11 +59,11 @@ def _pilot(
             noise_rad = noise_rad or float(np.median(widths_rad(found)))
             poles = useful_poles(scene, description.poles, found)
             estimated = replace(description, noise_rad=noise_rad, poles=poles)
-            return _with_more(estimated, task, found if deep else []), True
+            return with_more(estimated, task, found if deep else []), True
     return description, False
 
 
-def _leftovers(
+def leftovers(
     description: Description, survivors: Sequence[Candidate], task: Task
 ) -> tuple[Matcher, Pool]:
     """The spots that neither one of the description's `survivors` nor a banned grain explains, and
@@ -120,7 +120,7 @@ def _select(
     return curve, [found[n] for n in wanted if 0 <= n < len(found)]
 
 
-def _search(
+def search_once(
     description: Description, task: Task, matcher: Matcher, pool: Pool, rng: np.random.Generator
 ) -> tuple[GainCurve, list[Candidate]]:
     """The first two stages."""
@@ -137,7 +137,7 @@ def _search(
     return curve, prototypes if is_tested else matcher.admit(pool, prototypes)[0]
 
 
-def _with_more(description: Description, task: Task, new: Sequence[Candidate]) -> Description:
+def with_more(description: Description, task: Task, new: Sequence[Candidate]) -> Description:
     if not new:
         return description
     log.info("Fitting %d grains, of which %d are new", len(description.grains) + len(new), len(new))
@@ -153,14 +153,14 @@ def _with_more(description: Description, task: Task, new: Sequence[Candidate]) -
 def with_hints(description: Description, task: Task, *starts: Sequence[Candidate]) -> Description:
     """With those of some grains that are accepted once they are fitted. Each of the `starts` lists
     the same grains, and each grain's best fit counts."""
-    matcher, pool = _leftovers(description, description.grains, task)
+    matcher, pool = leftovers(description, description.grains, task)
     fits: list[Candidate] = []
     for phase, poles in enumerate(matcher.strong):
         places = (as_places([each for each in grains if each.phase == phase]) for grains in starts)
         tries = [matcher.refine_many(pool, poles, phase, each) for each in places]
         fits += (best_first(of_grain)[0] for of_grain in zip(*tries, strict=True))
     description.effort.tries += len(fits)
-    return _with_more(description, task, matcher.admit(pool, best_first(fits))[0])
+    return with_more(description, task, matcher.admit(pool, best_first(fits))[0])
 
 
 def find_grains(description: Description, task: Task) -> Description:
@@ -174,7 +174,7 @@ def find_grains(description: Description, task: Task) -> Description:
     for _ in range(tuning.MAX_ROUNDS if task.settings.search == "poles" else 1):
         # The next joint fit follows the search, so the losers' removal needs none of its own.
         survivors = decide(description, removals, task)
-        matcher, pool = _leftovers(description, survivors.grains, task)
+        matcher, pool = leftovers(description, survivors.grains, task)
         description = survivors
         has_grown, count = len(description.grains) > count, len(description.grains)
         # That search has tried every peak in vain, so another needs a clearer pool to do better.
@@ -182,10 +182,10 @@ def find_grains(description: Description, task: Task) -> Description:
         if not has_grown or searched - pool.mass < math.sqrt(pool.mass):
             break
         searched = pool.mass if count and matcher.is_series else math.inf
-        curve, prototypes = _search(description, task, matcher, pool, rng)
+        curve, prototypes = search_once(description, task, matcher, pool, rng)
         description = replace(description, curve=curve)
         if not prototypes:
             break
         description = survivors = description.with_grains(description.grains)  # frees the last fit
-        description = _with_more(description, task, prototypes)
+        description = with_more(description, task, prototypes)
     return improve(description, task, [removals])

@@ -145,6 +145,7 @@ TILT_RAD = math.radians(1)  # of a detector, an axis or the sample
 DIVERGENCE_ERROR = 1.0  # of the nearest detector's distance over the source's, which is 1 in a lab
 STEP_ERROR = 0.005  # of the stage's step
 SLIP_MM = 0.5
+SLOPE_ERROR = 0.2  # of a surface against the plane of a scan, in mm along the beam for each mm
 DISTORTION = 0.005  # of a detector's half size
 STRAIN_SPREAD = 0.01  # of a cell's ratios, and of a grain's strain: above any elastic limit
 # The sizes that an unrefined strain may have, and in those units an unrefined part of the set-up.
@@ -214,6 +215,9 @@ OWN_SHARES = (0.04, 0.12, 0.35, 0.8)
 FIGURE_SIZES, MIN_SHARPNESS = (64, 128, 256, 512), 8.0
 # SingleLaueOT's f_out, the paper's value for measured data, and its cooling for each iteration.
 MAX_UNMATCHED, SOBOL_COOLING = 0.4, 0.85
-# A scan's point first tries the grains of so many points before it, since a weak one comes and
-# goes. A worker takes a stretch of the second number, which no result may depend on.
-RECENT_POINTS, STRETCH_POINTS = 4, 16
+
+# A RASTER SCAN
+# The points that are fitted together. In a longer scan, so many also calibrate the set-up.
+STRETCH_POINTS = 400
+# The points of a stretch that are searched whatever they show, for a crystal that lies under all.
+SEARCHED_POINTS = 8

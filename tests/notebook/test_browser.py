@@ -9,6 +9,7 @@ from lab import CHROMIUM, opened
 from playwright.sync_api import expect
 
 from napari_laueot import Run
+from scans import make_scan
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
 
@@ -87,3 +88,19 @@ def test_from_frames_to_a_curated_export(image_folder):
         assert pd.read_csv(image_folder / "new-grains.csv").grain.tolist() == [0, 1, 2, 3]
         lab.press("Save grains")
         lab.sees(".question", "new-grains.csv exists")
+
+
+@pytest.mark.slow
+def test_a_click_on_a_scans_map_opens_that_point_and_chooses_its_crystal(tmp_path):
+    run = Run.create(make_scan(tmp_path), tmp_path / "scan.zarr").index()
+    with opened(tmp_path, "from napari_laueot import Run\nRun.open('scan.zarr').widget()") as lab:
+        lab.press("Map")
+        lab.root.get_by_title("What to map").select_option("grod")
+        picture = lab.root.get_by_alt_text("GROD (°)")
+        box = picture.bounding_box()
+        picture.click(position={"x": 0.55 * box["width"], "y": 0.6 * box["height"]})
+        lab.sees(".hover", "row 1, column 1: crystal 0")
+        lab.sees(".angle", "row 1, column 1")
+        lab.press("Delete crystals")
+        lab.sees(".message", "deleted")
+        assert run.grains.sizes["grain"] == 3

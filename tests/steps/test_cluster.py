@@ -49,7 +49,8 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(
     xr.testing.assert_allclose(run.spots, image_run.spots, rtol=1e-10, atol=1e-10)
 
 
-def test_sobol_starts_and_scans_spread_too(workers, run, tmp_path):
+def test_sobol_starts_and_scans_spread_too(workers, run, tmp_path, monkeypatch):
+    monkeypatch.setattr("laueot.tuning.STRETCH_POINTS", 4)
     scan = Run.create(make_scan(tmp_path), tmp_path / "scan.zarr")
     for each, settings in ((run, {"search": "sobol", "starts": 500}), (scan, {})):
         local, tasks = orientations_in(each.index(**settings).grains), workers.scheduler.n_tasks
@@ -59,10 +60,10 @@ def test_sobol_starts_and_scans_spread_too(workers, run, tmp_path):
 
 
 def test_a_long_scan_in_processes_is_the_same_and_leaves_none_when_cancelled(tmp_path, monkeypatch):
-    monkeypatch.setattr("laueot.tuning.STRETCH_POINTS", 1)  # one for each worker
+    monkeypatch.setattr("laueot.tuning.STRETCH_POINTS", 3)
+    monkeypatch.setattr(fitting, "thread_count", lambda: 1)
     scan = Run.create(make_scan(tmp_path), tmp_path / "scan.zarr")
     on_threads, ours, seen = scan.index().grains, set(psutil.Process().children()), set()
-    monkeypatch.setattr(fitting, "LONG_SCAN", 0)
     monkeypatch.setattr(fitting, "thread_count", lambda: 2)
 
     def note_workers(stage, share):
@@ -77,7 +78,7 @@ def test_a_long_scan_in_processes_is_the_same_and_leaves_none_when_cancelled(tmp
 
     def cancel(stage, share):
         note_workers(stage, share)
-        if stage.startswith("Indexing the scan") and share:
+        if stage.startswith("Indexing the whole scan") and share:
             raise Cancelled
 
     with pytest.raises(Cancelled):

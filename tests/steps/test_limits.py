@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from laueot import InputError, scan, simulate
+from laueot import InputError, simulate
+from laueot.scans import solving
 from napari_laueot import Run
 from napari_laueot.formats import lauetools, limits, spot_list, yaml_file
 from napari_laueot.formats.experiment import describe_setup, read_experiment
@@ -79,12 +80,17 @@ def test_a_detectors_habits_are_learnt_from_frames_that_are_not_blank(tmp_path):
 
 
 def test_only_the_points_of_a_scan_that_have_spots_are_solved(tmp_path, monkeypatch):
-    solved, solve = [], scan.first_grains
-    monkeypatch.setattr(scan, "first_grains", lambda *a: solved.append(len(a[1])) or solve(*a))
+    solved, solve = [], solving.given_grains
+
+    def counted(setup, *arguments, **keywords):
+        solved.append(len(setup.omega_deg))
+        return solve(setup, *arguments, **keywords)
+
+    monkeypatch.setattr(solving, "given_grains", counted)
     pixel = simulate(xray(), grains_of(random_orientations(1)), noise_deg=0.015).spots.pixel[:30]
     described = listing(tmp_path / "s.csv", frame=1234, row=pixel[:, 0], col=pixel[:, 1])
     described["scan"] = {"shape": [100, 100], "step_mm": [0.001, 0.001]}
     run = Run.create(described, tmp_path / "r.zarr").index().refit()
-    assert solved == [30, 30] and run.grains.frame.values.tolist() == [1234]
+    assert solved == [1, 1] and run.grains.frame.values.tolist() == [1234]
     assert set(run.model_spots.frame.values) == {1234} and run.grain_map()[0, 12, 34] == 0
     assert "9999 of the scan's 10000 frames gave no grain" in run.summary()

@@ -95,7 +95,7 @@ def test_ids_and_edits_last_and_the_end_is_a_batch_run(beamline, image_run):
     assert len(run.plot("progress").axes) == 2
 
     run.undo()
-    pair(run.setup, run.refit().snapshot().crystals, image_run.snapshot().crystals, 0.01)
+    pair(run.setup, run.refit().snapshot().kept_grains, image_run.snapshot().kept_grains, 0.01)
 
 
 def test_a_stack_that_grows_and_angles_from_names(beamline, image_run):
@@ -185,7 +185,7 @@ def test_the_store_follows_a_stack_that_is_written_again(beamline, image_run):
         patch.setattr(watching, "QUIET_GAPS", 0)
         list(updates)
     assert np.array_equal(run.frames["back"], frames) and run.spots.marked.sum() == 1
-    pair(run.setup, run.snapshot().crystals, image_run.snapshot().crystals, 0.1)
+    pair(run.setup, run.snapshot().kept_grains, image_run.snapshot().kept_grains, 0.1)
 
 
 def test_a_second_scan_over_the_first_is_followed_to_its_end(beamline, image_run):

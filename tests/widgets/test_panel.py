@@ -276,13 +276,26 @@ def test_a_scan_has_the_keys_colours_and_the_forms_steps(bench, tmp_path):
         bench.session.selection.frame == 6 and bench.viewer.dims.axis_labels[0] == "row 1, column 2"
     )
 
+    bench.panel.go_to("Map")
+    step = bench.panel.map
+    step.which.value = "kam"
+    assert bench.canvas.find("scan map")[0].name == "KAM (°), 4 µm wide"
+    bench.session.selection.choose_grains(np.unique(run.grains.crystal).tolist(), solo=False)
+    bench.press("Map", "Merge crystals")
+    assert len(np.unique(run.grains.crystal)) == 1 and "merged" in bench.message
+    step.tolerance.value = 5
+    bench.settle()
+    assert "within 5°" in bench.message and not run.needs_refit
+
     beam = bench.panel.load.form.beam
+    beam.surface.value = "tilted by 45°"
     beam.scan_step[0].value = beam.scan_step[1].value = 0
     bench.press("Load", "Import")
     assert "fill in the scan's step" in bench.message
     beam.scan_step[0].value, beam.scan_step[1].value, beam.snake.value = 2.5, 4, True
     bench.press("Load", "Import")
     cells = run.grain_map()
+    assert run.scan_map("ipf_z").note == "In the map's frame."
     assert (cells.y_mm[1], cells.x_mm[1]) == (0.0025, 0.004)
     assert run.grains.scan_col[run.grains.frame == 4].values[0] == 3
 

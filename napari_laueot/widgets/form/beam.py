@@ -22,11 +22,17 @@ from napari_laueot.widgets.form.section import Section, put, reveal, show
 from napari_laueot.widgets.form.stage import Stage, typed_angles
 from napari_laueot.workbench.blanks import is_series
 from napari_laueot.workbench.loading import has_frames
+from napari_laueot.workbench.mapping import SURFACES
 
 if TYPE_CHECKING:
     from napari_laueot.widgets.form import ExperimentForm
 
 NO_SIZE = -0.01  # the lowest value of a box, which shows as blank
+FROM_FILE = "as in the experiment file"
+
+
+def _axes_of(content: dict[str, Any]) -> dict[str, list[float]]:
+    return {key: axis for key, axis in content.get("scan", {}).items() if key.endswith("_axis")}
 
 
 class Beam(Section):
@@ -77,7 +83,7 @@ class Beam(Section):
         self.scan = [
             whole(
                 name,
-                f"The {name} of a raster scan, whose frames are indexed one by one",
+                f"The {name} of a raster scan, whose points each have their own grains",
                 blank="no scan",
             )
             for name in ("rows", "columns")
@@ -87,6 +93,12 @@ class Beam(Section):
             for name in ("row", "column")
         ]
         self.snake = tick("every other row runs backwards", "As in a snake scan")
+        self.surface = choice(
+            "scan surface",
+            "Its tilt from the beam, towards a detector above. Columns advance along −y, and rows "
+            "upwards. Give any other axes in the experiment file",
+            ["not stated", *SURFACES, FROM_FILE],
+        )
         self.unit.changed.connect(form.refill)
         self.on(self._write_band, *self.band)
         self.on(self._write_angles, self.start, self.step, self.count, self.angles)
@@ -97,7 +109,7 @@ class Beam(Section):
         self.on(lambda: put(form.content, "noise_deg", self.noise.value), self.noise)
         self.on(lambda: put(form.content, "spots", self.spots.value.strip()), self.spots)
         self.on(lambda: put(form.content, "radiation", self.radiation.value), self.radiation)
-        self.on(self._write_scan, *self.scan, *self.scan_step, self.snake)
+        self.on(self._write_scan, *self.scan, *self.scan_step, self.snake, self.surface)
         self.steps = row(self.start, self.step, self.count, label="ω₀, Δω (°), frames")
         self.widget = column(
             row(self.unit, *self.band, label="band"),
@@ -115,6 +127,7 @@ class Beam(Section):
             row(*self.scan, label="scan (points)"),
             row(*self.scan_step, label="scan step (µm)"),
             self.snake,
+            self.surface,
         )
 
     def _in_unit(self, values: list[float]) -> list[float]:
@@ -140,7 +153,9 @@ class Beam(Section):
         shape = [box.value for box in self.scan]
         down_um, across_um = (box.value for box in self.scan_step)
         step_mm = [round(each / 1000, 9) for each in (down_um or across_um, across_um or down_um)]
-        scan = {"shape": shape, "step_mm": step_mm, "snake": self.snake.value}
+        scan: dict[str, Any] = {"shape": shape, "step_mm": step_mm, "snake": self.snake.value}
+        axes = _axes_of(self.form.content) if self.surface.value == FROM_FILE else {}
+        scan |= SURFACES.get(self.surface.value, axes)
         put(self.form.content, "scan", all(shape) and scan)
         self._write_angles()
 
@@ -185,6 +200,9 @@ class Beam(Section):
         scan = content.get("scan", {})
         steps_um = [1000 * each for each in scan.get("step_mm", (0, 0))]
         show((*self.scan_step, self.snake), (*steps_um, scan.get("snake", False)))
+        axes = _axes_of(content)
+        names = (name for name, each in SURFACES.items() if each == axes)
+        self.surface.value = next(names, FROM_FILE if axes else "not stated")
         self.radiation.value = content.get("radiation", "")
         self._fill_angles(content["omega_deg"])
         self.stage.fill()

@@ -73,7 +73,8 @@ def judge(fit: Fit) -> Verdict:
     precision = step.information(fit.belief, fit.model.noise_rad)
     duplicates, left = find_duplicates(scene, fit.assignment), fit.unexplained()
     # Without a grain, its own spots would be spurious too.
-    spurious = scene.density(left + (1 - left) / fit.graph.shape[0])
+    sharing = np.bincount(fit.graph.grains.frame + 1)[fit.graph.grains.frame + 1]
+    spurious = scene.density(left + (1 - left) / sharing[fit.assignment.holder])
     of_all = duplicates.per_spot(len(scene), np.ones(fit.graph.shape[0]))
     ratios = likelihood_ratios(
         fit.graph, fit.model.noise_rad, fit.belief.available, spurious + of_all

@@ -103,9 +103,10 @@ def _rays(
     more, lit = list_rays(scene.views, every, places)
 
     keys, row = np.unique(hkl_keys(np.r_[poles.hkl, every.hkl]), return_inverse=True)
-    is_listed = np.zeros((len(places.matrix), len(scene.views.live), len(keys)), bool)
-    is_listed[rays.grain, rays.view, row[listed.pole]] = True
-    is_new = ~is_listed[more.grain, more.view, row[len(poles.hkl) + lit.pole]]
+    views = len(scene.setup.detectors) if scene.views.is_scan else len(scene.views.live)
+    is_listed = np.zeros((len(places.matrix), views, len(keys)), bool)
+    is_listed[rays.grain, rays.view % views, row[listed.pole]] = True
+    is_new = ~is_listed[more.grain, more.view % views, row[len(poles.hkl) + lit.pole]]
     rays = Rays(*(np.concatenate([old, new[is_new]]) for old, new in zip(rays, more, strict=True)))
     return rays, np.concatenate([kind, kind_of[lit.pole[is_new]]])
 
@@ -165,7 +166,7 @@ def find_duplicates(scene: Scene, known: Assignment) -> Duplicates:
         groups = (grains[rows] for rows in batches(scene.views, traced, phase[grains]))
         return thread_map(partial(_near, scene, known, wanted), groups)
 
-    rays = np.cumsum([len(every[n].hkl) for n in phase[by_rank]]) * scene.views.live.sum()
+    rays = np.cumsum([len(every[n].hkl) for n in phase[by_rank]]) * scene.views.per_grain
     strongest, others = np.split(by_rank, [rays.searchsorted(tuning.MAX_RAYS) + 1])
     near = list(near_of(strongest, np.ones(len(KINDS) * tuning.COARSE_CLASSES, bool)))
     rates = _rates(near, scene.density(1.0 * (known.holder < 0)))

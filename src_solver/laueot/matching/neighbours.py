@@ -28,6 +28,7 @@ class Places(NamedTuple):
     matrix: np.ndarray  # (N, 3, 3) takes normals from the crystal frame to the sample's
     position_mm: np.ndarray  # (N, 3)
     reach_rad: np.ndarray  # (N,)
+    frame: np.ndarray  # (N,) as in `Grains`
 
 
 class Pairs(NamedTuple):
@@ -51,12 +52,13 @@ class Pairs(NamedTuple):
 
 def places_of(grains: Grains, reach_rad: np.ndarray | float) -> Places:
     columns = normal_maps(grains), grains.position_mm, np.broadcast_to(reach_rad, len(grains))
-    return Places(*(np.array(each, float, order="C") for each in columns))
+    matrix, position_mm, reach_rad = (np.array(each, float, order="C") for each in columns)
+    return Places(matrix, position_mm, reach_rad, np.array(grains.frame, int))
 
 
 def list_rays(views: Views, poles: Poles, places: Places) -> tuple[Rays, Reflections]:
     """The model spots of grains of one phase."""
-    grain, lit = visible(views, poles, places.matrix, places.position_mm)
+    grain, lit = visible(views, poles, places.matrix, places.position_mm, places.frame)
     return Rays(grain, lit.view, poles.normal.take(lit.pole, 0)), lit
 
 
@@ -83,8 +85,8 @@ def _aim(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each ray's `residual_axes` (K, 2, 3), its Jacobian (K, 2, 6), and its window (K, 3) of the
     grid: the first cells of the top and bottom lines, and the cells on a line."""
-    beams, poses, extent_mm, _, _, _, curvatures, divergence = views
-    (grain_of, view_of, normals), (matrices, positions_mm, reaches_rad) = rays, places
+    beams, poses, extent_mm, _, _, _, curvatures, divergence, _ = views
+    (grain_of, view_of, normals), (matrices, positions_mm, reaches_rad, _) = rays, places
     count, detectors, lines, cells = len(view_of), len(extent_mm), grid.lines, grid.cells
     axes, jacobian = np.empty((count, 2, 3)), np.empty((count, 2, 6), np.float32)
     window = np.empty((count, 3), np.int64)
@@ -138,7 +140,7 @@ def nearest_spots(
     """As `pair_up`."""
     axes, jacobian, window = _aim(views, grid, rays, places)
     point_mm, cell_first, _, cells, _ = grid
-    grain_of, (_, positions_mm, reaches_rad), count = rays.grain, places, len(window)
+    grain_of, (_, positions_mm, reaches_rad, _), count = rays.grain, places, len(window)
     first, spot = np.empty(count + 1, np.int32), np.empty(count * most + 1, np.int32)
     residual, end = np.empty((len(spot), 2), np.float32), 0
     for k in range(count):

@@ -60,11 +60,16 @@ def _likely_poles(
 
 @kernel
 def _list_visible(
-    views: Views, poles: Poles, maps: np.ndarray, positions_mm: np.ndarray, least_sine: np.ndarray
+    views: Views,
+    poles: Poles,
+    grains: tuple[np.ndarray, np.ndarray, np.ndarray],
+    least_sine: np.ndarray,
 ) -> tuple[np.ndarray, Reflections]:
-    beams, poses, extent_mm, live, blind, cells_per_mm, curvatures, divergence = views
+    beams, poses, extent_mm, live, blind, cells_per_mm, curvatures, divergence, is_scan = views
     crystal_normals, _, spacing_A, next_order, (shortest_A, longest_A), _ = poles
-    room, detectors, cells = len(maps) * len(live) * len(spacing_A), len(extent_mm), blind.shape[1]
+    (maps, positions_mm, frames), detectors, cells = grains, len(extent_mm), blind.shape[1]
+    own_views = detectors if is_scan else len(live)
+    room = len(maps) * own_views * len(spacing_A)
     grain_of, view_of = np.empty(room, np.int32), np.empty(room, np.int32)
     pole_of, order_of = np.empty(room, np.int32), np.empty(room, np.int32)
     offset_mm, own_spacing_A, wavelength_A = np.empty((room, 2)), np.empty(room), np.empty(room)
@@ -74,7 +79,8 @@ def _list_visible(
         for pole in range(len(spacing_A)):
             x, y, z = mapped(matrix, row(crystal_normals, pole))
             normals[0, pole], normals[1, pole], normals[2, pole] = x, y, z
-        for view in range(len(live)):
+        first_view = frames[grain] * detectors if is_scan else 0
+        for view in range(first_view, first_view + own_views):
             if not live[view]:
                 continue
             detector, pose = view % detectors, poses[view]
@@ -116,7 +122,11 @@ def _list_visible(
 
 
 def visible(
-    views: Views, poles: Poles, maps: np.ndarray, positions_mm: np.ndarray
+    views: Views,
+    poles: Poles,
+    maps: np.ndarray,
+    positions_mm: np.ndarray,
+    frame: np.ndarray | int = 0,
 ) -> tuple[np.ndarray, Reflections]:
     """The reflections that lie within the band and on a live part of a detector.
 
@@ -124,10 +134,12 @@ def visible(
     ----------
     maps : (N, 3, 3) take each grain's normals from the crystal frame to the sample's.
     positions_mm : (N, 3)
+    frame : (N,) each grain's, or one for all. It counts only in a raster scan.
 
     Returns
     -------
     The grain (K,) of each reflection, rising, and the reflections.
     """
     maps, positions_mm = (np.array(each, float, order="C") for each in (maps, positions_mm))
-    return _list_visible(views, poles, maps, positions_mm, poles.band_A[0] / (2 * poles.spacing_A))
+    grains = maps, positions_mm, np.full(len(maps), frame, int)
+    return _list_visible(views, poles, grains, poles.band_A[0] / (2 * poles.spacing_A))

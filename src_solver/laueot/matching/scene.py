@@ -82,13 +82,14 @@ class Scene:
         spots: Spots,
         excluded: np.ndarray | None = None,
         blind: np.ndarray | None = None,
+        is_scan: bool = False,
     ) -> None:
         detectors, frames = len(setup.detectors), len(setup.omega_deg)
         view = spots.frame.astype(np.int64) * detectors + spots.detector
         self.setup, self.spots, self.excluded = setup, spots, excluded
         kept = np.arange(len(spots)) if excluded is None else np.flatnonzero(~excluded)
         live = np.bincount(view[kept], minlength=frames * detectors) > 0
-        self.views = make_views(setup, blind)._replace(live=live)
+        self.views = make_views(setup, blind)._replace(live=live, is_scan=is_scan)
         self.spread_mm = triple(np.array(setup.sample_size_mm) / math.sqrt(12))
         self.distance_mm = min(math.hypot(*detector.center_mm) for detector in setup.detectors)
 
@@ -127,15 +128,20 @@ class Scene:
     def __len__(self) -> int:
         return len(self.source)
 
+    @property
+    def frame(self) -> np.ndarray:
+        """(I,) each spot's."""
+        return self.view // len(self.setup.detectors)
+
     def moved(self, setup: Setup) -> Scene:
         """The same spots, in the same order, with the detectors elsewhere."""
-        return Scene(setup, self.spots, self.excluded, self.views.blind)
+        return Scene(setup, self.spots, self.excluded, self.views.blind, self.views.is_scan)
 
     def only(self, among: np.ndarray) -> Scene:
         """With the spots marked in `among` (I,) alone."""
         excluded = np.ones(len(self.spots), bool)
         excluded[self.source] = ~among
-        return Scene(self.setup, self.spots, excluded, self.views.blind)
+        return Scene(self.setup, self.spots, excluded, self.views.blind, self.views.is_scan)
 
     @cached_property
     def shapes(self) -> np.ndarray | None:

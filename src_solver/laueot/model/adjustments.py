@@ -22,9 +22,9 @@ POSE_MOTIONS = [f"{motion} {axis}" for motion in ("shift along", "tilt about") f
 
 
 class Group(NamedTuple):
-    """`kind` is detector, array, distortion, cell, axis, step, source or slip. The array is all
-    detectors as one body. `which` is the number of that detector, phase or axis, or the frame of
-    that slip."""
+    """`kind` is detector, array, distortion, cell, axis, step, source, slope or slip. The array
+    is all detectors as one body. `which` is the number of that detector, phase or axis, or the
+    frame of that slip."""
 
     kind: str
     which: int = 0
@@ -49,6 +49,8 @@ def list_groups(setup: Setup) -> Iterator[Group]:
             yield Group("step")
     if setup.source_distance_mm or any(setup.sample_size_mm):
         yield Group("source")
+    if len(setup.place_mm) > 1:
+        yield Group("slope")
     yield from (Group("slip", slip.frame) for slip in setup.slips)
     yield from (
         Group("distortion", n) for n, each in enumerate(setup.detectors) if each.distortion_mm
@@ -87,6 +89,8 @@ def motion_names(setup: Setup, group: Group) -> list[str]:
         return [f"the cell of {phase.name}"] * len(_cell_strains(phase))
     if group.kind == "axis":
         return ["the stage's axis"] * len(_axis_tips(setup, group.which))
+    if group.kind == "slope":
+        return [f"the surface's slope from {each} to {each}" for each in ("row", "column")]
     return [{"step": "the stage's step", "source": "the source's distance"}[group.kind]]
 
 
@@ -170,6 +174,7 @@ def adjusted(setup: Setup, motions: dict[Group, np.ndarray]) -> Setup:
     """After the motions (M,) of each group, which are those of `motion_names`."""
     detectors, phases, axes = list(setup.detectors), list(setup.phases), stage_axes(setup)
     slips, scale, source_mm = setup.slips, setup.omega_scale, setup.source_distance_mm
+    slope = setup.surface_slope
     for (kind, which), motion in motions.items():
         if kind == "detector":
             detectors[which] = moved_detector(detectors[which], motion)
@@ -184,6 +189,8 @@ def adjusted(setup: Setup, motions: dict[Group, np.ndarray]) -> Setup:
         elif kind == "axis":
             name, tip = list(axes)[which], tuning.TILT_RAD * motion @ _axis_tips(setup, which)
             axes[name] = triple(unit(unit(np.array(axes[name], float)) + tip))
+        elif kind == "slope":
+            slope = tuple((tuning.SLOPE_ERROR * motion + (slope or 0)).tolist())
         elif kind == "step":
             scale = (scale or 1) * math.exp(tuning.STEP_ERROR * motion[0])
         else:
@@ -194,6 +201,7 @@ def adjusted(setup: Setup, motions: dict[Group, np.ndarray]) -> Setup:
         phases=tuple(phases),
         slips=slips,
         omega_scale=scale,
+        surface_slope=slope,
         source_distance_mm=source_mm,
     )
 
@@ -221,6 +229,7 @@ def changed_groups(stated: Setup, now: Setup) -> tuple[Group, ...]:
             "cell": dict(enumerate(phase.cell for phase in setup.phases)),
             "axis": dict(enumerate(stage_axes(setup).values())),
             "slip": {slip.frame: slip for slip in setup.slips},
+            "slope": {0: setup.surface_slope},
             "step": {0: setup.omega_scale},
             "source": {0: setup.source_distance_mm},
         }

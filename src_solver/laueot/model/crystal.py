@@ -13,6 +13,7 @@ from scipy.special import cosdg
 
 from laueot import tuning
 from laueot.model.atoms import Atoms, copies, likeliest
+from laueot.model.elasticity import check_constants
 from laueot.model.symbols import settings_of
 from laueot.runtime.errors import InputError
 
@@ -52,6 +53,8 @@ class Phase:
         reflections that they extinguish are left out.
     hkl
         If given, only these reflections and their equivalents can give a spot.
+    elastic_GPa
+        The elastic constants, as `stiffness_GPa` takes them. They turn strains into stresses.
     """
 
     name: str
@@ -60,6 +63,7 @@ class Phase:
     d_min_A: float | None = None
     atoms: tuple[tuple[str, float, float, float], ...] = ()
     hkl: tuple[tuple[int, int, int], ...] = ()
+    elastic_GPa: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if len(self.cell) != 6:
@@ -72,6 +76,8 @@ class Phase:
         _ = self.settings  # refuses a symbol that is unknown, or that the cell contradicts
         if self.d_min_A is not None and not 0 < self.d_min_A < math.inf:
             raise InputError(f"d_min_A must be above 0, not {self.d_min_A}")
+        if self.elastic_GPa:
+            check_constants(self.elastic_GPa, self.symmetry)
 
     @property
     def unit_cell(self) -> gemmi.UnitCell:

@@ -243,6 +243,11 @@ class Setup:
         In the order of their frames. Each holds until the next.
     radiation
         "neutron" or "xray", for the structure factors of phases with atoms.
+    surface_slope
+        In a raster scan, how far downstream the beam meets the sample for each mm that the rows
+        advance, and for each mm that the columns do. It is 0 if the scan runs along the surface.
+    place_mm
+        While a scan is being solved, each frame's place along those two, from the scan's middle.
     """
 
     phases: tuple[Phase, ...]
@@ -260,6 +265,8 @@ class Setup:
     omega_scale: float | None = None
     slips: tuple[Slip, ...] = ()
     radiation: str | None = None
+    surface_slope: tuple[float, ...] = ()
+    place_mm: tuple[tuple[float, ...], ...] = ()
 
     def __post_init__(self) -> None:
         for key, entries in (("phases", self.phases), ("detectors", self.detectors)):

@@ -1,7 +1,7 @@
 """What the solver has to say, as data: about a solution, and about each outlier."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
@@ -73,3 +73,12 @@ class Note:
     @property
     def text(self) -> str:
         return self.words.replace("{grains}", some_of(self.grains))
+
+
+def merged(notes: Iterable[Note]) -> list[Note]:
+    """With one note for all the grains that have the same words."""
+    by_words: dict[str, Note] = {}
+    for note in notes:
+        grains = {*note.grains, *by_words.get(note.words, note).grains}
+        by_words[note.words] = replace(note, grains=tuple(sorted(grains)))
+    return list(by_words.values())

@@ -1,6 +1,7 @@
 """How grains relate to one another: near copies and twins."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from itertools import product
 
@@ -20,25 +21,35 @@ TWIN_INDICES = 2 - np.indices((5, 5, 5)).reshape(3, -1).T[: 5**3 // 2]
 
 
 def near_pairs(
-    phase: Phase, orientation: np.ndarray, angle_deg: float, turns: np.ndarray | None = None
+    phase: Phase,
+    orientation: np.ndarray,
+    angle_deg: float,
+    turns: np.ndarray | None = None,
+    frame: np.ndarray | int = 0,
 ) -> list[tuple[int, int]]:
-    """Pairs (a, b), a < b, within the angle of each other once a has made one of `turns` (T, 3,
-    3)."""
+    """Pairs (a, b), a < b, within the angle of each other once a has made one of `turns`
+    (T, 3, 3). Only orientations on the same `frame` (N,) are paired."""
     turns = np.eye(3)[None] if turns is None else turns
     rotations = phase.symmetry
     settings = ((orientation[:, None] @ each).reshape(-1, 3, 3) for each in (turns, rotations))
     turned, equivalent = (Rotation.from_matrix(each).as_quat() for each in settings)
     both_signs = np.stack([turned, -turned], 1).reshape(-1, 4)
-    one, other = (KDTree(each, balanced_tree=False) for each in (both_signs, equivalent))
+    frame = np.broadcast_to(frame, len(orientation))
+    points = (
+        np.c_[each, frame.repeat(len(each) // max(len(frame), 1))]
+        for each in (both_signs, equivalent)
+    )
+    one, other = (KDTree(each, balanced_tree=False) for each in points)
     chord = 2 * math.sin(math.radians(angle_deg) / 4)
     near = one.sparse_distance_matrix(other, chord, output_type="ndarray")
     pairs = np.c_[near["i"] // 2 // len(turns), near["j"] // len(rotations)].tolist()
     return sorted({(a, b) for a, b in pairs if a < b})
 
 
-def _chance_deg(phase: Phase, grains: int, turns: int) -> float:
-    """Within which hardly a pair of so many random grains is related by one of so many turns."""
-    trials = grains**2 / 2 * turns * len(phase.symmetry)
+def _chance_deg(phase: Phase, frame: np.ndarray, turns: int) -> float:
+    """Within which hardly a pair of random grains, each on this `frame` (N,), is related by one of
+    so many turns."""
+    trials = np.bincount(frame + 1).max() ** 2 / 2 * turns * len(phase.symmetry)
     return math.degrees((6 * math.pi * tuning.NEGLIGIBLE / trials) ** (1 / 3))
 
 
@@ -47,8 +58,9 @@ def close_pairs(setup: Setup, grains: Grains, beyond_chance: bool = False) -> np
     pairs = [np.zeros((0, 2), int)]
     for index, phase in enumerate(setup.phases):
         if len(members := np.flatnonzero(grains.phase == index)) > 1:
-            most_deg = _chance_deg(phase, len(members), 1) if beyond_chance else math.inf
-            near = near_pairs(phase, grains.orientation[members], min(tuning.CLOSE_DEG, most_deg))
+            orientation, frame = grains.orientation[members], grains.frame[members]
+            most_deg = _chance_deg(phase, frame, 1) if beyond_chance else math.inf
+            near = near_pairs(phase, orientation, min(tuning.CLOSE_DEG, most_deg), frame=frame)
             pairs.append(members[np.array(near, int).reshape(-1, 2)])
     return np.concatenate(pairs)
 
@@ -59,7 +71,7 @@ def aligned(phase: Phase, pair: Grains) -> Grains:
     turn = turns[np.einsum("ab,sab->s", pair.orientation[0], pair.orientation[1] @ turns).argmax()]
     orientation = np.array([pair.orientation[0], pair.orientation[1] @ turn])
     strain = np.array([pair.strain[0], turn.T @ pair.strain[1] @ turn])
-    return Grains(pair.phase, orientation, pair.position_mm, strain)
+    return replace(pair, orientation=orientation, strain=strain)
 
 
 def _distinct(phase: Phase, turn: np.ndarray) -> np.ndarray:
@@ -147,8 +159,9 @@ def find_twins(setup: Setup, grains: Grains) -> list[tuple[int, int, str]]:
         members = np.flatnonzero(grains.phase == index)
         if len(members) < 2:
             continue
+        orientation, frame = grains.orientation[members], grains.frame[members]
         for name, turns in twin_laws(phase).items():
-            angle_deg = min(tuning.TWIN_TOLERANCE_DEG, _chance_deg(phase, len(members), len(turns)))
-            for a, b in near_pairs(phase, grains.orientation[members], angle_deg, turns):
+            angle_deg = min(tuning.TWIN_TOLERANCE_DEG, _chance_deg(phase, frame, len(turns)))
+            for a, b in near_pairs(phase, orientation, angle_deg, turns, frame):
                 twins.append((int(members[a]), int(members[b]), name))
     return twins

@@ -1,15 +1,17 @@
 """Simulated measurements: grains, and the spots that they throw."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from laueot.model.forward import hit_offset_mm, predict
-from laueot.model.geometry import Detector, Setup, first_poles, unit
-from laueot.model.stage import stage_rotations
-from laueot.model.tables import Grains, Spots
+from laueot.model.geometry import Detector, Setup, first_poles, rotation_matrix, unit
+from laueot.model.stage import at_points, lab_origins_mm, stage_rotations
+from laueot.model.tables import STRAIN_BASIS, Grains, Spots, joined
 from laueot.model.views import is_on_detector
 from laueot.runtime.errors import InputError
 
@@ -98,3 +100,40 @@ def simulate(
     order = order[kept[order]]
     spots = Spots(detector, frame, pixel, intensity)
     return Simulation(grains, spots[order], label[order])
+
+
+def random_scan(setup: Setup, place: np.ndarray, crystals: int, seed: int = 0) -> Grains:
+    """One grain for each frame, at its row and column `place` (T, 2). The crystals are cells about
+    random points. Across its width, each bends by about 0.2°, and its strain changes by 10⁻³."""
+    rng = np.random.default_rng(seed)
+    seeds = random_grains(setup, max(crystals, 1), rng)
+    centres = rng.uniform(place.min(0), place.max(0), (len(seeds), 2))
+    crystal = KDTree(centres).query(place)[1]
+    offset = (place - centres[crystal]) / math.sqrt(len(place) / len(seeds))
+    bend_rad = np.radians(rng.normal(0, 0.2, (len(seeds), 3, 2)))[crystal] @ offset[..., None]
+    strain = (
+        rng.normal(0, 1e-3, (len(seeds), 5, 3))[crystal]
+        @ np.c_[offset, np.ones(len(place))][..., None]
+    )
+    return Grains(
+        seeds.phase[crystal],
+        rotation_matrix(bend_rad[..., 0]) @ seeds.orientation[crystal],
+        np.zeros((len(place), 3)),
+        np.einsum("ns,sab->nab", strain[..., 0], STRAIN_BASIS),
+        np.arange(len(place)),
+    )
+
+
+def simulate_scan(setup: Setup, grains: Grains, seed: int = 0, **options: Any) -> Simulation:
+    """As `simulate`, for grains that are each on one frame."""
+    spots, labels = [], []
+    for frame in np.unique(grains.frame).tolist():
+        rows, point = np.flatnonzero(grains.frame == frame), at_points(setup, np.array([frame]))
+        # A scan's sloping surface takes the grain along the beam, and not the lab the other way.
+        here = replace(grains[rows], position_mm=grains.position_mm[rows] - lab_origins_mm(point))
+        found = simulate(
+            replace(point, place_mm=()), here, seed=seed * len(setup.omega_deg) + frame, **options
+        )
+        spots.append(replace(found.spots, frame=np.full(len(found.spots), frame)))
+        labels.append(np.append(rows, -1)[found.label])
+    return Simulation(grains, joined(spots), np.concatenate(labels))

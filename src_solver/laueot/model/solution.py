@@ -76,8 +76,6 @@ class Solution:
         Single-grain fits that the search made.
     twins
         Pairs of grains in a twin relation, and its name.
-    frame
-        (N,) in a raster scan, the one frame that each grain is on.
     spectrum
         (2, S) wavelengths in Å, and the beam's relative intensity there as the spots show it.
     notes, findings
@@ -94,7 +92,6 @@ class Solution:
     gain_curve: GainCurve = field(default_factory=GainCurve)
     tries: int = 0
     twins: tuple[tuple[int, int, str], ...] = ()
-    frame: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     findings: tuple[Note, ...] = ()
     spectrum: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))

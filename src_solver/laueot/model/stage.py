@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from laueot.model.geometry import AXIS_NAMES, Setup, Vector, rotation_matrix, unit
+from laueot.model.geometry import AXIS_NAMES, BEAM, Setup, Vector, rotation_matrix, unit
 
 
 def stage_axes(setup: Setup) -> dict[str, Vector]:
@@ -37,6 +37,14 @@ def first_frames(setup: Setup, count: int) -> Setup:
     return replace(setup, slips=tuple(slip for slip in setup.slips if slip.frame < count), **angles)
 
 
+def at_points(setup: Setup, frames: np.ndarray, scan: Setup | None = None) -> Setup:
+    """With only these frames of a raster `scan`, which is the set-up itself by default."""
+    scan = scan or setup
+    angles = {f"{name}_deg": getattr(scan, f"{name}_deg")[: len(frames)] for name in AXIS_NAMES}
+    place_mm = tuple(scan.place_mm[frame] for frame in frames) if scan.place_mm else ()
+    return replace(setup, place_mm=place_mm, **angles)
+
+
 def slip_poses(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     """How the sample has slipped on each frame: the turns (T, 3, 3) and the shifts (T, 3)."""
     turn_deg, shift_mm = np.zeros((2, len(setup.omega_deg), 3))
@@ -58,8 +66,13 @@ def stage_rotations(setup: Setup) -> np.ndarray:
 
 
 def lab_origins_mm(setup: Setup) -> np.ndarray:
-    """(T, 3) the lab's origin in the sample frame. It is 0 until the sample slips."""
-    if not setup.slips:
-        return np.zeros((len(setup.omega_deg), 3))
-    turn, shift_mm = slip_poses(setup)
-    return -np.einsum("tba,tb->ta", turn, shift_mm)
+    """(T, 3) the lab's origin in the sample frame. It is 0 until the sample slips, or a scan's
+    sloping surface takes it along the beam."""
+    origins_mm = np.zeros((len(setup.omega_deg), 3))
+    if setup.slips:
+        turn, shift_mm = slip_poses(setup)
+        origins_mm -= np.einsum("tba,tb->ta", turn, shift_mm)
+    if setup.surface_slope and setup.place_mm:
+        depth_mm = np.array(setup.place_mm) @ setup.surface_slope
+        origins_mm -= depth_mm[:, None] * (BEAM @ stage_rotations(setup))
+    return origins_mm

@@ -99,15 +99,20 @@ class Grains:
         (N, 3) in the sample frame.
     strain
         (N, 3, 3) symmetric and without trace, in the crystal frame. None by default.
+    frame
+        (N,) in a raster scan, the one frame that each is on. By default −1, for every frame.
     """
 
     phase: np.ndarray
     orientation: np.ndarray
     position_mm: np.ndarray
     strain: np.ndarray = field(default_factory=lambda: np.zeros((0, 3, 3)))
+    frame: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     def __post_init__(self) -> None:
         count = len(self.phase)
+        if not len(self.frame):
+            object.__setattr__(self, "frame", np.full(count, -1))
         if not len(self.strain):
             object.__setattr__(self, "strain", np.zeros((count, 3, 3)))
         if self.orientation.shape != (count, 3, 3) or self.position_mm.shape != (count, 3):

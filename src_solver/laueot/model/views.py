@@ -29,6 +29,12 @@ class Views(NamedTuple):
     cells_per_mm: np.ndarray  # (D, 2) of those
     curvature_per_mm: np.ndarray  # (D,): 0 for a flat detector
     divergence_per_mm: float  # 1 over the source's distance
+    is_scan: bool = False  # each grain is on one frame only
+
+    @property
+    def per_grain(self) -> int:
+        """How many views may show one grain."""
+        return len(self.extent_mm) if self.is_scan else int(np.count_nonzero(self.live))
 
 
 class Reflections(NamedTuple):
@@ -70,7 +76,7 @@ def batches(
     """The rows of grains with this `phase` (N,), in groups that can be traced at once."""
     for index in sorted(set(phase.tolist())):
         rows = np.flatnonzero(phase == index)
-        size = BATCH // (len(poles[index].hkl) * int(np.count_nonzero(views.live)) + 1) + 1
+        size = BATCH // (len(poles[index].hkl) * views.per_grain + 1) + 1
         yield from (rows[begin : begin + size] for begin in range(0, len(rows), size))
 
 

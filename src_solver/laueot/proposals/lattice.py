@@ -28,7 +28,8 @@ def _evidences(subject: Description, n: int, lattice: Lattice, task: Task) -> tu
     """Of the lattice, and of grain n with any others whose spots it takes, such as twins."""
     assert subject.fit
     scene, holder = subject.scene, subject.fit.assignment.holder
-    start = Candidate(0, lattice.orientation, subject.grains[n].position_mm, lattice.noise_rad)
+    old = subject.grains[n]
+    start = Candidate(0, lattice.orientation, old.position_mm, lattice.noise_rad, frame=old.frame)
     as_lattice = scene.moved(replace(scene.setup, phases=(lattice.phase,)))
     other = fit_alone(as_lattice, [start], task, strain=True)
     taken, held = (np.bincount(holder + 1, w)[1:] for w in (other.assignment.holder >= 0, None))

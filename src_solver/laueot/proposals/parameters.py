@@ -40,7 +40,8 @@ def demanded(rows: Sensitivity, free: Sequence[Group]) -> tuple[list[Group], flo
     """The groups of one kind that the data most demand besides the `free` ones, and by how many σ
     those move a typical residual. One kind at a time, because a large error mimics others."""
     by_frame = rotations_by_frame(rows)
-    groups = list(dict.fromkeys([*free, *list_groups(rows.setup), *_likeliest_slip(*by_frame)]))
+    slip = [] if rows.step.graph.scene.views.is_scan else _likeliest_slip(*by_frame)
+    groups = list(dict.fromkeys([*free, *list_groups(rows.setup), *slip]))
     equations = Equations(rows, groups)
     equations.sharpen()
     allow_likely_strain(equations)  # or the grains' strains would pass for faults of the set-up

@@ -25,7 +25,11 @@ def removals(description: Description, task: Task) -> Iterator[Proposal]:
     grains, banned = as_grains(description.grains), task.banned
     for index in np.unique(banned.phase):
         rows, phase = np.flatnonzero(grains.phase == index), description.scene.setup.phases[index]
-        theirs = banned.orientation[banned.phase == index]
-        apart_deg = misorientation_deg(phase, grains.orientation[rows], theirs).min(1)
-        for n in rows[(apart_deg < tuning.SAME_GRAIN_DEG) & (rows >= task.protected)].tolist():
+        theirs = banned[banned.phase == index]
+        is_same = (
+            misorientation_deg(phase, grains.orientation[rows], theirs.orientation)
+            < tuning.SAME_GRAIN_DEG
+        )
+        is_same &= grains.frame[rows, None] == theirs.frame
+        for n in rows[is_same.any(1) & (rows >= task.protected)].tolist():
             yield Proposal(f"Remove grain {n}, which was deleted", {n: None}, gain=math.inf)

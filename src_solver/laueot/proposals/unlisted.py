@@ -17,9 +17,11 @@ from laueot.compare.description import Description, Task
 from laueot.compare.loop import Proposal
 from laueot.matching.duplicates import Assignment, all_directions
 from laueot.matching.neighbours import list_rays, nearest_spots, places_of
-from laueot.model.crystal import Phase
+from laueot.matching.scene import Scene
+from laueot.model.crystal import Phase, misorientation_deg
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note, Reason
+from laueot.model.tables import Grains
 from laueot.model.views import batches
 from laueot.refine.joint_fit import Fit
 from laueot.runtime.workers import thread_map
@@ -74,10 +76,21 @@ def _lacking(fit: Fit) -> np.ndarray:
     return rows[np.argsort(share[rows])]
 
 
+def _same_crystal(scene: Scene, grains: Grains, n: int) -> list[int]:
+    """Row n and, in a raster scan, those with its orientation at other points, however faint."""
+    if not scene.views.is_scan:
+        return [int(n)]
+    phase = scene.setup.phases[grains.phase[n]]
+    apart_deg = misorientation_deg(phase, grains.orientation, grains.orientation[n : n + 1])[:, 0]
+    return np.flatnonzero(
+        (grains.phase == grains.phase[n]) & (apart_deg < tuning.ROUGH_DEG)
+    ).tolist()
+
+
 def _rivals(description: Description, fit: Fit, task: Task) -> tuple[dict[int, Lattice], list[int]]:
     """The better lattices by row, and the rows of the other grains that have strays. Of each kind
     of suspect, a few may be tried in vain."""
-    scene, known, found = description.scene, fit.assignment, {}
+    scene, known, found = description.scene, fit.assignment, dict[int, Lattice]()
     with_strays = sorted(_strays(description, known), key=lambda each: -each[0])
     free = np.flatnonzero(known.holder < 0)
     for suspects in ([each[1:] for each in with_strays], [(n, free) for n in _lacking(fit)]):
@@ -87,7 +100,7 @@ def _rivals(description: Description, fit: Fit, task: Task) -> tuple[dict[int, L
             lattice = best_lattice(scene, known, n, spots)
             # The strays of a twin that was not found make a lattice too, but of a lower symmetry.
             if lattice.cells > 1 and (lattice.is_symmetric or spots is free):
-                found[int(n)] = lattice
+                found |= dict.fromkeys(_same_crystal(scene, known.grains, n), lattice)
             elif (in_vain := in_vain + 1) == tuning.PERSISTENCE:
                 break
     return found, [n for _, n, _ in with_strays if n not in found]

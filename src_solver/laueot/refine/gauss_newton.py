@@ -97,7 +97,7 @@ class JointStep:
         if change.shape[1] > 6:
             strain = strain + np.einsum("ns,sab->nab", change[:, 6:], STRAIN_BASIS)
         orientation = rotation_matrix(change[:, :3]) @ old.orientation
-        return Grains(old.phase, orientation, old.position_mm + change[:, 3:6], strain)
+        return Grains(old.phase, orientation, old.position_mm + change[:, 3:6], strain, old.frame)
 
 
 def strain_rotations(orientation: Tensor, normal: Tensor) -> Tensor:

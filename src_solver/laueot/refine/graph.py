@@ -101,7 +101,7 @@ def _in_slots(
 ) -> Reflections:
     def trace(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, Reflections]:
         matrix, position_mm = places.matrix[rows], places.position_mm[rows]
-        grain, lit = visible(views, poles[phase[rows[0]]], matrix, position_mm)
+        grain, lit = visible(views, poles[phase[rows[0]]], matrix, position_mm, places.frame[rows])
         copies = Reflections(*map(np.copy, lit))  # which free the kernel's spare room
         return rows, np.bincount(grain, minlength=len(rows)), copies
 

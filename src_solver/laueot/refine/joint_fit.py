@@ -137,13 +137,13 @@ def _certainty(belief: Belief) -> float:
 def _without_lost_edges(model: MatchModel, belief: Belief, spare_free: bool = True) -> Belief:
     """In a crowd, most edges have lost to a rival. The next graph lists them again.
 
-    With `spare_free`, those to a spot that nothing takes stay: a wrong volume may hide a match.
+    With `spare_free`, those to a spot that nothing takes stay, since the verdict counts them.
     """
     is_open = belief.probability > tuning.LOST_PER_RIVAL / 2
     if spare_free:
         is_open |= belief.available > 0.5
     is_open[model.graph.pinned] = True
-    if int(is_open.count_nonzero()) > 2 / 3 * len(is_open):
+    if int(is_open.count_nonzero()) > len(is_open) / 2:
         return belief
     rows = torch.nonzero(is_open)[:, 0]
     model.keep_edges(rows)
@@ -152,12 +152,10 @@ def _without_lost_edges(model: MatchModel, belief: Belief, spare_free: bool = Tr
 
 def _learn_intensities(model: MatchModel, belief: Belief) -> Belief:
     """In a crowd, the intensities put matches right, which then teach them better."""
-    belief = _without_lost_edges(model, belief)
     for _ in range(tuning.MAX_ROUNDS):
         if not model.learn_intensities(belief):
             break
         belief, before = _learn(model, model.graph.squares, belief), _certainty(belief)
-        belief = _without_lost_edges(model, belief)
         if _certainty(belief) < before + tuning.NEGLIGIBLE:
             break
     return belief

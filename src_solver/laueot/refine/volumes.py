@@ -77,12 +77,15 @@ def _absorption(
 def _between_phases(graph: Graph, share: np.ndarray) -> np.ndarray:
     """(N,) the variance of each log share, because a phase without structure factors has a scale of
     its own."""
-    setup, phase = graph.scene.setup, graph.grains.phase
-    is_unknown = np.array(
-        [not has_structure_factors(each, setup.radiation) for each in setup.phases]
-    )
-    slopes = np.eye(len(is_unknown))[phase] - np.bincount(phase, share, len(is_unknown))
-    return tuning.VOLUME_SPREAD**2 * slopes**2 @ is_unknown
+    setup, point = graph.scene.setup, graph.grains.frame + 1
+    variance = np.zeros(len(share))
+    for index, phase in enumerate(setup.phases):
+        if not has_structure_factors(phase, setup.radiation):
+            is_own = graph.grains.phase == index
+            variance += (
+                tuning.VOLUME_SPREAD * (is_own - np.bincount(point, share * is_own)[point])
+            ) ** 2
+    return variance
 
 
 def _by_beam_edge(graph: Graph, log_volume: np.ndarray) -> np.ndarray:
@@ -140,15 +143,17 @@ def _log_volumes(intensities: Intensities, belief: Belief) -> tuple[np.ndarray, 
     return log_volume - absorbed, variance + of_absorption
 
 
-def volume_shares(intensities: Intensities | None, belief: Belief, count: int) -> np.ndarray:
-    """(2, N) the shares, and their standard errors. Without telling intensities, the shares are
-    equal and their errors wide."""
-    log_volume, variance = np.zeros(count), np.full(count, tuning.VOLUME_SPREAD**2)
+def volume_shares(graph: Graph, intensities: Intensities | None, belief: Belief) -> np.ndarray:
+    """(2, N) the shares, and their standard errors. In a raster scan they are shares of one point.
+    Without telling intensities, the shares are equal and their errors wide."""
+    point = graph.grains.frame + 1
+    log_volume, variance = np.zeros(len(point)), np.full(len(point), tuning.VOLUME_SPREAD**2)
     if intensities and intensities.are_telling:
         log_volume, variance = _log_volumes(intensities, belief)
-    share = softmax(log_volume)
-    of_log = variance * (1 - 2 * share) + np.sum(share**2 * variance)
-    if intensities:
-        of_log += _between_phases(intensities.graph, share)
-        of_log += _by_beam_edge(intensities.graph, log_volume)
+    volume = np.exp(log_volume - log_volume.max())
+    share = volume / np.bincount(point, volume)[point]
+    of_log = variance * (1 - 2 * share) + np.bincount(point, share**2 * variance)[point]
+    of_log += _between_phases(graph, share)
+    if not graph.scene.views.is_scan:
+        of_log += _by_beam_edge(graph, log_volume)
     return np.array([share, share * np.sqrt(of_log.clip(0))])

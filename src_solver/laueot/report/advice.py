@@ -14,7 +14,7 @@ from laueot.compare.verdict import Verdict
 from laueot.matching.scene import Scene, count_per_view, weak_frames
 from laueot.model.crystal import ambiguous_settings
 from laueot.model.geometry import Setup
-from laueot.model.notes import GRAVE, Note, Reason, some_of
+from laueot.model.notes import GRAVE, Note, Reason, merged, some_of
 from laueot.model.reflectivity import has_structure_factors
 from laueot.model.relations import close_pairs, have_one_pattern
 from laueot.model.settings import Settings
@@ -40,15 +40,6 @@ RIVAL_WORDS = {
     "zones": "show only a few zones, as another lattice would",
     "tail": "may be the tails of a neighbour's streaked spots",
 }
-
-
-def _from_proposals(description: Description) -> list[Note]:
-    """With one note for all the grains that have the same words."""
-    merged: dict[str, Note] = {}
-    for note in description.notes:
-        grains = {*note.grains, *merged.get(note.words, note).grains}
-        merged[note.words] = replace(note, grains=tuple(sorted(grains)))
-    return list(merged.values())
 
 
 def _about_unlisted(solution: Solution) -> Iterator[Note]:
@@ -185,7 +176,7 @@ def _about_phases(solution: Solution) -> Iterator[Note]:
 def _about_volumes(solution: Solution, fit: Fit) -> Iterator[Note]:
     setup, phases = solution.setup, np.unique(solution.grains.phase)
     if not (fit.intensities and fit.intensities.are_telling):
-        if len(solution.grains) > 1:
+        if len(solution.grains) > len(np.unique(solution.grains.frame)):
             words = "No intensities tell the grains' volumes, so their shares are set equal."
             yield Note("volumes", words)
     elif len(phases) > 1 and not all(
@@ -271,7 +262,7 @@ def with_advice(
     if not len(scene):
         words = "There are no spots to index. Check the images, or lower the detection threshold."
         return replace(solution, notes=(words,), findings=(Note("no grain", words),))
-    proposed = _from_proposals(description)
+    proposed = merged(description.notes)
     notes = [] if fit else [NO_GRAIN]
     notes += (note for note in proposed if note.kind in GRAVE)
     notes.sort(key=lambda note: not (note.kind == "lattice" and note.remedies))
@@ -298,5 +289,7 @@ def with_advice(
             _about_noise(fit),
             _about_volumes(solution, fit),
         )
-    notes += chain(_about_frames(solution, scene), _about_requests(solution, task.settings))
+    if not scene.views.is_scan:
+        notes += _about_frames(solution, scene)
+    notes += _about_requests(solution, task.settings)
     return replace(solution, notes=tuple(note.text for note in notes), findings=tuple(notes))

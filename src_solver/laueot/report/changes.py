@@ -131,6 +131,13 @@ def _about_group(stated: Setup, now: Setup, group: Group, read: Reader) -> str:
         return _about_array(read)
     if kind == "source":
         return _about_source(stated, now, read)
+    if kind == "slope":
+        rows, columns = read(lambda setup: setup.surface_slope or (0, 0))
+        return (
+            "The surface slopes against the scan. For each mm of the scan, the beam meets it "
+            f"{rows.value(' mm')} farther downstream from row to row, and {columns.value(' mm')} "
+            "from column to column."
+        )
     if kind == "step":
         steps_deg = np.abs(np.diff(stage_angles_deg(now)["omega"]))
         step_deg = float(np.median(steps_deg[steps_deg > 0]))

@@ -110,7 +110,10 @@ def _wobble(rows: Sensitivity) -> tuple[np.ndarray | float, list[Note]]:
     explained = float((turn_rad * vector).sum())
     variance = (total - explained) / max(2 * float(rows.weight.sum()) - by_chance, 1)
     excess = explained - by_chance * variance
-    if excess <= variance * (by_chance + 2 * tuning.DECISIVE):
+    if (
+        excess <= variance * (by_chance + 2 * tuning.DECISIVE)
+        or rows.step.graph.scene.views.is_scan
+    ):
         return 0.0, []
     turn_rad = turn_rad[np.unique(rows.frame)]
     turn_deg = math.degrees(np.median(np.linalg.norm(turn_rad, axis=1)))

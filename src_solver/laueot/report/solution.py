@@ -45,7 +45,7 @@ def _labels(fit: Fit, has_repeats: bool) -> tuple[Tensor, bool]:
 
 def _quality(fit: Fit, verdict: Verdict) -> Quality:
     count = len(verdict.grains)
-    share, error = volume_shares(fit.intensities, fit.belief, count)
+    share, error = volume_shares(fit.graph, fit.intensities, fit.belief)
     return Quality(
         log_odds=np.array([each.log_odds for each in verdict.grains]),
         completeness=np.array([each.completeness for each in verdict.grains]),

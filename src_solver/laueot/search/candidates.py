@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class Candidate:
     log_odds: float = 0.0
     is_complete: bool = False
     strain: np.ndarray = field(default_factory=lambda: np.zeros((3, 3)))
+    frame: int = -1
 
     @property
     def is_rough(self) -> bool:
@@ -55,7 +57,9 @@ def as_candidates(
     scores = (np.broadcast_to(each, len(grains)).tolist() for each in (width_rad, log_odds))
     positions_mm = map(triple, grains.position_mm)
     columns = grains.phase.tolist(), grains.orientation, positions_mm, *scores
-    return list(map(Candidate, *columns, [False] * len(grains), grains.strain))
+    return list(
+        map(Candidate, *columns, [False] * len(grains), grains.strain, grains.frame.tolist())
+    )
 
 
 def widths_rad(candidates: Sequence[Candidate]) -> np.ndarray:
@@ -66,13 +70,15 @@ def as_places(candidates: Sequence[Candidate]) -> Places:
     """With the widths of their matches for their reach."""
     orientation = np.array([each.orientation for each in candidates], float).reshape(-1, 3, 3)
     position_mm = np.array([each.position_mm for each in candidates], float).reshape(-1, 3)
-    return Places(orientation, position_mm, widths_rad(candidates))
+    frame = np.array([each.frame for each in candidates], int)
+    return Places(orientation, position_mm, widths_rad(candidates), frame)
 
 
 def as_grains(candidates: Sequence[Candidate]) -> Grains:
     phase = np.array([each.phase for each in candidates], int)
     strain = np.array([each.strain for each in candidates]).reshape(-1, 3, 3)
-    return Grains(phase, *as_places(candidates)[:2], strain)
+    orientation, position_mm, _, frame = as_places(candidates)
+    return Grains(phase, orientation, position_mm, strain, frame)
 
 
 def best_first(candidates: Iterable[Candidate]) -> list[Candidate]:
@@ -81,9 +87,10 @@ def best_first(candidates: Iterable[Candidate]) -> list[Candidate]:
 
 def _spots_per_pole(scene: Scene, poles: Poles) -> np.ndarray:
     """(M,) how many model spots each pole gives over the whole measurement, on average."""
-    trials = max(2, 64 // len(scene.views.beam))
+    trials = 64 if scene.views.is_scan else max(2, 64 // len(scene.views.beam))
+    frame = scene.views.live.argmax() // len(scene.setup.detectors)
     orientations = rotation_matrix(np.random.default_rng(0).normal(0, 2, (trials, 3)))
-    lit = visible(scene.views, poles, orientations, np.zeros((trials, 3)))[1]
+    lit = visible(scene.views, poles, orientations, np.zeros((trials, 3)), int(frame))[1]
     return np.bincount(lit.pole, minlength=len(poles.normal)) / trials
 
 
@@ -167,10 +174,16 @@ class Matcher:
         found: list[Candidate] = []
         for rows in batches(self.scene.views, [poles], np.zeros(len(starts.matrix), int)):
             fits = self._anneal(pool, poles, phase, Places(*(each[rows] for each in starts)))[0]
-            matrix, position_mm, width_rad = fits.places
+            matrix, position_mm, width_rad, frame = fits.places
             scores = (each.tolist() for each in (width_rad, fits.log_odds, fits.is_complete))
-            positions_mm = map(triple, position_mm)
-            found += map(Candidate, [phase] * len(rows), matrix, positions_mm, *scores)
+            columns: tuple[Iterable[Any], ...] = (
+                matrix,
+                map(triple, position_mm),
+                *scores,
+                np.zeros_like(matrix),
+                frame.tolist(),
+            )
+            found += map(partial(Candidate, phase), *columns)
         return found
 
     def refine(self, pool: Pool, start: Candidate) -> Candidate:
@@ -189,8 +202,9 @@ class Matcher:
                 rotations += list(sharing_turns(phase))
             if not rotations:
                 break
-            position_mm = candidate.position_mm
-            starts = (Candidate(index, before @ R, position_mm, width_rad) for R in rotations)
+            starts = (
+                replace(candidate, orientation=before @ R, width_rad=width_rad) for R in rotations
+            )
             fits = self.refine_many(pool, poles, index, as_places([candidate, *starts]))
             best = max(fit.log_odds for fit in fits)
             close = [fit for fit in fits if fit.log_odds >= min(best / 2, best)]

@@ -17,7 +17,7 @@ from laueot.search.candidates import Candidate, Matcher, as_candidates, as_grain
 def _smallest_spacing_A(scene: Scene, poles: Poles, grains: Sequence[Candidate]) -> float:
     """Going down in spacing, the place where the evidence for reflections stops growing."""
     density, spacings, ratios = scene.density(np.ones(len(scene))), [], []
-    for grain in grains[: max(3, 4 * tuning.MAX_RAYS // (len(poles.hkl) * len(scene.views.live)))]:
+    for grain in grains[: max(3, 4 * tuning.MAX_RAYS // (len(poles.hkl) * scene.views.per_grain))]:
         place = places_of(as_grains([grain]), grain.width_rad)
         rays, lit = list_rays(scene.views, poles, place)
         reach_rad = tuning.OUTLIER_SIGMAS * place.reach_rad
@@ -41,7 +41,7 @@ def useful_poles(scene: Scene, poles: Sequence[Poles], grains: Sequence[Candidat
             widest_A = phase.spacing_for_count(tuning.ENOUGH_SPOTS)
             result[index], count = list_poles(phase, band_A, min(d_min_A, widest_A)), 4 * count
             # A large cell in a narrow band shows spacings beyond the list.
-            is_too_long = count * len(scene.views.live) * len(mine) > tuning.MAX_RAYS
+            is_too_long = count * scene.views.per_grain * len(mine) > tuning.MAX_RAYS
             if d_min_A > 1.03 * finest_A or is_too_long:
                 break
     return result

@@ -63,6 +63,8 @@ def _normals(scene: Scene, known: Assignment, n: int, strays: np.ndarray | None)
     rng, most = np.random.default_rng(0), 2 * tuning.STRONG_POLES
     own, others = (np.flatnonzero((known.holder == n) == is_own) for is_own in (True, False))
     others = others if strays is None else strays
+    if scene.views.is_scan:
+        others = others[scene.frame[others] == known.grains.frame[n]]
     rows = np.r_[rng.permutation(own)[:most], rng.permutation(others)[: 2 * most]]
     frame = scene.view[rows] // len(scene.setup.detectors)
     beam = scene.beams_at(known.grains.position_mm[n])[frame]

@@ -46,8 +46,11 @@ class Sweep:
 
     def fits(self, pool: Pool, phase: int, orientations: np.ndarray) -> list[Candidate]:
         """From N `orientations` (N, 3, 3) at the anchor."""
-        width_rad = np.full(len(orientations), tuning.FIRST_WIDTH * self.blur_rad)
-        starts = Places(orientations, np.full((len(orientations), 3), self.anchor_mm), width_rad)
+        count = len(orientations)
+        width_rad = np.full(count, tuning.FIRST_WIDTH * self.blur_rad)
+        starts = Places(
+            orientations, np.full((count, 3), self.anchor_mm), width_rad, np.full(count, -1)
+        )
         return self.matcher.refine_many(pool, self.poles[phase], phase, starts)
 
     def outcome(self, pool: Pool, fits: Sequence[Candidate]) -> Outcome:

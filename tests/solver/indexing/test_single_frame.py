@@ -1,12 +1,9 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from laueot import Phase, Settings, Spots, index, scan, simulate, tuning
+from laueot import Phase, Settings, Spots, index, simulate
 from laueot.model.geometry import unit
 from laueot.model.tables import STRAIN_BASIS
 from napari_laueot.formats.experiment import read_experiment
@@ -23,7 +20,6 @@ from support import (
     pair,
     random_orientations,
     some,
-    turn,
     unstated,
     xray,
 )
@@ -109,23 +105,6 @@ def test_strain_is_refined_with_honest_errors_and_never_splits_a_grain():
     stated = np.sqrt(refined.quality.covariance[0].diagonal()[6:])
     # Most of that error is the doubt about the detector's pose.
     assert stated.max() < 2e-4 and (np.abs(error) < 4 * stated).all()
-
-
-def test_a_scan_tries_each_recent_grain_once_as_it_was_last_seen():
-    old, weak, strong = random_orientations(3)
-    drifted = turn([1, 0, 0], 0.1) @ strong
-    points = [[old], [weak, strong], *[[strong]] * (tuning.RECENT_POINTS - 2), [drifted]]
-    solutions = [SimpleNamespace(grains=grains_of(each)) for each in points]
-    assert scan._recent_grains(xray(), solutions).orientation == pytest.approx(
-        np.array([drifted, weak])
-    )
-
-
-@given(st.integers(1, 2000))
-def test_the_stretches_of_a_scan_are_alike_and_take_each_point(points):
-    sizes = scan._stretch_sizes(points)
-    assert sum(sizes) == points and max(sizes) <= min(min(sizes) + 1, tuning.STRETCH_POINTS)
-    assert len(sizes) == 1 or len(sizes) % 2 == 0
 
 
 @needs_shared

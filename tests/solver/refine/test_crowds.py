@@ -1,6 +1,5 @@
 """The short cuts that large samples take give what the plain way gives."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -117,7 +116,7 @@ def test_a_fit_without_the_unlikely_edges_ends_at_the_same_grains(crowd, monkeyp
 
     monkeypatch.setattr(MatchModel, "keep_edges", counted)
     thin = joint_fit.fit_grains(*crowd, with_intensities=True)
-    assert shares and math.prod(shares) < 0.5
+    assert shares and max(shares) < 0.5
     monkeypatch.setattr(joint_fit, "_without_lost_edges", lambda _, belief, **__: belief)
     assert apart_in_errors(thin, joint_fit.fit_grains(*crowd, with_intensities=True)).mean() < 0.1
 

@@ -1,0 +1,89 @@
+"""One solution of a scan from those of its stretches."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from laueot.model.geometry import Setup
+from laueot.model.notes import Note, merged
+from laueot.model.solution import Quality, Solution
+from laueot.model.tables import join_grains, joined
+
+Table = TypeVar("Table")
+
+
+def _rows(table: Table, rows: np.ndarray) -> Table:
+    return type(table)(*(column[rows] for column in vars(table).values()))
+
+
+def _padded(quality: Quality, size: int) -> Quality:
+    """With room for a strain, which a stretch without grains has none of."""
+    more = (0, size - quality.covariance.shape[1])
+    return replace(quality, covariance=np.pad(quality.covariance, ((0, 0), more, more)))
+
+
+def _renumbered(part: Solution, frames: np.ndarray, row: np.ndarray, models: int) -> Solution:
+    """On these `frames` of the scan, with its grains in each `row`, and after so many `models`."""
+    model, match = part.model_spots, part.matches
+    grain = np.append(row, -1)[match.grain]
+    return replace(
+        part,
+        grains=replace(part.grains, frame=frames[part.grains.frame]),
+        model_spots=replace(model, grain=row[model.grain], frame=frames[model.frame]),
+        matches=replace(match, grain=grain, model_spot=match.model_spot + (grain >= 0) * models),
+        twins=tuple((int(row[a]), int(row[b]), law) for a, b, law in part.twins),
+        findings=tuple(
+            replace(note, grains=tuple(sorted(row[list(note.grains)].tolist())))
+            for note in part.findings
+        ),
+    )
+
+
+def _about_bare_frames(setup: Setup, frame: np.ndarray) -> Iterator[Note]:
+    if bare := len(setup.omega_deg) - len(np.unique(frame)):
+        yield Note("no grain", f"{bare} of the scan's {len(setup.omega_deg)} frames gave no grain.")
+
+
+def as_one(
+    setup: Setup,
+    parts: Sequence[Solution],
+    frames: Sequence[np.ndarray],
+    spots: Sequence[np.ndarray],
+    notes: Sequence[Note],
+) -> Solution:
+    """With the grains frame by frame. Each point that has any counts alike in the volumes.
+
+    Parameters
+    ----------
+    frames, spots : which of the scan's each part has.
+    notes : about the scan as a whole. The parts add those about their grains.
+    """
+    frame = np.concatenate(
+        [own[part.grains.frame] for part, own in zip(parts, frames, strict=True)]
+    )
+    order, ends = frame.argsort(kind="stable"), np.cumsum([len(part.grains) for part in parts])
+    models = np.cumsum([0, *(len(part.model_spots.grain) for part in parts)]).tolist()
+    parts = list(map(_renumbered, parts, frames, np.split(order.argsort(), ends), models))
+
+    size, points = max(part.quality.covariance.shape[1] for part in parts), len(np.unique(frame))
+    quality = _rows(joined([_padded(part.quality, size) for part in parts]), order)
+    share, error = quality.volume_share / points, quality.sigma_volume_share / points
+    of_grains = (note for part in parts for note in part.findings if note.grains)
+    findings = (*merged([*notes, *of_grains]), *_about_bare_frames(setup, frame))
+    richest = max(parts, key=lambda part: len(part.grains))
+    return Solution(
+        replace(setup, place_mm=()),
+        join_grains([part.grains for part in parts])[order],
+        replace(quality, volume_share=share, sigma_volume_share=error),
+        _rows(joined([part.matches for part in parts]), np.concatenate(spots).argsort()),
+        joined([part.model_spots for part in parts]),
+        richest.d_min_A,
+        all(part.converged for part in parts),
+        tries=sum(part.tries for part in parts),
+        twins=tuple(twin for part in parts for twin in part.twins),
+        notes=tuple(note.text for note in findings),
+        findings=findings,
+        spectrum=richest.spectrum,
+    )
