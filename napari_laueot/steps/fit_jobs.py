@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from laueot.model.solution import GainCurve
+from laueot.model.solution import GainCurve, Solution
 from laueot.model.tables import Grains, join_grains
 from laueot.runtime.errors import InputError
 from napari_laueot.formats.grain_list import GrainList
@@ -36,6 +36,8 @@ class Job:
         What is to be said of the given grains.
     blind
         The masked and dead cells, where the store does not have them yet.
+    settled
+        In a watched scan, the frames that stay as they are, and their solution.
     """
 
     given: Roster
@@ -49,6 +51,7 @@ class Job:
     is_recalibrated: bool = False
     remarks: tuple[str, ...] = ()
     blind: np.ndarray | None = None
+    settled: tuple[np.ndarray, Solution] | None = None
 
 
 def new_roster(grains: Grains) -> Roster:

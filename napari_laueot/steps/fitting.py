@@ -28,12 +28,20 @@ from napari_laueot.store.state import State
 OF_A_SEARCH = ("set-up", "lattice", "ambiguous")  # notes that a refit may not repeat
 
 
+def _for_scan(state: State, workers: Workers) -> Workers:
+    """Processes in place of threads, where their start pays."""
+    is_long = len(np.unique(state.curated.spots.frame)) > 2 * tuning.STRETCH_POINTS
+    is_logged = logging.getLogger("laueot").isEnabledFor(logging.INFO)  # only in this process
+    is_local = workers is thread_map and thread_count() > 1
+    return process_map if is_long and is_local and not is_logged else workers
+
+
 def _solve(
     state: State, job: Job, settings: Settings, progress: Progress, workers: Workers
 ) -> Solution:
     # These load torch, which reading a run does not need.
     from laueot.indexing import Start, solve
-    from laueot.scans.solving import solve_scan
+    from laueot.scans.solving import extend_scan, solve_scan
 
     curated, given = state.curated, job.given
     start = Start(given.grains, search=job.search, stated=state.stated_setup)
@@ -53,18 +61,15 @@ def _solve(
             and not state.fitted.quality.strained.any()
         ):
             start = replace(start, noise_deg=given.noise_deg, d_min_A=state.fitted.attrs["d_min_A"])
-    method = solve_scan if state.experiment.scan else solve
-    is_logged = logging.getLogger("laueot").isEnabledFor(logging.INFO)  # only in this process
-    if state.experiment.scan and workers is thread_map and thread_count() > 1 and not is_logged:
-        is_long = (
-            len(np.unique(curated.spots.frame)) > 2 * tuning.STRETCH_POINTS
-        )  # or their start does not pay
-        workers = process_map if is_long else workers
     blind = read_blind(state.path / "spots") if job.blind is None else job.blind
     setup = state.stated_setup if job.is_recalibrated else state.setup
-    if scan := state.experiment.scan:
-        setup = replace(setup, place_mm=scan.places_mm())
-    return method(setup, curated.spots, start, settings, curated.marked, progress, workers, blind)
+    arguments = curated.spots, start, settings, curated.marked, progress
+    if not (scan := state.experiment.scan):
+        return solve(setup, *arguments, workers, blind)
+    setup = replace(setup, place_mm=scan.places_mm())
+    if job.settled:
+        return extend_scan(setup, *arguments, job.settled, blind)
+    return solve_scan(setup, *arguments, _for_scan(state, workers), blind)
 
 
 def _retired(state: State, job: Job, ids: np.ndarray) -> Roster:

@@ -24,6 +24,7 @@ from napari_laueot.formats.growing import Unsteady
 from napari_laueot.formats.text import counted
 from napari_laueot.steps import detecting, fit_jobs, fitting, importing
 from napari_laueot.steps.choices import chosen, last_settings
+from napari_laueot.steps.extending import settled_points
 from napari_laueot.steps.stocking import Losses, Stock
 from napari_laueot.steps.updating import save_fit
 from napari_laueot.store import groups, records
@@ -227,8 +228,9 @@ class Watch:
         state = before.with_records(self._root(before.root, experiment, afresh), before.fit)
         findings = self._detect(before, state, self._stock.moves(before, experiment), afresh)
         job = replace(fit_jobs.following_job(state, afresh), blind=findings.blind)
-        settings = self._choices(before)[1]
-        fit = fitting.run_job(findings.within(state), job, settings, self._progress, self._workers)
+        settings, grown = self._choices(before)[1], findings.within(state)
+        job = job if afresh else replace(job, settled=settled_points(before, grown))
+        fit = fitting.run_job(grown, job, settings, self._progress, self._workers)
         fit.attrs["changes"] = None  # the history says it
         if is_saved := self._save(before, state.root, findings, fit):
             self._findings = findings
@@ -258,7 +260,7 @@ class Watch:
         self._times_s += [time.monotonic()] * is_new
         has_new_end = arrived["frames"][0][-1] != watched["frames"][0][-1]
         self._may_go_on = (self._may_go_on or is_mixed) and not has_new_end
-        has_grown = taken >= GROWTH * watched.get("searched", 0) and not experiment.scan
+        has_grown = taken >= GROWTH * watched.get("searched", 0)
         is_due = has_grown or taken == self._arrivals.planned or self._is_quiet()
         afresh = is_due and (is_new or not watched.get("is_searched"))
         afresh |= is_mixed or not state.fit or bool(self._new_options(state))

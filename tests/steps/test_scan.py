@@ -170,3 +170,30 @@ def test_a_simulated_scan_goes_from_its_frames_to_its_strains(tmp_path):
     assert np.abs((measured - expected) / sigma).max() < 3.5
     assert sigma.max() < 0.5 * np.abs(expected).max()
     assert found.equivalent_strain.values == pytest.approx(np.sqrt((measured**2).sum(1) / 1.5))
+
+
+def test_a_watch_leaves_earlier_points_as_they_are_and_ends_as_a_batch_run(tmp_path):
+    described = small_scan()
+    described["scan"]["shape"] = [3, 5]
+    file = simulate_experiment(tmp_path / "scan", described, grains=2, images=True, noise_deg=0.005)
+    late = {path: path.read_bytes() for path in sorted(file.parent.glob("*/*.tif"))[12:]}
+    for path in late:
+        path.unlink()
+    updates = Run.watch(file, tmp_path / "run.zarr")
+    first = next(updates).grains
+    for path in list(late)[:2]:
+        path.write_bytes(late[path])
+    run = next(each for each in updates if each.grains.frame.max() == 13)
+    grown, spots = run.grains, run.spots
+    assert grown.frame.values.tolist() == list(range(14)) and not run.needs_refit
+    assert np.array_equal(grown.grain[:12], first.grain)
+    assert np.array_equal(orientations_in(grown)[:4], orientations_in(first)[:4])
+    assert grown.volume_share.values == pytest.approx(1 / 14)
+    matched = spots.isel(spot=spots.grain.values >= 0)
+    assert np.array_equal(grown.frame.sel(grain=matched.grain), matched.frame)
+    assert matched.residual_px.max() < 2 and grown.n_matched.min() > 30
+
+    list(late)[2].write_bytes(list(late.values())[2])
+    last = list(updates)[-1].grains
+    apart_deg = angles_deg(run.setup.phases[0], orientations_in(last), orientations_in(grown))
+    assert len(last.grain) == 15 and apart_deg.diagonal().max() < 0.1

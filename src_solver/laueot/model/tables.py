@@ -76,6 +76,11 @@ def joined(parts: Sequence[Table]) -> Table:
     return type(parts[0])(*map(np.concatenate, columns))
 
 
+def rows_in(table: Table, rows: np.ndarray) -> Table:
+    """Those of a table of any kind."""
+    return type(table)(*(column[rows] for column in vars(table).values()))
+
+
 def principal_axes(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of second moments (I, 2, 2): the long and the short standard deviation (I,), and the angle
     of the long one in radians, from the row axis towards the column axis."""

@@ -2,20 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note, merged
 from laueot.model.solution import Quality, Solution
-from laueot.model.tables import join_grains, joined
-
-Table = TypeVar("Table")
-
-
-def _rows(table: Table, rows: np.ndarray) -> Table:
-    return type(table)(*(column[rows] for column in vars(table).values()))
+from laueot.model.tables import join_grains, joined, rows_in
 
 
 def _padded(quality: Quality, size: int) -> Quality:
@@ -68,7 +61,7 @@ def as_one(
     parts = list(map(_renumbered, parts, frames, np.split(order.argsort(), ends), models))
 
     size, points = max(part.quality.covariance.shape[1] for part in parts), len(np.unique(frame))
-    quality = _rows(joined([_padded(part.quality, size) for part in parts]), order)
+    quality = rows_in(joined([_padded(part.quality, size) for part in parts]), order)
     share, error = quality.volume_share / points, quality.sigma_volume_share / points
     of_grains = (note for part in parts for note in part.findings if note.grains)
     findings = (*merged([*notes, *of_grains]), *_about_bare_frames(setup, frame))
@@ -77,7 +70,7 @@ def as_one(
         replace(setup, place_mm=()),
         join_grains([part.grains for part in parts])[order],
         replace(quality, volume_share=share, sigma_volume_share=error),
-        _rows(joined([part.matches for part in parts]), np.concatenate(spots).argsort()),
+        rows_in(joined([part.matches for part in parts]), np.concatenate(spots).argsort()),
         joined([part.model_spots for part in parts]),
         richest.d_min_A,
         all(part.converged for part in parts),

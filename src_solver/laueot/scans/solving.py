@@ -177,3 +177,32 @@ def solve_scan(
     return as_one(
         setup, parts, [each.frames for each in stretches], [each.rows for each in stretches], notes
     )
+
+
+def extend_scan(
+    setup: Setup,
+    spots: Spots,
+    start: Start,
+    settings: Settings,
+    excluded: np.ndarray,
+    progress: Progress,
+    settled: tuple[np.ndarray, Solution],
+    blind: np.ndarray | None = None,
+) -> Solution:
+    """As `solve_scan`, where some frames are `settled`, with their solution. The others are one
+    more stretch under its set-up."""
+    frames, earlier = settled
+    strain = bool(earlier.quality.strained.any()) or settings.strain
+    held = Task(replace(settings, calibrate=False, strain=strain), progress)
+    start = replace(start, stated=start.stated or setup)
+    rest = _stretch(spots, excluded, start, np.setdiff1d(spots.frame, frames))
+    part = _solve_stretch(setup, held, blind, rest)
+    said = {note.kind for note in earlier.findings}
+    part = replace(part, findings=tuple(note for note in part.findings if note.kind not in said))
+    return as_one(
+        setup,
+        [earlier, part],
+        [np.arange(len(setup.omega_deg)), rest.frames],
+        [np.flatnonzero(np.isin(spots.frame, frames)), rest.rows],
+        [note for note in earlier.findings if not note.grains],
+    )
