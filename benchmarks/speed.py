@@ -1,5 +1,6 @@
 """speed.py JUDGE [NAME ...]: each speed figure, as a ratio to something timed in the same run."""
 
+import os
 import resource
 import shutil
 import sys
@@ -20,6 +21,8 @@ from napari_laueot import Run
 from napari_laueot.formats.images.files import in_order
 from napari_laueot.steps.lineage import counterparts
 from programs import LAUEOT, call, seconds
+
+RELEASE = "90df302"
 
 
 @cache
@@ -104,6 +107,39 @@ def scan():
     run = Run.create(content, WORK / "run.zarr", overwrite=True)
     ours, parts = by_stage(lambda clock: run.index(progress=clock))
     print(f"a scan of 100 points: {in_y(ours)}; {parts}")
+
+
+def _drawn(name):
+    if not (WORK / name / "truth.json").exists():
+        judge("draw.py", name, WORK / name)
+    return WORK / name
+
+
+def _as_released(folder):
+    """The seconds of the last release, which knows no surface, on this scan."""
+    (code := WORK / "release").mkdir(exist_ok=True)
+    call("git", "archive", "--output", WORK / "release.tar", RELEASE)
+    shutil.unpack_archive(WORK / "release.tar", code)
+    content = yaml.safe_load((folder / "experiment.yaml").read_text())
+    content["scan"] = {key: each for key, each in content["scan"].items() if "axis" not in key}
+    (code / "experiment.yaml").write_text(
+        yaml.safe_dump(content | {"spots": str(folder / "spots.csv")})
+    )
+    paths = os.pathsep.join([str(code), str(code / "src_solver")])
+    index(case("uo2"), PYTHONPATH=paths)  # to compile
+    return index(code, "--strain", PYTHONPATH=paths)[1]
+
+
+def raster():
+    ours = min(index(_drawn("map"))[1] for _ in range(2))
+    print(f"laueot index, map: {ours:.1f} s, {ours / _as_released(WORK / 'map'):.2f} × the release")
+
+
+def large_raster():
+    small = min(index(_drawn("map"))[1] for _ in range(2))
+    _, ours, peak_gib = index(folder := _drawn("large-map"))
+    result = scored(folder, Run.open(WORK / "run.zarr"), spots=False)
+    print(f"large-map: {ours:.0f} s, {ours / small:.1f} × map, {peak_gib:.1f} GiB; {result}")
 
 
 def frames():
@@ -260,6 +296,8 @@ BENCHMARKS = {
         browser,
         real,
         scan,
+        raster,
+        large_raster,
         frames,
         watch,
         large,

@@ -163,6 +163,7 @@ def test_a_mask_reaches_detection(image_folder, image_run):
     )
 
 
+@pytest.mark.slow
 def test_only_a_few_frames_are_in_memory_at_a_time(tmp_path):
     frame = np.random.default_rng(0).poisson(20, (500, 500)).astype(np.uint16)
     peaks = []

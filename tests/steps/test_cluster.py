@@ -27,6 +27,7 @@ def workers():
         yield local
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(
     workers, image_folder, image_run
 ):
@@ -59,6 +60,7 @@ def test_sobol_starts_and_scans_spread_too(workers, run, tmp_path, monkeypatch):
         np.testing.assert_allclose(spread, local, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_scan_in_processes_is_the_same_and_leaves_none_when_cancelled(tmp_path, monkeypatch):
     monkeypatch.setattr("laueot.tuning.STRETCH_POINTS", 3)
     monkeypatch.setattr(fitting, "thread_count", lambda: 1)

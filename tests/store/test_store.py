@@ -120,7 +120,8 @@ def test_cancelling_leaves_the_last_complete_step_and_resumes(image_folder, imag
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
 @pytest.mark.parametrize(
-    "fault", [pytest.param("kill", marks=pytest.mark.slow), "full", "read-only"]
+    "fault",
+    ["full", *(pytest.param(each, marks=pytest.mark.slow) for each in ("kill", "read-only"))],
 )
 def test_a_fault_at_any_write_loses_nothing(image_folder, fault):
     script = ROOT / "tests" / "store" / "faults.py"

@@ -194,6 +194,7 @@ def test_the_table_sorts_singles_out_deletes_and_the_layers_follow(shown, image_
     assert_shows_the_store(shown)
 
 
+@pytest.mark.slow
 def test_select_refit_and_open_another_run_over_and_over(shown, image_run, run):
     layer = shown.canvas.spots.layer
     for each in (run, image_run, run):

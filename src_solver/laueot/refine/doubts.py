@@ -46,14 +46,26 @@ def allow_likely_strain(equations: Equations) -> None:
         equations.allow_strain(math.sqrt(posterior @ np.square(tuning.STRAIN_SIZES)))
 
 
-def fault_moments(precision: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(P,) the means and the mean squares of independent faults, each of one of `FAULT_SIZES`,
-    given their normal equations (P,)."""
+def _by_fault_size(precision: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(S, P) each fault's variance under each of `FAULT_SIZES`, and that size's log posterior, up
+    to a constant."""
     prior = np.square(tuning.FAULT_SIZES)[:, None]
     variance = prior / (1 + prior * precision)
     log_evidence = (variance * pull**2 - np.log1p(prior * precision)) / 2
-    posterior = softmax(log_evidence + _log_prior(tuning.FAULT_SIZES)[:, None], 0)
-    mean = variance * pull
+    return variance, log_evidence + _log_prior(tuning.FAULT_SIZES)[:, None]
+
+
+def fault_log_odds(precision: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    """(P,) that each fault is there, given its normal equation (P,)."""
+    log_posterior = _by_fault_size(precision, pull)[1]
+    return logsumexp(log_posterior[1:], 0) - log_posterior[0]
+
+
+def fault_moments(precision: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(P,) the means and the mean squares of independent faults, each of one of `FAULT_SIZES`,
+    given their normal equations (P,)."""
+    variance, log_posterior = _by_fault_size(precision, pull)
+    posterior, mean = softmax(log_posterior, 0), variance * pull
     return (posterior * mean).sum(0), (posterior * (variance + mean**2)).sum(0)
 
 

@@ -3,14 +3,14 @@
 import math
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit, logsumexp, softmax
 
 from laueot import tuning
 from laueot.matching.brightness import intensity_steps
 from laueot.model.geometry import unit
 from laueot.model.reflectivity import has_structure_factors
 from laueot.refine.belief import Belief
-from laueot.refine.doubts import fault_moments
+from laueot.refine.doubts import fault_log_odds, fault_moments
 from laueot.refine.graph import Graph
 from laueot.refine.intensities import Intensities, Matched
 
@@ -92,8 +92,8 @@ def _by_beam_edge(graph: Graph, log_volume: np.ndarray) -> np.ndarray:
     """(N,) the mean square of what a fading beam may have done to each log share.
 
     Along a direction that the stage keeps across the beam, such as its axis, a grain is always lit
-    alike. Only the volumes themselves then show a fading, by falling towards either end. Since the
-    grains there may really be smaller, it is not corrected.
+    alike. Only the volumes themselves then show a fading, by falling towards either end. It counts
+    if it is likelier than not. Since the grains there may really be smaller, it is not corrected.
     """
     beam, squares = graph.scene.views.beam, np.zeros(len(log_volume))
     along_beam, directions = np.linalg.eigh(beam.T @ beam / len(beam))
@@ -106,9 +106,11 @@ def _by_beam_edge(graph: Graph, log_volume: np.ndarray) -> np.ndarray:
         losses = np.array([across**2, np.maximum(across, 0) ** 6, np.minimum(across, 0) ** 6])
         slopes = losses - losses.mean(1, keepdims=True)
         pull = np.maximum(-slopes @ misfit, 0) / scatter  # a beam is not brightest at its edge
-        sizes = fault_moments(np.square(slopes).sum(1) / scatter, pull)[1]
-        of_share = losses - (losses @ softmax(log_volume))[:, None]
-        squares += sizes @ of_share**2
+        precision = np.square(slopes).sum(1) / scatter
+        log_odds = fault_log_odds(precision, pull)
+        if logsumexp(log_odds, b=1 / len(losses)) > 0:  # the shapes are rivals, and share one prior
+            of_share = losses - (losses @ softmax(log_volume))[:, None]
+            squares += softmax(log_odds) * fault_moments(precision, pull)[1] @ of_share**2
     return squares
 
 

@@ -64,6 +64,7 @@ def test_a_slip_that_no_fit_can_follow_is_mended_and_named(change, words):
     assert words in note
 
 
+@pytest.mark.slow
 def test_noise_finds_no_geometry():
     spots = simulate(xray(), 1).spots
     noise = replace(spots, pixel=np.random.default_rng(0).uniform(0, 2047, spots.pixel.shape))

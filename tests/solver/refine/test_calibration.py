@@ -57,6 +57,7 @@ def test_the_distance_of_a_source():
     assert solution.setup.source_distance_mm == pytest.approx(80, abs=2)
 
 
+@pytest.mark.slow
 def test_stated_errors_take_in_the_geometry():
     stated, squares = replace(STATED, detectors=(by_ruler(FORWARD, 1.02, 1, 0.5),)), []
     for seed in range(6):

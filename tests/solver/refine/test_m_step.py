@@ -138,6 +138,7 @@ def test_the_em_objective_never_falls_at_a_fixed_temperature(graph, kind, temper
     assert np.diff(values).min() > -2e-3  # the rounding of float32
 
 
+@pytest.mark.slow
 def test_both_m_steps_reach_the_same_optimum(sim):
     fits = []
     for m_step in ("joint", "alternating"):

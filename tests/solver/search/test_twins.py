@@ -95,6 +95,7 @@ for frames in (1, 8):  # from single spots, and from the pole figure
 """
 
 
+@pytest.mark.slow
 def test_the_search_runs_as_plain_python():
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     command = sys.executable, "-W", "error::RuntimeWarning", "-c", UNCOMPILED
