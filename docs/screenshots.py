@@ -91,4 +91,16 @@ with tempfile.TemporaryDirectory() as folder:
         lab.root.locator("tr[data-grain='2']").click()
         lab.page.wait_for_timeout(2000)
         lab.page.screenshot(path=FIGURES / "notebook.jpg", quality=82)
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 740)
+    panel = dock(viewer)
+    viewer.open_sample("napari-laueot", "scan")
+    wait()
+    panel.load.store.value = "scan.zarr"
+    running.index(panel.session)
+    wait()
+    panel.go_to("Map")
+    panel.map.which.value = "strain_xx"
+    panel.workbench.canvas.go_to(86)
+    shoot("scan")
     os.chdir(FIGURES)

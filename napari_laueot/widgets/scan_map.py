@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from magicgui.widgets import Container
+from qtpy.QtWidgets import QSizePolicy
 
 from napari_laueot.outputs.scan_maps import LAYERS
 from napari_laueot.store.crystals import TOLERANCE_DEG
@@ -61,6 +62,8 @@ class MapStep(Container):
 
         self.canvas = FigureCanvasQTAgg(Figure(layout="constrained", dpi=80))
         self.canvas.setMinimumHeight(260)
+        # Or the figure's own size would squeeze the verdict above the tabs.
+        self.canvas.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.canvas.setToolTip(
             "A click opens that point's frame. With Shift, it adds to the choice"
         )
