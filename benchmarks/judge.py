@@ -16,7 +16,7 @@ if not (JUDGE / "make_case.py").exists():
 
 
 def judge(script, *arguments):
-    return call(sys.executable, "-B", JUDGE / script, *arguments)[0]
+    return call(sys.executable, "-B", JUDGE / script, *arguments, PYTHONWARNINGS="ignore")[0]
 
 
 def case(words, seed=1):

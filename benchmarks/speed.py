@@ -138,8 +138,8 @@ def raster():
 def large_raster():
     small = min(index(_drawn("map"))[1] for _ in range(2))
     _, ours, peak_gib = index(folder := _drawn("large-map"))
-    result = scored(folder, Run.open(WORK / "run.zarr"), spots=False)
-    print(f"large-map: {ours:.0f} s, {ours / small:.1f} × map, {peak_gib:.1f} GiB; {result}")
+    print(f"large-map: {ours:.0f} s, {ours / small:.1f} × map, {peak_gib:.1f} GiB a process")
+    print(scored(folder, Run.open(WORK / "run.zarr"), spots=False))
 
 
 def frames():

@@ -30,7 +30,7 @@ OF_A_SEARCH = ("set-up", "lattice", "ambiguous")  # notes that a refit may not r
 
 def _for_scan(state: State, workers: Workers) -> Workers:
     """Processes in place of threads, where their start pays."""
-    is_long = len(np.unique(state.curated.spots.frame)) > 2 * tuning.STRETCH_POINTS
+    is_long = len(np.unique(state.curated.spots.frame)) > 5 * tuning.STRETCH_POINTS
     is_logged = logging.getLogger("laueot").isEnabledFor(logging.INFO)  # only in this process
     is_local = workers is thread_map and thread_count() > 1
     return process_map if is_long and is_local and not is_logged else workers

@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from laueot import tuning
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note, merged
 from laueot.model.solution import Quality, Solution
-from laueot.model.tables import join_grains, joined, rows_in
+from laueot.model.tables import STRAIN_BASIS, Grains, join_grains, joined, rows_in
+from laueot.scans.crystals import join_rows
 
 
 def _padded(quality: Quality, size: int) -> Quality:
@@ -39,6 +41,41 @@ def _about_bare_frames(setup: Setup, frame: np.ndarray) -> Iterator[Note]:
         yield Note("no grain", f"{bare} of the scan's {len(setup.omega_deg)} frames gave no grain.")
 
 
+def _first_of_crystal(setup: Setup, grains: Grains) -> np.ndarray:
+    """(N,) for each row, the first row of its crystal."""
+    in_a_line = np.c_[np.zeros(len(setup.omega_deg)), np.arange(len(setup.omega_deg))]
+    place_mm = np.array(setup.place_mm) if setup.place_mm else in_a_line
+    place = np.stack([np.unique(each, return_inverse=True)[1] for each in place_mm.T], 1)
+    crystal = join_rows(setup.phases, grains, place[grains.frame], tuning.CLOSE_DEG)
+    return np.unique(crystal, return_index=True)[1][crystal]
+
+
+def _in_one_setting(setup: Setup, whole: Solution) -> Solution:
+    """Two stretches may find one crystal in two settings. Each row takes the one that is nearest
+    to its crystal's first row: U S, with the strain Sᵀ ε S and the indices turned likewise."""
+    grains, model = whole.grains, whole.model_spots
+    to_first = grains.orientation.mT @ grains.orientation[_first_of_crystal(setup, grains)]
+    turn, hkl = np.zeros_like(to_first), model.hkl.copy()
+    for index, phase in enumerate(setup.phases):
+        choice = np.einsum("sab,nab->ns", phase.symmetry, to_first, optimize=True).argmax(1)
+        for setting, of_indices in enumerate(phase.index_symmetry):
+            is_chosen = (grains.phase == index) & (choice == setting)
+            turn[is_chosen] = phase.symmetry[setting]
+            hkl[is_chosen[model.grain]] = model.hkl[is_chosen[model.grain]] @ of_indices
+    size = whole.quality.covariance.shape[1]
+    mixing = np.tile(np.eye(size), (len(grains), 1, 1))
+    if size > 6:
+        turned_basis = turn.mT[:, None] @ STRAIN_BASIS @ turn[:, None]
+        mixing[:, 6:, 6:] = np.einsum("sab,ntab->nst", STRAIN_BASIS, turned_basis)
+    strain = turn.mT @ grains.strain @ turn
+    return replace(
+        whole,
+        grains=replace(grains, orientation=grains.orientation @ turn, strain=strain),
+        quality=replace(whole.quality, covariance=mixing @ whole.quality.covariance @ mixing.mT),
+        model_spots=replace(model, hkl=hkl),
+    )
+
+
 def as_one(
     setup: Setup,
     parts: Sequence[Solution],
@@ -66,7 +103,7 @@ def as_one(
     of_grains = (note for part in parts for note in part.findings if note.grains)
     findings = (*merged([*notes, *of_grains]), *_about_bare_frames(setup, frame))
     richest = max(parts, key=lambda part: len(part.grains))
-    return Solution(
+    whole = Solution(
         replace(setup, place_mm=()),
         join_grains([part.grains for part in parts])[order],
         replace(quality, volume_share=share, sigma_volume_share=error),
@@ -80,3 +117,4 @@ def as_one(
         findings=findings,
         spectrum=richest.spectrum,
     )
+    return _in_one_setting(setup, whole) if len(parts) > 1 and len(frame) else whole

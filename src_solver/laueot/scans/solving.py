@@ -136,6 +136,12 @@ def _after_pilots(
     return found, replace(start, hints=best.grains), []
 
 
+def _spread_over(frames: np.ndarray, count: int) -> np.ndarray:
+    """One of each `count`, at random: at a fixed step, they might all lie in one column."""
+    first = np.arange(0, len(frames), count)
+    return frames[np.random.default_rng(0).integers(first, np.minimum(first + count, len(frames)))]
+
+
 def solve_scan(
     setup: Setup,
     spots: Spots,
@@ -155,7 +161,9 @@ def solve_scan(
     # Only the frames that have spots cost any time. With none at all, the first stands in.
     frames = np.unique(spots.frame) if len(spots) else np.zeros(1, int)
     count = math.ceil(len(frames) / tuning.STRETCH_POINTS)
-    sample = _stretch(spots, excluded, start, np.union1d(frames[::count], start.hints.frame))
+    sample = _stretch(
+        spots, excluded, start, np.union1d(_spread_over(frames, count), start.hints.frame)
+    )
     first = _solve_stretch(setup, task, blind, sample)
     is_explained = len(first.grains) or any(note.kind == "lattice" for note in first.findings)
     notes = [

@@ -55,6 +55,30 @@ def test_a_detector_out_of_place_gives_no_false_strain(stretch_points, monkeypat
     assert matched.mean() > 0.8 and np.array_equal(of_model, solution.matches.grain[matched])
 
 
+def test_a_crystal_has_one_setting_in_all_stretches(monkeypatch):
+    """Here it is given in two, each with its own strain and indices."""
+    monkeypatch.setattr(tuning, "STRETCH_POINTS", 3)
+    setup, quarter = replace(xray(METAL), omega_deg=(0.0,) * 6), METAL.symmetry[5]
+    strain = np.einsum("s,sab->ab", [8e-4, -3e-4, 5e-4, 0, -6e-4], STRAIN_BASIS)
+    true = replace(in_a_line(random_orientations(1).repeat(6, 0)), strain=np.array([strain] * 6))
+    spots = simulate_scan(setup, true, noise_deg=0.005).spots
+
+    def fitted(orientation):
+        start, none = Start(in_a_line(orientation), search=False), np.zeros(len(spots), bool)
+        settings = Settings(strain=True, calibrate=False)
+        return solve_scan(setup, spots, start, settings, none, silent, thread_map)
+
+    alike = fitted(true.orientation)
+    mixed = fitted(np.r_[true.orientation[:3], true.orientation[3:] @ quarter])
+    assert mixed.grains.orientation == pytest.approx(alike.grains.orientation, abs=1e-5)
+    assert mixed.grains.strain == pytest.approx(alike.grains.strain, abs=1e-5)
+    of_strain = [each.quality.covariance[:, 6:, 6:] for each in (mixed, alike)]
+    assert of_strain[0] == pytest.approx(of_strain[1], abs=0.02 * of_strain[1].max())
+    is_matched = (alike.matches.grain >= 0) & (mixed.matches.grain >= 0)
+    hkl = [each.model_spots.hkl[each.matches.model_spot[is_matched]] for each in (mixed, alike)]
+    assert is_matched.mean() > 0.8 and np.array_equal(*hkl)
+
+
 def test_a_sloping_surface_is_measured_and_gives_no_false_strain():
     place_mm = 0.5 * (np.indices((4, 5)).reshape(2, -1).T - [1.5, 2])
     true = in_a_line(random_orientations(2).repeat(10, 0))
