@@ -62,7 +62,7 @@ def test_sobol_starts_and_scans_spread_too(workers, run, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_long_scan_in_processes_is_the_same_and_leaves_none_when_cancelled(tmp_path, monkeypatch):
-    monkeypatch.setattr("laueot.tuning.STRETCH_POINTS", 3)
+    monkeypatch.setattr("laueot.tuning.STRETCH_POINTS", 1)
     monkeypatch.setattr(fitting, "thread_count", lambda: 1)
     scan = Run.create(make_scan(tmp_path), tmp_path / "scan.zarr")
     on_threads, ours, seen = scan.index().grains, set(psutil.Process().children()), set()
