@@ -62,7 +62,7 @@ class Spots:
         return len(self.detector)
 
     def __getitem__(self, rows: np.ndarray | slice) -> Spots:
-        return Spots(*(column[rows] for column in vars(self).values()))
+        return rows_in(self, rows)
 
     @property
     def has_shape(self) -> np.ndarray:
@@ -76,7 +76,7 @@ def joined(parts: Sequence[Table]) -> Table:
     return type(parts[0])(*map(np.concatenate, columns))
 
 
-def rows_in(table: Table, rows: np.ndarray) -> Table:
+def rows_in(table: Table, rows: np.ndarray | slice) -> Table:
     """Those of a table of any kind."""
     return type(table)(*(column[rows] for column in vars(table).values()))
 
@@ -132,7 +132,7 @@ class Grains:
         return len(self.phase)
 
     def __getitem__(self, rows: np.ndarray | slice) -> Grains:
-        return Grains(*(column[rows] for column in vars(self).values()))
+        return rows_in(self, rows)
 
 
 def check_indices(what: str, indices: np.ndarray, count: int) -> None:

@@ -142,6 +142,12 @@ def _spread_over(frames: np.ndarray, count: int) -> np.ndarray:
     return frames[np.random.default_rng(0).integers(first, np.minimum(first + count, len(frames)))]
 
 
+def _as_calibrated(settings: Settings, calibration: Solution) -> Settings:
+    """For further stretches: the set-up is held, and strain is refined if it was there."""
+    strain = bool(calibration.quality.strained.any()) or settings.strain
+    return replace(settings, calibrate=False, strain=strain)
+
+
 def solve_scan(
     setup: Setup,
     spots: Spots,
@@ -174,8 +180,7 @@ def solve_scan(
     if count == 1:
         return as_one(setup, [first], [sample.frames], [sample.rows], notes)
 
-    strain = bool(first.quality.strained.any()) or settings.strain
-    held = Task(replace(settings, calibrate=False, strain=strain), silent)
+    held = Task(_as_calibrated(settings, first), silent)
     start = replace(start, hints=replace(first.grains, frame=sample.frames[first.grains.frame]))
     stretches = [_stretch(spots, excluded, start, each) for each in np.array_split(frames, count)]
     parts: list[Solution] = []
@@ -200,8 +205,7 @@ def extend_scan(
     """As `solve_scan`, where some frames are `settled`, with their solution. The others are one
     more stretch under its set-up."""
     frames, earlier = settled
-    strain = bool(earlier.quality.strained.any()) or settings.strain
-    held = Task(replace(settings, calibrate=False, strain=strain), progress)
+    held = Task(_as_calibrated(settings, earlier), progress)
     start = replace(start, stated=start.stated or setup)
     rest = _stretch(spots, excluded, start, np.setdiff1d(spots.frame, frames))
     part = _solve_stretch(setup, held, blind, rest)
