@@ -124,8 +124,8 @@ def _detect(
     """Of these `frames` of each detector."""
     parts: list[Spots] = []
     for detector, wanted in enumerate(frames):
-        finds = workers(partial(searches[detector].find, habits[detector], threshold), wanted)
-        for frame, found in zip(wanted, finds, strict=True):
+        find = partial(searches[detector].find, habits[detector], threshold)
+        for frame, found in zip(wanted, workers(find, wanted), strict=True):
             parts.append(_as_spots(found, detector, frame))
             progress("Detecting spots", len(parts) / sum(map(len, frames)))
     return parts

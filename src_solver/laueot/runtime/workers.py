@@ -62,7 +62,10 @@ def thread_map(
         yield from in_order(lambda item: partial(work, item), chain(first, items), ahead)
         return
     pool = ThreadPoolExecutor(thread_count(), "laueot-worker", become_worker)
+    caller = threading.current_thread()
     try:
         yield from in_order(lambda item: pool.submit(work, item).result, chain(first, items), ahead)
     finally:
-        pool.shutdown(cancel_futures=True)
+        # A map that was left unfinished is closed by the garbage collector, on any thread. That
+        # thread must not wait, since the work may be waiting for it.
+        pool.shutdown(wait=threading.current_thread() is caller, cancel_futures=True)

@@ -23,3 +23,18 @@ def test_a_worker_starts_no_threads_of_its_own(monkeypatch):
         return set(inner) - {threading.get_ident()}
 
     assert others(0) and not any(workers.thread_map(others, range(4)))
+
+
+def test_a_thread_that_closes_an_abandoned_map_does_not_wait_for_its_work(monkeypatch):
+    """As when the garbage collector runs on the thread that reads frames for the workers."""
+    monkeypatch.setattr(workers, "thread_count", lambda: 2)
+    begun, closed = threading.Event(), threading.Event()
+    outcomes = workers.thread_map(lambda item: item and (begun.set() or closed.wait()), range(4))
+    next(outcomes)
+    begun.wait()
+    collector = threading.Thread(target=outcomes.close)
+    collector.start()
+    collector.join(20)
+    is_stuck = collector.is_alive()
+    closed.set()
+    assert not is_stuck
