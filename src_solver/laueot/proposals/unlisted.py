@@ -51,9 +51,10 @@ def _strays(description: Description, known: Assignment) -> Iterator[tuple[float
         places = places_of(known.grains[rows], tuning.OUTLIER_SIGMAS * known.noise_rad[rows])
         rays = list_rays(scene.views, poles[known.grains.phase[rows[0]]], places)[0]
         pairs, found = nearest_spots(scene.views, grid, scene.everything, rays, places, 1), []
-        for place, n in enumerate(rows.tolist()):
-            spots = free[pairs.spot[rays.grain[pairs.ray] == place]]
-            area_sr = np.sum(rays.grain == place) * math.pi * places.reach_rad[place] ** 2
+        first_ray = rays.grain.searchsorted(range(len(rows) + 1))
+        areas_sr = np.diff(first_ray) * math.pi * places.reach_rad**2
+        of_grains = np.split(free[pairs.spot], pairs.first[first_ray[1:-1]])
+        for n, spots, area_sr in zip(rows.tolist(), of_grains, areas_sr, strict=True):
             by_chance = area_sr * per_sr[spots].mean() if len(spots) else 0.0
             excess = len(spots) - by_chance - tuning.OUTLIER_SIGMAS * math.sqrt(by_chance)
             if excess > max(tuning.CHANCE * held[n], 2):

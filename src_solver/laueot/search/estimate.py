@@ -11,18 +11,28 @@ from laueot.matching.scene import Scene
 from laueot.model.crystal import Poles, list_poles
 from laueot.model.likelihood import match_density
 from laueot.model.tables import Grains
-from laueot.search.candidates import Candidate, Matcher, as_candidates, as_grains, best_first
+from laueot.model.views import batches
+from laueot.search.candidates import (
+    Candidate,
+    Matcher,
+    as_candidates,
+    as_grains,
+    best_first,
+    widths_rad,
+)
 
 
 def _smallest_spacing_A(scene: Scene, poles: Poles, grains: Sequence[Candidate]) -> float:
     """Going down in spacing, the place where the evidence for reflections stops growing."""
     density, spacings, ratios = scene.density(np.ones(len(scene))), [], []
-    for grain in grains[: max(3, 4 * tuning.MAX_RAYS // (len(poles.hkl) * scene.views.per_grain))]:
-        place = places_of(as_grains([grain]), grain.width_rad)
-        rays, lit = list_rays(scene.views, poles, place)
-        reach_rad = tuning.OUTLIER_SIGMAS * place.reach_rad
-        pairs = pair_up(scene, rays, place._replace(reach_rad=reach_rad))
-        ratio = match_density(pairs.squares, grain.width_rad) / density[pairs.spot]
+    some = grains[: max(3, 4 * tuning.MAX_RAYS // (len(poles.hkl) * scene.views.per_grain))]
+    table, width_rad = as_grains(some), widths_rad(some)
+    for rows in batches(scene.views, [poles], np.zeros(len(some), int)):
+        places = places_of(table[rows], tuning.OUTLIER_SIGMAS * width_rad[rows])
+        rays, lit = list_rays(scene.views, poles, places)
+        pairs = pair_up(scene, rays, places)
+        of_pair_rad = width_rad[rows][rays.grain[pairs.ray]]
+        ratio = match_density(pairs.squares, of_pair_rad) / density[pairs.spot]
         spacings.append(lit.spacing_A.round(6))
         ratios.append(np.bincount(pairs.ray, ratio, len(lit.pole)))
     spacing_A, family = np.unique(np.concatenate(spacings), return_inverse=True)
