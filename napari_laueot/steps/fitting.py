@@ -23,6 +23,7 @@ from napari_laueot.store.calibration import calibration_record
 from napari_laueot.store.groups import new_token
 from napari_laueot.store.outdated import fit_inputs
 from napari_laueot.store.records import FitRecord, Roster, notes_attrs, read_blind, versions
+from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
 
 OF_A_SEARCH = ("set-up", "lattice", "ambiguous")  # notes that a refit may not repeat
@@ -53,6 +54,9 @@ def _solve(
             rows.tolist(), np.searchsorted(given.ids, curated.pinned[rows]).tolist(), strict=True
         )
         start = replace(start, pins=dict(pins), banned=job.retired.grains)
+        if not state.experiment.scan:
+            reflection = np.where(curated.pinned < 0, Snapshot(state).labels.model, -1)
+            start = replace(start, reflection=reflection)
         # A fit starts without strain, so the noise that a strained one left is too narrow for it.
         last = state.fitted.attrs
         if (

@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from laueot import tuning
 from laueot.compare.description import Description, Task, fit_jointly
 from laueot.compare.loop import improve
 from laueot.matching.fixtures import find_fixtures
+from laueot.matching.parts import heads_of, whole_spots
 from laueot.matching.scene import Scene
 from laueot.model.adjustments import changed_groups, detector_groups
 from laueot.model.crystal import list_poles
@@ -17,7 +19,7 @@ from laueot.model.geometry import Setup
 from laueot.model.notes import Reason
 from laueot.model.settings import Settings
 from laueot.model.solution import Solution
-from laueot.model.tables import Grains, Spots, check_indices, join_grains
+from laueot.model.tables import Grains, Spots, check_indices, join_grains, rows_in
 from laueot.ot.prototypes import elbow
 from laueot.proposals.ambiguity import other_settings
 from laueot.proposals.distance import other_distance
@@ -41,6 +43,7 @@ from laueot.runtime.progress import Progress, silent
 from laueot.runtime.workers import Workers, thread_map
 from laueot.search.candidates import as_candidates
 from laueot.search.estimate import likeliest_noise_rad
+from laueot.whole_grains import with_whole_grains
 
 MISTAKES = (other_distance, flipped_images, other_lattices)
 
@@ -63,6 +66,8 @@ class Start:
         In a raster scan, grains that may be on any frame. A search tries them first.
     stated
         The set-up as it was before an earlier calibration. What that changed stays free.
+    reflection
+        (I,) the same number for the spots that an earlier solution took for parts of one, else -1.
     """
 
     grains: Grains
@@ -74,6 +79,7 @@ class Start:
     hints: Grains = field(default_factory=lambda: join_grains([]))
     stated: Setup | None = None
     only_bare_frames: bool = False
+    reflection: np.ndarray | None = None
 
 
 def solve(
@@ -91,8 +97,11 @@ def solve(
     `excluded` (I,) marks spots to leave out, and `blind` (D, B, B) each detector's dead cells.
     """
     with threadpool_limits(1, "blas"):  # its idle threads would spin on the cores that ours need
+        head = np.arange(len(spots))
+        if start.reflection is not None:
+            head = heads_of(np.where(spots.has_shape, start.reflection, -1), spots.intensity)
         task = Task(settings, progress, workers)
-        best, task, left_out = given_grains(setup, spots, start, task, excluded, blind)
+        best, task, left_out = given_grains(setup, spots, start, task, excluded, blind, head=head)
         if start.search and len(best.scene):
             best = find_grains(best, task)
         if start.search and settings.calibrate is not False and not len(start.grains):
@@ -101,10 +110,26 @@ def solve(
             best = improve(best, task, kinds, _index_afresh)
         else:
             best = improve(best, task, [reversed_axes, *MISTAKES, removals])
+        best, task, head = _with_parts_joined(best, task, spots, head, start.search)
         if start.search and settings.grain_count == "auto":
             best = improve(best, task, [related_orientations])
         best = last_fit(improve(best, task, [unlisted_lattices]), task, start.search)
-        return with_advice(solution_of(best, left_out), best, task, start.stated or setup)
+        solution = with_advice(solution_of(best, left_out), best, task, start.stated or setup)
+        return replace(solution, matches=rows_in(solution.matches, head))
+
+
+def _with_parts_joined(
+    description: Description, task: Task, spots: Spots, head: np.ndarray, may_search: bool
+) -> tuple[Description, Task, np.ndarray]:
+    """As `with_whole_grains`. If the parts had crowded the free spots, it searches again."""
+    if not description.fit:
+        return description, task, head
+    free = np.count_nonzero(description.fit.assignment.holder < 0)
+    joined, task, head = with_whole_grains(description, task, spots, head)
+    parts = len(description.scene) - len(joined.scene)
+    if may_search and parts > (1 - tuning.STALE_SHARE) * free:
+        joined, task, head = with_whole_grains(find_grains(joined, task), task, spots, head)
+    return improve(joined, task, [removals]) if parts else joined, task, head
 
 
 def check_device(device: str) -> None:
@@ -123,9 +148,11 @@ def given_grains(
     excluded: np.ndarray | None,
     blind: np.ndarray | None,
     is_scan: bool = False,
+    head: np.ndarray | None = None,
 ) -> tuple[Description, Task, np.ndarray]:
     """Those of `start`, under the set-up as it is stated or as a fit can mend it. Also the task
-    with what `start` adds to it, and the `Reason` (I,) of each spot that is not in the scene."""
+    with what `start` adds to it, and the `Reason` (I,) of each spot that is not in the scene.
+    The spots with one `head` (I,) are one there."""
     settings = task.settings
     check_device(settings.device)
     if setup.source_distance_mm and settings.m_step == "alternating":
@@ -137,7 +164,10 @@ def given_grains(
     left_out[list(start.pins)] = Reason.NONE
     if excluded is not None:
         left_out[excluded] = Reason.MARKED
-    scene, place = Scene(setup, spots, left_out > 0, blind, is_scan), np.full(len(spots), -1)
+    is_out = left_out > 0
+    if head is not None:
+        spots, is_out = whole_spots(spots, head), is_out | (head != np.arange(len(head)))
+    scene, place = Scene(setup, spots, is_out, blind, is_scan), np.full(len(spots), -1)
     place[scene.source] = np.arange(len(scene))
     pins = {int(place[spot]): n for spot, n in start.pins.items() if place[spot] >= 0}
     task = replace(task, pins=pins, protected=len(start.grains), banned=start.banned)

@@ -56,6 +56,10 @@ FAINTEST_DUPLICATES = 0.2
 WEAK_SHARE = 0.7
 # A blemish of the detector gives its spots within a square of this size.
 FIXTURE_PX = 2.0
+# Two spots touch within so many σ of their summed moments. The halves of an even bar are at 2.4.
+TOUCHING_SIGMAS = 3.5
+# Spots that are this much longer than broad are streaks, or parts of one.
+STREAKED = 1.3
 
 # CRYSTALS AND ORIENTATIONS
 # A reflection with a smaller amplitude, in atoms, is extinct. Typing 1/3 as 0.3333 leaves less.

@@ -70,7 +70,7 @@ def _renumbered(notes: Iterable[Note], kept: Sequence[int]) -> Iterator[Note]:
             yield replace(note, grains=rows)
 
 
-def _proposed(now: Description, proposals: Sequence[Proposal], task: Task) -> Description:
+def proposed(now: Description, proposals: Sequence[Proposal], task: Task) -> Description:
     """With all of these changes, apart from those to protected grains."""
     scene, free, grains = now.scene, now.free, dict[int, Candidate | None](enumerate(now.grains))
     for each in proposals:
@@ -109,7 +109,7 @@ def _without_phase(now: Description, index: int, evidence: float) -> Description
 def _try(now: Description, proposal: Proposal, task: Task, refit: Refit) -> _Tried:
     if proposal.gain is not None:
         return _Tried(proposal, proposal.gain, None)
-    other = refit(_proposed(now, [proposal], task), task)
+    other = refit(proposed(now, [proposal], task), task)
     gain = other.evidence - proposal.penalty - now.evidence
     for index, phase in enumerate(now.scene.setup.phases):
         if shape_difference(phase, other.scene.setup.phases[index]) > tuning.MAX_STRAIN:
@@ -146,7 +146,7 @@ def decide(now: Description, kind: Kind, task: Task, refit: Refit = fit_with_pol
         elif each.proposal.doubt and _is_close(each, better):
             doubts.append(each.proposal.doubt)
     refitted = accepted[0].refitted if accepted else None
-    new = refitted or _proposed(now, [each.proposal for each in accepted], task)
+    new = refitted or proposed(now, [each.proposal for each in accepted], task)
     return replace(new, notes=(*new.notes, *doubts))
 
 
