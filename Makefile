@@ -11,7 +11,8 @@ JUDGE ?= ../shared/judge
 
 demo: .venv/ready .venv/kernels
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
-	$(BIN)/laueot view out/demo.zarr --picture out/demo.png
+	$(BIN)/laueot shapes out/demo.zarr
+	$(BIN)/laueot view out/demo.zarr --map --picture out/demo.png
 
 # By group, so that only one process has windows on the screen.
 PYTEST = OMP_NUM_THREADS=1 $(SCREEN) $(BIN)/pytest --numprocesses 2 --dist loadgroup
@@ -66,7 +67,7 @@ screenshots: .venv/ready system
 
 sample: .venv/ready
 	rm -rf sample_data
-	$(BIN)/laueot simulate --images -o sample_data
+	$(BIN)/laueot simulate --shapes -o sample_data
 
 system:
 	sh scripts/system-packages.sh

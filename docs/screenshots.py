@@ -48,7 +48,7 @@ with tempfile.TemporaryDirectory() as folder:
     wait()
     form = panel.load.form
     form.phases.group.value, form.phases.cell[0].value = "Im-3m", 2.917
-    form.beam.step.value, form.beam.size[0].value = 30, 3
+    form.beam.step.value, form.beam.size[0].value = 30, 14
     for entry, name in zip(form.content["detectors"], ("detector_0", "detector_1"), strict=True):
         entry["images"] = f"frames/{name}"
         panel.session.draft.read.add(entry["images"])
@@ -81,12 +81,22 @@ with tempfile.TemporaryDirectory() as folder:
     panel.go_to("Plots")
     viewer.reset_view()
     shoot("plots")
-    panel.look.show_map()
-    panel.look.map_window.viewer.window.resize(1366, 740)
-    wait()
-    panel.look.map_window.viewer.fit_to_view(margin=0.2)
-    shoot("map", panel.look.map_window.viewer)
     curating.undo(panel.session)
+    panel.look.stacked.value = False
+    selection.choose_grains([], solo=False)
+    panel.go_to("Shapes")
+    panel.shapes.show_map()
+    wait(lambda: panel.shapes.map_window)
+    mapped = panel.shapes.map_window
+    mapped.viewer.window.resize(1366, 740)
+    mapped.axis.value, mapped.depth.value = "x", 65
+    wait()
+    mapped.viewer.fit_to_view(margin=0.2)
+    shoot("map", mapped.viewer)
+    panel.shapes.picture.value, panel.shapes.outlines.value = "difference", True
+    wait(lambda: panel.shapes.predicted.pictures)
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 150, 200), 6
+    shoot("difference")
     with opened(Path(folder), NOTEBOOK) as lab:
         lab.root.locator("tr[data-grain='2']").click()
         lab.page.wait_for_timeout(2000)

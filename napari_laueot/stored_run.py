@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,11 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from laueot.model.geometry import Setup
+from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
 from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.outputs import summary
-from napari_laueot.steps import describing, editing, fit_jobs, importing
+from napari_laueot.steps import describing, editing, fit_jobs, importing, shaping
 from napari_laueot.steps.choices import chosen, last_settings, with_changes
 from napari_laueot.steps.cluster import connect
 from napari_laueot.steps.corrections import Shelf
@@ -25,6 +27,7 @@ from napari_laueot.steps.progress_bar import reporting
 from napari_laueot.steps.updating import bring_up_to_date
 from napari_laueot.store import groups, records
 from napari_laueot.store.edits import Edit
+from napari_laueot.store.maps import write_map
 from napari_laueot.store.outdated import outdated
 from napari_laueot.store.snapshot import Snapshot, as_dataset
 from napari_laueot.store.state import State, StateReader
@@ -299,6 +302,24 @@ class StoredRun:
 
         return self._fit(plan, last_settings(self._state), settings, progress, scheduler)
 
+    def shapes(self, *, device: str = "cpu", progress: Progress | None = None) -> Self:
+        """Fit the grains' shapes to the frames, and store the map. Where the spots show no shapes,
+        the map is an estimate, and the summary says why."""
+        with groups.locked(self.path), reporting(progress) as report:
+            write_map(self.path, shaping.make_map(self.snapshot(), device, report))
+        return self
+
+    def mapped(self, progress: Progress | None = None) -> Snapshot:
+        """As `snapshot`, with a map that is up to date. It is stored, unless that is refused."""
+        now = self.snapshot()
+        if not shaping.needs_map(now.state):
+            return now
+        with reporting(progress) as report:
+            record = shaping.make_map(now, "cpu", report)
+        with suppress(InputError), groups.locked(self.path):
+            write_map(self.path, record)
+        return Snapshot(replace(now.state, map=record))
+
     def update_experiment(self, experiment: PathLike | Mapping[str, Any]) -> Self:
         """Take new phases, geometry, holes, masks, darks and flats for the same data.
 
@@ -409,22 +430,51 @@ class StoredRun:
 
         write_experiment(self._state, Path(file))
 
-    def export(self, grains: PathLike | None = None, spots: PathLike | None = None) -> None:
+    def export(
+        self,
+        grains: PathLike | None = None,
+        spots: PathLike | None = None,
+        *,
+        progress: Progress | None = None,
+    ) -> None:
         """Write the grains (.csv, .ctf, .ang, .vtk or .fit), the spots (.csv), or both.
 
-        Warns if they are out of date.
+        Warns if they are out of date. For a map, it measures the shapes first if it must.
         """
         from napari_laueot.outputs.export import export, warn_if_outdated
 
         snapshot = self.snapshot()
-        export(snapshot, Path(grains) if grains else None, Path(spots) if spots else None)
+        paths = Path(grains) if grains else None, Path(spots) if spots else None
+        export(snapshot, *paths, partial(self.mapped, progress))
         warn_if_outdated(snapshot.state)
 
-    def grain_map(self, cells: int = 64) -> xr.DataArray:
-        """An estimate of which grain fills each cell (z, y, x) of the sample, or of a scan."""
-        from napari_laueot.outputs.grain_map import grain_map
+    def grain_map(self, cells: int | None = 64) -> xr.DataArray:
+        """Which grain fills each cell (z, y, x) of the sample, or of a scan. It measures the shapes
+        first if it must. `cells` lie along the longest edge of the sample's box. With None, the
+        cells are the map's own."""
+        from napari_laueot.outputs.grain_map import check_cells, grain_map
 
-        return grain_map(self.snapshot(), cells)
+        check_cells(cells)
+        return grain_map(self.mapped(), cells)
+
+    def plot_slices(self, colour: str = "ipf", *, at_mm: ArrayLike | None = None) -> Figure:
+        """Three sections through the map, coloured by "ipf", "size" or "confidence". They meet
+        `at_mm` (x, y, z), or in the middle."""
+        from napari_laueot.outputs.slices import plot_slices
+
+        return plot_slices(self.mapped, colour, at_mm)
+
+    def simulated_frame(self, detector: str | int = 0, frame: int = 0) -> xr.Dataset:
+        """One frame as it was `measured`, without its background, and as the stored map has it
+        `simulated`. Their `difference` is in standard deviations."""
+        from napari_laueot.outputs.predictions import simulated_frame
+
+        now = self.snapshot()
+        view = (
+            editing.detector_index(now.state, detector),
+            editing.frame_indices(now.state, frame)[0],
+        )
+        return simulated_frame(now, *view)
 
     def plot(self, name: str = "residuals", *, grains: Iterable[int] | None = None) -> Figure:
         """A figure: "gain", "residuals", "frames", "pole_figure", "inverse_pole_figure", "sizes",

@@ -21,5 +21,5 @@ detectors:
   hole_radius_mm: 20.0
   images: detector_1/*.tif
 omega_deg: [0.0, 30.0, 60.0, 90.0, 120.0, 150.0, 180.0, 210.0, 240.0, 270.0, 300.0, 330.0]
-sample_size_mm: [3.0, 3.0, 3.0]
+sample_size_mm: [14.0, 14.0, 14.0]
 rotation_axis: [0.0, 0.0, 1.0]

@@ -156,6 +156,14 @@ def refit(
 
 
 @app.command()
+def shapes(run: RunPath, device: Device = None, verbose: Verbose = False) -> None:
+    """Fit the grains' shapes to the frames, and store the map."""
+    from napari_laueot.run import Run
+
+    print(Run.open(run).shapes(progress=_progress(verbose), **_given(device=device)).summary())
+
+
+@app.command()
 def export(
     run: RunPath,
     grains: Annotated[
@@ -169,7 +177,7 @@ def export(
     """Write the grains, the spots or the geometry. The extension picks the format."""
     from napari_laueot.cli.commands import export_run
 
-    export_run(run, grains, spots, experiment)
+    export_run(run, grains, spots, experiment, _progress())
 
 
 @app.command()
@@ -192,11 +200,12 @@ def view(
     picture: Annotated[
         Path | None, _option("Where no window can open, save a picture here instead.")
     ] = None,
+    with_map: Annotated[bool, _option("Show the grain map too.", "--map")] = False,
 ) -> None:
     """Open napari with the panel docked and the run loaded."""
     from napari_laueot.cli.commands import view_run
 
-    view_run(run, picture)
+    view_run(run, picture, with_map)
 
 
 @app.command()
@@ -214,6 +223,9 @@ def simulate(
     images: Annotated[
         bool, _option("Write TIFF frames in place of a spot list.", "--images")
     ] = False,
+    shapes: Annotated[
+        bool, _option("Write frames of grains that fill a cylinder, with their shapes.", "--shapes")
+    ] = False,
     noise_deg: Annotated[float | None, _option("Of the rays (the experiment's, or 0.05).")] = None,
     outliers: Annotated[float | None, _option("Spurious spots per true spot (0.1).")] = None,
     missing: Annotated[float | None, _option("The share of true spots to drop (0).")] = None,
@@ -225,7 +237,11 @@ def simulate(
     options = _given(
         grains=grains, noise_deg=noise_deg, outliers=outliers, missing=missing, seed=seed
     )
-    print(simulate_experiment(output, experiment, images=images, progress=_progress(), **options))
+    print(
+        simulate_experiment(
+            output, experiment, images=images, shapes=shapes, progress=_progress(), **options
+        )
+    )
 
 
 def main() -> None:

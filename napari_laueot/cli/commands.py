@@ -14,7 +14,7 @@ from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.detection.settings import Detection
 from napari_laueot.formats import atomic
-from napari_laueot.outputs.screen import why_no_window
+from napari_laueot.outputs.screen import open_workbench, why_no_window
 from napari_laueot.outputs.summary import outdated_note, progress_line
 from napari_laueot.run import Run
 from napari_laueot.store.outdated import outdated
@@ -75,13 +75,19 @@ def watch_experiment(
         print(run.summary())
 
 
-def export_run(path: Path, grains: Path | None, spots: Path | None, geometry: Path | None) -> None:
+def export_run(
+    path: Path,
+    grains: Path | None,
+    spots: Path | None,
+    geometry: Path | None,
+    progress: Progress | None,
+) -> None:
     from napari_laueot.outputs.export import OutdatedExport
 
     run = Run.open(path)
     with warnings.catch_warnings(action="ignore", category=OutdatedExport):
         if grains or spots or not geometry:
-            run.export(grains, spots)
+            run.export(grains, spots, progress=progress)
     if geometry:
         run.save_experiment(geometry)
     say_if_outdated(run)
@@ -92,19 +98,22 @@ def say_if_outdated(run: Run) -> None:
         print(f"Note: this export is out of date. {note}", file=sys.stderr)
 
 
-def view_run(path: Path, picture: Path | None) -> None:
+def view_run(path: Path, picture: Path | None, with_map: bool) -> None:
     run = Run.open(path)
     if not (cause := why_no_window()):
         import napari
 
-        run.view()
+        viewer = run.view()
+        if with_map:
+            open_workbench(viewer, "")[1].shapes.show_map()
         napari.run()
     elif picture:
         from napari_laueot.outputs.export import check_output
 
         check_output(run.snapshot().state, picture, [".png"])
         with atomic.new_file(picture) as staged:
-            run.plot("overlay").savefig(staged, format="png", dpi=130)
+            figure = run.plot_slices() if with_map else run.plot("overlay")
+            figure.savefig(staged, format="png", dpi=130)
         print(f"No window opens, since {cause}.\nHere is a picture instead: {picture.absolute()}")
     else:
         raise InputError(f"{cause}. Or try --picture FILE.png, or laueot report")

@@ -30,9 +30,13 @@ class GrainMap:
     ids: np.ndarray  # (N,)
     colour: np.ndarray  # (N, 3) from 0 to 1
     fields: Mapping[str, np.ndarray] = field(default_factory=dict)  # (N,) each: more to show
+    title: str = "Grain map"  # with its kind, in ASCII
+    confidence: np.ndarray | None = None  # (z, y, x) of a measured map
 
     def per_cell(self, values: np.ndarray, blank: float = 0) -> np.ndarray:
-        return np.concatenate([values, np.full((1, *values.shape[1:]), blank)])[self.row]
+        return np.concatenate([values, np.full((1, *values.shape[1:]), blank, values.dtype)])[
+            self.row
+        ]
 
     def section(self, values: np.ndarray) -> np.ndarray:
         """(cells, 2 + n): x and y in µm and the grains' values (N, n), half-way up the map."""
@@ -61,7 +65,7 @@ def write_ctf(path: Path, grid: GrainMap) -> None:
     x, y, phase, *angles = grid.section(np.c_[grid.grains.phase + 1, euler_deg]).T
     lines = [
         "Channel Text File",
-        "Prj\tEstimated grain map. Crystal frame: X along a*, Z along c",
+        f"Prj\t{grid.title}. Crystal frame: X along a*, Z along c",
         "Author\tnapari-laueot",
         "JobMode\tGrid",
         f"XCells\t{grid.row.shape[2]}",
@@ -119,10 +123,11 @@ def write_ang(path: Path, grid: GrainMap) -> None:
         f"NCOLS_EVEN: {grid.row.shape[2]}",
         f"NROWS: {grid.row.shape[1]}",
     ]
-    confidence = np.where(phase > 0, 1, -1)
+    sure = 1 if grid.confidence is None else grid.confidence[len(grid.row) // 2].ravel()
+    confidence = np.where(phase > 0, sure, -1)
     table = np.c_[np.transpose(angles), x, y, 0 * x, confidence, phase, 0 * x, 0 * x]
     np.savetxt(
-        path, table, "%.7f %.7f %.7f %.6f %.6f %.1f %.1f %d %d %.1f", header="\n".join(lines)
+        path, table, "%.7f %.7f %.7f %.6f %.6f %.1f %.3f %d %d %.1f", header="\n".join(lines)
     )
 
 
@@ -131,9 +136,13 @@ def write_vtk(path: Path, grid: GrainMap) -> None:
     fields = {
         "grain": grid.per_cell(grid.ids, -1).astype(">i4"),
         "phase": grid.per_cell(grid.grains.phase, -1).astype(">i4"),
-        "ipf_z": grid.per_cell(grid.colour).astype(">f4"),
-        "euler_deg": grid.per_cell(bunge_euler_deg(grid.grains.orientation)).astype(">f4"),
+        "ipf_z": grid.per_cell(grid.colour.astype("f4")).astype(">f4"),
+        "euler_deg": grid.per_cell(bunge_euler_deg(grid.grains.orientation).astype("f4")).astype(
+            ">f4"
+        ),
     }
+    if grid.confidence is not None:
+        fields["confidence"] = grid.confidence.astype(">f4")
     for name, values in grid.fields.items():
         is_id = values.dtype.kind == "i"
         fields[name] = grid.per_cell(values, -1 if is_id else np.nan).astype(
@@ -141,7 +150,7 @@ def write_vtk(path: Path, grid: GrainMap) -> None:
         )
     head = [
         "# vtk DataFile Version 3.0",
-        "Estimated grain map, in mm",
+        f"{grid.title}, in mm",
         "BINARY",
         "DATASET STRUCTURED_POINTS",
         "DIMENSIONS {} {} {}".format(*grid.row.shape[::-1]),

@@ -44,6 +44,11 @@ def small_falcon() -> dict[str, Any]:
     return falcon(400) | {"omega_deg": {"start": 0.0, "step": 30.0, "count": 12}}
 
 
+def small_solid() -> dict[str, Any]:
+    """The same, with a sample so large that those frames show its grains' shapes."""
+    return small_falcon() | {"sample_size_mm": [14.0, 14.0, 14.0]}
+
+
 def small_scan() -> dict[str, Any]:
     """A coarse raster scan of copper at a microdiffraction beamline, with the camera above."""
     cell, elastic_GPa = [3.615, 3.615, 3.615, 90, 90, 90], [168.4, 121.4, 75.4]

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from napari_laueot.notebook.picture import View
-from napari_laueot.workbench import curating, exporting, mapping, pointing, running
+from napari_laueot.notebook.slicing import Slicing
+from napari_laueot.workbench import curating, exporting, mapping, pointing, running, shapes
 from napari_laueot.workbench.keys import action_of
 from napari_laueot.workbench.preview import Preview
 from napari_laueot.workbench.review import PAGE, Review
@@ -20,6 +21,7 @@ BUTTONS = {
     "index": running.index,
     "refit": running.refit,
     "search again": running.search_again,
+    "shapes": shapes.measure,
     "mark": curating.mark,
     "unmark": curating.unmark,
     "pin": curating.pin,
@@ -56,6 +58,7 @@ class Actions:
         self.sorting = 0, False
         self.is_mapping = False
         self.map_axes: Any = None  # of the figure that the browser has
+        self.slicing = Slicing(session)
         self.notes: list[Advice] = []
         for signal in (session.changed, session.draft.changed, self._selection.view_changed):
             signal.connect(self._renew_preview)
@@ -149,6 +152,15 @@ class Actions:
             self.hovered = shown.describe_point(*point)
             if clicked:
                 self._selection.go_to(mapping.click_point(self._session, shown, point, adding))
+
+    def on_slices(self, is_open: bool, colour: str = "", depths: list[float] | None = None) -> None:
+        self.slicing.choose(is_open, colour, depths)
+
+    def on_slice_point(self, place: list[float], clicked: bool, adding: bool) -> None:
+        self.hovered = self.slicing.point(place, clicked, adding)
+
+    def on_prediction(self, picture: str, has_outlines: bool) -> None:
+        self._selection.show_prediction(picture, has_outlines)
 
     def on_tolerance(self, angle_deg: float) -> None:
         curating.set_crystal_tolerance(self._session, angle_deg)

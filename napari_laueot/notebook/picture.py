@@ -13,6 +13,7 @@ from napari_laueot.outputs.layers import MODEL_SIZE, Marks
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.workbench import geometry
 from napari_laueot.workbench.selection import Selection
+from napari_laueot.workbench.shapes import Predicted
 
 Parcel = tuple[dict[str, Any], list[bytes]]  # a message, and its binary parts
 YELLOW, BLUE, MAGENTA = (1, 1, 0, 0.7), (0.4, 0.8, 1, 0.7), (1, 0.3, 1, 0.8)
@@ -61,8 +62,9 @@ class Frames:
             self._read[detector] = frame, np.asarray(self._stacks[detector][frame])
         return self._read[detector][1]
 
-    def tiles(self, frame: int, view: View, gain: float) -> Parcel:
-        """A grey picture of the part of each detector that is in view."""
+    def tiles(self, frame: int, view: View, gain: float, predicted: Predicted) -> Parcel:
+        """A grey picture of the part of each detector that is in view: the frame, unless one is
+        `predicted` in its place."""
         tiles, parts, step = [], [], max(int(1 / view.zoom), 1)
         for detector in range(len(self._stacks)):
             (height, width), left_px = self._layout.shape[detector], self._layout.left[detector]
@@ -74,6 +76,9 @@ class Frames:
             if detector not in self._limits:
                 self._limits[detector] = layers.contrast_limits(image)
             low, high = self._limits[detector]
+            if predicted.pictures:
+                image = predicted.pictures[detector]
+                low, high = predicted.limits(image)
             share = (binned(image[rows, cols], step) - low) * (gain / (high - low))
             parts.append((255 * np.nan_to_num(share).clip(0, 1)).astype(np.uint8).tobytes())
             corner = {"top": rows.start - 0.5, "left": float(cols.start + left_px - 0.5)}
@@ -98,7 +103,9 @@ def _lines(vectors: np.ndarray, rgba: Any) -> bytes:
     return _table(vectors.reshape(-1, 4), np.broadcast_to(rgba, (len(vectors), 4)))
 
 
-def marks(selection: Selection, view: View, preview: np.ndarray | None) -> Parcel:
+def marks(
+    selection: Selection, view: View, preview: np.ndarray | None, predicted: Predicted
+) -> Parcel:
     overlay, snapshot = selection.overlay, selection.overlay.snapshot
     assert snapshot
     layout, spot_px = overlay.layout, overlay.layout.spot_px
@@ -116,7 +123,11 @@ def marks(selection: Selection, view: View, preview: np.ndarray | None) -> Parce
     detectors = snapshot.state.experiment.describe()["detectors"]
     lines = _lines(layout.outlines(), BLUE) + _lines(geometry.hole_vectors(detectors), BLUE)
     lines += _lines(geometry.centre_vectors(detectors), MAGENTA)
-    if len(spots) and not selection.stacked and spot_px * view.zoom > style.MIN_ELLIPSE_SCREEN_PX:
+    outlines, colours = predicted.outlines()
+    is_in_view = view.holds(np.c_[np.zeros(len(outlines)), outlines[:, 0]], spot_px)
+    lines += _lines(outlines[is_in_view], colours[is_in_view])
+    is_crowded = selection.stacked or selection.has_outlines
+    if len(spots) and not is_crowded and spot_px * view.zoom > style.MIN_ELLIPSE_SCREEN_PX:
         lines += _lines(layers.shape_vectors(snapshot, layout, spots), YELLOW)
     if selection.magnification and snapshot.state.fit_has_these_spots:
         residuals, colours = layers.residual_vectors(snapshot, layout, spots)

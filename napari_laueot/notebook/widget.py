@@ -21,11 +21,23 @@ from napari_laueot.stored_run import StoredRun
 from napari_laueot.workbench.preview import Preview
 from napari_laueot.workbench.review import Review
 from napari_laueot.workbench.session import Session
+from napari_laueot.workbench.shapes import Predicted, ShownMap
 from napari_laueot.workbench.verdict import advice
 
 HERE = Path(__file__).parent
 POLL_S = 0.5
-PARTS = ("tiles", "marks", "head", "status", "controls", "table", "gallery", "figure", "map")
+PARTS = (
+    "tiles",
+    "marks",
+    "head",
+    "status",
+    "controls",
+    "table",
+    "gallery",
+    "figure",
+    "map",
+    "slices",
+)
 
 
 def _text(*names: str) -> str:
@@ -41,6 +53,7 @@ class Workbench(anywidget.AnyWidget):
         self._calls: queue.SimpleQueue[Callable[[], Any] | None] = queue.SimpleQueue()
         self._session = session = Session(self._calls.put)
         self._preview, self._review = Preview(session), Review(session)
+        self._predicted, self._map = Predicted(session), ShownMap(session)
         self._actions = Actions(session, self._preview, self._review)
         self._stale = set(PARTS)
         self._sent: dict[str, Any] = {}  # what the browser has of each part, or what stands for it
@@ -51,7 +64,8 @@ class Workbench(anywidget.AnyWidget):
             (session.draft.changed, ("head", "controls")),
             (selection.view_changed, ("marks", "controls", "map")),
             (selection.spots_changed, ("marks",)),
-            (selection.grains_changed, ("controls", "table", "figure")),
+            (selection.grains_changed, ("controls", "table", "figure", "slices")),
+            (self._predicted.changed, ("marks",)),
             (self._preview.changed, ("marks",)),
             (self._review.changed, ("gallery",)),
         ):
@@ -82,6 +96,7 @@ class Workbench(anywidget.AnyWidget):
             return
         getattr(self._actions, f"on_{do}")(**arguments)
         parts = {"view": ["marks"], "sort": ["table"], "plot": ["figure"], "map": ["map"]}
+        parts |= {"slices": ["slices"], "prediction": ["slices"]}
         self._stale.update(parts.get(do, []))
 
     def _on_focused(self, row: float, col: float) -> None:
@@ -124,12 +139,14 @@ class Workbench(anywidget.AnyWidget):
         if snapshot is None or view is None:
             return
         source = snapshot.state.root["fingerprint"]
-        if self._is_news("tiles", (source, selection.frame, view, self._actions.gain)):
+        predicted = self._predicted
+        shown = predicted.request if predicted.pictures else None
+        if self._is_news("tiles", (source, selection.frame, view, self._actions.gain, shown)):
             if self._frames is None or self._frames[0] != source:
                 self._frames = source, picture.Frames(snapshot)
-            self.send(*self._frames[1].tiles(selection.frame, view, self._actions.gain))
+            self.send(*self._frames[1].tiles(selection.frame, view, self._actions.gain, predicted))
         if self._is_stale("marks"):
-            self.send(*picture.marks(selection, view, self._preview.places))
+            self.send(*picture.marks(selection, view, self._preview.places, predicted))
 
     def _send_panel(self) -> None:
         session, actions = self._session, self._actions
@@ -148,6 +165,8 @@ class Workbench(anywidget.AnyWidget):
             parts["figure"] = panel.figure(session, actions.plot)
         if actions.is_mapping and self._is_stale("map"):
             parts["map"], actions.map_axes = panel.scan_map(session)
+        if actions.slicing.is_open and self._is_stale("slices"):
+            parts["slices"] = actions.slicing.drawn(self._map)
         for kind, content in parts.items():
             if self._is_news(kind, content):
                 self.send({"kind": kind, **content})

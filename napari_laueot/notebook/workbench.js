@@ -231,6 +231,46 @@ function plotsTab(tell) {
   return { element: div("page", which, picture, nothing), on: { figure }, open };
 }
 
+// Tell where the mouse is on a figure: from 0 to 1 across it, and from its bottom to its top.
+function pointable(picture, name, tell) {
+  picture.onclick = picture.onmousemove = ({ type, clientX, clientY, shiftKey }) => {
+    const { left, bottom, width, height } = edgesOf(picture);
+    const zoom = Math.min(width / picture.naturalWidth, height / picture.naturalHeight); // it is centred
+    const across = 0.5 + (clientX - left - width / 2) / (zoom * picture.naturalWidth);
+    const place = [across, 0.5 + (bottom - clientY - height / 2) / (zoom * picture.naturalHeight)];
+    tell(name, { place, clicked: type === "click", adding: shiftKey });
+  };
+}
+
+function offer(select, labels, chosen) {
+  select.replaceChildren(...Object.entries(labels).map(([value, label]) => make("option", { value }, label)));
+  select.value = chosen;
+}
+
+function shapesTab(tell, press) {
+  const colour = make("select", { title: "What the cells' colours show" });
+  const frames = make("select", { title: "What the map explains on the frames, and what it leaves" });
+  const outlines = input("checkbox", "Draw each grain's projections on the frames");
+  const depths = [..."xyz"].map((axis) => input("range", `The section across ${axis}`, { max: 1, step: 0.01, value: 0.5 }));
+  const picture = make("img", { className: "plot", alt: "sections through the grain map" });
+  const chosen = () => ({ is_open: true, colour: colour.value, depths: depths.map(number) });
+  for (const box of [colour, ...depths]) box.onchange = () => tell("slices", chosen());
+  frames.onchange = outlines.onchange = () => tell("prediction", { picture: frames.value, has_outlines: outlines.checked });
+  pointable(picture, "slice_point", tell);
+  const slices = (about) => {
+    offer(colour, about.colours, about.colour);
+    offer(frames, about.pictures, about.picture);
+    outlines.checked = about.has_outlines;
+    frames.disabled = outlines.disabled = !about.predicts;
+    Object.assign(picture, { hidden: !about.png, title: about.words });
+    if (about.png) picture.src = `data:image/png;base64,${about.png}`;
+  };
+  const measure = press("Measure shapes", "shapes", "Fit the grains' shapes to the frames");
+  const sliders = depths.map((slider, axis) => labelled("xyz"[axis], slider));
+  const lines = [div("line", measure, frames, labelled(outlines, "outlines")), div("line", colour, ...sliders)];
+  return { element: div("page", ...lines, picture), on: { slices } };
+}
+
 function mapTab(tell, press) {
   const which = make("select", { title: "What to map" });
   const layer = make("select", { title: "Which of several crystals a point shows" });
@@ -239,17 +279,7 @@ function mapTab(tell, press) {
   const [picture, nothing] = [make("img", { className: "plot", title }), div("", "Nothing to map yet")];
   which.onchange = layer.onchange = () => tell("map", { is_open: true, name: which.value, layer: layer.value });
   tolerance.onchange = () => tell("tolerance", { angle_deg: number(tolerance) ?? 0 });
-  picture.onclick = picture.onmousemove = ({ type, clientX, clientY, shiftKey }) => {
-    const { left, bottom, width, height } = edgesOf(picture);
-    const zoom = Math.min(width / picture.naturalWidth, height / picture.naturalHeight); // it is centred
-    const across = 0.5 + (clientX - left - width / 2) / (zoom * picture.naturalWidth);
-    const place = [across, 0.5 + (bottom - clientY - height / 2) / (zoom * picture.naturalHeight)];
-    tell("map_point", { place, clicked: type === "click", adding: shiftKey });
-  };
-  const offer = (select, labels, chosen) => {
-    select.replaceChildren(...Object.entries(labels).map(([value, label]) => make("option", { value }, label)));
-    select.value = chosen;
-  };
+  pointable(picture, "map_point", tell);
   const map = (about) => {
     [picture.hidden, nothing.hidden] = [!about.png, Boolean(about.png)];
     if (!about.png) return;
@@ -315,10 +345,12 @@ function tabbed(tabs, tell) {
     if (chosen === "Plots") tabs.Plots.open();
     else tell("plot", { label: "" });
     tell("map", { is_open: chosen === "Map" });
+    tell("slices", { is_open: chosen === "Shapes" });
   };
   const titles = Object.keys(tabs).map((title) => button(title, title, () => choose(title)));
   choose("Grains");
-  const controls = ({ is_scan }) => (titles[Object.keys(tabs).indexOf("Map")].hidden = !is_scan);
+  const titleOf = (name) => titles[Object.keys(tabs).indexOf(name)];
+  const controls = ({ is_scan }) => ([titleOf("Map").hidden, titleOf("Shapes").hidden] = [!is_scan, is_scan]);
   const elements = [div("tabs", ...titles), ...Object.values(tabs).map((tab) => tab.element)];
   return { elements, on: { controls } };
 }
@@ -339,6 +371,7 @@ function render({ model, el }) {
     Marks: marksTab(tell),
     Curate: curateTab(tell, press),
     Map: mapTab(tell, press),
+    Shapes: shapesTab(tell, press),
     Plots: plotsTab(tell),
     Export: exportTab(tell),
   };

@@ -98,11 +98,14 @@ def _fit_file(path: Path, snapshot: Snapshot) -> None:
     path.write_text(format_fit(blocks, setup.detectors[0]), encoding="utf-8")
 
 
-GRAIN_WRITERS: dict[str, Writer] = {
-    ".csv": _csv(lambda snapshot: snapshot.grains),
+MAP_WRITERS = {
     ".ctf": _map(maps.write_ctf),
     ".ang": _map(maps.write_ang),
     ".vtk": _map(maps.write_vtk),
+}
+GRAIN_WRITERS: dict[str, Writer] = {
+    ".csv": _csv(lambda snapshot: snapshot.grains),
+    **MAP_WRITERS,
     ".fit": _fit_file,
 }
 SPOT_WRITERS: dict[str, Writer] = {".csv": _csv(lambda snapshot: snapshot.spots)}
@@ -133,8 +136,10 @@ def warn_if_outdated(state: State) -> None:
         warnings.warn(f"This export is out of date. {note}", OutdatedExport, stacklevel=3)
 
 
-def export(snapshot: Snapshot, grains: Path | None, spots: Path | None) -> None:
-    """Both files are written, or neither."""
+def export(
+    snapshot: Snapshot, grains: Path | None, spots: Path | None, mapped: Callable[[], Snapshot]
+) -> None:
+    """Both files are written, or neither. For a map, `mapped` takes the place of the `snapshot`."""
     jobs = [
         (path, writers)
         for path, writers in ((grains, GRAIN_WRITERS), (spots, SPOT_WRITERS))
@@ -147,8 +152,10 @@ def export(snapshot: Snapshot, grains: Path | None, spots: Path | None) -> None:
             raise InputError(f"{path}: the extension must be {' or '.join(writers)}")
         check_output(snapshot.state, path, writers)
     with ExitStack() as stack:
-        for path, writers in jobs:
-            writers[path.suffix.lower()](stack.enter_context(atomic.new_file(path)), snapshot)
+        staged = [stack.enter_context(atomic.new_file(path)) for path, _ in jobs]  # or fail early
+        snapshot = mapped() if grains and grains.suffix.lower() in MAP_WRITERS else snapshot
+        for file, (path, writers) in zip(staged, jobs, strict=True):
+            writers[path.suffix.lower()](file, snapshot)
 
 
 def with_sources(content: dict[str, Any], sources: dict[str, Any]) -> dict[str, Any]:

@@ -1,19 +1,16 @@
-"""An estimate of the grains' shapes. The spots give centres and volumes, but no boundaries."""
+"""A run's grain map, as files and views take it: measured, estimated, or that of a scan."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
-from scipy.stats import qmc
 
+from laueot.model.grain_map import Shapes
 from laueot.runtime.errors import InputError
-from laueot.shapes.laguerre import cells_of, head_starts
 from napari_laueot.formats.ipf import ipf_colours
 from napari_laueot.formats.maps import GrainMap
-from napari_laueot.outputs.sample_shape import SampleShape
 from napari_laueot.outputs.scan_maps import (
     ScanMap,
     crystals_of,
@@ -21,49 +18,39 @@ from napari_laueot.outputs.scan_maps import (
     quantities,
     shown_rows,
 )
+from napari_laueot.outputs.summary import MAP_TITLES
+from napari_laueot.steps.shaping import estimate
+from napari_laueot.store.outdated import has_current_map
 from napari_laueot.store.snapshot import Snapshot
 
 MAX_CELLS = 512
-PLACES_PER_GRAIN, FEWEST_PLACES, MOST_PLACES = 100, 2**15, 2**19  # that measure the cells' volumes
 
 
-def _tessellation(
-    centres_mm: np.ndarray, share: np.ndarray, size_mm: np.ndarray, points_mm: np.ndarray
-) -> np.ndarray:
-    """(P,) the row of each point's grain, or -1 outside the sample. In D dimensions."""
-    centres_mm = centres_mm.clip(-size_mm / 2, size_mm / 2)
-    shape = SampleShape(centres_mm, share, size_mm)
-    span_mm, dimensions = shape.high_mm - shape.low_mm, len(size_mm)
-    wanted = np.clip(PLACES_PER_GRAIN * len(share), FEWEST_PLACES, MOST_PLACES)
-    even = qmc.Sobol(dimensions, scramble=False).random_base2(math.ceil(math.log2(wanted)))
-    places_mm = shape.low_mm + even * span_mm
-    places_mm = places_mm[shape.holds(places_mm)]
-    volume = span_mm.prod() * len(places_mm) / len(even)
-    head_start = head_starts(
-        places_mm, centres_mm, share, (volume / len(share)) ** (1 / dimensions)
-    )
-    row, inside = np.full(len(points_mm), -1), shape.holds(points_mm)
-    row[inside] = cells_of(points_mm[inside], centres_mm, head_start)
-    return row
+def check_cells(cells: int | None) -> None:
+    if cells is not None and not 1 <= cells <= MAX_CELLS:
+        raise InputError(f"cells must be from 1 to {MAX_CELLS}, not {cells}")
 
 
-def _cells(snapshot: Snapshot, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A Laguerre tessellation of the sample, in which each grain has its share of the volume."""
-    size_mm = np.array(snapshot.state.setup.sample_size_mm)
-    if not size_mm.any():
-        raise InputError("a grain map needs positions, and sample_size_mm is 0")
-    count = np.maximum((size_mm / size_mm.max() * cells).round().astype(int), 1)
-    step_mm = np.where(size_mm > 0, size_mm / count, size_mm.max() / cells)
-    origin_mm = -(count - 1) / 2 * step_mm
-    if not len(snapshot.ids):
-        return np.full(count[::-1], -1), origin_mm, step_mm
-    # A fit from before there were volumes has none.
-    share = np.nan_to_num(snapshot.grain_columns["volume_share"], nan=1 / len(snapshot.ids))
-    points_mm = np.indices(count[::-1]).reshape(3, -1)[::-1].T * step_mm + origin_mm
-    axes = size_mm > 0
-    centres_mm = snapshot.kept_grains.position_mm[:, axes]
-    row = _tessellation(centres_mm, share, size_mm[axes], points_mm[:, axes])
-    return row.reshape(count[::-1]), origin_mm, step_mm
+def _on_box_grid(shapes: Shapes, size_mm: np.ndarray, cells: int) -> Shapes:
+    """Each new cell takes the old one that its centre lies in. Beyond the map it is empty."""
+    from laueot.shapes.estimate import box_grid
+
+    points_mm, origin_mm, step_mm = box_grid(size_mm, cells)
+    index = ((points_mm - shapes.origin_mm) / shapes.step_mm).round().astype(int)[..., ::-1]
+    at = tuple(np.moveaxis(index.clip(-1, shapes.row.shape) + 1, -1, 0))
+    row = np.pad(shapes.row, 1, constant_values=-1)[at]
+    confidence = np.pad(shapes.confidence, 1, constant_values=1)[at]
+    return replace(shapes, row=row, origin_mm=origin_mm, step_mm=step_mm, confidence=confidence)
+
+
+def _shapes(snapshot: Snapshot, cells: int | None) -> Shapes:
+    """A measured map is shown even when it is out of date. An estimate is simply made again."""
+    shapes = snapshot.shapes
+    if shapes and shapes.check and cells:
+        return _on_box_grid(shapes, np.array(snapshot.state.setup.sample_size_mm), cells)
+    if shapes and (shapes.check or (has_current_map(snapshot.state) and not cells)):
+        return shapes
+    return estimate(snapshot, cells)
 
 
 def _of_scan(snapshot: Snapshot) -> GrainMap:
@@ -78,16 +65,27 @@ def _of_scan(snapshot: Snapshot) -> GrainMap:
     return replace(grid, fields={"crystal": crystals.crystal, **fields})
 
 
-def build_map(snapshot: Snapshot, cells: int = 64) -> GrainMap:
-    """`cells` lie along the sample's longest edge. A scan has a cell for each point."""
-    if not 1 <= cells <= MAX_CELLS:
-        raise InputError(f"cells must be from 1 to {MAX_CELLS}, not {cells}")
+def build_map(snapshot: Snapshot, cells: int | None = None) -> GrainMap:
+    """On its own grid, or with so many `cells` along the sample's longest edge. A scan has a cell
+    for each point."""
     if snapshot.crystals:
         return _of_scan(snapshot)
-    phases, grains = snapshot.state.setup.phases, snapshot.state.fitted.roster.grains[snapshot.kept]
-    return GrainMap(
-        *_cells(snapshot, cells), phases, grains, snapshot.ids, ipf_colours(phases, grains)
+    phases, grains, shapes = (
+        snapshot.state.setup.phases,
+        snapshot.kept_grains,
+        _shapes(snapshot, cells),
     )
+    grid = GrainMap(
+        shapes.row,
+        shapes.origin_mm,
+        shapes.step_mm,
+        phases,
+        grains,
+        snapshot.ids,
+        ipf_colours(phases, grains),
+    )
+    confidence = shapes.confidence if shapes.check else None
+    return replace(grid, title=MAP_TITLES[shapes.kind], confidence=confidence)
 
 
 def scan_map(snapshot: Snapshot, name: str, layer: str) -> xr.DataArray:
@@ -102,13 +100,16 @@ def scan_map(snapshot: Snapshot, name: str, layer: str) -> xr.DataArray:
     return xr.DataArray(values, places, [*places, "rgb"][: values.ndim], name, about)
 
 
-def grain_map(snapshot: Snapshot, cells: int) -> xr.DataArray:
+def grain_map(snapshot: Snapshot, cells: int | None) -> xr.DataArray:
     grid = build_map(snapshot, cells)
     axes = {
         f"{name}_mm": grid.origin_mm[axis]
         + grid.step_mm[axis] * np.arange(grid.row.shape[2 - axis])
         for axis, name in reversed(list(enumerate("xyz")))
     }
-    return xr.DataArray(
-        grid.per_cell(grid.ids, -1), axes, list(axes), "grain", {"note": "an estimate"}
+    cell_ids = xr.DataArray(
+        grid.per_cell(grid.ids, -1), axes, list(axes), "grain", {"note": grid.title}
     )
+    if grid.confidence is None:
+        return cell_ids
+    return cell_ids.assign_coords(confidence=(list(axes), grid.confidence.copy()))

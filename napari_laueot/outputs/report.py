@@ -73,11 +73,16 @@ def _maps(snapshot: Snapshot) -> Iterator[str]:
     from napari_laueot.outputs.map_plots import plot_map
     from napari_laueot.outputs.plots import png
     from napari_laueot.outputs.scan_maps import quantities
+    from napari_laueot.outputs.slices import plot_slices
 
     if snapshot.crystals and len(snapshot.ids):
         yield "<h2>Maps</h2>"
         for name in (each.name for each in quantities(snapshot)):
             yield _image(name, png(plot_map(snapshot, name)))
+    elif shapes := snapshot.shapes:
+        yield "<h2>Sections through the map</h2>"
+        for colour in ("ipf", "confidence") if shapes.check else ("ipf",):
+            yield _image(colour, png(plot_slices(lambda: snapshot, colour)))
 
 
 def write_report(snapshot: Snapshot, path: Path) -> None:

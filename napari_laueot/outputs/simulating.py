@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from laueot.model.geometry import Detector, Setup
+from laueot.model.geometry import Detector, Setup, first_poles
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
@@ -20,13 +20,19 @@ from napari_laueot.formats import atomic
 from napari_laueot.formats.angles import angle_columns
 from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.formats.grain_list import POSITION_COLUMNS, U_COLUMNS
-from napari_laueot.formats.presets import small_falcon, small_scan
+from napari_laueot.formats.presets import small_falcon, small_scan, small_solid
 from napari_laueot.outputs.export import write_csv, write_description
 from napari_laueot.steps.progress_bar import reporting
 from napari_laueot.store.snapshot import STRAIN_PARTS
 
+if TYPE_CHECKING:
+    from laueot.model.solid import Solid
+
 TRUE_GRAINS = "true_grains.csv"
 DEFAULT_NOISE_DEG = 0.05
+SOLID_BLUR_PX = 0.7
+
+Camera = Callable[[int, int], np.ndarray]  # takes the picture of a detector and a frame
 
 
 def render(
@@ -37,11 +43,9 @@ def render(
     width_px: float = 1.3,
     background: float = 8.0,
 ) -> np.ndarray:
-    """A uint16 frame of Gaussian spots with these centres (S, 2) and total counts (S,), on a
-    background that rises towards the middle, with counting noise, gamma hits and a hot pixel."""
+    """An `exposure` of Gaussian spots with these centres (S, 2) and total counts (S,)."""
     rows, cols = np.ogrid[: detector.shape[0], : detector.shape[1]]
-    radius = np.hypot(rows - (detector.shape[0] - 1) / 2, cols - (detector.shape[1] - 1) / 2)
-    expected = background * (1 + 2 * np.exp(-radius / (0.2 * max(detector.shape))))
+    expected = np.zeros(detector.shape)
     reach = math.ceil(5 * width_px)
     for (row, col), counts in zip(pixel, intensity, strict=True):
         down = slice(max(int(row) - reach, 0), int(row) + reach + 1)
@@ -50,6 +54,17 @@ def render(
         expected[down, across] += (
             counts / (2 * math.pi * width_px**2) * np.exp(-square / (2 * width_px**2))
         )
+    return exposure(detector, expected, rng, background)
+
+
+def exposure(
+    detector: Detector, light: np.ndarray, rng: np.random.Generator, background: float = 8.0
+) -> np.ndarray:
+    """A uint16 frame of this `light`, on a background that rises towards the middle, with counting
+    noise, gamma hits and a hot pixel."""
+    rows, cols = np.ogrid[: detector.shape[0], : detector.shape[1]]
+    radius = np.hypot(rows - (detector.shape[0] - 1) / 2, cols - (detector.shape[1] - 1) / 2)
+    expected = light + background * (1 + 2 * np.exp(-radius / (0.2 * max(detector.shape))))
     offset_mm = detector.pixel_to_offset_mm(np.stack(np.broadcast_arrays(rows, cols), -1))
     image = rng.poisson(expected * (np.linalg.norm(offset_mm, axis=-1) >= detector.hole_radius_mm))
     hits = rng.integers(image.size, size=image.size // 30_000)
@@ -71,16 +86,34 @@ def sample_scan() -> Path:
     return experiment
 
 
-def _write_frames(folder: Path, setup: Setup, spots: Spots, seed: int, progress: Progress) -> None:
+def _camera(setup: Setup, spots: Spots, solid: Solid | None, seed: int) -> Camera:
+    """Of the `spots` or, if there is a `solid`, of its grains' projections."""
+    from laueot.model.forward import predict
+    from laueot.model.simulation import DEFAULT_REFLECTIONS
+    from laueot.model.solid import solid_light
+
+    rng = np.random.default_rng(seed)
+    model = solid and predict(setup, first_poles(setup, DEFAULT_REFLECTIONS), solid.grains)
+
+    def take(detector: int, frame: int) -> np.ndarray:
+        if solid and model:
+            light = solid_light(setup, solid, model, (detector, frame), SOLID_BLUR_PX, rng)
+            return exposure(setup.detectors[detector], light, rng)
+        on = (spots.detector == detector) & (spots.frame == frame)
+        return render(setup.detectors[detector], spots.pixel[on], spots.intensity[on], rng)
+
+    return take
+
+
+def _write_frames(folder: Path, setup: Setup, camera: Camera, progress: Progress) -> None:
     import tifffile
 
-    rng, frames = np.random.default_rng(seed), len(setup.omega_deg)
-    for index, detector in enumerate(setup.detectors):
+    frames = len(setup.omega_deg)
+    for index in range(len(setup.detectors)):
         (folder / f"detector_{index}").mkdir()
         for frame in range(frames):
             progress("Simulating frames", (index + frame / frames) / len(setup.detectors))
-            on = (spots.detector == index) & (spots.frame == frame)
-            image = render(detector, spots.pixel[on], spots.intensity[on], rng)
+            image = camera(index, frame)
             tifffile.imwrite(
                 folder / f"detector_{index}" / f"frame_{frame:03}.tif", image, compression="zlib"
             )
@@ -92,6 +125,7 @@ def simulate_experiment(
     *,
     grains: int = 12,
     images: bool = False,
+    shapes: bool = False,
     noise_deg: float | None = None,
     outliers: float = 0.1,
     missing: float = 0.0,
@@ -108,19 +142,25 @@ def simulate_experiment(
         Their number or, in a raster scan, that of the crystals.
     images
         Write TIFF frames in place of a spot list.
+    shapes
+        Write TIFF frames of grains that fill a cylinder, where each spot is its grain's projection.
+        Those have no other noise, outliers or missing spots than the frames' own.
     noise_deg, outliers, missing
         As in `laueot.simulate`. The noise is the experiment's, if that states one.
     """
     # These load torch, which a window does not need yet.
     from laueot.model.simulation import random_scan, simulate, simulate_scan
+    from laueot.model.solid import random_solid
 
     folder = Path(folder).expanduser().resolve()
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: exists and is not empty: choose another name")
-    described = read_experiment(
-        small_falcon() if experiment is None else experiment, with_data=False
-    )
+    usual = small_solid() if shapes else small_falcon()
+    described = read_experiment(usual if experiment is None else experiment, with_data=False)
     setup, scan = described.setup, described.scan
+    if shapes and scan:
+        raise InputError("shapes are those of a sample that turns, and this is a raster scan")
+    solid = random_solid(setup, grains, seed) if shapes else None
     noise_deg = (setup.noise_deg or DEFAULT_NOISE_DEG) if noise_deg is None else noise_deg
     with reporting(progress) as report, atomic.writing(folder):
         options: dict[str, Any] = {"noise_deg": noise_deg, "outliers": outliers, "missing": missing}
@@ -132,7 +172,7 @@ def simulate_experiment(
             )
             simulation = simulate_scan(placed, truth, seed, **options)
         else:
-            simulation = simulate(setup, grains, seed=seed, **options)
+            simulation = simulate(setup, solid.grains if solid else grains, seed=seed, **options)
         spots, truth, content = simulation.spots, simulation.grains, described.describe()
         content.pop("noise_deg", None)
         table = pd.DataFrame(
@@ -141,6 +181,8 @@ def simulate_experiment(
         )
         table.insert(0, "phase", np.array([phase.name for phase in setup.phases])[truth.phase])
         when = angle_columns(setup, spots.frame)
+        if solid:
+            table["volume_share"] = solid.volume_share
         if scan:
             table["frame"], when = truth.frame, {"frame": spots.frame}
             content["omega_deg"] = content["omega_deg"][:1]
@@ -149,8 +191,8 @@ def simulate_experiment(
         folder.parent.mkdir(parents=True, exist_ok=True)
         with atomic.new_folder(folder) as staged:
             write_csv(staged / TRUE_GRAINS, table.reset_index(names="grain"))
-            if images:
-                _write_frames(staged, setup, spots, seed, report)
+            if images or shapes:
+                _write_frames(staged, setup, _camera(setup, spots, solid, seed), report)
                 for index, entry in enumerate(content["detectors"]):
                     entry["images"] = f"detector_{index}/*.tif"
             else:

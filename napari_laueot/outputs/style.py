@@ -98,3 +98,6 @@ def model_kinds(snapshot: Snapshot) -> np.ndarray:
     kind = np.where(is_unlikely, Kind.UNLIKELY_MODEL, Kind.UNMATCHED_MODEL)
     kind[snapshot.labels.model[snapshot.labels.model >= 0]] = Kind.MODEL
     return kind
+
+
+MAP_COLOURS = {"ipf": "IPF Z", "size": "diameter (µm)", "confidence": "confidence"}

@@ -12,9 +12,15 @@ from napari_laueot.formats.experiment import CORRECTIONS
 from napari_laueot.formats.phase_remarks import phase_remarks
 from napari_laueot.formats.text import counted, listed
 from napari_laueot.formats.units import band_doubt
-from napari_laueot.store.outdated import Outdated, outdated
+from napari_laueot.store.outdated import Outdated, has_current_map, outdated
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
+
+MAP_TITLES = {
+    "voxels": "Measured grain map",
+    "ellipsoids": "Grain map of measured ellipsoids",
+    "estimate": "Estimated grain map",
+}
 
 
 def describe_changes(changes: Mapping[str, Any]) -> str:
@@ -79,6 +85,30 @@ def _about_fit(snapshot: Snapshot) -> Iterator[str]:
         yield progress_line(state) + "."
     if attrs["changes"]:
         yield describe_changes(attrs["changes"])
+    yield from about_map(snapshot)
+
+
+def about_map(snapshot: Snapshot) -> list[str]:
+    """Nothing, if none is stored."""
+    if not (shapes := snapshot.shapes):
+        return []
+    is_current = has_current_map(snapshot.state) and not outdated(snapshot.state).fit
+    title = MAP_TITLES[shapes.kind] + ", out of date" * (not is_current)
+    if not (check := shapes.check):
+        return [f"{title}: from centres and volumes alone, because {shapes.remark}."]
+    lengths_mm = shapes.step_mm[0], check.resolution_mm, check.boundaries_apart_mm
+    cell, resolution, apart = (f"{float(f'{1000 * each:.2g}'):,g} µm" for each in lengths_mm)
+    volume_mm3 = float(f"{np.count_nonzero(shapes.row >= 0) * shapes.step_mm.prod():.3g}")
+    lines = [
+        f"{title}: {volume_mm3:,g} mm³ in cells of {cell}, from {counted(check.frames, 'frame')}",
+        f"  the finest feature that the blur leaves is {resolution} across",
+        f"  two halves of the frames agree in {check.agreement:.0%} of the cells, and to {apart}",
+        "  χ² a pixel on unseen frames: "
+        + ", ".join(f"{value:.2f} for {kind}" for kind, value in check.chi2.items()),
+    ]
+    if len(lost := np.delete(snapshot.ids, np.unique(shapes.row[shapes.row >= 0]))):
+        lines.append(f"  these grains have no cell: {some_of(lost.tolist())}")
+    return lines
 
 
 def progress_line(state: State) -> str:

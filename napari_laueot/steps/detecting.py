@@ -14,6 +14,7 @@ from laueot.model.tables import Spots, joined
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
 from laueot.runtime.workers import Workers
+from napari_laueot.detection.background import Background
 from napari_laueot.detection.frame import (
     BLIND_CELLS,
     FIRST_WIDTHS_PX,
@@ -21,9 +22,9 @@ from napari_laueot.detection.frame import (
     learn_habits,
     with_still,
 )
-from napari_laueot.detection.search import Found, Habits, search
+from napari_laueot.detection.search import Found, Habits, levelled, search
 from napari_laueot.detection.settings import Detection
-from napari_laueot.detection.still import frames_apart
+from napari_laueot.detection.still import frames_apart, subtract_still
 from napari_laueot.detection.values import Corrections
 from napari_laueot.steps.corrections import Shelf
 from napari_laueot.store import groups, records
@@ -97,8 +98,17 @@ class FrameSearch:
 
     def preview(self, settings: Detection, frame: int) -> Found:
         """Learns the habits only once while the user steps through frames and thresholds."""
-        habits = _remembered_habits(self, replace(settings, threshold=Detection.threshold))
-        return self.find(habits, settings.threshold, frame)
+        return self.find(self.habits(settings), settings.threshold, frame)
+
+    def habits(self, settings: Detection) -> Habits:
+        return _remembered_habits(self, replace(settings, threshold=Detection.threshold))
+
+    def levelled(self, habits: Habits, frame: int) -> tuple[np.ndarray, Background]:
+        """Without its background, its spikes and what stands still."""
+        image, background = levelled(self._read(frame), habits)
+        if habits.still is not None:
+            subtract_still(image, habits.still)
+        return image, background
 
 
 @lru_cache(maxsize=4)
@@ -160,7 +170,7 @@ class Findings:
         reader.remember("spots", self.attrs["token"], self.spots)
 
 
-def _searches(state: State) -> list[FrameSearch]:
+def frame_searches(state: State) -> list[FrameSearch]:
     shelf = Shelf(state.path)
     return [FrameSearch(state, index, shelf) for index in range(len(state.setup.detectors))]
 
@@ -171,7 +181,7 @@ def _attrs(state: State, detection: Attrs) -> Attrs:
 
 
 def find_all(state: State, settings: Detection, progress: Progress, workers: Workers) -> Findings:
-    searches = _searches(state)
+    searches = frame_searches(state)
     progress("Measuring the spots' width", 0)
     habits, blind = zip(
         *workers(partial(FrameSearch.learn, settings=settings), searches), strict=True
@@ -197,7 +207,9 @@ def find_more(
         searched = set(zip(moves.tolist(), known.attrs["frames"][detector], strict=True))
         frames.append([each[0] for each in enumerate(marks) if each not in searched])
         is_stale |= (spots.detector == detector) & np.isin(spots.frame, frames[-1])
-    more = _detect(_searches(state), known.habits, used["threshold"], frames, progress, workers)
+    more = _detect(
+        frame_searches(state), known.habits, used["threshold"], frames, progress, workers
+    )
     return replace(known, spots=joined([spots[~is_stale], *more]), attrs=_attrs(state, used))
 
 

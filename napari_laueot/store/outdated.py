@@ -1,10 +1,11 @@
 """The one judge of what is out of date.
 
-A run is a chain: frames, spots, fit. The spots and the fit each record what they were made from.
+A run is a chain: frames, spots, fit, map. Each of the last three records what they were made from.
 
 | link  | is made from                                                                   |
 | spots | the frames; each detector's dark, flat, mask and hole; the detection settings  |
 | fit   | the spots; the edits; the phases, band and geometry; the solver's settings     |
+| map   | the fit, and all that a fit would now be made from                             |
 """
 
 from __future__ import annotations
@@ -63,6 +64,18 @@ def fit_inputs(state: State) -> Attrs:
     assert state.spots_attrs
     experiment, token = state.root["experiment"], state.spots_attrs["token"]
     return {"experiment": experiment, "spots": token, "inputs": _digest(experiment, token, state)}
+
+
+def map_inputs(state: State) -> Attrs:
+    """What a map of this state records."""
+    inputs = [state.fitted.attrs["token"], fit_inputs(state)["inputs"], spot_inputs(state.root)]
+    return {"lineage": state.lineage, "inputs": short_digest(inputs)}
+
+
+def has_current_map(state: State) -> bool:
+    return bool(
+        state.fit and state.map and state.map.attrs["inputs"] == map_inputs(state)["inputs"]
+    )
 
 
 def _differing(then: Attrs, now: Attrs) -> list[Any]:

@@ -196,7 +196,8 @@ def read_fit(group: Path, attrs: Attrs) -> FitRecord:
     for name in ("volume_share", "sigma_volume_share", "setting_log_odds"):
         grains.setdefault(name, np.full(len(grains["grain"]), np.nan))
     # Nor did the first release of version 2 have these.
-    grains.setdefault("phase_probability", np.full(len(grains["grain"]), np.nan))
+    for name in ("phase_probability", "spread_deg"):
+        grains.setdefault(name, np.full(len(grains["grain"]), np.nan))
     grains.setdefault("own_variance", np.full((len(grains["grain"]), 6), np.nan))
     quality = _table(Quality, grains)
     roster = Roster(grains["grain"], _table(Grains, grains), quality.noise_deg)

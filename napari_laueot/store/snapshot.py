@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from laueot.model.elasticity import deviatoric_stress_MPa, equivalent_strain, von_mises
+from laueot.model.grain_map import Shapes
 from laueot.model.notes import Reason
 from laueot.model.tables import STRAIN_BASIS, Grains, join_grains, principal_axes
 from napari_laueot.formats.angles import angle_columns
@@ -104,6 +105,16 @@ class Snapshot:
         edits = (each for each in state.require_spots().active if each["kind"] in OF_CRYSTALS)
         current = [each for each in edits if each.get("lineage", state.lineage) == state.lineage]
         return Crystals(state.setup, state.experiment.scan, self.kept_grains, self.ids, current)
+
+    @cached_property
+    def shapes(self) -> Shapes | None:
+        """The stored map, up to date or not, for as long as the grains keep their ids."""
+        record = self.state.map
+        return (
+            record.for_grains(self.ids)
+            if record and record.attrs["lineage"] == self.state.lineage
+            else None
+        )
 
     def colour_ids(self, grains: np.ndarray) -> np.ndarray:
         """The ids that colour these grains: their own or, in a scan, their crystals'."""
@@ -302,6 +313,8 @@ class Snapshot:
         if np.isfinite(own := fit.quality.own_variance[rows]).any():
             columns["sigma_orientation_relative_deg"] = np.degrees(np.sqrt(own[:, :3].sum(1)))
             columns["sigma_position_relative_mm"] = np.sqrt(own[:, 3:].sum(1))
+        if np.isfinite(spread_deg := fit.quality.spread_deg[rows]).any():
+            columns["orientation_spread_deg"] = spread_deg
         if self.crystals:
             columns |= self.crystals.columns
         if fit.attrs["settings"]["strain"] or fit.quality.strained.any():

@@ -18,6 +18,7 @@ from napari_laueot.store import groups, migrations, records
 from napari_laueot.store.calibration import calibrated_keys
 from napari_laueot.store.edits import Curated, Curation, replay
 from napari_laueot.store.groups import Attrs
+from napari_laueot.store.maps import MapRecord, read_map
 
 Value = TypeVar("Value")
 MAX_REREADS = 20
@@ -38,6 +39,7 @@ class State:
     detected: Spots | None
     curation: Curation | None
     fit: records.FitRecord | None
+    map: MapRecord | None = None
 
     @property
     def setup(self) -> Setup:
@@ -144,7 +146,7 @@ class StateReader:
 
     def _heads(self) -> tuple[Any, ...]:
         spots = self._group("spots")
-        below = (spots, spots / "curation", self._group("fit"))
+        below = (spots, spots / "curation", self._group("fit"), self._group("map"))
         return groups.root_attrs(self.path), *map(groups.read_attrs, below)
 
     def read(self) -> State:
@@ -167,7 +169,12 @@ class StateReader:
         raise InputError(f"{self.path}: changes faster than it can be read")
 
     def _load(
-        self, root: Attrs, spots: Attrs | None, curation: Attrs | None, fit: Attrs | None
+        self,
+        root: Attrs,
+        spots: Attrs | None,
+        curation: Attrs | None,
+        fit: Attrs | None,
+        mapped: Attrs | None,
     ) -> State:
         root, spots = migrations.upgraded(self.path, root, spots)
         content = root["experiment"] | calibrated_keys(root["experiment"], fit)
@@ -187,5 +194,8 @@ class StateReader:
             Curation(**curation) if curation else None,
             self._cached("fit", fit["token"], lambda: records.read_fit(self._group("fit"), fit))
             if fit
+            else None,
+            self._cached("map", mapped["token"], lambda: read_map(self._group("map"), mapped))
+            if mapped
             else None,
         )

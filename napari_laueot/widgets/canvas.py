@@ -237,7 +237,8 @@ class Canvas:
         snapshot, selection, overlay = self.snapshot, self._selection, self._selection.overlay
         if snapshot is None or not self.find("spots"):
             return
-        if snapshot.state.detected is None or selection.stacked:  # they would hide each other
+        is_crowded = selection.stacked or selection.has_outlines  # they would hide each other
+        if snapshot.state.detected is None or is_crowded:
             self.remove("spot shapes")
             return
         rows, middle = selection.spots_in_view(), self.to_canvas(self.viewer.scene.camera.center)

@@ -17,7 +17,6 @@ from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.widgets import controls
 from napari_laueot.widgets.controls import Fold, button, column, number, row, tick
 from napari_laueot.widgets.legend import Legend
-from napari_laueot.widgets.maps import MapWindow
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench import curating
 
@@ -108,11 +107,6 @@ class LookStep(Container):
                         "Make one grain of the chosen grains",
                         partial(curating.merge_grains, session),
                     ),
-                    button(
-                        "Grain map",
-                        "An estimate of the grains' cells, in IPF colours",
-                        lambda: session.attempt(self.show_map),
-                    ),
                 ),
             ],
         )
@@ -134,7 +128,6 @@ class LookStep(Container):
         table.horizontalHeader().setResizeContentsPrecision(20)
         self._following = False  # while the controls are set from the session
         self._shown: Snapshot | None = None
-        self.map_window: MapWindow | None = None
         self._show_style()
         table.selectionModel().selectionChanged.connect(self._on_rows)
         self.model.modelReset.connect(self._highlight)
@@ -189,9 +182,3 @@ class LookStep(Container):
     def _on_style(self) -> None:
         if not self._following:
             self.session.selection.set_style(self.stacked.value, self.magnification.value)
-
-    def show_map(self) -> None:
-        if self.map_window and self.map_window.is_open:
-            self.map_window.viewer.window.activate()
-        else:
-            self.map_window = MapWindow(self.session)

@@ -19,6 +19,7 @@ from napari_laueot.widgets.notes import Notes
 from napari_laueot.widgets.plots import PlotsStep
 from napari_laueot.widgets.review import ReviewStep
 from napari_laueot.widgets.scan_map import MapStep
+from napari_laueot.widgets.shapes import ShapesStep
 from napari_laueot.widgets.status import Status
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench.guidance import next_step
@@ -55,6 +56,7 @@ class Panel(QWidget):
             window.viewer.window.remove_dock_widget(old)
         self.load, self.detect, self.index = LoadStep(window), DetectStep(window), IndexStep(window)
         self.look, self.map, self.plots = LookStep(window), MapStep(window), PlotsStep(window)
+        self.shapes = ShapesStep(window)
         self.curate, self.export = CurateStep(window), ExportStep(window)
         self.review, self.notes = ReviewStep(window), Notes(session)
         self.tabs, self.status = QTabWidget(), Status(window)
@@ -64,6 +66,7 @@ class Panel(QWidget):
             "Index",
             "Look",
             "Map",
+            "Shapes",
             "Plots",
             "Review",
             "Curate",
@@ -94,7 +97,9 @@ class Panel(QWidget):
     def _on_changed(self) -> None:
         """Lead on when a step is done, and leave the user alone otherwise."""
         state = self.session.snapshot.state if self.session.snapshot else None
-        self.tabs.setTabVisible(self._titles.index("Map"), bool(state and state.experiment.scan))
+        is_scan = bool(state and state.experiment.scan)
+        self.tabs.setTabVisible(self._titles.index("Map"), is_scan)
+        self.tabs.setTabVisible(self._titles.index("Shapes"), not is_scan)
         reached = state and (state.path, state.stage, state.lineage)
         if reached != self._stage and self._titles[self.tabs.currentIndex()] not in (
             "Map",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from concurrent.futures import Future
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,21 +19,27 @@ from napari_laueot.workbench.session import Question, Session
 class Kind(NamedTuple):
     name: str  # of its file, after the run's
     suffixes: Collection[str]
-    write: Callable[[Snapshot, Path], None]
+    write: Callable[[Snapshot, Path, Callable[[], Snapshot]], None]  # the last gives it with a map
 
 
 KINDS = {
     "grains": Kind(
-        "grains.csv", export.GRAIN_WRITERS, lambda now, path: export.export(now, path, None)
+        "grains.csv",
+        export.GRAIN_WRITERS,
+        lambda now, path, mapped: export.export(now, path, None, mapped),
     ),
     "spots": Kind(
-        "spots-indexed.csv", export.SPOT_WRITERS, lambda now, path: export.export(now, None, path)
+        "spots-indexed.csv",
+        export.SPOT_WRITERS,
+        lambda now, path, mapped: export.export(now, None, path, mapped),
     ),
-    "report": Kind("report.html", export.HTML_SUFFIXES, write_report),
+    "report": Kind(
+        "report.html", export.HTML_SUFFIXES, lambda now, path, _: write_report(now, path)
+    ),
     "geometry": Kind(
         "calibrated.yaml",
         export.YAML_SUFFIXES,
-        lambda now, path: export.write_experiment(now.state, path),
+        lambda now, path, _: export.write_experiment(now.state, path),
     ),
 }
 
@@ -46,14 +53,18 @@ def save(session: Session, what: str, path: Path) -> None:
     """Write the run as it is shown."""
 
     def write() -> None:
-        snapshot = session.shown()[1]
+        run, snapshot = session.shown()
         note = outdated_note(outdated_on_screen(snapshot.state, session.draft))
 
         def finish(outcome: Future[None]) -> str:
             outcome.result()
+            session.show(run)  # which may have a new map
             return f"Saved {path}." + f"\nNote: this export is out of date. {note}" * bool(note)
 
-        session.start(lambda _: KINDS[what].write(snapshot, path), finish)
+        session.start(
+            lambda progress: KINDS[what].write(snapshot, path, partial(run.mapped, progress)),
+            finish,
+        )
 
     def begin() -> None:
         export.check_output(session.shown()[1].state, path, KINDS[what].suffixes)

@@ -47,6 +47,8 @@ class Selection:
         The detector, row and column of the last click on this frame.
     scan_map
         The name and the layer of the map that a scan shows.
+    picture, has_outlines
+        What the 3D map predicts on the frames: a picture in their place, and the spots' outlines.
     """
 
     view_changed = Signal()  # which spots are shown, and how
@@ -65,6 +67,7 @@ class Selection:
         self.region: np.ndarray | None = None
         self.place: tuple[int, float, float] | None = None
         self.scan_map = "ipf_z", "film"
+        self.picture, self.has_outlines = "", False
 
     @property
     def grain(self) -> int | None:
@@ -133,6 +136,10 @@ class Selection:
 
     def show_map(self, name: str, layer: str) -> None:
         self.scan_map = name, layer
+        self._on_view()
+
+    def show_prediction(self, picture: str, has_outlines: bool) -> None:
+        self.picture, self.has_outlines = picture, has_outlines
         self._on_view()
 
     def show_group(self, group: int, shown: bool) -> None:

@@ -37,6 +37,7 @@ from laueot.proposals.subgrains import swapped_spots
 from laueot.proposals.unlisted import unlisted_lattices
 from laueot.report.advice import with_advice
 from laueot.report.solution import solution_of
+from laueot.report.spot_errors import with_spot_errors
 from laueot.rounds import find_grains, with_hints
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress, silent
@@ -115,7 +116,7 @@ def solve(
             best = improve(best, task, [related_orientations])
         best = last_fit(improve(best, task, [unlisted_lattices]), task, start.search)
         solution = with_advice(solution_of(best, left_out), best, task, start.stated or setup)
-        return replace(solution, matches=rows_in(solution.matches, head))
+        return with_spot_errors(replace(solution, matches=rows_in(solution.matches, head)), spots)
 
 
 def _with_parts_joined(

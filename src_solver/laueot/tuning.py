@@ -225,3 +225,39 @@ MAX_UNMATCHED, SOBOL_COOLING = 0.4, 0.85
 STRETCH_POINTS = 400
 # The points of a stretch that are searched whatever they show, for a crystal that lies under all.
 SEARCHED_POINTS = 8
+
+# THE GRAINS' SHAPES
+# What a Gaussian's centre and flux miss of a lumpy spot's, over the grain's size and its volume.
+CENTRE_ERROR, FLUX_ERROR = 0.06, 0.03
+# The relative error of a bright spot's second moments, and the ridge of the regression on them.
+MOMENT_ERROR, MOMENT_RIDGE = 0.05, 1e-4
+# The error of an ellipsoid's log volume, for a grain that is far larger than the blur.
+ELLIPSOID_ERROR = 0.4
+# The log odds that each spot must gain, for its grain to count as bent.
+BENT_GAIN = 0.7
+# Grains with a smaller variance than this share of the blur's show no shape.
+RESOLVED = 0.15
+# A cell's edge over the blur's σ, unless the grains would then get more cells than this each.
+CELL_BLURS, CELLS_PER_GRAIN = 0.55, 2000
+# A grain is looked for out to so many σ of its ellipsoid, which itself ends at 2.2.
+SHAPE_REACH = 3.3
+# The reflections of each grain that are enough. Further frames are passed over.
+SHAPE_SPOTS = 300
+# The groups of frames that each half takes in turn, and its steps with double and with final cells.
+SHAPE_SUBSETS, SHAPE_STEPS = 4, (16, 20)
+# The share of a safe step that is taken, and the share of the last that is repeated.
+SHAPE_STEP, SHAPE_MOMENTUM = 0.9, 0.7
+# How far each step evens out the boundaries, and moves the volumes to those from the intensities.
+SMOOTHING, VOLUME_TIE = 0.1, 0.1
+# How far it draws a faint cloud together, and moves a stray shape back to its grain's centre.
+GATHERING, CENTRE_TIE = 0.3, 4.0
+# Blur and size trade against each other, so gaps of a cell or two are closed with this strength.
+GAP_STEPS, GAP_CLOSING = 6, 4.0
+# The widths of a blur's two halos, over that of its core.
+HALO_WIDTHS = (2.5, 7.0)
+# The share of a pixel's light that no model gets right, and Student's t for what is left.
+PIXEL_ERROR, PIXEL_FREEDOM = 0.03, 25.0
+# How far a spot may lie from its model spot, as when the stage wobbles.
+SHIFT_PX = 0.3
+# A finer kind of map must lower χ² on the frames that it has not seen by this share.
+SHAPE_GAIN = 0.02

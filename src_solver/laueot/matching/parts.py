@@ -44,9 +44,9 @@ def whole_spots(spots: Spots, head: np.ndarray) -> Spots:
     return whole
 
 
-def sigmas_apart(step_px: np.ndarray, moments_px2: np.ndarray) -> np.ndarray:
-    """(...) the length of each step (..., 2), in standard deviations of moments (..., 2, 2)."""
-    return np.sqrt((step_px * np.linalg.solve(moments_px2, step_px[..., None])[..., 0]).sum(-1))
+def sigmas_apart(step: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """(...) the length of each `step` (..., D), in standard deviations of second `moments`."""
+    return np.sqrt(np.einsum("...a,...ab,...b->...", step, np.linalg.inv(moments), step))
 
 
 def nearest_on_sheet(

@@ -48,6 +48,7 @@ class Quality:
     setting_log_odds: np.ndarray
     own_variance: np.ndarray  # (N, 6) of the turn and the position, without what all grains share
     phase_probability: np.ndarray  # (N,) over the other phases and any other lattice; else NaN
+    spread_deg: np.ndarray  # (N,) the rms turn within each grain, if its spots show one; else NaN
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,7 @@ def _quality(fit: Fit, verdict: Verdict) -> Quality:
         setting_log_odds=setting_log_odds(fit),
         own_variance=verdict.covariance.diagonal(0, 1, 2)[:, :6],
         phase_probability=phase_probabilities(fit)[range(count), fit.graph.grains.phase],
+        spread_deg=np.full(count, np.nan),
     )
 
 
@@ -108,7 +109,9 @@ def solution_of(description: Description, left_out: np.ndarray) -> Solution:
     unknown, no = np.full(count, np.nan), np.zeros(count, bool)
     matches = Matches(grain, model_spot, np.ones(count), unknown, no, reason)
     covariance, strained, variance = np.zeros((0, 6, 6)), np.zeros(0, bool), np.zeros((0, 6))
-    quality = Quality(none, none, none, covariance, strained, none, none, none, variance, none)
+    quality = Quality(
+        none, none, none, covariance, strained, none, none, none, variance, none, none
+    )
     models = predict(setup, description.poles, grains)
     d_min_A = tuple(table.d_min_A for table in description.poles)
     empty = Solution(setup, grains, quality, matches, models, d_min_A, converged=True)

@@ -55,15 +55,19 @@ def _plan(
 
 
 def head_starts(
-    places: np.ndarray, centres: np.ndarray, share: np.ndarray, spacing: float
+    places: np.ndarray,
+    centres: np.ndarray,
+    share: np.ndarray,
+    spacing: float,
+    start: np.ndarray | None = None,
 ) -> np.ndarray:
     """(N,) that give the `centres` (N, D) their `share` (N,) of the `places` (P, D).
 
     Any first part of the places must fill the whole region evenly. `spacing` is the edge of a cube
-    of a cell's mean volume.
+    of a cell's mean volume. A `start` from a similar problem spares the first stage.
     """
-    head_start = np.zeros(len(centres))
-    for part, softness in STAGES:
+    head_start = np.zeros(len(centres)) if start is None else start
+    for part, softness in STAGES[start is not None :]:
         some, soft = places[: round(part * len(places)) + 1], softness * spacing**2
         plan = _plan(some, centres, share, head_start, soft)
         for _ in range(tuning.MAX_ITERATIONS):

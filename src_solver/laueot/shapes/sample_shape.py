@@ -45,6 +45,7 @@ class SampleShape:
         return (points_mm - self._corner_mm) / self._step_mm
 
     def holds(self, points_mm: np.ndarray) -> np.ndarray:
-        """(P,) for points (P, D) within the box."""
+        """(P,) for points (P, D)."""
+        is_inside = ((points_mm >= self.low_mm) & (points_mm <= self.high_mm)).all(1)
         filled, cells = self._filled.astype(np.float32), self._in_cells(points_mm).T
-        return ndimage.map_coordinates(filled, cells, order=1, mode="nearest") >= 0.5
+        return is_inside & (ndimage.map_coordinates(filled, cells, order=1, mode="nearest") >= 0.5)
