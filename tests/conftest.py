@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 from napari_laueot import Run, simulate_experiment
 from napari_laueot.formats.presets import small_falcon
 from napari_laueot.workbench.session import Session
+from support import ROOT
 
 settings.register_profile(
     "seeded",
@@ -87,6 +88,18 @@ def spot_template(tmp_path_factory):
 @pytest.fixture(scope="session")
 def image_template(tmp_path_factory):
     return _template(tmp_path_factory, images=True)
+
+
+@pytest.fixture(scope="session")
+def solid_template(tmp_path_factory):
+    path = tmp_path_factory.mktemp("template") / "solid.zarr"
+    return Run.create(ROOT / "sample_data" / "experiment.yaml", path).index().shapes().path
+
+
+@pytest.fixture
+def solid_run(solid_template, tmp_path):
+    """The sample data, with their measured shapes."""
+    return Run.open(shutil.copytree(solid_template, tmp_path / "solid.zarr"))
 
 
 @pytest.fixture

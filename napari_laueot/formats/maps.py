@@ -34,9 +34,8 @@ class GrainMap:
     confidence: np.ndarray | None = None  # (z, y, x) of a measured map
 
     def per_cell(self, values: np.ndarray, blank: float = 0) -> np.ndarray:
-        return np.concatenate([values, np.full((1, *values.shape[1:]), blank, values.dtype)])[
-            self.row
-        ]
+        of_nothing = np.full((1, *values.shape[1:]), blank, values.dtype)
+        return np.concatenate([values, of_nothing])[self.row]
 
     def section(self, values: np.ndarray) -> np.ndarray:
         """(cells, 2 + n): x and y in µm and the grains' values (N, n), half-way up the map."""
@@ -133,13 +132,12 @@ def write_ang(path: Path, grid: GrainMap) -> None:
 
 def write_vtk(path: Path, grid: GrainMap) -> None:
     """The whole map, in mm, with one point for each cell."""
+    euler_deg = bunge_euler_deg(grid.grains.orientation).astype("f4")
     fields = {
         "grain": grid.per_cell(grid.ids, -1).astype(">i4"),
         "phase": grid.per_cell(grid.grains.phase, -1).astype(">i4"),
         "ipf_z": grid.per_cell(grid.colour.astype("f4")).astype(">f4"),
-        "euler_deg": grid.per_cell(bunge_euler_deg(grid.grains.orientation).astype("f4")).astype(
-            ">f4"
-        ),
+        "euler_deg": grid.per_cell(euler_deg).astype(">f4"),
     }
     if grid.confidence is not None:
         fields["confidence"] = grid.confidence.astype(">f4")

@@ -62,7 +62,9 @@ class Frames:
             self._read[detector] = frame, np.asarray(self._stacks[detector][frame])
         return self._read[detector][1]
 
-    def tiles(self, frame: int, view: View, gain: float, predicted: Predicted) -> Parcel:
+    def tiles(
+        self, frame: int, view: View, gain: float, predicted: Predicted | None = None
+    ) -> Parcel:
         """A grey picture of the part of each detector that is in view: the frame, unless one is
         `predicted` in its place."""
         tiles, parts, step = [], [], max(int(1 / view.zoom), 1)
@@ -76,7 +78,7 @@ class Frames:
             if detector not in self._limits:
                 self._limits[detector] = layers.contrast_limits(image)
             low, high = self._limits[detector]
-            if predicted.pictures:
+            if predicted and predicted.pictures:
                 image = predicted.pictures[detector]
                 low, high = predicted.limits(image)
             share = (binned(image[rows, cols], step) - low) * (gain / (high - low))

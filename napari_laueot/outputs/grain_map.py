@@ -70,11 +70,9 @@ def build_map(snapshot: Snapshot, cells: int | None = None) -> GrainMap:
     for each point."""
     if snapshot.crystals:
         return _of_scan(snapshot)
-    phases, grains, shapes = (
-        snapshot.state.setup.phases,
-        snapshot.kept_grains,
-        _shapes(snapshot, cells),
-    )
+    phases = snapshot.state.setup.phases
+    grains = snapshot.kept_grains
+    shapes = _shapes(snapshot, cells)
     grid = GrainMap(
         shapes.row,
         shapes.origin_mm,

@@ -136,7 +136,7 @@ def draw_slices(
 ) -> list[Axes]:
     """The sections across x, y and z that meet in this `cell`. Any `chosen` grains stand out."""
     figure.set_size_inches(6.4, 5.4)
-    parts = figure.subfigures(2, 2).ravel()
+    parts = figure.subfigures(2, 2, squeeze=False).ravel()
     sections = [parts[2 - normal].add_subplot() for normal in range(3)]
     for normal, axes in enumerate(sections):
         _draw_section(axes, shown, normal, cell, chosen)

@@ -47,7 +47,7 @@ def lit_reflections(snapshot: Snapshot) -> ModelSpots:
     state, match = snapshot.state, snapshot.labels.model
     model = state.fitted.model_spots
     measured = np.bincount(match + 1, state.curated.spots.intensity, len(model.grain) + 1)[1:]
-    intensity = np.where(np.isfinite(model.intensity), model.intensity, measured)
+    intensity = np.fmax(model.intensity, measured)  # a fit comes down sooner than it climbs
     is_seen = measured > 0
     faintest = np.quantile(intensity[is_seen], tuning.NEGLIGIBLE) if is_seen.any() else np.inf
     model = replace(model, grain=rows_of(snapshot.ids, model.grain), intensity=intensity)
@@ -57,18 +57,15 @@ def lit_reflections(snapshot: Snapshot) -> ModelSpots:
 def _hide(image: np.ndarray, spots: Spots, usual_px: float) -> None:
     from laueot.matching.parts import sigmas_apart
 
-    moments_px2 = np.where(
-        spots.has_shape[:, None, None], spots.moments_px2, usual_px**2 * np.eye(2)
-    )
-    for centre_px, moments in zip(spots.pixel, moments_px2, strict=True):
+    for centre_px, moments_px2, has_shape in zip(
+        spots.pixel, spots.moments_px2, spots.has_shape, strict=True
+    ):
+        moments = moments_px2 if has_shape else usual_px**2 * np.eye(2)
         reach_px = HIDDEN_SIGMAS * np.sqrt(moments.diagonal())
-        low, high = np.clip(
-            [centre_px - reach_px, centre_px + reach_px + 1], 0, image.shape
-        ).astype(int)
-        box = tuple(map(slice, low, high))
-        image[box][
-            sigmas_apart(np.moveaxis(np.mgrid[box], 0, -1) - centre_px, moments) < HIDDEN_SIGMAS
-        ] = np.nan
+        ends = np.clip([centre_px - reach_px, centre_px + reach_px + 1], 0, image.shape)
+        box = tuple(map(slice, *ends.astype(int)))
+        apart = sigmas_apart(np.moveaxis(np.mgrid[box], 0, -1) - centre_px, moments)
+        image[box][apart < HIDDEN_SIGMAS] = np.nan
 
 
 class LevelledFrames:
@@ -79,10 +76,8 @@ class LevelledFrames:
 
         state, settings = snapshot.state, snapshot.state.detection
         assert settings
-        self._searches, self._marked = (
-            frame_searches(state),
-            state.curated.spots[state.curated.marked],
-        )
+        self._searches = frame_searches(state)
+        self._marked = state.curated.spots[state.curated.marked]
         self._habits = list(thread_map(lambda search: search.habits(settings), self._searches))
 
     def __call__(self, detector: int, frame: int) -> Frame:
@@ -90,19 +85,18 @@ class LevelledFrames:
 
         habits, marked = self._habits[detector], self._marked
         image, background = self._searches[detector].levelled(habits, frame)
-        _hide(
-            image, marked[(marked.detector == detector) & (marked.frame == frame)], habits.width_px
-        )
-        variance = (
-            np.square(background.noise).repeat(background.block, 0).repeat(background.block, 1)
-        )
-        return Frame(image, variance[: image.shape[0], : image.shape[1]], background.gain)
+        is_here = (marked.detector == detector) & (marked.frame == frame)
+        _hide(image, marked[is_here], habits.width_px)
+        rows, columns = (np.arange(size) // background.block for size in image.shape)
+        variance = np.square(background.noise).take(rows, 0).take(columns, 1)
+        return Frame(image, variance, background.gain)
 
 
 def _measured(snapshot: Snapshot, device: str, progress: Progress) -> Shapes | str:
     """Or else why the shapes cannot be measured."""
     from laueot.shapes.ellipsoids import FEWEST_ANGLES, fit_ellipsoids
-    from laueot.shapes.measure import Measurement, measure_shapes
+    from laueot.shapes.halves import Measurement
+    from laueot.shapes.measure import measure_shapes
     from laueot.shapes.start import start_of
 
     state, grains, labels = snapshot.state, snapshot.kept_grains, snapshot.labels

@@ -61,10 +61,14 @@ def read_map(group: Path, attrs: Attrs) -> MapRecord:
     ids = table["ids"].astype(int)
     row_of = np.full(ids.max(initial=0) + 2, -1, np.int32)
     row_of[ids] = np.arange(len(ids))
-    grid = np.array(attrs["origin_mm"]), np.array(attrs["step_mm"])
-    about = table["covariance"], attrs["check"] and Check(**attrs["check"]), attrs["remark"]
-    return MapRecord(
-        Shapes(attrs["kind"], row_of[table["grain"]], *grid, table["confidence"], *about),
-        ids,
-        attrs,
+    shapes = Shapes(
+        kind=attrs["kind"],
+        row=row_of[table["grain"]],
+        origin_mm=np.array(attrs["origin_mm"]),
+        step_mm=np.array(attrs["step_mm"]),
+        confidence=table["confidence"],
+        covariance=table["covariance"],
+        check=attrs["check"] and Check(**attrs["check"]),
+        remark=attrs["remark"],
     )
+    return MapRecord(shapes, ids, attrs)

@@ -27,11 +27,9 @@ class MapWindow:
         import napari
         from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 
-        self._session, self._map, self._source = (
-            session,
-            ShownMap(session),
-            map_source(session.shown()[1]),
-        )
+        self._session = session
+        self._map = ShownMap(session)
+        self._source = map_source(session.shown()[1])
         self._shown: ColouredMap | None = self._map.coloured("ipf")
         if self._shown is None:
             raise InputError("a 3D map needs grains with positions: index a sample with a size")
@@ -61,10 +59,10 @@ class MapWindow:
         self._show_map()
         self._show_view()
         self.colour.changed.connect(self._show_map)
-        for box in (self.axis, self.slicing):
-            box.changed.connect(self._show_view)
-        for box in (self.depth, self.alone):
-            box.changed.connect(self._show_cells)
+        self.axis.changed.connect(self._show_view)
+        self.slicing.changed.connect(self._show_view)
+        self.depth.changed.connect(self._show_cells)
+        self.alone.changed.connect(self._show_cells)
         viewer.mouse_drag_callbacks.append(self._on_press)
         viewer.mouse_move_callbacks.append(self._on_move)
         session.changed.connect(self._follow)
@@ -96,10 +94,8 @@ class MapWindow:
                 self.colour.value = shown.colour
             colours: dict[int | None, Any] = dict(enumerate(shown.colours))
             layer.colormap = DirectLabelColormap(color_dict=colours | {None: (0, 0, 0, 0)})
-            layer.scale, layer.translate = (
-                1000 * shown.grid.step_mm[::-1],
-                1000 * shown.grid.origin_mm[::-1],
-            )
+            layer.scale = 1000 * shown.grid.step_mm[::-1]
+            layer.translate = 1000 * shown.grid.origin_mm[::-1]
             layer.name = "confidence" if shown.colour == "confidence" else "grain id + 1"
             self.viewer.title = shown.grid.title
             self._key.figure.set_layout_engine("constrained")
@@ -114,11 +110,9 @@ class MapWindow:
         if not (shown := self._shown):
             self.layer.data = np.zeros_like(self.layer.data)
             return
-        code, axis, chosen = (
-            shown.code.copy(),
-            AXES[self.axis.value],
-            self._session.selection.grains,
-        )
+        code = shown.code.copy()
+        axis = AXES[self.axis.value]
+        chosen = self._session.selection.grains
         if chosen and self.alone.value:
             code *= shown.grid.per_cell(np.isin(shown.grid.ids, chosen))
         last = (code.shape[axis] - 1) * self.depth.value // 100

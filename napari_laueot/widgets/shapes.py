@@ -81,10 +81,8 @@ class ShapesStep(Container):
         for detector, layer in enumerate(canvas.find(ROLE)):
             layer.visible = detector < len(pictures)
             if layer.visible:
-                layer.data, layer.contrast_limits = (
-                    pictures[detector],
-                    self.predicted.limits(pictures[detector]),
-                )
+                layer.data = pictures[detector]
+                layer.contrast_limits = self.predicted.limits(pictures[detector])
                 layer.colormap = "RdBu_r" if selection.picture == "difference" else "gray"
                 layer.name = f"{shapes.PICTURES[selection.picture]} {detector}"
 

@@ -84,17 +84,16 @@ class ShownMap:
         snapshot = self._session.snapshot
         if (source := map_source(snapshot)) != self._source:
             self._source, self._grid = source, build_map(snapshot) if snapshot and source else None
-        return self._grid and ColouredMap(self._grid, colour if colour in self.colours() else "ipf")
+        colour = colour if colour in self.colours() else "ipf"
+        return ColouredMap(self._grid, colour) if self._grid else None
 
 
 def click_cell(
     session: Session, grid: GrainMap, cell: tuple[int, ...] | None, adding: bool
 ) -> None:
     """Choose a cell's grain, beside the chosen ones if `adding`, and show its spots alone."""
-    row, grains = (
-        -1 if cell is None else grid.row[cell],
-        set(session.selection.grains if adding else ()),
-    )
+    row = -1 if cell is None else grid.row[cell]
+    grains = set(session.selection.grains if adding else ())
     grains ^= {int(grid.ids[row])} if row >= 0 else set()
     session.selection.choose_grains(sorted(grains), solo=True)
 

@@ -237,8 +237,8 @@ ELLIPSOID_ERROR = 0.4
 BENT_GAIN = 0.7
 # Grains with a smaller variance than this share of the blur's show no shape.
 RESOLVED = 0.15
-# A cell's edge over the blur's σ, unless the grains would then get more cells than this each.
-CELL_BLURS, CELLS_PER_GRAIN = 0.55, 2000
+# Sharp boundaries are placed far better than the blur is wide, so the grains' size sets the cells'.
+CELLS_PER_GRAIN = 2000
 # A grain is looked for out to so many σ of its ellipsoid, which itself ends at 2.2.
 SHAPE_REACH = 3.3
 # The reflections of each grain that are enough. Further frames are passed over.
@@ -247,10 +247,12 @@ SHAPE_SPOTS = 300
 SHAPE_SUBSETS, SHAPE_STEPS = 4, (16, 20)
 # The share of a safe step that is taken, and the share of the last that is repeated.
 SHAPE_STEP, SHAPE_MOMENTUM = 0.9, 0.7
+# A step is halved where the frames give each cell of a rim only this much (counts over noise)².
+FAINT_RIM = 20.0
 # How far each step evens out the boundaries, and moves the volumes to those from the intensities.
 SMOOTHING, VOLUME_TIE = 0.1, 0.1
 # How far it draws a faint cloud together, and moves a stray shape back to its grain's centre.
-GATHERING, CENTRE_TIE = 0.3, 4.0
+GATHERING, CENTRE_TIE = 0.3, 6.0
 # Blur and size trade against each other, so gaps of a cell or two are closed with this strength.
 GAP_STEPS, GAP_CLOSING = 6, 4.0
 # The widths of a blur's two halos, over that of its core.
@@ -261,3 +263,7 @@ PIXEL_ERROR, PIXEL_FREEDOM = 0.03, 25.0
 SHIFT_PX = 0.3
 # A finer kind of map must lower χ² on the frames that it has not seen by this share.
 SHAPE_GAIN = 0.02
+# In an estimate, a hollow in which no ball of so many mean radii fits is a gap between grains.
+BRIDGED = 2.5
+# How firmly its surface keeps to that of the grains' balls, against the pull of their centres.
+FIRMNESS = 1.0

@@ -46,9 +46,8 @@ def _crystals(description: Description, spots: Spots, holder: np.ndarray) -> np.
     assert description.verdict
     setup, grains = description.scene.setup, as_grains(description.grains)
     variance = description.verdict.covariance[:, :3, :3].trace(0, 1, 2)
-    rad_per_px = min(
-        each.pixel_mm.max() / np.linalg.norm(each.center_mm) for each in setup.detectors
-    )
+    distances_mm = np.linalg.norm([each.center_mm for each in setup.detectors], axis=1)
+    rad_per_px = np.min([each.pixel_mm.max() for each in setup.detectors] / distances_mm)
     breadth_rad = rad_per_px * np.median(principal_axes(spots.moments_px2)[1])
 
     def are_one(rows: np.ndarray) -> bool:
@@ -111,9 +110,26 @@ def _with_spots(
     place = np.full(len(spots), -1)
     place[scene.source] = np.arange(len(scene))
     pins = {int(place[old.source[spot]]): grain for spot, grain in task.pins.items()}
-    return replace(description.with_grains(description.grains), scene=scene), replace(
-        task, pins=pins
-    )
+    unfitted = description.with_grains(description.grains)
+    return replace(unfitted, scene=scene), replace(task, pins=pins)
+
+
+def _joined_grains(
+    description: Description, task: Task, spots: Spots, holder: np.ndarray
+) -> tuple[dict[int, Candidate | None], np.ndarray]:
+    """What takes the place of each crystal's grains, as in a `Proposal`, and the row (N,) of the
+    grain that inherits each one's spots. Two given grains are never joined."""
+    light = np.bincount(holder + 1, spots.intensity, len(description.grains) + 1)[1:] + 1e-30
+    crystal, changes = _crystals(description, spots, holder), dict[int, Candidate | None]()
+    heir = np.arange(len(crystal))
+    for members in (np.flatnonzero(crystal == each) for each in np.unique(crystal)):
+        members = members[(members >= task.protected) | (members == members[0])]
+        if len(members) > 1:
+            log.info("Grains %s are one crystal", ", ".join(map(str, members)))
+            mean = _mean_grain(description, members, light[members])
+            changes |= dict.fromkeys(members.tolist()) | {int(members[0]): mean}
+            heir[members] = members[0]
+    return changes, heir
 
 
 def _joined_once(
@@ -128,22 +144,10 @@ def _joined_once(
     if not (holder >= 0).any():
         return description, task, head
     spots, held = scene.spots[rows], np.flatnonzero(holder >= 0)
-    light = np.bincount(holder[held], spots.intensity[held], len(description.grains)) + 1e-30
-    crystal, changes = _crystals(description, spots, holder), dict[int, Candidate | None]()
-    heir = np.arange(len(crystal))
-    for members in (np.flatnonzero(crystal == each) for each in np.unique(crystal)):
-        members = members[(members >= task.protected) | (members == members[0])]
-        if len(members) > 1:
-            log.info("Grains %s are one crystal", ", ".join(map(str, members)))
-            mean = _mean_grain(description, members, light[members])
-            changes |= dict.fromkeys(members.tolist()) | {int(members[0]): mean}
-            heir[members] = members[0]
+    changes, heir = _joined_grains(description, task, spots, holder)
     grains = [changes.get(row) or grain for row, grain in enumerate(description.grains)]
-
-    model, reflection = (
-        predict(scene.setup, description.poles, as_grains(grains)),
-        np.full(len(rows), -1),
-    )
+    model = predict(scene.setup, description.poles, as_grains(grains))
+    reflection = np.full(len(rows), -1)
     sheets = heir[holder[held]], model.grain
     reflection[held] = nearest_on_sheet(spots[held], model, sheets=sheets)[:, 0]
     new_head = np.arange(len(head))

@@ -20,6 +20,7 @@ assert not {"qtpy", "napari"} & set(sys.modules)
 widget"""
 GREY_AT_THE_MIDDLE = """canvas => canvas.getContext("2d")
     .getImageData(canvas.width / 2, canvas.height / 2, 1, 1).data[0]"""
+GREY_AT_A_QUARTER = GREY_AT_THE_MIDDLE.replace("width / 2", "width / 4")
 
 
 def test_from_frames_to_a_curated_export(image_folder):
@@ -104,3 +105,23 @@ def test_a_click_on_a_scans_map_opens_that_point_and_chooses_its_crystal(tmp_pat
         lab.press("Delete crystals")
         lab.sees(".message", "deleted")
         assert run.grains.sizes["grain"] == 3
+
+
+@pytest.mark.slow
+def test_a_click_on_a_section_chooses_its_grain_and_the_frames_get_outlines(solid_run):
+    cell = "from napari_laueot import Run\nRun.open('solid.zarr').widget()"
+    with opened(solid_run.path.parent, cell) as lab:
+        lab.press("Shapes")
+        picture = lab.root.get_by_alt_text("sections through the grain map")
+        picture.wait_for()
+        box = picture.bounding_box()
+        picture.click(position={"x": 0.3 * box["width"], "y": 0.27 * box["height"]})
+        lab.sees(".hover", re.compile(r"grain \d+: [\d,]+ µm across, confidence"))
+        grain = re.search(r"\d+", lab.root.locator(".hover").inner_text())[0]
+        lab.root.get_by_label("outlines").check()
+        lab.root.get_by_title("What the map explains").select_option("difference")
+        lab.page.wait_for_function(
+            f"canvas => ({GREY_AT_A_QUARTER})(canvas) > 90", arg=lab.canvas.element_handle()
+        )
+        lab.press("Grains")
+        expect(lab.root.locator(f"tr.chosen[data-grain='{grain}']")).to_be_visible()

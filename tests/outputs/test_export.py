@@ -94,7 +94,9 @@ def test_orix_reads_the_maps(hexagonal, tmp_path, suffix, about_c_deg):
     assert read.dx == pytest.approx(3000 / 64)
     in_file = read.rotations.to_matrix().transpose(0, 2, 1)
     expected = orientations_in(hexagonal.grains)[ids.ravel()] @ turn([0, 0, 1], about_c_deg)
-    assert in_file == pytest.approx(expected, abs=1e-5)
+    is_filled = ids.ravel() >= 0
+    assert np.array_equal(read.phase_id > 0, is_filled) and is_filled.mean() > 0.1
+    assert in_file[is_filled] == pytest.approx(expected[is_filled], abs=1e-5)
 
 
 def test_meshio_reads_the_vtk_map(hexagonal, tmp_path):
@@ -106,10 +108,10 @@ def test_meshio_reads_the_vtk_map(hexagonal, tmp_path):
         z_mm=z[1234], y_mm=y[1234], x_mm=x[1234], method="nearest"
     )
     assert grain[1234] == looked_up and np.array_equal(grain, hexagonal.grain_map().values.ravel())
-    in_file = Rotation.from_euler(
-        "ZXZ", mesh.point_data["euler_deg"][::997].astype(float), degrees=True
-    ).as_matrix()
-    assert in_file == pytest.approx(orientations_in(grains)[grain[::997]], abs=1e-5)
+    some = np.flatnonzero(grain >= 0)[::97]
+    euler_deg = mesh.point_data["euler_deg"][some].astype(float)
+    in_file = Rotation.from_euler("ZXZ", euler_deg, degrees=True).as_matrix()
+    assert in_file == pytest.approx(orientations_in(grains)[grain[some]], abs=1e-5)
 
 
 def test_a_brighter_grain_gets_a_larger_cell(spot_folder, run):

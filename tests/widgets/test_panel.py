@@ -243,15 +243,16 @@ def test_the_plots_and_the_count_on_the_gain_curve(shown, image_run):
 
 
 def test_the_grain_map_is_a_right_handed_estimate_that_follows_the_run(shown, image_run):
-    shown.press("Look", "Grain map")
-    window = shown.panel.look.map_window.viewer
+    shown.press("Shapes", "Grain map")
+    window = shown.panel.shapes.map_window.viewer
     try:
         assert "Estimated" in window.title and window.dims.ndisplay == 3
         assert np.array_equal(window.layers[0].data - 1, image_run.grain_map())
-        assert window.canvas.overlays.axes.visible
+        assert window.canvas.overlays.axes.visible and window.canvas.overlays.scale_bar.visible
         window.scene.camera.set_view_direction((-1, 0, 0), up_direction=(0, 1, 0))  # from +z
-        marks = [[2, 0, 1], [2, 1, 0]]  # along x, and along y
-        window.add_points(marks, size=0.5, face_color=["#ff0000", "#0000ff"], border_width=0)
+        marks = [[2000, 0, 1000], [2000, 1000, 0]]  # along x, and along y
+        look = {"face_color": ["#ff0000", "#0000ff"], "border_width": 0, "units": "um"}
+        window.add_points(marks, size=500, **look)
         window.layers[0].visible = window.canvas.overlays.axes.visible = False
         picture = window.screenshot(flash=False)[..., :3]
         red, blue = (np.argwhere((picture == 255 * np.eye(3)[i]).all(2)).mean(0) for i in (0, 2))
@@ -259,11 +260,46 @@ def test_the_grain_map_is_a_right_handed_estimate_that_follows_the_run(shown, im
 
         shown.click_row(2)
         shown.press("Look", "Delete")
-        assert np.unique(window.layers[0].data - 1).tolist() == [0, 1, 3, 4]
+        assert np.unique(window.layers[0].data - 1).tolist() == [-1, 0, 1, 3, 4]
         assert shown.message == "Grain 2 deleted."
     finally:
         window.close()
     shown.press("Curate", "Undo")
+
+
+def test_a_click_on_the_measured_map_chooses_a_grain_and_its_outlines(bench, solid_run):
+    solid_run.view(bench.viewer)
+    bench.settle()
+    step, cells = bench.panel.shapes, solid_run.grain_map(None)
+    bench.press("Shapes", "Grain map")
+    window = step.map_window
+    try:
+        window.depth.value = 50
+        window.viewer.scene.camera.set_view_direction((-1, 0, 0), up_direction=(0, 1, 0))
+        x_mm, y_mm = (float(solid_run.grains[name][0]) for name in ("x_mm", "y_mm"))
+        window.viewer.scene.camera.center = (0, 1000 * y_mm, 1000 * x_mm)
+        on_cut = int(cells[(len(cells) - 1) // 2].sel(x_mm=x_mm, y_mm=y_mm, method="nearest"))
+        bench.qtbot.wait(100)
+        QTest.mouseClick(window.viewer.window._qt_viewer.canvas.native, Qt.MouseButton.LeftButton)
+        assert bench.session.selection.solo == [on_cut]
+        assert np.unique(window.layer.data).tolist() == [0, on_cut + 1]
+        window.colour.value, window.slicing.value = "confidence", True
+        assert window.viewer.dims.ndisplay == 2 and window.layer.data.max() > 45
+    finally:
+        window.viewer.close()
+
+    step.picture.value, step.outlines.value = "difference", True
+    bench.qtbot.waitUntil(lambda: len(bench.canvas.find("prediction")) == 2, timeout=60_000)
+    expected = solid_run.simulated_frame("forward", 0).difference.fillna(0)
+    assert bench.canvas.find("prediction")[1].data == pytest.approx(expected.values, abs=1e-3)
+    (drawn,) = bench.canvas.find("outlines")
+    alone = len(drawn.data)
+    bench.press("Look", "Show all")
+    assert 10 < alone < len(drawn.data) / 3
+    bench.canvas.go_to(1)  # and the last frame's picture must not stay
+    assert not any(layer.visible for layer in bench.canvas.find("prediction"))
+    step.picture.value, step.outlines.value = "", False
+    assert not bench.canvas.find("prediction") + bench.canvas.find("outlines")
 
 
 def test_a_scan_has_the_keys_colours_and_the_forms_steps(bench, tmp_path):

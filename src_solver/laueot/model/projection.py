@@ -17,10 +17,8 @@ def pixel_slopes(setup: Setup, position_mm: np.ndarray, spots: Spots | ModelSpot
     turns about the sample's x, y and z, and for each mm that its source shifts from
     `position_mm` (K, 3)."""
     stages, origins_mm = stage_rotations(setup), lab_origins_mm(setup)
-    divergence, slopes = (
-        1 / (setup.source_distance_mm or np.inf),
-        np.zeros((len(position_mm), 2, 6)),
-    )
+    divergence = 1 / (setup.source_distance_mm or np.inf)
+    slopes = np.zeros((len(position_mm), 2, 6))
     for index, detector in enumerate(setup.detectors):
         on = np.flatnonzero(spots.detector == index)
         stage, offset_mm = stages[spots.frame[on]], detector.pixel_to_offset_mm(spots.pixel[on])

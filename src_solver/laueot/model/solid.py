@@ -72,10 +72,8 @@ def solid_light(
     divergence, light = 1 / (setup.source_distance_mm or np.inf), np.zeros(detector.shape)
     for row in np.flatnonzero((model.detector == view[0]) & (model.frame == view[1])):
         places_mm = solid.clouds_mm[model.grain[row]] @ stage.T
-        spot_mm, centre_mm = (
-            detector.offset_to_lab_mm(detector.pixel_to_offset_mm(model.pixel[row])),
-            places_mm.mean(0),
-        )
+        spot_mm = detector.offset_to_lab_mm(detector.pixel_to_offset_mm(model.pixel[row]))
+        centre_mm = places_mm.mean(0)
         normal = unit(unit(spot_mm - centre_mm) - unit(BEAM + divergence * centre_mm))
         ray = rays.reflected_ray(unit(BEAM + divergence * places_mm).T, normal[:, None]).T
         pixel = (

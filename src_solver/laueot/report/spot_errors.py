@@ -22,10 +22,8 @@ def with_spot_errors(solution: Solution, spots: Spots) -> Solution:
     ellipsoids = fit_ellipsoids(setup, grains, share, spots, matches.grain, matches.model_spot)
     if not ellipsoids:
         return solution
-    is_free, covariance = (
-        np.r_[np.ones(3), np.array(setup.sample_size_mm) > 0],
-        quality.covariance.copy(),
-    )
+    is_free = np.r_[np.ones(3), np.array(setup.sample_size_mm) > 0]
+    covariance = quality.covariance.copy()
     bias = tuning.CENTRE_ERROR**2 * ellipsoids.covariance * np.outer(is_free, is_free)
     covariance[:, :6, :6] += bias
     size_mm2 = ellipsoids.places_mm2.trace(0, 1, 2)

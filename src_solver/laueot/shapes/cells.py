@@ -143,9 +143,8 @@ class Cells:
         outside, beside = solid.new_zeros(2), self._beside[:, rows] - rows.start
         for _ in range(tuning.GAP_STEPS):
             padded = torch.cat([around, outside])
-            around = sum((padded.index_select(0, each) for each in beside), around) / (
-                len(beside) + 1
-            )
+            total = sum((padded.index_select(0, each) for each in beside), around)
+            around = total / (len(beside) + 1)
         gaps[rows] = torch.minimum(2 * around - 1, around - solid).clamp_(min=0)
         return gaps
 

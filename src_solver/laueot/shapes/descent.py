@@ -16,6 +16,7 @@ from laueot.shapes.cells import Cells, shares
 from laueot.shapes.pixels import improve_blur, improve_reflections, misfit_of, shape_slopes
 from laueot.shapes.projector import Blur, Cloud, as_points
 from laueot.shapes.sheets import Sheet
+from laueot.shapes.start import Start
 
 
 class Descent:
@@ -28,21 +29,16 @@ class Descent:
     """
 
     def __init__(
-        self,
-        cells: Cells,
-        log_share: Tensor,
-        centres_mm: np.ndarray,
-        volume_share: Tensor,
-        blurs: Sequence[Blur],
+        self, cells: Cells, log_share: Tensor, start: Start, blurs: Sequence[Blur]
     ) -> None:
         self.cells, self.log_share, self.blurs = cells, log_share, list(blurs)
         places_mm = (cells.grid.centres_mm(cells.index[rows]) for rows in cells.rows)
-        offsets_mm = map(np.subtract, places_mm, centres_mm)
+        offsets_mm = map(np.subtract, places_mm, start.centres_mm)
         self._points = [as_points(each, log_share.device) for each in offsets_mm]
-        self._offset_mm = functional.pad(
-            torch.cat(self._points, 1)[:3], (0, len(log_share) - cells.rows[-1].stop)
-        )
-        self._volume_share, self._velocity = volume_share, torch.zeros_like(log_share)
+        of_empty_space = (0, len(log_share) - cells.rows[-1].stop)
+        self._offset_mm = functional.pad(torch.cat(self._points, 1)[:3], of_empty_space)
+        self._volume_share = log_share.new_tensor(start.volume_share)
+        self._velocity = torch.zeros_like(log_share)
 
     def clouds(self) -> list[Cloud]:
         share, parts = shares(self.log_share), zip(self._points, self.cells.rows, strict=True)
@@ -65,31 +61,28 @@ class Descent:
         that than the spots' centres can err. It is quadratic in the distance."""
         cells, weight = self.cells, shares(log_share) ** 2  # what is faint will not be on the map
         squares_mm2, total = self._offset_mm.square().sum(0), cells.per_grain(weight)
-        centre_mm = (
-            torch.stack([cells.per_grain(weight * each) for each in self._offset_mm]) / total
-        )
+        sums_mm = torch.stack([cells.per_grain(weight * each) for each in self._offset_mm])
         size_mm2 = cells.per_grain(weight * squares_mm2) / total + cells.grid.cell_mm**2
-        excess = ((centre_mm.square().sum(0) / size_mm2).sqrt() - tuning.CENTRE_ERROR).clamp_(min=0)
+        apart = ((sums_mm / total).square().sum(0) / size_mm2).sqrt()
+        excess = (apart - tuning.CENTRE_ERROR).clamp_(min=0)
         farther = (squares_mm2 * cells.from_grain(1 / size_mm2)).clamp_(max=tuning.SHAPE_REACH) - 1
         return -tuning.CENTRE_TIE * cells.from_grain(excess) * farther
 
-    def step(self, sheets: Sequence[Sheet], with_blur: bool) -> None:
-        """The same, and then a step of the map."""
+    def step(self, sheets: Sequence[Sheet], with_blur: bool, pace: float) -> None:
+        """As `fit_reflections`, and then a step of the map, at this share of the full `pace`."""
         cells, (slope, curvature) = self.cells, self.fit_reflections(sheets, with_blur)
         # Only a grain's rim can change, so the thinner that is, the longer a step is safe.
-        length = tuning.SHAPE_STEP / (cells.rims(self.log_share) + tuning.NEGLIGIBLE) / curvature
+        rim = cells.rims(self.log_share)
+        curvature += tuning.FAINT_RIM * rim * cells.volumes(self.log_share)
+        length = pace * tuning.SHAPE_STEP / (rim + tuning.NEGLIGIBLE) / curvature
         self._velocity *= tuning.SHAPE_MOMENTUM
         self._velocity += (slope * cells.from_grain(length)).clamp_(-1, 1)
-        closing = tuning.GAP_CLOSING * cells.gaps(self.log_share)
-        moved = cells.normalised(
-            self.log_share + self._velocity - closing + self._spring(self.log_share)
-        )
+        priors = self._spring(self.log_share) - tuning.GAP_CLOSING * cells.gaps(self.log_share)
+        moved = cells.normalised(self.log_share + self._velocity + priors)
         volume = cells.volumes(moved)  # which smoothing would shrink
         volume = volume.lerp(self._volume_share * volume.sum(), tuning.VOLUME_TIE)
-        smoothed = cells.normalised(
-            cells.smoothed(moved, tuning.SMOOTHING) + tuning.GATHERING * cells.gathering(moved)
-        )
-        self.log_share = cells.with_volumes(smoothed, volume)
+        tidied = cells.smoothed(moved, tuning.SMOOTHING) + tuning.GATHERING * cells.gathering(moved)
+        self.log_share = cells.with_volumes(cells.normalised(tidied), volume)
 
     def settled(self, log_shares: Tensor) -> Tensor:
         """(P,) the mean of some maps (H, P) on the same cells. Where they have a small grain in

@@ -84,9 +84,8 @@ def _regress(sample: _Sample, terms: np.ndarray, blur_share: float) -> _Regressi
         weighted = (design * weight[..., None, None]).reshape(count, -1, size).mT
         matrix = weighted @ design.reshape(count, -1, size)
         ridge = tuning.MOMENT_RIDGE * matrix.trace(0, 1, 2)[:, None, None] / size + 1e-12
-        solved = np.linalg.solve(
-            matrix + ridge * np.eye(size), weighted @ wanted.reshape(count, -1, 2)
-        )
+        pull = weighted @ wanted.reshape(count, -1, 2)
+        solved = np.linalg.solve(matrix + ridge * np.eye(size), pull)
         misfit = np.moveaxis(wanted - design @ solved[:, None], -1, 0)
         found = _Regression(np.tensordot(solved.transpose(2, 0, 1), terms, 1), misfit)
         squares = found.squares(blur_share)
@@ -148,35 +147,22 @@ def fit_ellipsoids(
         return None
     some = spots[rows[real]]
     slopes = pixel_slopes(setup, grains.position_mm[np.nonzero(real)[0]], some)
-    of_detectors = [some.detector == index for index in range(len(setup.detectors))]
-    breadth_px, longest = (
-        principal_axes(some.moments_px2)[1],
-        np.linalg.norm(slopes[..., 3:], 2, (1, 2)),
-    )
-    narrowest_px, px_per_mm = np.array(
-        [
-            (np.quantile(breadth_px[on], tuning.NEGLIGIBLE), np.median(longest[on]))
-            if on.any()
-            else (np.nan, np.nan)
-            for on in of_detectors
-        ]
-    ).T
+    breadth_px = principal_axes(some.moments_px2)[1]
+    magnification = np.linalg.norm(slopes[..., 3:], 2, (1, 2))
+    narrowest_px, px_per_mm = np.full((2, len(setup.detectors)), np.nan)
+    for index in np.unique(some.detector):
+        narrowest_px[index] = np.quantile(breadth_px[some.detector == index], tuning.NEGLIGIBLE)
+        px_per_mm[index] = np.median(magnification[some.detector == index])
     unit = np.sqrt(np.square(slopes).reshape(-1, 2, 3).mean((0, 2))).repeat(3)
     place = np.cumsum(real).reshape(real.shape) - 1
-    sample = _Sample(
-        (slopes / unit)[place],
-        some.moments_px2[place].astype(float),
-        narrowest_px[some.detector][place] ** 2,
-        real,
-    )
+    moments_px2, narrowest_px2 = some.moments_px2.astype(float), narrowest_px[some.detector] ** 2
+    sample = _Sample((slopes / unit)[place], moments_px2[place], narrowest_px2[place], real)
 
     share = _blur_share(sample, volume_share)
     rigid, bent = (_regress(sample, terms, share) for terms in (RIGID, BENT))
-    before, after = (
-        np.log(each.squares(share) + tuning.MOMENT_ERROR**2) * real for each in (rigid, bent)
-    )
-    # Each spot has three numbers, and the fifteen further terms must gain well beyond their count.
-    is_bent = 1.5 * (before - after).sum(1) > 15 + tuning.BENT_GAIN * real.sum(1)
+    before, after = (each.squares(share) + tuning.MOMENT_ERROR**2 for each in (rigid, bent))
+    gain = 1.5 * (np.log(before / after) * real).sum(1)  # each spot has three numbers
+    is_bent = gain > len(BENT) - len(RIGID) + tuning.BENT_GAIN * real.sum(1)
     chosen = np.where(is_bent[:, None, None], bent.covariance, rigid.covariance)
     covariance = _positive(chosen[0] - share * chosen[1]) / np.outer(unit, unit)
     covariance[~is_bent, :3] = covariance[~is_bent, :, :3] = 0

@@ -8,12 +8,12 @@ from scipy.stats import qmc
 from laueot import tuning
 from laueot.model.grain_map import Shapes
 from laueot.runtime.errors import InputError
-from laueot.shapes.laguerre import cells_of, head_starts
+from laueot.shapes.laguerre import Places, cells_of, head_starts
 from laueot.shapes.sample_shape import SampleShape
 
 NEEDS_POSITIONS = "a grain map needs positions, and sample_size_mm is 0"
 CELLS = 64  # along the longest edge of the sample's box
-PLACES_PER_GRAIN, FEWEST_PLACES, MOST_PLACES = 100, 2**14, 2**19  # that measure the cells' volumes
+PLACES_PER_GRAIN, FEWEST_PLACES, MOST_PLACES = 200, 2**15, 2**19  # that measure the cells' volumes
 
 
 def box_grid(size_mm: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -24,23 +24,15 @@ def box_grid(size_mm: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray, n
     count = np.maximum((size_mm / size_mm.max() * cells).round().astype(int), 1)
     step_mm = np.where(size_mm > 0, size_mm / count, size_mm.max() / cells)
     origin_mm = -(count - 1) / 2 * step_mm
-    return (
-        np.moveaxis(np.indices(count[::-1])[::-1], 0, -1) * step_mm + origin_mm,
-        origin_mm,
-        step_mm,
-    )
+    index = np.moveaxis(np.indices(count[::-1])[::-1], 0, -1)
+    return origin_mm + index * step_mm, origin_mm, step_mm
 
 
-def _even_places(shape: SampleShape, grains: int) -> tuple[np.ndarray, float]:
-    """(P, D) throughout the sample, and its volume."""
-    span_mm, wanted = (
-        shape.high_mm - shape.low_mm,
-        np.clip(PLACES_PER_GRAIN * grains, FEWEST_PLACES, MOST_PLACES),
-    )
-    even = qmc.Sobol(len(span_mm), scramble=False).random_base2(math.ceil(math.log2(wanted)))
-    places_mm = shape.low_mm + even * span_mm
-    places_mm = places_mm[shape.holds(places_mm)]
-    return places_mm, span_mm.prod() * len(places_mm) / len(even)
+def _missed_mm(places_mm: np.ndarray, row: np.ndarray, centres_mm: np.ndarray) -> np.ndarray:
+    """(N, D) from the centroid of each grain's places to its centre, or 0 if it has none."""
+    held = np.bincount(row + 1, minlength=len(centres_mm) + 1)[1:, None]
+    sums_mm = np.transpose([np.bincount(row + 1, each, len(held) + 1)[1:] for each in places_mm.T])
+    return (centres_mm - sums_mm / held.clip(1)) * (held > 0)
 
 
 def _tessellation(
@@ -48,36 +40,41 @@ def _tessellation(
 ) -> np.ndarray:
     """(P,) the row of each point's grain, or -1 outside the sample. In D dimensions.
 
-    A Laguerre cell does not lie about its seed. So the seeds move, and the sample's shape stretches
-    along each axis, until the cells' centroids lie on the grains' centres.
+    A Laguerre cell does not lie about its seed, so the seeds move until the cells' centroids lie on
+    the grains' centres. For that the surface must give way: the deeper a place lies within the
+    sample's shape, the more it costs to leave it empty.
     """
-    centres_mm = centres_mm.clip(-size_mm / 2, size_mm / 2)
+    centres_mm, (count, dimensions) = centres_mm.clip(-size_mm / 2, size_mm / 2), centres_mm.shape
     shape = SampleShape(centres_mm, share, size_mm)
-    places_mm, volume = _even_places(shape, len(share))
-    spacing_mm, middle_mm = (volume / len(share)) ** (1 / len(size_mm)), places_mm.mean(0)
-    offset_mm, wanted_mm = places_mm - middle_mm, centres_mm - share @ centres_mm
-    seeds_mm, stretch, head_start = wanted_mm, np.ones(len(size_mm)), None
-    for rounds_left in reversed(range(2 * tuning.MAX_ROUNDS)):
-        head_start = head_starts(offset_mm * stretch, seeds_mm, share, spacing_mm, head_start)
-        row = cells_of(offset_mm * stretch, seeds_mm, head_start)
-        count = np.bincount(row, minlength=len(share))[:, None]
-        sums_mm = np.transpose([np.bincount(row, each, len(share)) for each in offset_mm.T])
-        centroids_mm = np.where(count, stretch * sums_mm / count.clip(1), wanted_mm)
-        if (
-            not rounds_left
-            or share @ np.linalg.norm(wanted_mm - centroids_mm, axis=1)
-            < tuning.CENTRE_ERROR * spacing_mm / 2
-        ):
+    spacing_mm = (shape.volume / count) ** (1 / dimensions)
+    reach_mm = 1.5 * shape.radius_mm[:, None]
+    low_mm, high_mm = np.clip(
+        [(centres_mm - reach_mm).min(0), (centres_mm + reach_mm).max(0)], -size_mm / 2, size_mm / 2
+    )
+
+    def as_places(points_mm: np.ndarray) -> Places:
+        return Places(points_mm, tuning.FIRMNESS * spacing_mm * shape.depth_mm(points_mm))
+
+    wanted = np.clip(PLACES_PER_GRAIN * count, FEWEST_PLACES, MOST_PLACES)
+    even = qmc.Sobol(dimensions, scramble=False).random_base2(math.ceil(math.log2(wanted)))
+    places = as_places(low_mm + even * (high_mm - low_mm))
+    filled, outward_mm = shape.volume / (high_mm - low_mm).prod(), centres_mm - share @ centres_mm
+    seeds_mm, head_start, best = centres_mm, shape.radius_mm**2, (np.inf, centres_mm, share)
+    for _ in range(2 * tuning.MAX_ROUNDS):
+        filled = min(filled, 1 - tuning.NEGLIGIBLE)
+        head_start = head_starts(places, seeds_mm, filled * share, spacing_mm, head_start)
+        missed_mm = _missed_mm(places.points, cells_of(places, seeds_mm, head_start), centres_mm)
+        if (error_mm := np.linalg.norm(missed_mm, axis=1).mean()) < best[0]:
+            best = error_mm, seeds_mm, head_start
+        if not tuning.CENTRE_ERROR * spacing_mm / 4 < error_mm < 2 * best[0]:
             break
-        steady_mm2 = (tuning.CHANCE * spacing_mm) ** 2  # along an axis where the centres coincide
-        factor = np.sqrt(
-            (share @ wanted_mm**2 + steady_mm2) / (share @ centroids_mm**2 + steady_mm2)
-        )
-        stretch, spacing_mm = stretch * factor, spacing_mm * factor.prod() ** (1 / len(factor))
-        seeds_mm = seeds_mm + wanted_mm - factor * centroids_mm
-    points_mm = points_mm - share @ centres_mm
-    row, inside = np.full(len(points_mm), -1), shape.holds(points_mm / stretch + middle_mm)
-    row[inside] = cells_of(points_mm[inside], seeds_mm, head_start)
+        # Cells that all lie too far out are too large.
+        stretch = np.sum(missed_mm * outward_mm) / (np.sum(outward_mm**2) + spacing_mm**2)
+        filled *= (1 + stretch) ** dimensions
+        seeds_mm = seeds_mm + missed_mm - stretch * outward_mm
+    row = np.full(len(points_mm), -1)
+    inside = ((points_mm >= low_mm) & (points_mm <= high_mm)).all(1)
+    row[inside] = cells_of(as_places(points_mm[inside]), *best[1:])
     return row
 
 
@@ -89,8 +86,9 @@ def estimate_shapes(
     points_mm, origin_mm, step_mm = box_grid(size_mm, cells)
     row, axes = np.full(points_mm.shape[:3], -1), size_mm > 0
     if len(centres_mm):
-        row.flat = _tessellation(
-            centres_mm[:, axes], volume_share, size_mm[axes], points_mm.reshape(-1, 3)[:, axes]
+        flat_mm = points_mm.reshape(-1, 3)[:, axes]
+        row[:] = _tessellation(centres_mm[:, axes], volume_share, size_mm[axes], flat_mm).reshape(
+            row.shape
         )
     unknown = np.full(row.shape, np.nan, np.float32)
     return Shapes("estimate", row, origin_mm, step_mm, unknown, np.zeros((len(centres_mm), 6, 6)))

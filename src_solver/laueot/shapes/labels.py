@@ -43,11 +43,8 @@ def confidence_in(label: np.ndarray, cells: Cells, log_share: Tensor) -> np.ndar
 def compared(one: np.ndarray, other: np.ndarray) -> tuple[float, float]:
     """The share of the filled cells that agree, and the boundaries' mean distance in cells. That
     is the volume that differs over their area, which faces of cells overstate by a half."""
-    differing, filled = np.count_nonzero(one != other), np.count_nonzero((one >= 0) | (other >= 0))
-    faces = np.mean(
-        [
-            sum(np.count_nonzero(np.diff(each, axis=axis)) for axis in range(3))
-            for each in (one, other)
-        ]
-    )
-    return 1 - differing / max(filled, 1), float(1.5 * differing / max(faces, 1))
+    differing = int(np.count_nonzero(one != other))
+    filled = int(np.count_nonzero((one >= 0) | (other >= 0)))
+    steps = (np.diff(each, axis=axis) for each in (one, other) for axis in range(3))
+    faces = sum(int(np.count_nonzero(each)) for each in steps) / 2
+    return 1 - differing / max(filled, 1), 1.5 * differing / max(faces, 1)

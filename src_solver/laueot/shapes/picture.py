@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 from scipy import ndimage
 from skimage.measure import find_contours
 
@@ -13,11 +12,23 @@ from laueot.model.grain_map import Shapes
 from laueot.model.solution import ModelSpots
 from laueot.shapes.lights import Lights, lights_of
 from laueot.shapes.pixels import best_model, pixel_variance
-from laueot.shapes.projector import Blur, Cloud, as_points
+from laueot.shapes.projector import Blur, even_cloud
 from laueot.shapes.sheets import Frame, cut_out, packed
 
 OUTLINE_STEPS = 24  # of the grid that an outline is drawn on, along and across its spot
 OUTLINE_LEVEL = 0.15  # of the grain's greatest thickness along the ray
+
+
+def _silhouette(pixel: np.ndarray) -> Iterator[np.ndarray]:
+    """Closed paths (m, 2) about points (n, 2). They are drawn where the points' spread is round."""
+    centre_px = pixel.mean(0)
+    variances_px2, axes = np.linalg.eigh(np.cov(pixel.T, ddof=0))
+    axes = axes * np.sqrt(variances_px2.clip(0) + 0.01)
+    edges = np.linspace(-1, 1, OUTLINE_STEPS + 1) * (tuning.SHAPE_REACH + 1)
+    along, across = np.linalg.solve(axes, (pixel - centre_px).T)
+    thickness = np.pad(ndimage.gaussian_filter(np.histogram2d(along, across, edges)[0], 0.6), 1)
+    for path in find_contours(thickness, OUTLINE_LEVEL * thickness.max()):
+        yield centre_px + (edges[0] + (path - 0.5) * (edges[1] - edges[0])) @ axes.T
 
 
 class Prediction:
@@ -35,22 +46,11 @@ class Prediction:
                 index = np.argwhere(shapes.row[box] == n) + [each.start for each in box]
                 offset_mm = shapes.centres_mm(index) - centres_mm[n]
             self._search_mm2[n] += offset_mm.T @ offset_mm / len(offset_mm)
-            self._clouds.append(
-                Cloud(
-                    as_points(offset_mm, "cpu"), torch.full((len(offset_mm),), 1 / len(offset_mm))
-                )
-            )
+            self._clouds.append(even_cloud(offset_mm, "cpu"))
 
     def _lights(self, model: ModelSpots) -> Lights:
-        unbinned = np.ones(len(self._setup.detectors), int)
-        return lights_of(
-            self._setup,
-            model,
-            self._centres_mm,
-            self._shapes.covariance,
-            self._search_mm2,
-            unbinned,
-        )
+        grains = self._centres_mm, self._shapes.covariance, self._search_mm2
+        return lights_of(self._setup, model, *grains, np.ones(len(self._setup.detectors), int))
 
     def picture(self, model: ModelSpots, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
         """(rows, columns) each: the light of the `model` spots of one `frame`, each with the scale
@@ -62,9 +62,8 @@ class Prediction:
         # With a margin, or light would wrap round from one edge to the other.
         margin = int(np.ceil(lights.reach_px.max()))
         is_own = np.ones(np.add(frame.image.shape, 2 * margin), bool)
-        sheet = packed(
-            [cut_out(frame, np.full(2, -margin), is_own, rows)], lights, len(self._clouds), "cpu"
-        )
+        whole = cut_out(frame, np.full(2, -margin), is_own, rows)
+        sheet = packed([whole], lights, len(self._clouds), "cpu")
         sigma_px, *halos = self._shapes.check.blur_px[sheet.detector]
         light = best_model(sheet, self._clouds, Blur(sigma_px**2, tuple(halos)), tuning.PERSISTENCE)
         inside = tuple(slice(margin, margin + size) for size in frame.image.shape)
@@ -76,11 +75,5 @@ class Prediction:
         for row in np.flatnonzero(self._is_mapped[lights.grain]).tolist():
             points = self._clouds[lights.grain[row]].points.numpy()
             points = points[:, :: points.shape[1] // tuning.SMALL_SAMPLE + 1]
-            pixel = (lights.mapping[row] @ points).T
-            centre_px, variances_px2, axes = pixel.mean(0), *np.linalg.eigh(np.cov(pixel.T, ddof=0))
-            axes = axes * np.sqrt(variances_px2.clip(0) + 0.01)
-            edges = np.linspace(-1, 1, OUTLINE_STEPS + 1) * (tuning.SHAPE_REACH + 1)
-            thickness = np.histogram2d(*np.linalg.solve(axes, (pixel - centre_px).T), edges)[0]
-            thickness = np.pad(ndimage.gaussian_filter(thickness, 0.6), 1)
-            for path in find_contours(thickness, OUTLINE_LEVEL * thickness.max()):
-                yield row, centre_px + (edges[0] + (path - 0.5) * (edges[1] - edges[0])) @ axes.T
+            for path in _silhouette((lights.mapping[row] @ points).T):
+                yield row, path

@@ -61,10 +61,8 @@ def improve_reflections(sheet: Sheet, clouds: Sequence[Cloud], misfit: Misfit) -
     Returns the curvature (N,) of the log likelihood in each grain's log brightness."""
     stiffness = misfit.weight * misfit.model.clamp(min=0)
     pictures = torch.stack([misfit.pull, stiffness, *torch.gradient(misfit.pull)])
-    sums, moments = (
-        sheet.flux.new_zeros(4, len(sheet.flux)),
-        sheet.flux.new_zeros(len(clouds), 6, 6),
-    )
+    sums = sheet.flux.new_zeros(4, len(sheet.flux))
+    moments = sheet.flux.new_zeros(len(clouds), 6, 6)
     for n, (rows, cloud) in enumerate(zip(sheet.rows, clouds, strict=True)):
         if rows.start < rows.stop:
             points, weight = cloud.lit(2 * tuning.FIT_SPOTS)
@@ -84,9 +82,8 @@ def shape_slopes(sheet: Sheet, clouds: Sequence[Cloud], misfit: Misfit) -> Tenso
     for rows, (points, weight) in zip(sheet.rows, clouds, strict=True):
         slope = torch.zeros_like(weight)
         if rows.start < rows.stop:
-            slope = (
-                back_project(misfit.pull[None], sheet.mapping[rows], points)[0] @ sheet.flux[rows]
-            )
+            pulls = back_project(misfit.pull[None], sheet.mapping[rows], points)[0]
+            slope = pulls @ sheet.flux[rows]
         slopes.append(slope - weight @ slope)
     return torch.cat(slopes)
 
@@ -94,9 +91,8 @@ def shape_slopes(sheet: Sheet, clouds: Sequence[Cloud], misfit: Misfit) -> Tenso
 def improve_blur(sheet: Sheet, misfit: Misfit) -> Blur:
     """One Gauss-Newton step, in which the scale of all reflections is free too."""
     blur = misfit.blur
-    terms = torch.cat(
-        [blurred(misfit.light, blur.terms(sheet.image)[1]), misfit.model[None]]
-    ).flatten(1)
+    of_blur = blurred(misfit.light, blur.terms(sheet.image)[1])
+    terms = torch.cat([of_blur, misfit.model[None]]).flatten(1)
     weighted = terms * misfit.weight.view(-1)
     matrix = (weighted @ terms.T).double().cpu().numpy() + np.eye(len(terms))
     pull = (weighted @ (sheet.image - misfit.model).view(-1)).double().cpu().numpy()

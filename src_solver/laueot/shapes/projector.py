@@ -69,13 +69,8 @@ def project(sheet: Sheet, clouds: Sequence[Cloud]) -> Tensor:
         place = sheet.mapping[rows].transpose(0, 1) @ points
         corner = place.floor()
         down, across = place.sub_(corner).view(2, -1)
-        pixel = (
-            corner[1]
-            .long()
-            .add_(corner[0].long(), alpha=width)
-            .view(-1)
-            .clamp_(0, size - width - 2)
-        )
+        pixel = corner[1].long().add_(corner[0].long(), alpha=width).view(-1)
+        pixel.clamp_(0, size - width - 2)  # for a point that has strayed off the sheet
         upper = (sheet.flux[rows, None] * weight).view(-1)
         lower = down.mul_(upper)
         for line, first in ((upper.sub_(lower), 0), (lower, width)):
@@ -97,6 +92,10 @@ def back_project(pictures: Tensor, mapping: Tensor, points: Tensor) -> Tensor:
 def as_points(offset_mm: np.ndarray, device: torch.device | str) -> Tensor:
     """(7, n) for a `Cloud`, from places (n, 3) about its grain's centre."""
     deviates = np.random.default_rng(0).normal(size=offset_mm.shape)
-    deviates -= deviates.mean(0)
-    points = np.c_[offset_mm, deviates, np.ones(len(offset_mm))]
+    points = np.c_[offset_mm, deviates - deviates.mean(0), np.ones(len(offset_mm))]
     return torch.as_tensor(np.ascontiguousarray(points.T, np.float32), device=device)
+
+
+def even_cloud(offset_mm: np.ndarray, device: str) -> Cloud:
+    weight = torch.full((len(offset_mm),), 1 / len(offset_mm), device=device)
+    return Cloud(as_points(offset_mm, device), weight)

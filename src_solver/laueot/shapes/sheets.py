@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,13 +26,10 @@ class Frame(NamedTuple):
     def binned(self, binning: int) -> "Frame":
         """With the sums over squares of pixels."""
         rows, columns = np.array(self.image.shape) // binning * binning
-        corners = list(np.ndindex(binning, binning))
-        image, variance = (
-            np.sum([each[i:rows:binning, j:columns:binning] for i, j in corners], 0)
-            if binning > 1
-            else each
-            for each in self[:2]
-        )
+        image, variance = np.zeros((2, rows // binning, columns // binning), np.float32)
+        for down, across in np.ndindex(binning, binning):
+            image += self.image[down:rows:binning, across:columns:binning]
+            variance += self.variance[down:rows:binning, across:columns:binning]
         return Frame(image, variance, self.gain)
 
 
@@ -67,9 +65,7 @@ class Sheet:
 def cut_out(frame: Frame, first_px: np.ndarray, is_own: np.ndarray, lights: np.ndarray) -> Cutout:
     """The pixels from `first_px` on that are marked in `is_own`. They may lie beyond the frame."""
     data = np.zeros((2, *is_own.shape), np.float32)
-    low, high = (
-        np.clip(each, 0, frame.image.shape) for each in (first_px, first_px + is_own.shape)
-    )
+    low, high = np.clip([first_px, first_px + is_own.shape], 0, frame.image.shape)
     there, here = tuple(map(slice, low, high)), tuple(map(slice, low - first_px, high - first_px))
     if (high > low).all():
         data[0][here], data[1][here] = frame.image[there], frame.variance[there]
@@ -111,9 +107,8 @@ def packed(parts: Sequence[Cutout], lights: Lights, grains: int, device: str) ->
     """At least one cut-out, all of one detector."""
     sizes = np.array([part.data.shape[1:] for part in parts])
     corners = _shelved(sizes)
-    data = np.zeros(
-        (2, *(next_fast_len(each, True) for each in (corners + sizes).max(0))), np.float32
-    )
+    shape = [next_fast_len(each, real=True) for each in (corners + sizes).max(0)]
+    data = np.zeros((2, *shape), np.float32)
     data[1] = np.inf
     for part, corner, size in zip(parts, corners, sizes, strict=True):
         data[:, *map(slice, corner, corner + size)] = part.data
@@ -121,11 +116,16 @@ def packed(parts: Sequence[Cutout], lights: Lights, grains: int, device: str) ->
     mapping, counts = lights.mapping[rows], [len(part.lights) for part in parts]
     mapping[..., -1] += (corners - [part.first_px for part in parts]).repeat(counts, 0)
     order = np.argsort(lights.grain[rows], kind="stable")
-    ends = lights.grain[rows[order]].searchsorted(range(grains + 1)).tolist()
-    arrays = *data, mapping[order], lights.flux[rows[order]], np.zeros((len(rows), 2))
-    grain = torch.as_tensor(lights.grain[rows[order]], device=device)
-    image, variance, *rest = (
-        torch.as_tensor(each, dtype=torch.float32, device=device) for each in arrays
+    rows, single = rows[order], partial(torch.as_tensor, dtype=torch.float32, device=device)
+    ends = lights.grain[rows].searchsorted(range(grains + 1)).tolist()
+    return Sheet(
+        detector=int(lights.detector[rows[0]]),
+        image=single(data[0]),
+        variance=single(data[1]),
+        gain=float(np.median([part.gain for part in parts])),
+        mapping=single(mapping[order]),
+        flux=single(lights.flux[rows]),
+        shift_px=single(np.zeros((len(rows), 2))),
+        grain=torch.as_tensor(lights.grain[rows], device=device),
+        rows=list(map(slice, ends, ends[1:])),
     )
-    gain, detector = float(np.median([part.gain for part in parts])), int(lights.detector[rows[0]])
-    return Sheet(detector, image, variance, gain, *rest, grain, list(map(slice, ends, ends[1:])))

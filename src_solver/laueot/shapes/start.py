@@ -10,7 +10,7 @@ from laueot.matching.parts import sigmas_apart
 from laueot.shapes.cells import FLOOR, SLOPE, Box, Cells, Grid
 from laueot.shapes.ellipsoids import EDGE_SIGMAS, Ellipsoids
 
-FEWEST_CELLS, MOST_CELLS = 1e5, 1e6  # that the grains may fill, where the blur would allow more
+FEWEST_CELLS, MOST_CELLS = 1e5, 1e6  # that the grains may fill
 MOST_IN_GRID = 160**3
 
 
@@ -61,13 +61,9 @@ def start_of(
     reach_mm = tuning.SHAPE_REACH * np.sqrt(search_mm2.diagonal(0, 1, 2))
     box_mm3 = np.ptp(np.r_[centres_mm - reach_mm, centres_mm + reach_mm], axis=0).prod()
     cells = np.clip(tuning.CELLS_PER_GRAIN * len(volume_share), FEWEST_CELLS, MOST_CELLS)
-    cell_mm = max(
-        tuning.CELL_BLURS * ellipsoids.blur_mm,
-        *np.cbrt([total_mm3 / cells, box_mm3 / MOST_IN_GRID]),
-    )
-    return Start(
-        centres_mm, volume_share, places_mm2, search_mm2 + cell_mm**2 * np.eye(3), float(cell_mm)
-    )
+    cell_mm = np.cbrt(max(total_mm3 / cells, box_mm3 / MOST_IN_GRID))
+    search_mm2 += cell_mm**2 * np.eye(3)
+    return Start(centres_mm, volume_share, places_mm2, search_mm2, float(cell_mm))
 
 
 def first_grid(start: Start) -> Grid:
@@ -80,18 +76,12 @@ def first_grid(start: Start) -> Grid:
 
 def _box(start: Start, n: int, grid: Grid, steepness: float, device: str) -> Box:
     """The log odds of grain n against empty space, which pass through 0 on its ellipsoid."""
-    centre_mm, places_mm2, search_mm2 = (
-        start.centres_mm[n],
-        start.places_mm2[n],
-        start.search_mm2[n],
-    )
+    places_mm2, search_mm2 = start.places_mm2[n], start.search_mm2[n]
     reach_mm = tuning.SHAPE_REACH * np.sqrt(search_mm2.diagonal()) + grid.cell_mm
-    first, last = (
-        (centre_mm + np.outer([-1, 1], reach_mm) - grid.corner_mm) // grid.cell_mm
-    ).astype(int)
-    offset_mm = (
-        grid.centres_mm(np.moveaxis(np.indices(last + 1 - first), 0, -1) + first) - centre_mm
-    )
+    ends_mm = start.centres_mm[n] + np.outer([-1, 1], reach_mm)
+    first, last = ((ends_mm - grid.corner_mm) // grid.cell_mm).astype(int)
+    index = first + np.moveaxis(np.indices(last + 1 - first), 0, -1)
+    offset_mm = grid.centres_mm(index) - start.centres_mm[n]
     radius = EDGE_SIGMAS * np.linalg.det(places_mm2) ** (1 / 6) / grid.cell_mm
     height = min(steepness * radius, -2 * FLOOR * steepness / SLOPE)
     log_odds = (height * (1 - sigmas_apart(offset_mm, places_mm2) / EDGE_SIGMAS)).clip(FLOOR + 2)
@@ -108,9 +98,8 @@ def ellipsoid_map(
     """
     steepness = SLOPE if total_mm3 else SLOPE / 2
     boxes = [_box(start, n, grid, steepness, device) for n in range(len(start.centres_mm))]
-    cells = Cells(
-        grid, [*boxes, Box(np.zeros(3, int), boxes[0].log_share.new_zeros(1, *grid.shape))]
-    )
+    empty = Box(np.zeros(3, int), boxes[0].log_share.new_zeros(1, *grid.shape))
+    cells = Cells(grid, [*boxes, empty])
     log_share, share = cells.start[0], cells.start.new_tensor(start.volume_share)
     for _ in range(tuning.MAX_ROUNDS):
         total = total_mm3 / grid.cell_mm**3 if total_mm3 else cells.volumes(log_share).sum()
