@@ -252,7 +252,7 @@ function shapesTab(tell, press) {
   const frames = make("select", { title: "What the map explains on the frames, and what it leaves" });
   const outlines = input("checkbox", "Draw each grain's projections on the frames");
   const depths = [..."xyz"].map((axis) => input("range", `The section across ${axis}`, { max: 1, step: 0.01, value: 0.5 }));
-  const picture = make("img", { className: "plot", alt: "sections through the grain map" });
+  const picture = make("img", { className: "plot", alt: "sections through the grain map", hidden: true });
   const chosen = () => ({ is_open: true, colour: colour.value, depths: depths.map(number) });
   for (const box of [colour, ...depths]) box.onchange = () => tell("slices", chosen());
   frames.onchange = outlines.onchange = () => tell("prediction", { picture: frames.value, has_outlines: outlines.checked });

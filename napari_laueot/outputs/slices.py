@@ -129,6 +129,7 @@ def _draw_section(
     axes.set(xlabel=f"{'xyz'[plane[0]]} (µm)", ylabel=f"{'xyz'[plane[1]]} (µm)")
     axes.set_title(f"{'xyz'[normal]} = {at_um:,.0f} µm", fontsize="medium")
     axes.tick_params(labelsize="small")
+    axes.locator_params(nbins=4)
 
 
 def draw_slices(

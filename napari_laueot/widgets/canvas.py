@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Layer, Points, Vectors
+from qtpy.QtWidgets import QOpenGLWidget
 
 from napari_laueot.outputs import layers
 from napari_laueot.outputs.layers import MODEL_SIZE, TAG, LayerData, Marks
@@ -24,6 +25,18 @@ NO_LINE = np.zeros((1, 2, 2))  # keeps a layer in the list
 FOCUS_SCREEN_PX = 30  # the least size of a spot's mark, once the view has been taken to it
 
 
+def keep_to_own_context(viewer: Any) -> None:
+    """When a layer goes, napari sends its window's OpenGL commands to whichever window was painted
+    last. With two open, that breaks the other's textures."""
+
+    def make_current(_: Any) -> None:
+        window = getattr(viewer.window, "_qt_window", None)
+        for surface in window.findChildren(QOpenGLWidget) if window else ():
+            surface.makeCurrent()
+
+    viewer.layers.events.removing.connect(make_current)
+
+
 class Canvas:
     """`snapshot` is what the layers hold."""
 
@@ -36,6 +49,7 @@ class Canvas:
         self.is_removing = False
         self._frames_source: Any = None
         self._map: Any = None
+        keep_to_own_context(viewer)
         viewer.dims.events.point.connect(self._on_step)
         session.changed.connect(self.renew)
         selection.view_changed.connect(self._show_view)

@@ -9,6 +9,7 @@ import numpy as np
 from magicgui.widgets import Slider
 
 from laueot.runtime.errors import InputError
+from napari_laueot.widgets.canvas import keep_to_own_context
 from napari_laueot.widgets.controls import choice, column, tick, words
 from napari_laueot.widgets.pointer import CLICK_SCREEN_PX
 from napari_laueot.workbench.session import Session
@@ -34,6 +35,7 @@ class MapWindow:
         if self._shown is None:
             raise InputError("a 3D map needs grains with positions: index a sample with a size")
         self.viewer = viewer = napari.Viewer(title="Grain map")
+        keep_to_own_context(viewer)
         self.layer = viewer.add_labels(np.zeros((1, 1, 1), np.int32), opacity=1, units=("um",) * 3)
         self.colour = choice("colour", "What the cells' colours show", [("IPF Z", "ipf")])
         self.axis = choice("cut across", "The axis of the cut, and of a slice", list(AXES))

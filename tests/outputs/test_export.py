@@ -122,7 +122,8 @@ def test_a_brighter_grain_gets_a_larger_cell(spot_folder, run):
     brighter = Run.create(spot_folder / "experiment.yaml", spot_folder / "b.zarr").import_grains(
         spot_folder / "g.csv"
     )
-    assert (brighter.grain_map() == 2).sum() > 1.2 * (run.grain_map() == 2).sum()
+    after, before = (each.grain_map(24).values for each in (brighter, run))
+    assert (after[after >= 0] == 2).mean() > 1.2 * (before[before >= 0] == 2).mean()
 
 
 def test_a_users_text_stays_text(spot_folder, tmp_path):

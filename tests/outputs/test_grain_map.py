@@ -49,7 +49,8 @@ def test_few_grains_and_flat_samples_get_their_shares(size_mm, count):
         rng.uniform(-0.3, 0.3, (count, 3)) * size_mm,
         rng.dirichlet(np.full(count, 8)),
     )
-    row = estimate_shapes(centres_mm, share, np.array(size_mm, float)).row
+    cells = 200 if size_mm[0] == 0 else 48
+    row = estimate_shapes(centres_mm, share, np.array(size_mm, float), cells).row
     assert np.bincount(row[row >= 0], minlength=count) / (row >= 0).sum() == pytest.approx(
-        share, abs=0.04
+        share, abs=0.02
     )

@@ -21,7 +21,9 @@ _PAIRS = np.eye(36).reshape(6, 6, 6, 6)[np.triu_indices(6)]
 BENT = _PAIRS + _PAIRS.mT
 RIGID = BENT[-6:]
 MOSAIC = np.r_[RIGID, [np.diag([2.0, 2, 2, 0, 0, 0])]]
-BLUR_SHARES = np.linspace(0, 1.2, 49)  # of the narrowest spots' variance, that are tried
+BLUR_STEPS = np.linspace(
+    -0.7, 0.7, 57
+)  # that are tried, in shares of the narrowest spots' variance
 FEWEST_ANGLES = 4  # of the stage, that show a grain from all sides: two for each half of a check
 EDGE_SIGMAS = 5**0.5  # where an even ellipsoid ends
 
@@ -58,33 +60,38 @@ class _Sample(NamedTuple):
 
     slopes: np.ndarray  # (N, K, 2, 6) A, in units that make its columns alike
     moments_px2: np.ndarray  # (N, K, 2, 2)
-    narrowest_px2: np.ndarray  # (N, K) of its detector
+    narrowest_px2: np.ndarray  # (N, K, D) of its own detector, and 0 for the others
     real: np.ndarray  # (N, K)
 
 
 class _Regression(NamedTuple):
-    """For a blur of φ times the narrowest spots, S is `covariance`[0] − φ `covariance`[1]."""
+    """It is linear in the blurs. Entry 0 of each array is without any, and entry 1 + d is what a
+    blur as wide as its narrowest spots takes away on detector d."""
 
-    covariance: np.ndarray  # (2, N, 6, 6)
-    misfit: np.ndarray  # (2, N, K, 3) likewise, relative to each spot's moments
+    covariances: np.ndarray  # (1 + D, N, 6, 6)
+    misfits: np.ndarray  # (1 + D, N, K, 3) relative to each spot's moments
 
-    def squares(self, blur_share: float) -> np.ndarray:
-        return np.square(self.misfit[0] - blur_share * self.misfit[1]).sum(-1)
+    def covariance(self, blur_share: np.ndarray) -> np.ndarray:
+        return np.tensordot(np.r_[1, -blur_share], self.covariances, 1)
+
+    def squares(self, blur_share: np.ndarray) -> np.ndarray:
+        return np.square(np.tensordot(np.r_[1, -blur_share], self.misfits, 1)).sum(-1)
 
 
-def _regress(sample: _Sample, terms: np.ndarray, blur_share: float) -> _Regression:
+def _regress(sample: _Sample, terms: np.ndarray, blur_share: np.ndarray) -> _Regression:
     """For these `terms` of S. Spots that fit badly under this blur, as blends do, count little."""
     whiten = np.linalg.inv(np.linalg.cholesky(sample.moments_px2))
     slopes, (down, across) = whiten @ sample.slopes, np.triu_indices(2)
     design = np.tensordot(slopes[..., down, :, None] * slopes[..., across, None, :], terms.T)
-    blur = sample.narrowest_px2[..., None] * (whiten @ whiten.mT)[..., down, across]
-    wanted, weight = np.stack([np.broadcast_to(down == across, blur.shape), blur], -1), sample.real
+    blur = (whiten @ whiten.mT)[..., down, across, None] * sample.narrowest_px2[..., None, :]
+    whole = np.broadcast_to((down == across)[:, None], (*blur.shape[:-1], 1))
+    wanted, weight = np.concatenate([whole, blur], -1), sample.real
     count, size = len(design), len(terms)
     for _ in range(tuning.PERSISTENCE):
         weighted = (design * weight[..., None, None]).reshape(count, -1, size).mT
         matrix = weighted @ design.reshape(count, -1, size)
         ridge = tuning.MOMENT_RIDGE * matrix.trace(0, 1, 2)[:, None, None] / size + 1e-12
-        pull = weighted @ wanted.reshape(count, -1, 2)
+        pull = weighted @ wanted.reshape(count, -1, wanted.shape[-1])
         solved = np.linalg.solve(matrix + ridge * np.eye(size), pull)
         misfit = np.moveaxis(wanted - design @ solved[:, None], -1, 0)
         found = _Regression(np.tensordot(solved.transpose(2, 0, 1), terms, 1), misfit)
@@ -98,21 +105,27 @@ def _positive(covariance: np.ndarray) -> np.ndarray:
     return axes * variances.clip(0)[..., None, :] @ axes.mT
 
 
-def _blur_share(sample: _Sample, volume_share: np.ndarray, terms: np.ndarray = MOSAIC) -> float:
-    """Under which the moments fit best, and the sizes best follow the volumes. An even orientation
-    spread would pass for blur, so it is allowed for, unless it then comes out below 0."""
-    found, is_seen = _regress(sample, terms, 0.5), sample.real.any(1)
+def _blur_share(
+    sample: _Sample, volume_share: np.ndarray, terms: np.ndarray = MOSAIC
+) -> np.ndarray:
+    """(D,) under which the moments fit best, and the sizes best follow the volumes. An even spread
+    of orientations would pass for blur, so it is allowed for, unless it then comes out below 0."""
+    best, is_seen = np.full(sample.narrowest_px2.shape[-1], 0.5), sample.real.any(1)
+    found = _regress(sample, terms, best)
+    least_px2 = tuning.NEGLIGIBLE * sample.narrowest_px2.max()
 
-    def cost(share: float) -> float:
-        places = (found.covariance[0] - share * found.covariance[1])[is_seen, 3:, 3:]
-        variances = np.linalg.eigvalsh(places).clip(tuning.NEGLIGIBLE * sample.narrowest_px2.max())
+    def cost(share: np.ndarray) -> float:
+        variances = np.linalg.eigvalsh(found.covariance(share)[is_seen, 3:, 3:]).clip(least_px2)
         log_ratio = np.log(variances).sum(1) / 2 - np.log(volume_share[is_seen])
         of_volumes = np.abs(log_ratio - np.median(log_ratio)).mean() + tuning.NEGLIGIBLE
         of_moments = np.median(found.squares(share)[sample.real]) + 1e-6
         return float(np.log(of_volumes) + 1.5 * np.log(of_moments))  # for one number, and three
 
-    best = min(BLUR_SHARES.tolist(), key=cost)
-    spread = np.median((found.covariance[0] - best * found.covariance[1])[is_seen, 0, 0])
+    together = np.ones((1, len(best)))
+    each_alone = np.eye(len(best))[: len(best) * (len(best) > 1)]
+    for direction in [*together, *each_alone, *together, *each_alone]:
+        best = min((best + np.outer(BLUR_STEPS, direction)).clip(0, 1.2), key=cost)
+    spread = np.median(found.covariance(best)[is_seen, 0, 0])
     return best if spread >= 0 else _blur_share(sample, volume_share, RIGID)
 
 
@@ -155,7 +168,8 @@ def fit_ellipsoids(
         px_per_mm[index] = np.median(magnification[some.detector == index])
     unit = np.sqrt(np.square(slopes).reshape(-1, 2, 3).mean((0, 2))).repeat(3)
     place = np.cumsum(real).reshape(real.shape) - 1
-    moments_px2, narrowest_px2 = some.moments_px2.astype(float), narrowest_px[some.detector] ** 2
+    moments_px2 = some.moments_px2.astype(float)
+    narrowest_px2 = np.diag(narrowest_px**2)[some.detector]
     sample = _Sample((slopes / unit)[place], moments_px2[place], narrowest_px2[place], real)
 
     share = _blur_share(sample, volume_share)
@@ -163,7 +177,7 @@ def fit_ellipsoids(
     before, after = (each.squares(share) + tuning.MOMENT_ERROR**2 for each in (rigid, bent))
     gain = 1.5 * (np.log(before / after) * real).sum(1)  # each spot has three numbers
     is_bent = gain > len(BENT) - len(RIGID) + tuning.BENT_GAIN * real.sum(1)
-    chosen = np.where(is_bent[:, None, None], bent.covariance, rigid.covariance)
-    covariance = _positive(chosen[0] - share * chosen[1]) / np.outer(unit, unit)
+    chosen = np.where(is_bent[:, None, None], bent.covariance(share), rigid.covariance(share))
+    covariance = _positive(chosen) / np.outer(unit, unit)
     covariance[~is_bent, :3] = covariance[~is_bent, :, :3] = 0
     return Ellipsoids(covariance, share * narrowest_px**2, px_per_mm)

@@ -64,10 +64,11 @@ def _tessellation(
         filled = min(filled, 1 - tuning.NEGLIGIBLE)
         head_start = head_starts(places, seeds_mm, filled * share, spacing_mm, head_start)
         missed_mm = _missed_mm(places.points, cells_of(places, seeds_mm, head_start), centres_mm)
-        if (error_mm := np.linalg.norm(missed_mm, axis=1).mean()) < best[0]:
-            best = error_mm, seeds_mm, head_start
-        if not tuning.CENTRE_ERROR * spacing_mm / 4 < error_mm < 2 * best[0]:
+        if (error_mm := np.linalg.norm(missed_mm, axis=1).mean()) > (
+            1 - tuning.NEGLIGIBLE / 2
+        ) * best[0]:
             break
+        best = error_mm, seeds_mm, head_start
         # Cells that all lie too far out are too large.
         stretch = np.sum(missed_mm * outward_mm) / (np.sum(outward_mm**2) + spacing_mm**2)
         filled *= (1 + stretch) ** dimensions

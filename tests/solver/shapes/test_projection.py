@@ -34,13 +34,13 @@ def model_of(setup, grains):
 @pytest.mark.parametrize("name", SETUPS)
 def test_a_spot_moves_as_the_forward_model_has_it(name):
     setup, rng = SETUPS[name], np.random.default_rng(0)
-    grain, change = random_grains(setup, 1, rng), rng.normal(size=6) * np.repeat([1e-4, 1e-2], 3)
+    grain, change = random_grains(setup, 1, rng), rng.normal(size=6) * np.repeat([1e-5, 1e-3], 3)
     turned = rotation_matrix(change[:3]) @ grain.orientation
     moved = replace(grain, orientation=turned, position_mm=grain.position_mm + change[3:])
     before, after = model_of(setup, grain), model_of(setup, moved)
     expected = before.pixel + pixel_slopes(setup, grain.position_mm[before.grain], before) @ change
     missed_px = KDTree(after.pixel).query(expected)[0]
-    assert np.abs(expected - before.pixel).max() > 0.05 and np.quantile(missed_px, 0.98) < 2e-4
+    assert np.abs(expected - before.pixel).max() > 0.005 and np.quantile(missed_px, 0.98) < 1e-5
 
 
 def one_sheet(mapping):
