@@ -98,7 +98,7 @@ def say_if_outdated(run: Run) -> None:
         print(f"Note: this export is out of date. {note}", file=sys.stderr)
 
 
-def view_run(path: Path, picture: Path | None, with_map: bool) -> None:
+def view_run(path: Path, picture: Path | None, with_map: bool = False) -> None:
     run = Run.open(path)
     if not (cause := why_no_window()):
         import napari
