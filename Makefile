@@ -7,7 +7,7 @@ SCREEN = $(shell command -v xvfb-run >/dev/null && echo 'xvfb-run -a -s "-screen
 # The independent simulator, scorer and yardstick that docs/performance.md describes.
 JUDGE ?= ../shared/judge
 
-.PHONY: demo test test-all versions lint system headline paper paper-quick bench accuracy false-grains halves lauetools screenshots sample
+.PHONY: demo test test-all versions lint system headline paper paper-quick bench shapes accuracy false-grains halves lauetools screenshots sample
 
 demo: .venv/ready .venv/kernels
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
@@ -46,6 +46,9 @@ paper-quick: .venv/ready
 bench: .venv/ready system
 	$(BIN)/python -m compileall -q napari_laueot src_solver
 	$(SCREEN) $(BIN)/python benchmarks/speed.py $(JUDGE) $(ONLY)
+
+shapes: .venv/ready
+	$(BIN)/python benchmarks/shapes.py $(JUDGE) $(SEEDS)
 
 accuracy: .venv/ready
 	$(BIN)/python benchmarks/accuracy.py $(JUDGE)

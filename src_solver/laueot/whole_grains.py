@@ -74,14 +74,14 @@ def _mean_grain(description: Description, rows: np.ndarray, light: np.ndarray) -
     )
 
 
-def _reach_of_parts(apart: np.ndarray) -> float:
-    """Out to which most free spots about a grain's spots are its own, or 0. `apart` (P,) are their
-    distances in σ. Those beyond three times the touching distance show what chance gives."""
+def _reach_of_parts(apart: np.ndarray, grain: np.ndarray, grains: int) -> np.ndarray:
+    """(N,) out to which most free spots about each grain's spots are its own, or 0. `apart` (P,)
+    are their distances in σ. The outermost ring shows what chance gives."""
     reach = tuning.TOUCHING_SIGMAS * np.array([0.0, 1.0, 1.5, 2.0, 3.0, 4.0])
-    count, area = np.histogram(apart, reach)[0], np.diff(reach**2)
-    by_chance = (count[-1] + 1) * area / area[-1]
+    count, area = np.histogram2d(grain, apart, [np.arange(grains + 1), reach])[0], np.diff(reach**2)
+    by_chance = (count[:, -1:] + 1) * area / area[-1]
     is_clear = count > 2 * by_chance + tuning.OUTLIER_SIGMAS * np.sqrt(by_chance + 1)
-    return float(reach[is_clear.argmin()])
+    return reach[is_clear.argmin(1)]
 
 
 def _with_free_parts(spots: Spots, model: ModelSpots, reflection: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ def _with_free_parts(spots: Spots, model: ModelSpots, reflection: np.ndarray) ->
     apart = sigmas_apart(spots.pixel[free, None] - whole.pixel[near], moments_px2)
     apart[near < 0] = np.inf
     grain = model.grain[reflection[near]]
-    reach = np.array([_reach_of_parts(apart[grain == n]) for n in range(model.grain.max() + 1)])
+    reach = _reach_of_parts(apart.ravel(), grain.ravel(), model.grain.max() + 1)
     apart[apart > reach[grain]] = np.inf
     reflection, nearest = reflection.copy(), near[range(len(free)), apart.argmin(1)]
     reflection[free] = np.where(apart.min(1) < np.inf, reflection[nearest], -1)
