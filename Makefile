@@ -80,7 +80,7 @@ system:
 	find src_solver napari_laueot -name '*.nb[ci]' -delete
 	touch $@
 
-.venv/ready: pyproject.toml constraints.txt napari.yaml
+.venv/ready: pyproject.toml constraints.txt napari.yaml $(wildcard sample_data/*.*)
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@

@@ -39,10 +39,7 @@ def iron():
     )
     apart_um = 1000 * np.linalg.norm(shapes.centres_mm(np.array(centroids)) - centres_mm, axis=1)
     print(f"iron-series: {cost}; {shapes.check}")
-    print(
-        f"  from each shape to its centre: median {np.median(apart_um):.1f} µm, most {apart_um.max():.1f} µm",
-        flush=True,
-    )
+    print(f"  shapes off their centres: {np.quantile(apart_um, [0.5, 1]).round(1)} µm", flush=True)
 
 
 iron()

@@ -9,7 +9,6 @@ from hypothesis import HealthCheck, settings
 from napari_laueot import Run, simulate_experiment
 from napari_laueot.formats.presets import small_falcon
 from napari_laueot.workbench.session import Session
-from support import ROOT
 
 settings.register_profile(
     "seeded",
@@ -91,9 +90,10 @@ def image_template(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def solid_template(tmp_path_factory):
+def solid_template(tmp_path_factory, pytestconfig):
     path = tmp_path_factory.mktemp("template") / "solid.zarr"
-    return Run.create(ROOT / "sample_data" / "experiment.yaml", path).index().shapes().path
+    experiment = pytestconfig.rootpath / "sample_data" / "experiment.yaml"
+    return Run.create(experiment, path).index().shapes().path
 
 
 @pytest.fixture

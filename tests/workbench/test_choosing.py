@@ -7,6 +7,7 @@ from napari_laueot.notebook import panel, picture
 from napari_laueot.workbench import exporting, loading, pointing, running
 from napari_laueot.workbench.keys import action_of
 from napari_laueot.workbench.review import OF_GRAIN, Review
+from napari_laueot.workbench.shapes import Predicted
 from support import edited
 
 
@@ -80,7 +81,9 @@ def test_a_region_is_marked_whole_and_stays_in_sight(session, review, run):
     corners = np.array([[-1, 200], [-1, left + 150], [400, left + 150], [400, 200]])
     pointing.lasso(session.selection, corners)
     pointing.click(session.selection, np.zeros(2), None, adding=True)
-    about, _ = picture.marks(session.selection, picture.View(0, 0, 400, 900, 1), None)
+    about, _ = picture.marks(
+        session.selection, picture.View(0, 0, 400, 900, 1), None, Predicted(session)
+    )
     assert about["region"] == corners.tolist()
     assert "all frames of back and forward" in press("G", session, review)
     spots = run.spots
