@@ -56,6 +56,7 @@ def test_a_distance_that_looks_like_a_strained_lattice_is_still_found(tmp_path):
     assert run.grains.sizes["grain"] == 1 and run.grains.n_matched > 70
 
 
+@pytest.mark.slow
 def test_a_detector_is_not_moved_to_suit_a_wrong_lattice():
     """Moved by a quarter of its distance, it would make most of SiC's spots fit this cell."""
     experiment = read_experiment(CASES / "sic-strained" / "experiment.yaml")

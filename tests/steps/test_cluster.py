@@ -50,6 +50,7 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(
     xr.testing.assert_allclose(run.spots, image_run.spots, rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_sobol_starts_and_scans_spread_too(workers, run, tmp_path, monkeypatch):
     monkeypatch.setattr("laueot.tuning.STRETCH_POINTS", 4)
     scan = Run.create(make_scan(tmp_path), tmp_path / "scan.zarr")

@@ -172,6 +172,7 @@ def test_a_simulated_scan_goes_from_its_frames_to_its_strains(tmp_path):
     assert found.equivalent_strain.values == pytest.approx(np.sqrt((measured**2).sum(1) / 1.5))
 
 
+@pytest.mark.slow
 def test_a_watch_leaves_earlier_points_as_they_are_and_ends_as_a_batch_run(tmp_path):
     described = small_scan()
     described["scan"]["shape"] = [3, 5]

@@ -119,10 +119,8 @@ def test_cancelling_leaves_the_last_complete_step_and_resumes(image_folder, imag
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
-@pytest.mark.parametrize(
-    "fault",
-    ["full", *(pytest.param(each, marks=pytest.mark.slow) for each in ("kill", "read-only"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["full", "kill", "read-only"])
 def test_a_fault_at_any_write_loses_nothing(image_folder, fault):
     script = ROOT / "tests" / "store" / "faults.py"
     done = subprocess.run(

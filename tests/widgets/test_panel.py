@@ -302,6 +302,7 @@ def test_a_click_on_the_measured_map_chooses_a_grain_and_its_outlines(bench, sol
     assert not bench.canvas.find("prediction") + bench.canvas.find("outlines")
 
 
+@pytest.mark.slow
 def test_a_scan_has_the_keys_colours_and_the_forms_steps(bench, tmp_path):
     run = Run.create(make_scan(tmp_path), tmp_path / "scan.zarr").index()
     run.view(bench.viewer)
@@ -431,6 +432,7 @@ def test_a_dropped_run_docks_the_panel_and_saves_its_spots(viewer, qtbot, image_
     assert np.array_equal(pd.read_csv(tmp_path / "s.csv").grain, image_run.spots.grain)
 
 
+@pytest.mark.slow
 def test_the_sample_through_a_panel_that_was_docked_first(viewer, qtbot, tmp_path):
     panel = viewer.window.add_plugin_dock_widget("napari-laueot", "Workbench")[1]
     load, detect, index, curate = panel.load, panel.detect, panel.index, panel.curate

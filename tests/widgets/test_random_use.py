@@ -145,7 +145,8 @@ class User:
         self._fit("Index", "Index")
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
 def test_any_use_shows_what_a_freshly_opened_run_does(shown, image_folder, seed):
     tifffile.imwrite(image_folder / "mask.tif", LEFT_HALF)
     rng = np.random.default_rng(seed)

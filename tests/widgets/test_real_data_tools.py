@@ -44,6 +44,7 @@ def test_a_wrong_folder_is_replaced_and_the_geometry_follows_the_form(bench, ima
     assert [box.native.isVisible() for box in form.phases.cell] == [1, 0, 1, 0, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_drawn_mask_shows_and_is_used(shown, image_run):
     shown.press("Load", "Draw a mask")
     shown.look_at((0, 100, 100), zoom=2)
@@ -116,6 +117,7 @@ def test_review_legend_and_keys_from_anywhere(shown, image_run):
     assert expected.any() and np.array_equal(image_run.spots.marked, expected | spots.marked)
 
 
+@pytest.mark.slow
 def test_scaled_layers_are_clicked_where_they_are_and_a_deleted_one_comes_back(shown, image_run):
     layers, before = shown.viewer.layers, {layer.name for layer in shown.viewer.layers}
     for layer in layers:

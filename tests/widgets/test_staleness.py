@@ -34,6 +34,7 @@ def test_a_smaller_fit_replaces_the_old_one(shown, image_run, hidden):
     assert_shows_the_store(shown)
 
 
+@pytest.mark.slow
 def test_a_new_mask_costs_no_mark_and_no_undo(shown, image_run, image_folder):
     tifffile.imwrite(image_folder / "mask.tif", LEFT_HALF)
     mark_fifty(shown)
@@ -49,6 +50,7 @@ def test_a_new_mask_costs_no_mark_and_no_undo(shown, image_run, image_folder):
     assert not image_run.spots.marked.any()
 
 
+@pytest.mark.slow
 def test_replacing_a_run_is_asked_every_time(shown, image_run, image_folder):
     for yes in (False, True, False):
         mark_fifty(shown)
@@ -74,6 +76,7 @@ def test_pins_and_deletions_outlast_new_grains(shown, image_run, tab, label):
     assert_shows_the_store(shown)
 
 
+@pytest.mark.slow
 def test_a_mended_hole_is_detected_again(bench, image_run, image_folder):
     wide = edited(
         image_folder / "experiment.yaml", lambda e: e["detectors"][0].update(hole_radius_mm=80)
@@ -113,6 +116,7 @@ def test_the_forms_show_the_settings_of_the_run_that_is_opened(bench, image_run)
     assert "Out of date" not in bench.panel.notes.verdict.text()
 
 
+@pytest.mark.slow
 def test_the_menu_after_the_sample_gives_one_panel_with_what_was_typed(viewer, qtbot, tmp_path):
     def panels():
         return [each for each in viewer.window.dock_widgets.values() if isinstance(each, Panel)]

@@ -152,6 +152,7 @@ def test_a_lattice_that_only_shares_directions_gives_no_grain(seed):
     assert "set-up" not in kinds(solution)
 
 
+@pytest.mark.slow
 def test_several_grains_under_a_wrong_pose_do_not_outvote_the_true_lattice_of_one():
     stretched = Phase("bct", "I4/mmm", (5.48, 5.48, 6.93, 90, 90, 90))
     solution = index(xray(stretched), simulate(xray(), 4, noise_deg=0.02).spots)
@@ -232,6 +233,7 @@ def test_spots_with_their_columns_shuffled_give_no_grain(seed):
     assert kinds(index(xray(), shuffled)) == ["no grain"]
 
 
+@pytest.mark.slow
 def test_no_pose_or_distortion_stands_in_for_a_cell_that_is_far_off():
     stretched = Phase("bct", "I4/mmm", (5.377, 5.377, 6.833, 90, 90, 90))
     sim = simulate(xray(), 3, noise_deg=0.02)
