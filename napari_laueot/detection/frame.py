@@ -146,6 +146,9 @@ def _without_specks(frame: np.ndarray, habits: Habits) -> Habits:
     is_broad &= found.significance > np.quantile(of_specks, 0.9)
     if is_broad.sum() < 2 * FEWEST or np.median(of_specks) > CLEAR:
         return habits
+    is_between = (found.width_px > 2 * speck_px) & (found.width_px < SPECK_RATIO * speck_px)
+    if is_between.sum() > is_sharp.sum():  # grains of every size, not peaks of two kinds
+        return habits
     width_px = round(float(np.median(found.width_px[is_broad])), 2)
     habits = replace(habits, width_px=width_px, despike=True, sharpest_px=NARROWER * width_px)
     remarks = tuple(each for each in habits.remarks if each != SHARP_SPOTS)
