@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from napari_laueot.analysed_run import AnalysedRun
 from napari_laueot.outputs.screen import open_workbench
-from napari_laueot.stored_run import StoredRun
 
 
-class Run(StoredRun):
-    __doc__ = StoredRun.__doc__
+class Run(AnalysedRun):
+    __doc__ = AnalysedRun.__doc__
 
     def widget(self) -> Any:
         """The workbench for a notebook. It needs no display, and loads no Qt."""

@@ -34,7 +34,6 @@ from napari_laueot.store.state import State, StateReader
 
 if TYPE_CHECKING:
     import xarray as xr
-    from matplotlib.figure import Figure
 
 PathLike = str | Path
 
@@ -423,86 +422,3 @@ class StoredRun:
     def redo(self) -> None:
         """Bring back the last edit that was undone, if there is one."""
         self._move_through_edits(1)
-
-    def save_experiment(self, file: PathLike) -> None:
-        """Write an experiment file with the present geometry, as calibrated."""
-        from napari_laueot.outputs.export import write_experiment
-
-        write_experiment(self._state, Path(file))
-
-    def export(
-        self,
-        grains: PathLike | None = None,
-        spots: PathLike | None = None,
-        *,
-        progress: Progress | None = None,
-    ) -> None:
-        """Write the grains (.csv, .ctf, .ang, .vtk or .fit), the spots (.csv), or both.
-
-        Warns if they are out of date. For a map, it measures the shapes first if it must.
-        """
-        from napari_laueot.outputs.export import export, warn_if_outdated
-
-        snapshot = self.snapshot()
-        paths = Path(grains) if grains else None, Path(spots) if spots else None
-        export(snapshot, *paths, partial(self.mapped, progress))
-        warn_if_outdated(snapshot.state)
-
-    def grain_map(self, cells: int | None = 64) -> xr.DataArray:
-        """Which grain fills each cell (z, y, x) of the sample, or of a scan. It measures the shapes
-        first if it must. `cells` lie along the longest edge of the sample's box. With None, the
-        cells are the map's own."""
-        from napari_laueot.outputs.grain_map import check_cells, grain_map
-
-        check_cells(cells)
-        return grain_map(self.mapped(), cells)
-
-    def plot_slices(self, colour: str = "ipf", *, at_mm: ArrayLike | None = None) -> Figure:
-        """Three sections through the map, coloured by "ipf", "size" or "confidence". They meet
-        `at_mm` (x, y, z), or in the middle."""
-        from napari_laueot.outputs.slices import plot_slices
-
-        return plot_slices(self.mapped, colour, at_mm)
-
-    def simulated_frame(self, detector: str | int = 0, frame: int = 0) -> xr.Dataset:
-        """One frame as it was `measured`, without its background, and as the stored map has it
-        `simulated`. Their `difference` is in standard deviations."""
-        from napari_laueot.outputs.predictions import simulated_frame
-
-        now = self.snapshot()
-        view = (
-            editing.detector_index(now.state, detector),
-            editing.frame_indices(now.state, frame)[0],
-        )
-        return simulated_frame(now, *view)
-
-    def plot(self, name: str = "residuals", *, grains: Iterable[int] | None = None) -> Figure:
-        """A figure: "gain", "residuals", "frames", "pole_figure", "inverse_pole_figure", "sizes",
-        "spectrum", "intensities", "progress" or "overlay".
-
-        `grains` are the ids of those to single out.
-        """
-        from napari_laueot.outputs.plots import plot
-
-        return plot(self.snapshot(), name, None if grains is None else list(grains))
-
-    def scan_map(self, name: str = "ipf_z", *, layer: str = "film") -> xr.DataArray:
-        """One of a scan's maps, such as "kam" or "strain_xx", over `y_um` and `x_um`.
-
-        Of several crystals at a point, it shows the `layer`: "film", "largest" or "second".
-        """
-        from napari_laueot.outputs.grain_map import scan_map
-
-        return scan_map(self.snapshot(), name, layer)
-
-    def plot_map(self, name: str = "ipf_z", *, layer: str = "film") -> Figure:
-        """The same, as a figure."""
-        from napari_laueot.outputs.map_plots import plot_map
-
-        return plot_map(self.snapshot(), name, layer)
-
-    def report(self, file: PathLike) -> None:
-        """Write the tables and plots as one HTML page."""
-        from napari_laueot.outputs.report import write_report
-
-        write_report(self.snapshot(), Path(file))

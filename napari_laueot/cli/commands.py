@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -75,27 +76,17 @@ def watch_experiment(
         print(run.summary())
 
 
-def export_run(
-    path: Path,
-    grains: Path | None,
-    spots: Path | None,
-    geometry: Path | None,
-    progress: Progress | None,
-) -> None:
+@contextmanager
+def handing_on(*paths: Path) -> Iterator[Run]:
+    """The first of these runs. If one is out of date, a note follows what the block writes."""
     from napari_laueot.outputs.export import OutdatedExport
 
-    run = Run.open(path)
+    runs = [Run.open(path) for path in paths]
     with warnings.catch_warnings(action="ignore", category=OutdatedExport):
-        if grains or spots or not geometry:
-            run.export(grains, spots, progress=progress)
-    if geometry:
-        run.save_experiment(geometry)
-    say_if_outdated(run)
-
-
-def say_if_outdated(run: Run) -> None:
-    if note := outdated_note(outdated(run.snapshot().state)):
-        print(f"Note: this export is out of date. {note}", file=sys.stderr)
+        yield runs[0]
+    for run in runs:
+        if note := outdated_note(outdated(run.snapshot().state)):
+            print(f"Note: this export is out of date. {note}", file=sys.stderr)
 
 
 def view_run(path: Path, picture: Path | None, with_map: bool = False) -> None:
@@ -112,8 +103,8 @@ def view_run(path: Path, picture: Path | None, with_map: bool = False) -> None:
 
         check_output(run.snapshot().state, picture, [".png"])
         with atomic.new_file(picture) as staged:
-            figure = run.plot_slices() if with_map else run.plot("overlay")
-            figure.savefig(staged, format="png", dpi=130)
+            figure = run.plot("volume") if with_map else run.plot("overlay")
+            figure.savefig(staged, format="png", dpi=160)
         print(f"No window opens, since {cause}.\nHere is a picture instead: {picture.absolute()}")
     else:
         raise InputError(f"{cause}. Or try --picture FILE.png, or laueot report")

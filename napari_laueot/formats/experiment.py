@@ -63,6 +63,8 @@ class Experiment:
         What the user should know of the CIF of each phase that has one, by the phase's name.
     inputs
         Every file, folder and pattern that it names, and the experiment file itself.
+    sample_volume_mm3
+        What the beam lights. It turns shares into sizes, and no fit depends on it.
     """
 
     setup: Setup
@@ -72,11 +74,13 @@ class Experiment:
     sources: Mapping[str, Any] = field(default_factory=dict)
     remarks: Mapping[str, list[str]] = field(default_factory=dict)
     inputs: Sequence[Path] = ()
+    sample_volume_mm3: float | None = None
 
     def describe(self) -> dict[str, Any]:
         """The keys of an experiment file that says the same, apart from where the data are."""
         scan = {"scan": self.scan.model_dump(exclude_none=True)} if self.scan else {}
-        return describe_setup(self.setup) | scan
+        volume = {"sample_volume_mm3": self.sample_volume_mm3} if self.sample_volume_mm3 else {}
+        return describe_setup(self.setup) | scan | volume
 
     def fingerprint(self) -> str:
         """Changes with the frames or the spot list, and not with their description."""
@@ -412,8 +416,9 @@ def parse_experiment(
         for each in entry.slips
     )
     setup = replace(setup, slips=tuple(slips)) if entry.slips else setup
+    sources, inputs = _sources(entry, folder), _inputs(entry, folder)
     return Experiment(
-        setup, entry.scan, images, spots, _sources(entry, folder), remarks, _inputs(entry, folder)
+        setup, entry.scan, images, spots, sources, remarks, inputs, entry.sample_volume_mm3
     )
 
 

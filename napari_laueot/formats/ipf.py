@@ -80,12 +80,18 @@ class Sector:
         self._axes = _key_axes(phase)
         outline, coloured = _outline(phase.laue_class)
         outline = outline @ self._axes
-        self.corners = outline[coloured]
+        self._outline, self.corners = outline, outline[coloured]
         self._walls = unit(np.cross(outline, np.roll(outline, -1, 0)))  # inward normals
         sphere = unit(np.random.default_rng(0).normal(size=(2000, 3)))
         self._centre = unit(self.reduce(sphere).mean(0))
         if phase.laue_class == "-1":
             self._centre = Z
+
+    def rim(self) -> np.ndarray:
+        """(R, 3) directions close to each other along its edge."""
+        share = np.linspace(0, 1, 40, endpoint=False)[:, None]
+        ends = zip(self._outline, np.roll(self._outline, -1, 0), strict=True)
+        return unit(np.concatenate([(1 - share) * one + share * other for one, other in ends]))
 
     def _depth(self, direction: np.ndarray) -> np.ndarray:
         """(N,) the sine of the angle to the nearest wall, negative outside."""

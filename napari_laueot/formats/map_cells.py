@@ -57,13 +57,14 @@ def _is_symmetry_axis(phase: Phase, direction: np.ndarray) -> bool:
     return int(np.count_nonzero(phase.symmetry @ along @ along > 0.999)) > 1
 
 
-def map_cell(phase: Phase, may_be_b_unique: bool) -> MapCell:
-    """Trigonal on hexagonal axes, with any twofold axis along a. Monoclinic with c unique, or b."""
+def map_cell(phase: Phase, unique_axes: tuple[int, ...]) -> MapCell:
+    """Trigonal on hexagonal axes, with any twofold axis along a. A monoclinic cell keeps its unique
+    axis if that is one of the `unique_axes`, and else gets the first of them."""
     axes, number = np.linalg.inv(phase.reciprocal_axes).T, phase.group.number
     if phase.laue_class == "2/m":
         twofold = min(phase.symmetry, key=np.trace)
         unique = int(np.argmax([axis @ twofold @ axis for axis in unit(axes)]))
-        wanted = 1 if may_be_b_unique and unique != 2 else 2
+        wanted = unique if unique in unique_axes else unique_axes[0]
         return MapCell(np.roll(axes, wanted - unique, 0), number, wanted)
     if phase.laue_class in ("-3", "-3m") and not np.allclose(np.abs(phase.symmetry[:, 2, 2]), 1):
         return MapCell(FROM_RHOMBOHEDRAL @ axes, number)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from laueot.model.crystal import Phase
 from laueot.model.tables import Grains
+from laueot.runtime.errors import InputError
 from napari_laueot.formats.map_cells import map_cell, plain_names
 from napari_laueot.formats.orientation import bunge_euler_deg
 
@@ -37,6 +39,50 @@ class GrainMap:
         of_nothing = np.full((1, *values.shape[1:]), blank, values.dtype)
         return np.concatenate([values, of_nothing])[self.row]
 
+    def layer_at(self, section: str) -> tuple[int, int]:
+        """The normal, with 0 for x, and the index along it of a section such as "y" or "y=0.25".
+        That is in mm, and by default half-way through the map."""
+        typed = re.fullmatch(
+            r"\s*([xyz])\s*(?:=\s*([-+]?\d*\.?\d+)\s*(?:mm)?)?\s*",
+            str(section).lower().replace("−", "-"),
+        )
+        if not typed:
+            raise InputError(
+                f"{section!r} is no section: give x, y or z, or as in z=0.25 with its place in mm"
+            )
+        normal = "xyz".index(typed[1])
+        count, first_mm, step_mm = (
+            self.row.shape[2 - normal],
+            self.origin_mm[normal],
+            self.step_mm[normal],
+        )
+        index = count // 2 if typed[2] is None else round((float(typed[2]) - first_mm) / step_mm)
+        if not 0 <= index < count:
+            last_mm = first_mm + (count - 1) * step_mm
+            raise InputError(
+                f"the section {section} misses the map, which runs from {first_mm:.3g} to "
+                f"{last_mm:.3g} mm"
+            )
+        return normal, index
+
+    def cut(self, section: str) -> GrainMap:
+        """One layer, in a right-handed frame of its own. Its x, y and z are the map's y, z and x
+        for a section across x, and the map's z, x and y for one across y."""
+        normal, index = self.layer_at(section)
+        axes = (normal + np.array([1, 2, 0])) % 3
+
+        def layer(cells: np.ndarray) -> np.ndarray:
+            return cells.transpose(2 - axes[::-1])[index : index + 1]
+
+        return replace(
+            self,
+            row=layer(self.row),
+            origin_mm=(self.origin_mm + index * self.step_mm * np.eye(3)[normal])[axes],
+            step_mm=self.step_mm[axes],
+            grains=replace(self.grains, orientation=self.grains.orientation[:, axes]),
+            confidence=None if self.confidence is None else layer(self.confidence),
+        )
+
     def section(self, values: np.ndarray) -> np.ndarray:
         """(cells, 2 + n): x and y in µm and the grains' values (N, n), half-way up the map."""
         middle = self.per_cell(values)[len(self.row) // 2]
@@ -44,7 +90,7 @@ class GrainMap:
         return np.c_[1000 * np.c_[x, y] * self.step_mm[:2], middle.reshape(len(x), -1)]
 
 
-def _least_turned(phase: Phase, orientation: np.ndarray) -> np.ndarray:
+def least_turned(phase: Phase, orientation: np.ndarray) -> np.ndarray:
     """Of each orientation's equivalents, the one that is nearest to no turn at all."""
     rotations = phase.symmetry
     return orientation @ rotations[np.einsum("nab,sba->ns", orientation, rotations).argmax(1)]
@@ -52,13 +98,13 @@ def _least_turned(phase: Phase, orientation: np.ndarray) -> np.ndarray:
 
 def write_ctf(path: Path, grid: GrainMap) -> None:
     """The format's Euler angles refer to a crystal frame with x along a* and z along c."""
-    cells = [map_cell(each, may_be_b_unique=False) for each in grid.phases]
+    cells = [map_cell(each, unique_axes=(2,)) for each in grid.phases]
     orientation = grid.grains.orientation.copy()
     for index, (each, cell) in enumerate(zip(grid.phases, cells, strict=True)):
         mine = grid.grains.phase == index
         # orix has the twofold axes of this class 30° off, and would split a grain at its settings.
         if each.laue_class == "-3m":
-            orientation[mine] = _least_turned(each, orientation[mine])
+            orientation[mine] = least_turned(each, orientation[mine])
         orientation[mine] = orientation[mine] @ cell.frame_on_c
     euler_deg = bunge_euler_deg(orientation)
     x, y, phase, *angles = grid.section(np.c_[grid.grains.phase + 1, euler_deg]).T
@@ -98,7 +144,7 @@ def write_ctf(path: Path, grid: GrainMap) -> None:
 
 def write_ang(path: Path, grid: GrainMap) -> None:
     """The format's Euler angles refer to a crystal frame with x along a and z along c*."""
-    cells = [map_cell(each, may_be_b_unique=True) for each in grid.phases]
+    cells = [map_cell(each, unique_axes=(1, 2)) for each in grid.phases]
     frames = np.array([cell.frame_on_a for cell in cells])
     euler_rad = np.radians(bunge_euler_deg(grid.grains.orientation @ frames[grid.grains.phase]))
     x, y, phase, *angles = grid.section(np.c_[grid.grains.phase + 1, euler_rad]).T
@@ -115,6 +161,7 @@ def write_ang(path: Path, grid: GrainMap) -> None:
             "NumberFamilies 0",
         ]
     lines += [
+        "",  # DefDAP takes a bare # as the end of the phases
         "GRID: SqrGrid",
         f"XSTEP: {1000 * grid.step_mm[0]:.6f}",
         f"YSTEP: {1000 * grid.step_mm[1]:.6f}",
@@ -125,8 +172,9 @@ def write_ang(path: Path, grid: GrainMap) -> None:
     sure = 1 if grid.confidence is None else grid.confidence[len(grid.row) // 2].ravel()
     confidence = np.where(phase > 0, sure, -1)
     table = np.c_[np.transpose(angles), x, y, 0 * x, confidence, phase, 0 * x, 0 * x]
+    header = "\n".join(f"# {line}".strip() for line in lines)
     np.savetxt(
-        path, table, "%.7f %.7f %.7f %.6f %.6f %.1f %.3f %d %d %.1f", header="\n".join(lines)
+        path, table, "%.7f %.7f %.7f %.6f %.6f %.1f %.3f %d %d %.1f", header=header, comments=""
     )
 
 

@@ -152,6 +152,7 @@ class ExperimentEntry(_Strict):
     ) = None
     radiation: Annotated[str, BeforeValidator(_radiation)] | None = None
     sample_size_mm: Annotated[Vector, BeforeValidator(_three)]
+    sample_volume_mm3: Annotated[float, Field(gt=0)] | None = None
     noise_deg: float | None = None
     detectors: list[DetectorEntry] = Field(min_length=1, max_length=MAX_DETECTORS)
     omega_deg: Any = None

@@ -20,6 +20,7 @@ FINEST_PIXEL_MM, COARSEST_PIXEL_MM = 0.0005, 30.0
 # A pixel below the first, on a detector beyond the second, is a coarse one in metres.
 FINE_PIXEL_MM, FAR_MM = 0.002, 50.0
 FAINT_SPACING_A = 0.4  # a detector that sees no wider spacing sees no pattern
+MOST_BOXES = 8.0  # in a sample's volume. Its box need hold only the grains' centres.
 HARD_A = 1.0  # a band below this may be one in nm
 
 
@@ -56,6 +57,12 @@ def check_units(entry: ExperimentEntry) -> None:
             raise _refuse(f"phases[{index}]: cell", phase.cell[:3], "nm", "Å")
     for index, detector in enumerate(entry.detectors):
         _check_detector(f"detectors[{index}]", detector)
+    box_mm3 = math.prod(entry.sample_size_mm)
+    if box_mm3 and (volume := entry.sample_volume_mm3) and volume > MOST_BOXES * box_mm3:
+        raise InputError(
+            f"sample_volume_mm3: {volume:g} mm³ does not fit into sample_size_mm, which holds "
+            f"{box_mm3:g} mm³"
+        )
     if entry.source_distance_mm and 0 < entry.source_distance_mm < NEAREST_MM:
         raise _refuse("source_distance_mm", entry.source_distance_mm, "metres", "mm")
 

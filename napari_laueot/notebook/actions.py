@@ -141,7 +141,7 @@ class Actions:
 
     def on_map_point(self, place: list[float], clicked: bool, adding: bool) -> None:
         """`place` runs from 0 to 1 across the figure, and from its bottom to its top."""
-        from napari_laueot.outputs.map_plots import point_at
+        from napari_laueot.outputs.figures.scan_map import point_at
 
         shown, axes = mapping.current_map(self._session), self.map_axes
         if (

@@ -12,13 +12,14 @@ import numpy as np
 from napari_laueot.outputs.report import GRAIN_COLUMNS
 from napari_laueot.outputs.scan_maps import LAYERS
 from napari_laueot.outputs.style import SPOT_GROUPS, grain_colours, group_label
+from napari_laueot.outputs.verdict import COLOURS
 from napari_laueot.workbench.exporting import KINDS, suggested_path
 from napari_laueot.workbench.mapping import current_map, map_labels
 from napari_laueot.workbench.plotting import PLOT_NAMES, has_plot
 from napari_laueot.workbench.review import LISTS, Review
 from napari_laueot.workbench.selection import Selection
 from napari_laueot.workbench.session import Session
-from napari_laueot.workbench.verdict import COLOURS, Advice, verdict
+from napari_laueot.workbench.verdict import Advice, verdict
 
 MOST_ROWS = 1000  # of the grain table: sorting reaches the others
 
@@ -116,8 +117,8 @@ def figure(session: Session, label: str) -> dict[str, Any]:
 
 def scan_map(session: Session) -> tuple[dict[str, Any], Any]:
     """The map with its choices, and its figure's axes."""
-    from napari_laueot.outputs.map_plots import draw_map  # slow to load
-    from napari_laueot.outputs.plots import new_figure, png
+    from napari_laueot.outputs.figures.drawing import new_figure, png
+    from napari_laueot.outputs.figures.scan_map import draw_map  # slow to load
 
     if not (shown := current_map(session)):
         return {"png": ""}, None

@@ -135,7 +135,9 @@ def marks(
         residuals, colours = layers.residual_vectors(snapshot, layout, spots)
         lines += _lines(residuals * [[1], [selection.magnification]], colours)
 
-    places, labels = overlay.hkl_labels(model, [] if selection.stacked else selection.grains)
+    edges = np.array([[view.top, view.left], [view.bottom, view.right]])
+    labelled = model[:0] if selection.stacked else model
+    places, labels = overlay.hkl_labels(labelled, selection.grains, view.zoom, edges)
     label = "all ω" if selection.stacked else layers.frame_label(snapshot.state, selection.frame)
     about = {"kind": "marks", "frame": selection.frame, "label": label, "symbols": style.SYMBOLS}
     about["hkl"] = [[*place, words] for place, words in zip(places.tolist(), labels, strict=True)]

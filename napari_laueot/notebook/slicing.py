@@ -12,7 +12,7 @@ from napari_laueot.workbench.session import Session
 from napari_laueot.workbench.shapes import PICTURES, ShownMap, click_cell, words_of
 
 if TYPE_CHECKING:
-    from napari_laueot.outputs.slices import ColouredMap
+    from napari_laueot.outputs.figures.sections import ColouredMap
 
 
 class Slicing:
@@ -27,13 +27,14 @@ class Slicing:
 
     def drawn(self, shown_map: ShownMap) -> dict[str, Any]:
         """For the browser."""
-        from napari_laueot.outputs.plots import new_figure, png  # slow to load
-        from napari_laueot.outputs.slices import draw_slices
+        from napari_laueot.outputs.figures.drawing import new_figure, png  # slow to load
+        from napari_laueot.outputs.figures.sections import draw_slices
 
         snapshot, selection, picture = self._session.snapshot, self._session.selection, b""
         self._drawn = None
         if shown := shown_map.coloured(self._colour):
             last, figure = np.array(shown.grid.row.shape) - 1, new_figure()
+            figure.set_size_inches(5.4, 4.6)
             cell = tuple((last * self._depths[::-1]).round().astype(int).tolist())
             self._drawn = shown, cell, draw_slices(figure, shown, cell, selection.grains)
             picture = png(figure)
@@ -50,7 +51,7 @@ class Slicing:
 
     def point(self, place: list[float], clicked: bool, adding: bool) -> str:
         """What lies at a `place`, which runs from 0 to 1 across the figure and up it."""
-        from napari_laueot.outputs.slices import cell_under
+        from napari_laueot.outputs.figures.sections import cell_under
 
         if not self._drawn:
             return ""

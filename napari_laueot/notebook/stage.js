@@ -213,9 +213,9 @@ class Stage {
       pen.stroke();
       if (isChosen) pen.fill();
     }
-    Object.assign(pen, { fillStyle: "white", font: "11px sans-serif", textAlign: "center" });
+    Object.assign(pen, { fillStyle: "white", font: "13px sans-serif", textAlign: "center" });
     for (const [row, col, words] of hkl) {
-      const [x, y] = this.toScreen(row - this.spotSize, col);
+      const [x, y] = this.toScreen(row, col);
       pen.fillText(words, x, y - 3);
     }
   }

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,29 @@ import xarray as xr
 
 from laueot.model.stage import stage_rotations
 from laueot.runtime.errors import InputError
-from napari_laueot.formats import atomic, maps
+from napari_laueot.analysis.microstructure import Columns
+from napari_laueot.formats import atomic, map_files, maps
 from napari_laueot.formats.experiment import KEV_ANGSTROM
 from napari_laueot.formats.yaml_file import dump_yaml
+from napari_laueot.outputs import tables
+from napari_laueot.outputs.grain_map import build_map
 from napari_laueot.outputs.summary import outdated_note
 from napari_laueot.store.inputs import is_input
 from napari_laueot.store.outdated import outdated
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
 
-Writer = Callable[[Path, Snapshot], None]
+
+class Choices(NamedTuple):
+    """What some kinds of file leave open."""
+
+    section: str = ""  # of a .ctf or an .ang
+    load_axis: Any = "z"
+    slip: str = ""
+
+
+Writer = Callable[[Path, Snapshot, Choices], None]
+WHOLE_OR_EMPTY = ("grain_a", "grain_b", "sigma")
 YAML_SUFFIXES, HTML_SUFFIXES = (".yaml", ".yml"), (".html", ".htm")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -54,25 +67,33 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
         pl.DataFrame(columns).write_csv(file)
 
 
+def write_columns(path: Path, columns: Columns) -> None:
+    table = pd.DataFrame(columns)
+    write_csv(path, table.astype({name: "Int64" for name in WHOLE_OR_EMPTY if name in table}))
+
+
 def _csv(pick: Callable[[Snapshot], xr.Dataset]) -> Writer:
-    return lambda path, snapshot: write_csv(path, pick(snapshot).to_dataframe().reset_index())
+    return lambda path, snapshot, _: write_csv(path, pick(snapshot).to_dataframe().reset_index())
+
+
+def _table(make: Callable[[Snapshot, Choices], Columns]) -> dict[str, Writer]:
+    return {".csv": lambda path, snapshot, choices: write_columns(path, make(snapshot, choices))}
 
 
 def _map(write: Callable[[Path, maps.GrainMap], None]) -> Writer:
-    def writer(path: Path, snapshot: Snapshot) -> None:
-        from napari_laueot.outputs.grain_map import build_map
-
+    def writer(path: Path, snapshot: Snapshot, choices: Choices) -> None:
         if (scan := snapshot.state.experiment.scan) and scan.map_axes() is None:
             raise InputError(
                 "a scan's map is in the frame of its surface: state scan.col_axis and "
                 "scan.row_axis, or choose the surface in the form"
             )
-        write(path, build_map(snapshot))
+        grid = build_map(snapshot)
+        write(path, grid.cut(choices.section) if choices.section else grid)
 
     return writer
 
 
-def _fit_file(path: Path, snapshot: Snapshot) -> None:
+def _fit_file(path: Path, snapshot: Snapshot, _: Choices) -> None:
     from napari_laueot.formats.lauetools_fit import FitGrain, format_fit
 
     setup, spots, grains = snapshot.state.setup, snapshot.spots, snapshot.kept_grains
@@ -102,6 +123,8 @@ MAP_WRITERS = {
     ".ctf": _map(maps.write_ctf),
     ".ang": _map(maps.write_ang),
     ".vtk": _map(maps.write_vtk),
+    ".h5": _map(map_files.write_grainmapper),
+    ".dream3d": _map(map_files.write_dream3d),
 }
 GRAIN_WRITERS: dict[str, Writer] = {
     ".csv": _csv(lambda snapshot: snapshot.grains),
@@ -109,10 +132,21 @@ GRAIN_WRITERS: dict[str, Writer] = {
     ".fit": _fit_file,
 }
 SPOT_WRITERS: dict[str, Writer] = {".csv": _csv(lambda snapshot: snapshot.spots)}
+WRITERS = {
+    "grains": GRAIN_WRITERS,
+    "spots": SPOT_WRITERS,
+    "sizes": _table(lambda snapshot, _: tables.size_table(snapshot)),
+    "boundaries": _table(lambda snapshot, _: tables.boundaries(snapshot)),
+    "schmid": _table(lambda now, chosen: tables.loading(now, chosen.load_axis, chosen.slip)),
+}
 
 
 def check_kind(path: Path, suffixes: Collection[str]) -> None:
-    if path.is_file() and path.stat().st_size and path.suffix.lower() not in suffixes:
+    if not (path.is_file() and path.stat().st_size):
+        return
+    if path.suffix.lower() == ".h5" and not map_files.is_our_map(path):
+        raise InputError(f"{path}: exists and is no map of ours: choose another name")
+    if path.suffix.lower() not in suffixes:
         raise InputError(
             f"{path}: exists and is no {' or '.join(suffixes)} file: choose another name"
         )
@@ -136,26 +170,46 @@ def warn_if_outdated(state: State) -> None:
         warnings.warn(f"This export is out of date. {note}", OutdatedExport, stacklevel=3)
 
 
+def write_table(snapshots: Iterable[Snapshot], path: Path, columns: Columns) -> None:
+    """One that was made from several runs."""
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"{path}: the extension must be .csv")
+    for snapshot in snapshots:
+        check_output(snapshot.state, path, [".csv"])
+        warn_if_outdated(snapshot.state)
+    with atomic.new_file(path) as staged:
+        write_columns(staged, columns)
+
+
+def _needs_map(what: str, path: Path) -> bool:
+    return what in ("sizes", "boundaries") or path.suffix.lower() in MAP_WRITERS
+
+
 def export(
-    snapshot: Snapshot, grains: Path | None, spots: Path | None, mapped: Callable[[], Snapshot]
+    snapshot: Snapshot,
+    files: Mapping[str, Path],
+    mapped: Callable[[], Snapshot],
+    choices: Choices = Choices(),  # noqa: B008
 ) -> None:
-    """Both files are written, or neither. For a map, `mapped` takes the place of the `snapshot`."""
-    jobs = [
-        (path, writers)
-        for path, writers in ((grains, GRAIN_WRITERS), (spots, SPOT_WRITERS))
-        if path
-    ]
-    if not jobs or (grains and spots and grains.resolve() == spots.resolve()):
+    """All `files` are written, or none. Their keys are those of `WRITERS`. If one needs a map,
+    `mapped` takes the place of the `snapshot`."""
+    if len({path.resolve() for path in files.values()}) < max(len(files), 1):
         raise InputError("name a file for the grains, another for the spots, or both")
-    for path, writers in jobs:
-        if path.suffix.lower() not in writers:
-            raise InputError(f"{path}: the extension must be {' or '.join(writers)}")
-        check_output(snapshot.state, path, writers)
+    for what, path in files.items():
+        if path.suffix.lower() not in WRITERS[what]:
+            raise InputError(f"{path}: the extension must be {' or '.join(WRITERS[what])}")
+        check_output(snapshot.state, path, WRITERS[what])
+    if choices.section and not any(
+        path.suffix.lower() in (".ctf", ".ang") for path in files.values()
+    ):
+        raise InputError("a section is written as .ctf or .ang")
     with ExitStack() as stack:
-        staged = [stack.enter_context(atomic.new_file(path)) for path, _ in jobs]  # or fail early
-        snapshot = mapped() if grains and grains.suffix.lower() in MAP_WRITERS else snapshot
-        for file, (path, writers) in zip(staged, jobs, strict=True):
-            writers[path.suffix.lower()](file, snapshot)
+        staged = [
+            stack.enter_context(atomic.new_file(path)) for path in files.values()
+        ]  # or fail early
+        snapshot = mapped() if any(_needs_map(*each) for each in files.items()) else snapshot
+        for file, (what, path) in zip(staged, files.items(), strict=True):
+            WRITERS[what][path.suffix.lower()](file, snapshot, choices)
 
 
 def with_sources(content: dict[str, Any], sources: dict[str, Any]) -> dict[str, Any]:

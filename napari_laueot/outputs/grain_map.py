@@ -9,21 +9,28 @@ import xarray as xr
 
 from laueot.model.grain_map import Shapes
 from laueot.runtime.errors import InputError
+from napari_laueot.analysis.microstructure import Columns
 from napari_laueot.formats.ipf import ipf_colours
 from napari_laueot.formats.maps import GrainMap
-from napari_laueot.outputs.scan_maps import (
-    ScanMap,
-    crystals_of,
-    in_map_frame,
-    quantities,
-    shown_rows,
-)
+from napari_laueot.outputs.samples import in_map_frame
+from napari_laueot.outputs.scan_maps import ScanMap, crystals_of, quantities, shown_rows
 from napari_laueot.outputs.summary import MAP_TITLES
 from napari_laueot.steps.shaping import estimate
 from napari_laueot.store.outdated import has_current_map
 from napari_laueot.store.snapshot import Snapshot
 
 MAX_CELLS = 512
+# The columns of the table that a map's files hold too, by the start of their names.
+MAPPED_COLUMNS = (
+    "completeness",
+    "volume_share",
+    "diameter_um",
+    "aspect_ratio",
+    "strain_sample",
+    "equivalent_strain",
+    "stress_sample",
+    "von_mises",
+)
 
 
 def check_cells(cells: int | None) -> None:
@@ -53,16 +60,24 @@ def _shapes(snapshot: Snapshot, cells: int | None) -> Shapes:
     return estimate(snapshot, cells)
 
 
+def _fields(snapshot: Snapshot, prefixes: tuple[str, ...]) -> Columns:
+    return {
+        name: each for name, each in snapshot.grain_columns.items() if name.startswith(prefixes)
+    }
+
+
 def _of_scan(snapshot: Snapshot) -> GrainMap:
     """In the map's frame, with each quantity that is a number."""
-    crystals, grains = crystals_of(snapshot), in_map_frame(snapshot)
+    crystals, grains = crystals_of(snapshot), in_map_frame(snapshot).grains
     step_mm = np.array([*crystals.scan.step_mm[::-1], 1.0])
     fields = {each.name: each.values for each in quantities(snapshot) if each.kind != "colours"}
     phases, row = crystals.setup.phases, shown_rows(snapshot)[None]
     grid = GrainMap(
         row, np.zeros(3), step_mm, phases, grains, snapshot.ids, ipf_colours(phases, grains)
     )
-    return replace(grid, fields={"crystal": crystals.crystal, **fields})
+    return replace(
+        grid, fields={"crystal": crystals.crystal, **fields, **_fields(snapshot, ("completeness",))}
+    )
 
 
 def build_map(snapshot: Snapshot, cells: int | None = None) -> GrainMap:
@@ -83,7 +98,12 @@ def build_map(snapshot: Snapshot, cells: int | None = None) -> GrainMap:
         ipf_colours(phases, grains),
     )
     confidence = shapes.confidence if shapes.check else None
-    return replace(grid, title=MAP_TITLES[shapes.kind], confidence=confidence)
+    return replace(
+        grid,
+        title=MAP_TITLES[shapes.kind],
+        confidence=confidence,
+        fields=_fields(snapshot, MAPPED_COLUMNS),
+    )
 
 
 def scan_map(snapshot: Snapshot, name: str, layer: str) -> xr.DataArray:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_laueot.outputs import layers
+from napari_laueot.outputs.labels import LABEL_SCREEN_PX, low_index_labels
 from napari_laueot.outputs.layers import Layout, Marks
 from napari_laueot.outputs.style import GROUP_WORDS
 from napari_laueot.store.snapshot import Snapshot, rows_of
@@ -53,11 +54,16 @@ class Overlay:
         counts = np.bincount(groups, minlength=len(GROUP_WORDS)).tolist()
         return {group: count for group, count in enumerate(counts) if count}
 
-    def hkl_labels(self, rows: np.ndarray, grains: list[int]) -> tuple[np.ndarray, list[str]]:
-        """The places (n, 2) and the indices of those of these model spots that are of the chosen
-        grain. Several grains' would hide each other."""
+    def hkl_labels(
+        self, rows: np.ndarray, grains: list[int], zoom: float, view: np.ndarray
+    ) -> tuple[np.ndarray, list[str]]:
+        """The places (n, 2) and the labels of the low-index ones among these model spots, for the
+        chosen grain or the only one. `zoom` and `view` are those of `low_index_labels`."""
+        grains = grains or self.grains[:2].tolist()
         if self._fit is None or len(grains) != 1:
             return np.zeros((0, 2)), []
         rows = rows[self.model_spots.grain[rows] == grains[0]]
-        hkl = self._fit.model_spots.hkl[rows].tolist()
-        return self.model_places[rows, 1:], ["{} {} {}".format(*each) for each in hkl]
+        places = self.model_places[rows, 1:] - [layers.MODEL_SIZE * self.layout.spot_px / 2, 0]
+        hkl = self._fit.model_spots.hkl[rows]
+        chosen, labels = low_index_labels(places, hkl, zoom, view, LABEL_SCREEN_PX)
+        return places[chosen], labels

@@ -38,10 +38,13 @@ def _prediction(snapshot: Snapshot) -> tuple[Prediction, ModelSpots]:
     return Prediction(snapshot.state.setup, snapshot.shapes, centres_mm), lit_reflections(snapshot)
 
 
+_levelled = lru_cache(1)(LevelledFrames)
+
+
 def simulated_frame(snapshot: Snapshot, detector: int, frame: int) -> xr.Dataset:
     """NaN for the pixels that recorded nothing, and about marked spots."""
     prediction, model = _prediction(snapshot)
-    measured = LevelledFrames(snapshot)(detector, frame)
+    measured = _levelled(snapshot)(detector, frame)
     here = rows_in(model, (model.detector == detector) & (model.frame == frame))
     simulated, variance = prediction.picture(here, measured)
     difference = (measured.image - simulated) / np.sqrt(variance.clip(1e-30))

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from laueot.model.tables import Grains, principal_axes
+from laueot.model.tables import principal_axes
 from laueot.runtime.errors import InputError
+from napari_laueot.analysis.microstructure import TENSOR_PARTS
 from napari_laueot.formats.ipf import ipf_colours
 from napari_laueot.formats.text import suggestion
+from napari_laueot.outputs.samples import in_map_frame
 from napari_laueot.outputs.style import grain_colours
 from napari_laueot.store.crystals import Crystals
-from napari_laueot.store.snapshot import STRAIN_PARTS, Snapshot, rows_of
+from napari_laueot.store.snapshot import Snapshot, rows_of
 
 # Which of several crystals a point shows.
 LAYERS = {
@@ -46,13 +47,6 @@ def crystals_of(snapshot: Snapshot) -> Crystals:
     return crystals
 
 
-def in_map_frame(snapshot: Snapshot) -> Grains:
-    """The rows, with their orientations from the crystal frame to the map's. Until the surface is
-    stated, that is the sample frame."""
-    axes, grains = crystals_of(snapshot).scan.map_axes(), snapshot.kept_grains
-    return grains if axes is None else replace(grains, orientation=axes @ grains.orientation)
-
-
 def shown_rows(snapshot: Snapshot, layer: str = "film") -> np.ndarray:
     """(rows, columns) the row of the table that each point shows, or −1."""
     if layer not in LAYERS:
@@ -70,12 +64,12 @@ def shown_rows(snapshot: Snapshot, layer: str = "film") -> np.ndarray:
 def _tensor(
     snapshot: Snapshot, what: str, unit: str, assumes: str, in_sample: list[np.ndarray]
 ) -> Iterator[Quantity]:
-    """Each component in the map's frame, from those (N,) in the order of `STRAIN_PARTS`."""
+    """Each component in the map's frame, from those (N,) in the order of `TENSOR_PARTS`."""
     axes, tensor = crystals_of(snapshot).scan.map_axes(), np.zeros((len(snapshot.ids), 3, 3))
-    for (i, j), values in zip(STRAIN_PARTS.values(), in_sample, strict=True):
+    for (i, j), values in zip(TENSOR_PARTS.values(), in_sample, strict=True):
         tensor[:, i, j] = tensor[:, j, i] = values
     tensor = tensor if axes is None else axes @ tensor @ axes.T
-    for i, j in STRAIN_PARTS.values():
+    for i, j in TENSOR_PARTS.values():
         part = "xyz"[i] + "xyz"[j]
         label = f"{what} {part.upper()}{unit}"
         yield Quantity(f"{what}_{part}", label, assumes, tensor[:, i, j], "signed")
@@ -88,13 +82,13 @@ def _of_strain(snapshot: Snapshot, in_frame: str) -> Iterator[Quantity]:
         "Deviatoric, by elastic_GPa. Unless the crystal is cubic, its volume is taken as held."
     )
     if "equivalent_strain" in columns:
-        parts = [columns[f"strain_sample_{part}"] for part in STRAIN_PARTS]
+        parts = [columns[f"strain_sample_{part}"] for part in TENSOR_PARTS]
         yield from _tensor(snapshot, "strain", "", f"{of_strain} {in_frame}", parts)
         yield Quantity(
             "equivalent_strain", "equivalent strain", of_strain, columns["equivalent_strain"]
         )
     if "von_mises_MPa" in columns:
-        parts = [columns[f"stress_sample_{part}_MPa"] for part in STRAIN_PARTS]
+        parts = [columns[f"stress_sample_{part}_MPa"] for part in TENSOR_PARTS]
         yield from _tensor(snapshot, "stress", " (MPa)", f"{of_stress} {in_frame}", parts)
         yield Quantity("von_mises", "von Mises stress (MPa)", of_stress, columns["von_mises_MPa"])
 
@@ -112,7 +106,7 @@ def quantities(snapshot: Snapshot) -> Iterator[Quantity]:
     crystals, columns, grains = (
         crystals_of(snapshot),
         snapshot.grain_columns,
-        in_map_frame(snapshot),
+        in_map_frame(snapshot).grains,
     )
     in_frame = "In the map's frame."
     if crystals.scan.map_axes() is None:

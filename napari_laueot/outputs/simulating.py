@@ -16,6 +16,7 @@ from laueot.model.geometry import Detector, Setup, first_poles
 from laueot.model.tables import Spots
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
+from napari_laueot.analysis.microstructure import TENSOR_PARTS
 from napari_laueot.formats import atomic
 from napari_laueot.formats.angles import angle_columns
 from napari_laueot.formats.experiment import read_experiment
@@ -23,7 +24,6 @@ from napari_laueot.formats.grain_list import POSITION_COLUMNS, U_COLUMNS
 from napari_laueot.formats.presets import small_falcon, small_scan, small_solid
 from napari_laueot.outputs.export import write_csv, write_description
 from napari_laueot.steps.progress_bar import reporting
-from napari_laueot.store.snapshot import STRAIN_PARTS
 
 if TYPE_CHECKING:
     from laueot.model.solid import Solid
@@ -186,7 +186,7 @@ def simulate_experiment(
         if scan:
             table["frame"], when = truth.frame, {"frame": spots.frame}
             content["omega_deg"] = content["omega_deg"][:1]
-            for part, (i, j) in STRAIN_PARTS.items():
+            for part, (i, j) in TENSOR_PARTS.items():
                 table[f"strain_crystal_{part}"] = truth.strain[:, i, j]
         folder.parent.mkdir(parents=True, exist_ok=True)
         with atomic.new_folder(folder) as staged:

@@ -47,6 +47,7 @@ def _about_fit(snapshot: Snapshot) -> Iterator[str]:
     attrs, spots = state.fitted.attrs, len(state.curated.ids)
     matched, phase = int((snapshot.labels.grain >= 0).sum()), snapshot.kept_grains.phase
     noun, twins, points = "grain", attrs["twins"], ""
+    twins = [each for each in twins if np.isin(each[:2], snapshot.ids).all()]
     if crystals := snapshot.crystals:
         noun, twins = "crystal", crystals.twins
         points = f" at {counted(len(np.unique(grains['frame'])), 'point')}"
@@ -73,7 +74,12 @@ def _about_fit(snapshot: Snapshot) -> Iterator[str]:
     if outliers.keys() - {Reason.UNEXPLAINED.words}:
         yield "  outliers: " + ", ".join(f"{count:,} {words}" for words, count in outliers.items())
     if twins:
-        yield f"  {counted(len(twins), 'twin relation')}"
+        pairs = some_of([f"{a} and {b} ({law})" for a, b, law in twins])
+        yield f"  {counted(len(twins), 'twin relation')}: {pairs}"
+    if len(snapshot.ids) == 1 and not crystals:
+        from napari_laueot.outputs.alignment import Crystal
+
+        yield from Crystal(snapshot).words([])
     if attrs["calibration"] and all(note.kind != "calibrated" for note in state.fitted.notes):
         for stated, now in zip(
             state.root["experiment"]["detectors"], state.setup.detectors, strict=True
@@ -86,6 +92,12 @@ def _about_fit(snapshot: Snapshot) -> Iterator[str]:
     if attrs["changes"]:
         yield describe_changes(attrs["changes"])
     yield from about_map(snapshot)
+    if np.isfinite(diameter_um := grains.get("diameter_um", np.zeros(0))).any():
+        from napari_laueot.analysis.sizes import percentiles
+
+        diameter_um = diameter_um[np.isfinite(diameter_um)]
+        by = (percentiles(diameter_um, diameter_um**power)[1] for power in (0, 3))
+        yield "Median diameter: {:,.4g} µm by number and {:,.4g} µm by volume".format(*by)
 
 
 def about_map(snapshot: Snapshot) -> list[str]:

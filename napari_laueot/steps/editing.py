@@ -74,7 +74,16 @@ def mark_by_rule(
             raise InputError(f"unknown reason {reason!r}: {suggestion(reason, FIT_REASONS)}")
         chosen |= spots.reason.values == reason
     chosen &= ~spots.marked.values & ~spots.pinned.values
-    return {"kind": "mark", "spots": spots.spot.values[chosen].tolist()}
+    limits = {
+        "residual_above_px": residual_above_px,
+        "intensity_below": intensity_below,
+        "probability_below": probability_below,
+    }
+    rules: dict[str, Any] = {
+        name: float(limit) for name, limit in limits.items() if limit is not None
+    }
+    rules |= {"reason": reason} if reason else {}
+    return {"kind": "mark", "spots": spots.spot.values[chosen].tolist(), "rules": rules}
 
 
 def _mark_area(now: Snapshot, area: Edit) -> Edit:

@@ -26,18 +26,15 @@ if TYPE_CHECKING:  # The solver's modules load torch, which reading a run does n
 HIDDEN_SIGMAS = 3.5  # of a marked spot
 
 
-def volume_shares(snapshot: Snapshot) -> np.ndarray:
-    """(2, N) with their errors. A fit from before there were volumes has equal ones."""
-    columns, equal = snapshot.grain_columns, 1 / max(len(snapshot.ids), 1)
-    return np.nan_to_num([columns["volume_share"], columns["sigma_volume_share"]], nan=equal)
-
-
 def estimate(snapshot: Snapshot, cells: int | None = None) -> Shapes:
     from laueot.shapes.estimate import CELLS, estimate_shapes
 
     size_mm = np.array(snapshot.state.setup.sample_size_mm)
     return estimate_shapes(
-        snapshot.kept_grains.position_mm, volume_shares(snapshot)[0], size_mm, cells or CELLS
+        snapshot.kept_grains.position_mm,
+        snapshot.microstructure.volume_share,
+        size_mm,
+        cells or CELLS,
     )
 
 
@@ -46,9 +43,10 @@ def lit_reflections(snapshot: Snapshot) -> ModelSpots:
     grain's row, and the intensity to expect."""
     state, match = snapshot.state, snapshot.labels.model
     model = state.fitted.model_spots
-    measured = np.bincount(match + 1, state.curated.spots.intensity, len(model.grain) + 1)[1:]
+    counts = np.nan_to_num(state.curated.spots.intensity)  # a spot that the user added has none
+    measured = np.bincount(match + 1, counts, len(model.grain) + 1)[1:]
     intensity = np.fmax(model.intensity, measured)  # a fit comes down sooner than it climbs
-    is_seen = measured > 0
+    is_seen = np.isin(np.arange(len(measured)), match) & (intensity > 0)
     faintest = np.quantile(intensity[is_seen], tuning.NEGLIGIBLE) if is_seen.any() else np.inf
     model = replace(model, grain=rows_of(snapshot.ids, model.grain), intensity=intensity)
     return rows_in(model, (model.grain >= 0) & (is_seen | (intensity > faintest)))
@@ -104,7 +102,8 @@ def _measured(snapshot: Snapshot, device: str, progress: Progress) -> Shapes | s
         return "a spot list has no frames"
     if not state.fit_has_these_spots:
         return "the spots were detected again after the fit"
-    model, (share, error) = lit_reflections(snapshot), volume_shares(snapshot)
+    model, sample = lit_reflections(snapshot), snapshot.microstructure
+    share, error = sample.volume_share, sample.sigma_volume_share
     if len(np.unique(stage_settings(state.setup)[model.frame])) < FEWEST_ANGLES:
         return f"shapes need spots at {FEWEST_ANGLES} or more angles of the stage"
     row = np.where(labels.model >= 0, rows_of(snapshot.ids, labels.grain), -1)
@@ -123,7 +122,13 @@ def _measured(snapshot: Snapshot, device: str, progress: Progress) -> Shapes | s
 
 def needs_map(state: State) -> bool:
     """A spot list has only an estimate, which is quicker to make than to store."""
-    return bool(state.root["frames"]) and not state.experiment.scan and not has_current_map(state)
+    has_room = any(state.setup.sample_size_mm)
+    return (
+        bool(state.root["frames"])
+        and has_room
+        and not state.experiment.scan
+        and not has_current_map(state)
+    )
 
 
 def make_map(snapshot: Snapshot, device: str, progress: Progress) -> MapRecord:

@@ -2,8 +2,8 @@
 
 An edit is a dict with a `kind`:
 
-- "mark", "unmark" and "pin" name `spots`, and a pin names a `grain`. A mark may keep the `frames`
-  or the `region` that chose its spots, and `more_regions` on other detectors.
+- "mark", "unmark" and "pin" name `spots`, and a pin names a `grain`. A mark may keep the `rules`,
+  the `frames` or the `region` that chose its spots, and `more_regions` on other detectors.
 - "keep" names `spots` that the user has looked at and left to the fit. It changes no fit, so one
   that lifts a mark or a pin is an "unmark" that says `kept`.
 - "add" has a `place` (detector, frame, row, col) and the id of its `spot`.

@@ -59,6 +59,10 @@ def _digest(experiment: Attrs, spots_token: str, state: State) -> str:
     return short_digest([experiment, spots_token, edits])
 
 
+def _fitted_keys(experiment: Attrs) -> Attrs:
+    return {key: value for key, value in experiment.items() if key != "sample_volume_mm3"}
+
+
 def fit_inputs(state: State) -> Attrs:
     """What a fit of this state records. The edits may be many, so `inputs` stands for them."""
     assert state.spots_attrs
@@ -68,7 +72,9 @@ def fit_inputs(state: State) -> Attrs:
 
 def map_inputs(state: State) -> Attrs:
     """What a map of this state records."""
-    inputs = [state.fitted.attrs["token"], fit_inputs(state)["inputs"], spot_inputs(state.root)]
+    assert state.spots_attrs
+    of_fit = _digest(_fitted_keys(state.root["experiment"]), state.spots_attrs["token"], state)
+    inputs = [state.fitted.attrs["token"], of_fit, spot_inputs(state.root)]
     return {"lineage": state.lineage, "inputs": short_digest(inputs)}
 
 
@@ -100,7 +106,7 @@ def _fit_changes(state: State, settings: Settings | None) -> Iterator[str]:
         yield "the spots"
     elif then["inputs"] != _digest(then["experiment"], then["spots"], state):
         yield "the edits"
-    for key in _differing(then["experiment"], state.root["experiment"]):
+    for key in _differing(*map(_fitted_keys, (then["experiment"], state.root["experiment"]))):
         if key != "scan" or state.setup.surface_slope:  # or it only places the points on a map
             yield EXPERIMENT_WORDS.get(key, key)
     if settings and any(getattr(settings, key) != then["settings"][key] for key in FIT_SETTINGS):

@@ -3,28 +3,27 @@ see. docs/results.md has the columns."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from laueot.model.elasticity import deviatoric_stress_MPa, equivalent_strain, von_mises
 from laueot.model.grain_map import Shapes
 from laueot.model.notes import Reason
-from laueot.model.tables import STRAIN_BASIS, Grains, join_grains, principal_axes
+from laueot.model.tables import Grains, join_grains, principal_axes, rows_in
+from napari_laueot.analysis.loading import strain_columns
+from napari_laueot.analysis.microstructure import Columns, Microstructure
 from napari_laueot.formats.angles import angle_columns
 from napari_laueot.formats.orientation import bunge_euler_deg, quaternion
 from napari_laueot.store import groups
 from napari_laueot.store.crystals import Crystals
 from napari_laueot.store.edits import OF_CRYSTALS
+from napari_laueot.store.outdated import has_current_map
 from napari_laueot.store.state import State
 
 if TYPE_CHECKING:
     import xarray as xr
-
-STRAIN_PARTS = {"11": (0, 0), "22": (1, 1), "33": (2, 2), "23": (1, 2), "13": (0, 2), "12": (0, 1)}
 
 
 def as_dataset(dimension: str, ids: np.ndarray, columns: dict[str, np.ndarray]) -> xr.Dataset:
@@ -318,8 +317,8 @@ class Snapshot:
         if self.crystals:
             columns |= self.crystals.columns
         if fit.attrs["settings"]["strain"] or fit.quality.strained.any():
-            columns |= self._strain()
-        return columns
+            columns |= strain_columns(self.microstructure)
+        return columns | self.size_columns | self.beam_columns
 
     def _twins(self) -> np.ndarray:
         words: dict[int, list[str]] = {grain: [] for grain in self.ids.tolist()}
@@ -329,36 +328,58 @@ class Snapshot:
                 words[b].append(f"{a}: {law}")
         return np.array(["; ".join(each) for each in words.values()], str)
 
-    def _strain(self) -> dict[str, np.ndarray]:
-        quality, grains, columns = self.state.fitted.quality, self.kept_grains, {}
-        known = np.where(quality.strained[self.kept], 1, math.nan)
-        covariance = quality.covariance[self.kept, -5:, -5:]
-        for frame, turn in (
-            ("crystal", np.eye(3)[None].repeat(len(grains), 0)),
-            ("sample", grains.orientation),
-        ):
-            strain = turn @ grains.strain @ turn.transpose(0, 2, 1)
-            basis = np.einsum("nab,sbc,ndc->nsad", turn, STRAIN_BASIS, turn)
-            error = np.sqrt(np.einsum("nsad,nst,ntad->nad", basis, covariance, basis).clip(0))
-            for part, (i, j) in STRAIN_PARTS.items():
-                columns[f"strain_{frame}_{part}"] = strain[:, i, j] * known
-                columns[f"sigma_strain_{frame}_{part}"] = error[:, i, j] * known
-        columns["equivalent_strain"] = equivalent_strain(grains.strain) * known
-        return columns | self._stress(grains.strain * known[:, None, None])
+    @cached_property
+    def microstructure(self) -> Microstructure:
+        """The table of grains, for the analysis. An early fit lacks volumes and own errors."""
+        quality, count = rows_in(self.state.fitted.quality, self.kept), len(self.kept)
+        whole = quality.covariance.diagonal(0, 1, 2)[:, :6]
+        variance = np.where(np.isfinite(quality.own_variance), quality.own_variance, whole)
+        shares = np.nan_to_num([quality.volume_share, quality.sigma_volume_share], nan=1)
+        of_strain = np.where(
+            quality.strained[:, None, None], quality.covariance[:, -5:, -5:], np.nan
+        )
+        return Microstructure(
+            self.state.setup.phases,
+            self.kept_grains,
+            self.ids,
+            *shares / (shares[0].sum() if count else 1),
+            np.degrees(np.sqrt(variance[:, :3].sum(1))),
+            np.sqrt(variance[:, 3:].sum(1)),
+            of_strain,
+        )
 
-    def _stress(self, strain: np.ndarray) -> dict[str, np.ndarray]:
-        """Of the phases whose elastic constants are stated."""
-        phases, grains = self.state.setup.phases, self.kept_grains
-        if not any(phase.elastic_GPa for phase in phases):
+    @property
+    def measured_shapes(self) -> Shapes | None:
+        """The stored map, if it was fitted to the frames and is up to date."""
+        is_measured = self.shapes and self.shapes.check and has_current_map(self.state)
+        return self.shapes if is_measured else None
+
+    @cached_property
+    def size_columns(self) -> Columns:
+        """From the measured map, or else from a stated volume, or else none."""
+        volume_mm3 = self.state.experiment.sample_volume_mm3
+        if self.crystals or not (self.measured_shapes or volume_mm3):
             return {}
-        stress_MPa = np.full(strain.shape, math.nan)
-        for index, phase in enumerate(phases):
-            if phase.elastic_GPa:
-                mine = grains.phase == index
-                stress_MPa[mine] = deviatoric_stress_MPa(phase.elastic_GPa, strain[mine])
-        stress_MPa = grains.orientation @ stress_MPa @ grains.orientation.mT
-        parts = {
-            f"stress_sample_{part}_MPa": stress_MPa[:, i, j]
-            for part, (i, j) in STRAIN_PARTS.items()
-        }
-        return parts | {"von_mises_MPa": von_mises(stress_MPa)}
+        from napari_laueot.analysis import sizes
+
+        share, error = self.microstructure.volume_share, self.microstructure.sigma_volume_share
+        if (shapes := self.measured_shapes) and shapes.check:
+            step_um, error_um = 1000 * shapes.step_mm[::-1], 1000 * shapes.check.boundaries_apart_mm
+            return sizes.map_columns(shapes.row, step_um, len(share), error_um, share)
+        return sizes.diameter_columns(*1e9 * np.array([share, error]) * volume_mm3)
+
+    @cached_property
+    def beam_columns(self) -> Columns:
+        """Only a series of frames can show that a grain leaves the beam."""
+        model, frames = self.state.fitted.model_spots, len(self.state.setup.omega_deg)
+        if self.crystals or frames == 1 or not self.state.fit_has_these_spots:
+            return {}
+        from napari_laueot.analysis.sizes import leaves_beam
+
+        cell = (
+            rows_of(self.ids, model.grain[self.model_rows]) * frames + model.frame[self.model_rows]
+        )
+        counts = (
+            np.bincount(cell, w, len(self.ids) * frames) for w in (None, self.model_partner >= 0)
+        )
+        return {"leaves_beam": leaves_beam(*(each.reshape(-1, frames) for each in counts))}

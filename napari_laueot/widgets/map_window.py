@@ -16,7 +16,7 @@ from napari_laueot.workbench.session import Session
 from napari_laueot.workbench.shapes import ShownMap, click_cell, map_source, words_of
 
 if TYPE_CHECKING:
-    from napari_laueot.outputs.slices import ColouredMap
+    from napari_laueot.outputs.figures.sections import ColouredMap
 
 AXES = {"z": 0, "y": 1, "x": 2}
 

@@ -10,7 +10,7 @@ from napari_laueot.outputs.scan_maps import ScanMap
 
 def scan_map_layer(shown: ScanMap, layout: Layout) -> LayerData:
     """To the left of the detectors, where a click on it opens that point's frame."""
-    from napari_laueot.outputs.map_plots import picture
+    from napari_laueot.outputs.figures.scan_map import picture
 
     scan, longest_px = shown.crystals.scan, layout.shape.max()
     size_mm = np.abs(np.multiply(scan.step_mm, scan.shape))

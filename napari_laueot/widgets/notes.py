@@ -7,9 +7,10 @@ from typing import Any
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QScrollArea, QVBoxLayout, QWidget
 
+from napari_laueot.outputs.verdict import COLOURS
 from napari_laueot.widgets.controls import button, plain
 from napari_laueot.workbench.session import Session
-from napari_laueot.workbench.verdict import COLOURS, Advice, advice, verdict
+from napari_laueot.workbench.verdict import Advice, advice, verdict
 
 MOST_LINES = 7
 

@@ -74,7 +74,7 @@ class MapStep(Container):
     def renew(self) -> None:
         if not self.native.isVisible():
             return
-        from napari_laueot.outputs.map_plots import draw_map
+        from napari_laueot.outputs.figures.scan_map import draw_map
 
         if self.canvas is None:
             self._add_canvas()
@@ -93,7 +93,7 @@ class MapStep(Container):
         self.canvas.draw_idle()
 
     def _on_mouse(self, event: Any) -> None:
-        from napari_laueot.outputs.map_plots import point_at
+        from napari_laueot.outputs.figures.scan_map import point_at
 
         shown = mapping.current_map(self.session)
         if not (shown and self._axes and (place := point_at(shown, self._axes, event.x, event.y))):

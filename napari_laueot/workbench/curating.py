@@ -2,54 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from laueot.model.notes import MOST_NAMED, some_of
 from laueot.runtime.errors import InputError
-from napari_laueot.formats.text import counted, listed
-from napari_laueot.store.edits import Curation, Edit
-from napari_laueot.store.state import State
+from napari_laueot.outputs.history import edit_in_words
+from napari_laueot.store.edits import Curation
 from napari_laueot.stored_run import StoredRun
 from napari_laueot.workbench.session import Session
-
-VERBS = {"mark": "marked", "unmark": "left to the fit again", "keep": "kept", "delete": "deleted"}
-
-
-def _named(noun: str, ids: Sequence[int]) -> str:
-    if not ids:  # detection has lost them since
-        return f"no {noun}"
-    if len(ids) > MOST_NAMED:
-        return f"{counted(len(ids), noun)} ({some_of(ids)})"
-    return f"{noun}{'s' * (len(ids) > 1)} {listed(list(map(str, ids)))}"
-
-
-def in_words(state: State, edit: Edit) -> str:
-    """What an edit changes, as in "spots 3 and 5 pinned to grain 8"."""
-    if edit["kind"] == "add":
-        return f"spot {edit['spot']} added"
-    if edit["kind"] == "tolerance":
-        return f"rows joined into crystals within {edit['deg']:g}°"
-    if edit["kind"] == "join":
-        return f"{_named('crystal', edit['grains'])} merged"
-    if edit["kind"] == "part":
-        return f"{_named('grain', edit['grains'])} split off as a crystal"
-    what = _named("grain", edit["grains"]) if "grains" in edit else _named("spot", edit["spots"])
-    if "into" in edit:
-        return f"{what} merged into grain {edit['into']}"
-    if edit["kind"] == "pin":
-        return f"{what} pinned to grain {edit['grain']}"
-    if "frames" in edit:
-        return f"{counted(len(edit['spots']), 'spot')} marked on {_named('frame', edit['frames'])}"
-    if "region" in edit:
-        regions = edit["region"], *edit.get("more_regions", ())
-        names = listed([state.setup.detectors[each["detector"]].name for each in regions])
-        return (
-            f"{counted(len(edit['spots']), 'spot')} marked in the region, on all frames of {names}"
-        )
-    return f"{what} {'kept' if edit.get('kept') else VERBS[edit['kind']]}"
 
 
 def _curation(run: StoredRun) -> Curation:
@@ -62,7 +24,7 @@ def reported(run: StoredRun, edit: Callable[[], Any]) -> str:
     edit()
     if _curation(run) == before:
         return "There is no such spot, so nothing has changed."
-    words = in_words(run.snapshot().state, _curation(run).active[-1])
+    words = edit_in_words(run.snapshot().state, _curation(run).active[-1])
     return f"{words[0].upper()}{words[1:]}."
 
 
@@ -186,7 +148,7 @@ def _move(session: Session, move: Callable[[StoredRun], None], done: str, verb: 
         if not (before and state.curation and state.curation != before):
             return f"There is no edit to {verb}."
         moved = before.edits[min(before.cursor, state.curation.cursor)]
-        return f"{done}: {in_words(state, moved)}."
+        return f"{done}: {edit_in_words(state, moved)}."
 
     session.edit(edit)
 

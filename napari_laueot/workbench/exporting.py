@@ -26,12 +26,12 @@ KINDS = {
     "grains": Kind(
         "grains.csv",
         export.GRAIN_WRITERS,
-        lambda now, path, mapped: export.export(now, path, None, mapped),
+        lambda now, path, mapped: export.export(now, {"grains": path}, mapped),
     ),
     "spots": Kind(
         "spots-indexed.csv",
         export.SPOT_WRITERS,
-        lambda now, path, mapped: export.export(now, None, path, mapped),
+        lambda now, path, mapped: export.export(now, {"spots": path}, mapped),
     ),
     "report": Kind(
         "report.html", export.HTML_SUFFIXES, lambda now, path, _: write_report(now, path)

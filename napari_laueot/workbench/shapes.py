@@ -17,7 +17,7 @@ from napari_laueot.workbench.session import Session
 
 if TYPE_CHECKING:
     from napari_laueot.formats.maps import GrainMap
-    from napari_laueot.outputs.slices import ColouredMap
+    from napari_laueot.outputs.figures.sections import ColouredMap
 
 PICTURES = {"": "as measured", "simulated": "simulated", "difference": "measured − simulated (σ)"}
 DIFFERENCE_SIGMAS = 6.0  # at either end of the colours
@@ -78,8 +78,8 @@ class ShownMap:
 
     def coloured(self, colour: str) -> ColouredMap | None:
         """In this colour or, if it has lost that, the first."""
+        from napari_laueot.outputs.figures.sections import ColouredMap  # slow to load
         from napari_laueot.outputs.grain_map import build_map
-        from napari_laueot.outputs.slices import ColouredMap  # slow to load
 
         snapshot = self._session.snapshot
         if (source := map_source(snapshot)) != self._source:

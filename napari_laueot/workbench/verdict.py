@@ -1,43 +1,21 @@
-"""Whether to trust a result, in one line, and its notes with what can be done about each."""
+"""The top of the workbench: what comes next or the verdict, and the notes with their remedies."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
-from laueot.model.notes import GRAVE, Note
+from laueot.model.notes import Note
 from napari_laueot.formats.pose import pose_of
-from napari_laueot.formats.text import counted, listed
 from napari_laueot.outputs.summary import notes
+from napari_laueot.outputs.verdict import Level, level_of, result_verdict
 from napari_laueot.workbench import curating, running
 from napari_laueot.workbench.blanks import AXES, Keys, completed
 from napari_laueot.workbench.guidance import next_step
 from napari_laueot.workbench.session import Session
 from napari_laueot.workbench.wording import in_form_words
-
-Level = Literal["plain", "good", "caution", "bad"]
-COLOURS: dict[Level, str] = {"plain": "#888", "good": "#3a6", "caution": "#e93", "bad": "#e44"}
-# What each kind of note holds against the result. The others only inform.
-DOUBTS = {
-    "set-up": "the set-up is in doubt",
-    "lattice": "the lattice fits only in part",
-    "unexplained": "most bright spots are unexplained",
-    "outside": "grains lie outside the box",
-    "pin": "a pin does not fit",
-    "doubtful": "some grains are doubtful",
-    "copies": "a grain is there twice",
-    "ambiguous": "other orientations fit as well",
-    "absences": "the space group is in doubt",
-    "phase": "some grains' phases are undecided",
-    "systematic": "the residuals are systematic",
-    "pattern": "a pattern is left in the residuals",
-    "or strain": "strain may have passed for geometry",  # in stored runs
-    "convergence": "the fit has not converged",
-    "noise": "the stated noise is off",
-    "other": "there are notes",
-}
 
 
 @dataclass(frozen=True)
@@ -53,10 +31,6 @@ class Advice:
     remedies: tuple[Remedy, ...]
 
 
-def _level(note: Note) -> Level:
-    return "bad" if note.kind in GRAVE else "caution" if note.kind in DOUBTS else "plain"
-
-
 def verdict(session: Session) -> tuple[Level, str]:
     """While there is no result to judge, what comes next."""
     snapshot, step = session.snapshot, next_step(session).words
@@ -64,18 +38,7 @@ def verdict(session: Session) -> tuple[Level, str]:
         return "plain", step
     if step:
         return "caution" if len(snapshot.ids) else "bad", step
-    found = [note for note in notes(snapshot) if note.kind in DOUBTS]
-    share = (snapshot.labels.grain >= 0).mean() if len(snapshot.labels.grain) else 0
-    count = len(set(snapshot.colour_ids(snapshot.ids).tolist()))
-    noun = "crystal" if snapshot.crystals else "grain"
-    result = f"{counted(count, noun)}, with {share:.0%} of the spots"
-    if not found:
-        return "good", f"No fault found: {result}."
-    level = _level(found[0])
-    doubts = listed(list(dict.fromkeys(DOUBTS[n.kind] for n in found if _level(n) == level)))
-    if level == "bad":
-        return level, f"Do not trust this yet: {doubts}."
-    return level, f"Use with care: {result}, but {doubts}."
+    return result_verdict(snapshot)
 
 
 def _change(experiment: Keys, changes: Mapping[str, Any]) -> None:
@@ -156,8 +119,8 @@ def _remedies(session: Session, note: Note) -> Iterator[Remedy]:
 def advice(session: Session) -> list[Advice]:
     """The gravest first."""
     found = notes(session.snapshot) if session.snapshot else []
-    found.sort(key=lambda note: ("bad", "caution", "plain").index(_level(note)))
+    found.sort(key=lambda note: ("bad", "caution", "plain").index(level_of(note)))
     return [
-        Advice(in_form_words(note.text), _level(note), tuple(_remedies(session, note)))
+        Advice(in_form_words(note.text), level_of(note), tuple(_remedies(session, note)))
         for note in found
     ]

@@ -36,6 +36,7 @@ from laueot.proposals.strain import least_strained, strains
 from laueot.proposals.subgrains import swapped_spots
 from laueot.proposals.unlisted import unlisted_lattices
 from laueot.report.advice import with_advice
+from laueot.report.equivalents import with_standard_equivalents
 from laueot.report.solution import solution_of
 from laueot.report.spot_errors import with_spot_errors
 from laueot.rounds import find_grains, with_hints
@@ -116,6 +117,7 @@ def solve(
             best = improve(best, task, [related_orientations])
         best = last_fit(improve(best, task, [unlisted_lattices]), task, start.search)
         solution = with_advice(solution_of(best, left_out), best, task, start.stated or setup)
+        solution = with_standard_equivalents(solution, len(start.grains))
         return with_spot_errors(replace(solution, matches=rows_in(solution.matches, head)), spots)
 
 

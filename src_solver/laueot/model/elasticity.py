@@ -50,6 +50,14 @@ def deviatoric_stress_MPa(constants_GPa: Sequence[float], strain: np.ndarray) ->
     return stress_MPa - np.eye(3) * stress_MPa.trace(0, 1, 2)[:, None, None] / 3
 
 
+def youngs_modulus_GPa(constants_GPa: Sequence[float], axis: np.ndarray) -> np.ndarray:
+    """(N,) 1 / (l l : S : l l) along unit vectors l (N, 3) of the crystal frame. S is C inverted
+    on the symmetric tensors."""
+    compliance = np.linalg.pinv(stiffness_GPa(constants_GPa).reshape(9, 9), rtol=1e-9)
+    stress = (axis[:, :, None] * axis[:, None]).reshape(-1, 9)
+    return 1 / np.einsum("na,ab,nb->n", stress, compliance, stress)
+
+
 def von_mises(stress: np.ndarray) -> np.ndarray:
     """(N,) √(3/2 σ′:σ′), of deviatoric stresses (N, 3, 3)."""
     return np.sqrt(1.5 * np.square(stress).sum((1, 2)))

@@ -1,5 +1,6 @@
 """How the stage holds the sample on each frame, and how the beam meets it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -53,15 +54,21 @@ def slip_poses(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     return rotation_matrix(np.radians(turn_deg)), shift_mm
 
 
-def stage_rotations(setup: Setup) -> np.ndarray:
-    """Γ for each frame, (T, 3, 3): sample frame to lab frame."""
-    rotations, angles_deg = np.eye(3), stage_angles_deg(setup)
+def rotations_at(setup: Setup, angles_deg: Mapping[str, np.ndarray]) -> np.ndarray:
+    """(T, 3, 3) what the stage does when each of its axes reads these angles (T,)."""
+    rotations, angles_deg = np.eye(3), dict(angles_deg)
     if setup.omega_scale and "omega" in angles_deg:
-        travel_deg = angles_deg["omega"] - angles_deg["omega"][0]
-        angles_deg["omega"] = angles_deg["omega"][0] + setup.omega_scale * travel_deg
+        travel_deg = angles_deg["omega"] - setup.omega_deg[0]
+        angles_deg["omega"] = setup.omega_deg[0] + setup.omega_scale * travel_deg
     for name, axis in stage_axes(setup).items():
         turns_rad = np.radians(angles_deg[name])[:, None] * unit(np.array(axis, float))
         rotations = rotations @ rotation_matrix(turns_rad)
+    return rotations
+
+
+def stage_rotations(setup: Setup) -> np.ndarray:
+    """Γ for each frame, (T, 3, 3): sample frame to lab frame."""
+    rotations = rotations_at(setup, stage_angles_deg(setup))
     return rotations @ slip_poses(setup)[0] if setup.slips else rotations
 
 

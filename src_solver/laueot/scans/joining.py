@@ -9,7 +9,8 @@ from laueot import tuning
 from laueot.model.geometry import Setup
 from laueot.model.notes import Note, merged
 from laueot.model.solution import Quality, Solution
-from laueot.model.tables import STRAIN_BASIS, Grains, join_grains, joined, rows_in
+from laueot.model.tables import Grains, join_grains, joined, rows_in
+from laueot.report.equivalents import nearest_equivalents
 from laueot.scans.crystals import join_rows
 
 
@@ -52,28 +53,9 @@ def _first_of_crystal(setup: Setup, grains: Grains) -> np.ndarray:
 
 def _in_one_setting(setup: Setup, whole: Solution) -> Solution:
     """Two stretches may find one crystal in two settings. Each row takes the one that is nearest
-    to its crystal's first row: U S, with the strain Sᵀ ε S and the indices turned likewise."""
-    grains, model = whole.grains, whole.model_spots
-    to_first = grains.orientation.mT @ grains.orientation[_first_of_crystal(setup, grains)]
-    turn, hkl = np.zeros_like(to_first), model.hkl.copy()
-    for index, phase in enumerate(setup.phases):
-        choice = np.einsum("sab,nab->ns", phase.symmetry, to_first, optimize=True).argmax(1)
-        for setting, of_indices in enumerate(phase.index_symmetry):
-            is_chosen = (grains.phase == index) & (choice == setting)
-            turn[is_chosen] = phase.symmetry[setting]
-            hkl[is_chosen[model.grain]] = model.hkl[is_chosen[model.grain]] @ of_indices
-    size = whole.quality.covariance.shape[1]
-    mixing = np.tile(np.eye(size), (len(grains), 1, 1))
-    if size > 6:
-        turned_basis = turn.mT[:, None] @ STRAIN_BASIS @ turn[:, None]
-        mixing[:, 6:, 6:] = np.einsum("sab,ntab->nst", STRAIN_BASIS, turned_basis)
-    strain = turn.mT @ grains.strain @ turn
-    return replace(
-        whole,
-        grains=replace(grains, orientation=grains.orientation @ turn, strain=strain),
-        quality=replace(whole.quality, covariance=mixing @ whole.quality.covariance @ mixing.mT),
-        model_spots=replace(model, hkl=hkl),
-    )
+    to its crystal's first row."""
+    first = _first_of_crystal(setup, whole.grains)
+    return nearest_equivalents(whole, whole.grains.orientation[first])
 
 
 def as_one(

@@ -19,6 +19,7 @@ from laueot.model.crystal import misorientation_deg
 from laueot.model.geometry import Setup
 from laueot.model.stage import at_points
 from laueot.proposals.removal import removals
+from laueot.report.equivalents import STANDARD
 from laueot.rounds import find_grains, leftovers, search_once, with_more
 from laueot.search.candidates import Candidate, Matcher, as_places, best_first
 from laueot.search.single_grain import Pool
@@ -28,9 +29,9 @@ log = logging.getLogger(__name__)
 
 def _in_usual_setting(setup: Setup, grain: Candidate, known: Sequence[Candidate]) -> Candidate:
     """Of its equivalent orientations, the nearest to a `known` grain of the same crystal or, if
-    there is none, to the sample's axes."""
+    there is none, the standard one."""
     phase, others = setup.phases[grain.phase], [g for g in known if g.phase == grain.phase]
-    references = np.r_[[np.eye(3)], as_places(others).matrix]
+    references = np.r_[[STANDARD], as_places(others).matrix]
     apart_deg = misorientation_deg(phase, grain.orientation[None], references)[0]
     reference = references[apart_deg.argmin() if apart_deg.min() < tuning.CLOSE_DEG else 0]
     settings = grain.orientation @ phase.symmetry

@@ -15,7 +15,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from napari_laueot.outputs.plots import draw_key, literal, new_figure
+from napari_laueot.outputs.figures.drawing import Drawn, literal
+from napari_laueot.outputs.figures.key import draw_key
 from napari_laueot.outputs.scan_maps import LAYERS, ScanMap
 from napari_laueot.outputs.style import grain_colours
 from napari_laueot.store.snapshot import Snapshot
@@ -70,12 +71,21 @@ def _add_key(figure: Figure, axes: Axes, scan_map: ScanMap) -> None:
         for place, index in enumerate(present):
             key = figure.add_subplot(grid[place, 1])
             draw_key(key, phases[index])
-            key.set_axis_off()
-            key.set_title(literal(phases[index].name), fontsize="small", pad=14)
+            key.set_title(literal(phases[index].name), fontsize="small", pad=2)
+
+
+def _assumes(scan_map: ScanMap) -> str:
+    is_mixed = len(np.unique(scan_map.crystals.grains.frame)) < len(scan_map.crystals.ids)
+    mixed = f" A mixed point shows {LAYERS[scan_map.layer]}." * is_mixed
+    return (scan_map.quantity.assumes + mixed).strip()
 
 
 def draw_map(
-    figure: Figure, scan_map: ScanMap, frame: int | None = None, grains: Sequence[int] = ()
+    figure: Figure,
+    scan_map: ScanMap,
+    frame: int | None = None,
+    grains: Sequence[int] = (),
+    is_explained: bool = True,
 ) -> Axes:
     """With a dot on the point of this `frame`, and a cross on those of these `grains`. Y runs down,
     as the scan's rows do."""
@@ -101,15 +111,22 @@ def draw_map(
     axes.plot(*chosen_um.T, "+", color="black")
     axes.set(xlabel="X (µm)", ylabel="Y (µm)", title=quantity.label)
     _add_key(figure, axes, scan_map)
-    words = quantity.assumes
-    if len(np.unique(scan_map.crystals.grains.frame)) < len(scan_map.crystals.ids):
-        words += f" A mixed point shows {LAYERS[scan_map.layer]}."
-    width = int(15 * figure.get_figwidth())
-    figure.supxlabel(textwrap.fill(words.strip(), width), fontsize="x-small")
+    if is_explained:
+        width = int(15 * figure.get_figwidth())
+        figure.supxlabel(textwrap.fill(_assumes(scan_map), width), fontsize="x-small")
     return axes
 
 
-def plot_map(snapshot: Snapshot, name: str, layer: str = "film") -> Figure:
-    figure = new_figure()
-    draw_map(figure, ScanMap(snapshot, name, layer))
-    return figure
+def map_figure(
+    figure: Figure, snapshot: Snapshot, *, quantity: str = "ipf_z", layer: str = "film"
+) -> Drawn:
+    shown = ScanMap(snapshot, quantity, layer)
+    rows, columns = shown.row.shape
+    figure.set_figheight(float(np.clip(2.6 * rows / columns + 1.1, 2.2, 5)))
+    draw_map(figure, shown, is_explained=False)
+    y_um, x_um = np.indices(shown.row.shape).reshape(2, -1) * _step_um(shown)[::-1, None]
+    names = ("red", "green", "blue") if shown.quantity.kind == "colours" else (quantity,)
+    values = dict(zip(names, shown.values.reshape(len(x_um), -1).T, strict=True))
+    crystal = shown.per_point(shown.crystals.crystal, -1).ravel()
+    caption = f"The scan's map of {shown.quantity.label}, with its boundaries. {_assumes(shown)}"
+    return Drawn(caption.strip(), {"x_um": x_um, "y_um": y_um, "crystal": crystal} | values)

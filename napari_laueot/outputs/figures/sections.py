@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +15,21 @@ from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 
 from laueot.runtime.errors import InputError
+from napari_laueot.analysis.microstructure import Columns
+from napari_laueot.analysis.sizes import diameter_columns
 from napari_laueot.formats.maps import GrainMap
+from napari_laueot.formats.orientation import bunge_euler_deg
 from napari_laueot.formats.text import suggestion
+from napari_laueot.outputs.figures.drawing import (
+    COLUMN_IN,
+    PAGE_IN,
+    Chosen,
+    Drawn,
+    add_scale_bar,
+    stacked,
+)
+from napari_laueot.outputs.figures.key import draw_keys
 from napari_laueot.outputs.grain_map import build_map
-from napari_laueot.outputs.plots import draw_key, literal, new_figure
 from napari_laueot.outputs.style import MAP_COLOURS
 from napari_laueot.store.snapshot import Snapshot
 
@@ -38,7 +49,8 @@ class ColouredMap:
     def diameter_um(self) -> np.ndarray:
         """(N,) of a ball with each grain's cells."""
         cells = np.bincount(self.grid.row.ravel() + 1, minlength=len(self.grid.ids) + 1)[1:]
-        return 1000 * np.cbrt(6 / np.pi * cells * self.grid.step_mm.prod())
+        volume_um3 = 1e9 * cells * self.grid.step_mm.prod()
+        return np.nan_to_num(diameter_columns(volume_um3, volume_um3)["diameter_um"])
 
     @cached_property
     def scale(self) -> ScalarMappable:
@@ -87,12 +99,32 @@ class ColouredMap:
             )
             return
         present = np.unique(self.grid.grains.phase)
-        for place, index in enumerate(present, 1):
-            draw_key(axes := figure.add_subplot(len(present), 1, place), self.grid.phases[index])
-            axes.set_axis_off()
-            axes.set_title(
-                f"{literal(self.grid.phases[index].name)}: sample z", fontsize="small", pad=14
-            )
+        draw_keys(figure, [self.grid.phases[index] for index in present], "z")
+
+    @property
+    def words(self) -> str:
+        by = "the crystal direction along z" if self.colour == "ipf" else self.colour
+        return f"The {self.grid.title.lower()}, coloured by {by}"
+
+    def grain_numbers(self) -> Columns:
+        euler_deg = zip(
+            ("phi1_deg", "Phi_deg", "phi2_deg"),
+            bunge_euler_deg(self.grid.grains.orientation).T,
+            strict=True,
+        )
+        return {"grain": self.grid.ids, "diameter_um": self.diameter_um, **dict(euler_deg)}
+
+    def cell_numbers(self, normal: int, cell: tuple[int, ...]) -> Columns:
+        """Of the filled cells in the section across `normal` through this `cell`."""
+        grid = self.grid
+        index = np.argwhere(grid.row.take([cell[2 - normal]], 2 - normal) >= 0)
+        index[:, 2 - normal] = cell[2 - normal]
+        places_um = 1000 * (grid.origin_mm + index[:, ::-1] * grid.step_mm)
+        numbers = dict(zip(("x_um", "y_um", "z_um"), places_um.T, strict=True))
+        numbers |= {name: each[grid.row[*index.T]] for name, each in self.grain_numbers().items()}
+        return numbers | (
+            {} if grid.confidence is None else {"confidence": grid.confidence[*index.T]}
+        )
 
 
 def cell_at(grid: GrainMap, place_mm: np.ndarray) -> tuple[int, ...]:
@@ -133,16 +165,18 @@ def _draw_section(
 
 
 def draw_slices(
-    figure: Figure, shown: ColouredMap, cell: tuple[int, ...], chosen: Sequence[int] = ()
+    figure: Figure,
+    shown: ColouredMap,
+    cell: tuple[int, ...],
+    chosen: Sequence[int] = (),
+    across: int = 2,
 ) -> list[Axes]:
     """The sections across x, y and z that meet in this `cell`. Any `chosen` grains stand out."""
-    figure.set_size_inches(6.4, 5.4)
-    parts = figure.subfigures(2, 2, squeeze=False).ravel()
+    parts = figure.subfigures(4 // across, across, squeeze=False).ravel()
     sections = [parts[2 - normal].add_subplot() for normal in range(3)]
     for normal, axes in enumerate(sections):
         _draw_section(axes, shown, normal, cell, chosen)
     shown.draw_key(parts[3])
-    figure.suptitle(shown.grid.title)
     return sections
 
 
@@ -160,22 +194,59 @@ def cell_under(
     return None
 
 
-def plot_slices(
-    mapped: Callable[[], Snapshot], colour: str, at_mm: ArrayLike | None = None
-) -> Figure:
-    """`mapped` gives the run, once the request is known to make sense."""
+def coloured_map(snapshot: Snapshot, colour: str) -> ColouredMap:
     if colour not in MAP_COLOURS:
         raise InputError(f"unknown colour {colour!r}: {suggestion(colour, list(MAP_COLOURS))}")
+    if snapshot.crystals:
+        raise InputError("a raster scan has no sections: use plot_map")
+    return ColouredMap(build_map(snapshot), colour)
+
+
+def slices(
+    figure: Figure,
+    snapshot: Snapshot,
+    *,
+    grains: Chosen = None,
+    colour: str = "ipf",
+    at_mm: ArrayLike | None = None,
+) -> Drawn:
     place_mm = None if at_mm is None else np.asarray(at_mm)
     if place_mm is not None and not (
         place_mm.shape == (3,) and place_mm.dtype.kind in "iuf" and np.isfinite(place_mm).all()
     ):
         raise InputError(f"at_mm is three numbers, x, y and z, not {at_mm!r}")
-    if (snapshot := mapped()).crystals:
-        raise InputError("a raster scan has no sections: use plot_map")
-    grid, figure = build_map(snapshot), new_figure()
-    middle = tuple(size // 2 for size in grid.row.shape)
-    draw_slices(
-        figure, ColouredMap(grid, colour), middle if place_mm is None else cell_at(grid, place_mm)
+    shown = coloured_map(snapshot, colour)
+    middle = tuple(size // 2 for size in shown.grid.row.shape)
+    cell = middle if place_mm is None else cell_at(shown.grid, place_mm)
+    figure.set_size_inches(PAGE_IN, 2.5)
+    draw_slices(figure, shown, cell, grains or (), across=4)
+    numbers = stacked([shown.cell_numbers(normal, cell) for normal in range(3)])
+    return Drawn(f"{shown.words}, in three sections.", numbers)
+
+
+def section(
+    figure: Figure,
+    snapshot: Snapshot,
+    *,
+    grains: Chosen = None,
+    colour: str = "ipf",
+    section: str = "z",
+) -> Drawn:
+    shown = coloured_map(snapshot, colour)
+    normal, index = shown.grid.layer_at(section)
+    figure.set_size_inches(COLUMN_IN, 3.2)
+    picture, key = figure.subfigures(1, 2, squeeze=False, width_ratios=(5, 2)).ravel()
+    _draw_section(axes := picture.add_subplot(), shown, normal, (index,) * 3, grains or ())
+    add_scale_bar(axes, np.ptp(axes.get_xlim()))
+    right, up = "xyz".replace("xyz"[normal], "")
+    axes.annotate(
+        f"{right} →  {up} ↑",
+        (1, 0),
+        (0, -6),
+        "axes fraction",
+        "offset points",
+        ha="right",
+        va="top",
     )
-    return figure
+    shown.draw_key(key)
+    return Drawn(f"{shown.words}, at {axes.get_title()}.", shown.cell_numbers(normal, (index,) * 3))
