@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from judge import WORK, case, index, judge, scored
+from microstructure import against_truth
 from napari_laueot import Run
 from programs import LAUEOT, call
 
@@ -28,7 +29,8 @@ def solid(name, seed):
     run.export(WORK / "map.vtk")
     cells = json.loads(judge("score_map.py", folder, WORK / "grains.csv", WORK / "map.vtk"))
     shown = {key: grains[key] for key in ("true", "found", "extra", "position_z", "volume_z")}
-    print(f"{name}, seed {seed}: {cost}; {shown | cells}", flush=True)
+    print(f"{name}, seed {seed}: {cost}; {shown | cells}")
+    print(f"  {against_truth(folder, run)}", flush=True)
 
 
 def iron():

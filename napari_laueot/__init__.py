@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 from laueot.runtime.errors import Cancelled, InputError
 
 if TYPE_CHECKING:
+    from napari_laueot.notebook.widget import Workbench
     from napari_laueot.outputs.simulating import simulate_experiment
     from napari_laueot.run import Run
 
-__all__ = ["Cancelled", "InputError", "Run", "simulate_experiment"]
-_HOMES = {"Run": "run", "simulate_experiment": "outputs.simulating"}
+__all__ = ["Cancelled", "InputError", "Run", "Workbench", "simulate_experiment"]
+_HOMES = {"Run": "run", "Workbench": "notebook.widget", "simulate_experiment": "outputs.simulating"}
 
 
 def __getattr__(name: str) -> Any:

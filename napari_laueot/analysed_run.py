@@ -130,7 +130,7 @@ class AnalysedRun(StoredRun):
     ) -> xr.Dataset:
         """What became of each grain in an `other` run of the same sample, once any remounting is
         taken off. Its attribute `summary` names that. With a `file`, it is also written as CSV."""
-        from napari_laueot.outputs.export import write_table
+        from napari_laueot.outputs.export import warn_if_outdated, write_table
         from napari_laueot.outputs.tables import comparison
 
         states = self.snapshot(), _snapshot_of(other)
@@ -138,6 +138,8 @@ class AnalysedRun(StoredRun):
             table, words = comparison(*states, report)
         if file:
             write_table(states, Path(file), table)
+        for snapshot in states:
+            warn_if_outdated(snapshot.state)
         return _dataset("pair", table, summary=words)
 
     def align(

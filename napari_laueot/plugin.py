@@ -107,6 +107,6 @@ def write_spots(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
         written = napari_write_points(path, data, attributes)
         return [written] if written else []
     snapshot = Run.open(tag["run"]).snapshot()
-    write_points(snapshot, np.asarray(data, float), tag["role"] == "model spots", Path(path))
+    write_points(snapshot, np.asarray(data, float), tag["role"] == "predicted spots", Path(path))
     warn_if_outdated(snapshot.state)
     return [path]

@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.special import pdtr, pdtrc
 
 from napari_laueot.analysis.boundaries import contacts
-from napari_laueot.analysis.microstructure import Columns
+from napari_laueot.analysis.microstructure import Columns, Microstructure
 
 PERCENTILES = (10, 50, 90)
 DARK_SHARE = 0.1  # of the spots that a grain usually shows on a frame
@@ -49,7 +49,7 @@ def map_columns(
     step_um: np.ndarray,
     count: int,
     boundary_error_um: float,
-    share: np.ndarray | None = None,
+    sample: Microstructure | None = None,
 ) -> Columns:
     """The sizes and shapes of N = `count` grains in a map of two or three dimensions.
 
@@ -59,25 +59,30 @@ def map_columns(
         As `contacts` takes them.
     boundary_error_um
         How far a grain's whole surface may lie too far out or in.
-    share
-        (N,) the volume shares by the intensities. Where the map departs from them, one of the two
-        is wrong, so the difference adds to the error.
+    sample
+        Its volume shares, which the intensities give, are a second measure of each volume. They
+        hold up where a grain is too thin for the map. So the volume is the mean of the two, and
+        their difference adds to every error. Shares are taken within each phase.
     """
     volume = np.bincount(row.ravel() + 1, minlength=count + 1)[1:] * step_um.prod()
     pairs, area = contacts(row, step_um)
     surface = np.bincount(pairs.ravel() + 1, area.repeat(2), count + 1)[1:]
-    doubt = 0 if share is None else volume - share * volume.sum()
+    by_share = volume.copy()
+    for _, rows in sample.by_phase() if sample else ():
+        by_share[rows] = (
+            sample.volume_share[rows] / sample.volume_share[rows].sum() * volume[rows].sum()
+        )
+    volume, doubt = (volume + by_share) / 2, np.abs(volume - by_share) / 2
     columns = diameter_columns(volume, np.hypot(surface * boundary_error_um, doubt), row.ndim)
-    axes_um = _axes_um(row, step_um, count)
-    longest_um, shortest_um = axes_um[:, 0], axes_um[:, -1]
-    # An axis has two ends, and errs at least as much as the mean of all.
-    sigma_um = np.hypot(2 * boundary_error_um, columns["sigma_diameter_um"])
+    axes_um, share_in_doubt = _axes_um(row, step_um, count), doubt / volume.clip(1e-30)
+    errors_um = np.hypot(2 * boundary_error_um, axes_um * share_in_doubt[:, None])  # at both ends
     names = ("long_axis_um", "middle_axis_um", "short_axis_um")[:: 4 - row.ndim]
+    for name, axis_um, error_um in zip(names, axes_um.T, errors_um.T, strict=True):
+        columns |= {name: axis_um, f"sigma_{name}": error_um}
+    ratio = axes_um[:, 0] / axes_um[:, -1]
     return columns | {
-        **dict(zip(names, axes_um.T, strict=True)),
-        "sigma_axis_um": sigma_um,
-        "aspect_ratio": longest_um / shortest_um,
-        "sigma_aspect_ratio": sigma_um * np.hypot(longest_um, shortest_um) / shortest_um**2,
+        "aspect_ratio": ratio,
+        "sigma_aspect_ratio": ratio * np.hypot(*(errors_um / axes_um).T[[0, -1]]),
         "neighbours": np.bincount(pairs[pairs[:, 0] >= 0].ravel(), minlength=count),
         "at_surface": _at_surface(row, count),
     }
@@ -89,9 +94,10 @@ def leaves_beam(predicted: np.ndarray, matched: np.ndarray) -> np.ndarray:
     Both arguments (N, T) count each grain's spots on each frame.
     """
     is_lit = matched > 0
-    of_grain = matched.sum(1) / (predicted * is_lit).sum(1).clip(1)
+    # A frame counts as lit by its first spot, so that one must not count again.
+    of_grain = (matched - is_lit).sum(1) / (predicted * is_lit).sum(1).clip(1)
     usual = predicted * of_grain[:, None]
-    of_frame = matched.sum(0) / (usual * is_lit).sum(0).clip(1)
+    of_frame = (matched - is_lit).sum(0) / (usual * is_lit).sum(0).clip(1)
     expected = usual * of_frame
     limit = np.floor(DARK_SHARE * expected)
     is_telling = pdtr(limit, expected) < 0.5

@@ -29,7 +29,9 @@ Verbose = Annotated[bool, option("Log each proposal, its gain and the decision."
 @app.command()
 def index(
     experiment: Annotated[Path, typer.Argument(metavar="EXPERIMENT.yaml")],
-    output: Annotated[Path, option("The run store to make.", "--output", "-o", metavar="RUN.zarr")],
+    output: Annotated[
+        Path, option("The folder of the new run.", "--output", "-o", metavar="RUN.zarr")
+    ],
     search: Annotated[str | None, option("poles (default) or sobol.")] = None,
     starts: Annotated[int | None, option("Sobol starts for each phase (5000).")] = None,
     transport: Transport = None,

@@ -32,6 +32,7 @@ from napari_laueot.formats.images import Series, array_series, find_files, open_
 from napari_laueot.formats.images.part import NAME_MARK
 from napari_laueot.formats.limits import MAX_FRAMES, MAX_PIXELS, check_limit
 from napari_laueot.formats.placing import Plan, placed
+from napari_laueot.formats.pose import BY_DISTANCE, stated_pose
 from napari_laueot.formats.schema import (
     AngleNames,
     DetectorEntry,
@@ -158,11 +159,11 @@ def _as_calibrated(entry: DetectorEntry, path: Path) -> DetectorEntry:
     except ValidationError as error:
         raise InputError(f"{path}: {explain(error)}") from None
     other = next((each for each in others if each.name == entry.name), None)
-    if other is None or any(getattr(entry, key) for key in POSE):
+    if other is None or any(getattr(entry, key) for key in (*POSE, *BY_DISTANCE)):
         raise InputError(
             f"calibration needs a detector {entry.name} in {path}, and no {', '.join(POSE)} here"
         )
-    keys = (*POSE, "shape", "bend_radius_mm", "distortion_mm", "pose_covariance")
+    keys = (*POSE, *BY_DISTANCE, "shape", "bend_radius_mm", "distortion_mm", "pose_covariance")
     taken = {key: getattr(other, key) for key in keys}
     return entry.model_copy(update=taken | {"calibration": None})
 
@@ -176,7 +177,7 @@ def _detector(
     if series and shape != list(series.shape):
         raise InputError(f"shape is {shape}, but the images are {list(series.shape)}")
     check_limit("pixels in a frame", math.prod(shape or ()), MAX_PIXELS)
-    pose = {key: getattr(entry, key) for key in POSE}
+    pose = {key: getattr(entry, key) for key in POSE} | stated_pose(entry, shape)
     posed = any(value is not None for value in pose.values())
     covariance = tuple(map(tuple, entry.pose_covariance or ()))
     if entry.calibration and posed:
@@ -373,7 +374,9 @@ def parse_experiment(
     images = _open_images(entry, folder, arrays or {}) if with_data else []
     angles, images = _angles(entry, images, folder, like)
     peaks = []
-    lacks_pose = not all(each.center_mm or each.calibration for each in entry.detectors)
+    lacks_pose = not all(
+        each.center_mm or each.distance_mm or each.calibration for each in entry.detectors
+    )
     is_peak_list = Path(entry.spots or "").suffix.lower() in lauetools.PEAK_SUFFIXES
     if entry.spots and is_peak_list and (with_data or lacks_pose):
         peaks = find_files(entry.spots, folder, "peak lists")[0]

@@ -10,6 +10,19 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from laueot.runtime.errors import InputError
+from napari_laueot.formats.schema import DetectorEntry
+
+# The keys of a detector that stand for its `center_mm`, `row_axis` and `col_axis`.
+BY_DISTANCE = (
+    "distance_mm",
+    "place",
+    "beam_center_px",
+    "tilt_deg",
+    "flip_rows",
+    "flip_cols",
+    "transposed",
+)
 # The direction from the sample, and the row and column axes of an image as the sample sees it.
 PLACES = {
     "back": ((-1, 0, 0), (0, 0, -1), (0, 1, 0)),
@@ -51,6 +64,32 @@ def pose_keys(pose: Pose, shape: list[int], pixel_size_mm: Any) -> dict[str, lis
     center_mm = pose.distance_mm * np.array(PLACES[pose.place][0]) + to_middle_mm @ axes
     vectors = (np.array([center_mm, *axes]).round(9) + 0.0).tolist()
     return dict(zip(("center_mm", "row_axis", "col_axis"), vectors, strict=True))
+
+
+def stated_pose(entry: DetectorEntry, shape: list[int] | None) -> dict[str, Any]:
+    """The `pose_keys` of a detector that is stated by its distance. None for any other."""
+    if not (given := [key for key in BY_DISTANCE if getattr(entry, key) is not None]):
+        return {}
+    if mixed := [
+        key for key in ("center_mm", "row_axis", "col_axis", "calibration") if getattr(entry, key)
+    ]:
+        raise InputError(
+            f"give either {given[0]} or {mixed[0]}: they are two ways to place a detector"
+        )
+    if entry.place not in PLACES:
+        raise InputError(f"place must say where the detector stands: {', '.join(PLACES)}")
+    if not (shape and entry.pixel_size_mm and entry.distance_mm):
+        needed = {
+            "shape": shape,
+            "pixel_size_mm": entry.pixel_size_mm,
+            "distance_mm": entry.distance_mm,
+        }
+        raise InputError(f"{next(key for key in needed if not needed[key])} is missing")
+    row, col = entry.beam_center_px or (np.array(shape) - 1) / 2
+    x, y, z = entry.tilt_deg or (0, 0, 0)
+    flips = map(bool, (entry.flip_rows, entry.flip_cols, entry.transposed))
+    pose = Pose(entry.place, entry.distance_mm, (row, col), (x, y, z), *flips)
+    return pose_keys(pose, shape, entry.pixel_size_mm)
 
 
 def pose_of(entry: Mapping[str, Any]) -> Pose:

@@ -47,7 +47,7 @@ class _Strict(BaseModel):
         known = {name.casefold(): name for name in cls.model_fields}
         named: dict[str, Any] = {}
         for key, value in given.items():
-            name = known.get(str(key).casefold())
+            name = known.get(str(key).casefold().replace("centre", "center"))
             if name is None:
                 raise ValueError(
                     f"unknown key {key!r}: {suggestion(str(key), list(cls.model_fields))}"
@@ -77,6 +77,13 @@ class DetectorEntry(_Strict):
     center_mm: Vector | None = None
     row_axis: Vector | None = None
     col_axis: Vector | None = None
+    distance_mm: Annotated[float, Field(gt=0)] | None = None
+    place: Annotated[str, BeforeValidator(_lower)] | None = None
+    beam_center_px: Pair | None = None
+    tilt_deg: Vector | None = None
+    flip_rows: bool | None = None
+    flip_cols: bool | None = None
+    transposed: bool | None = None
     calibration: str | None = None
     hole_radius_mm: float = 0.0
     bend_radius_mm: float | None = None

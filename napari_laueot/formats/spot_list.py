@@ -10,6 +10,7 @@ import pandas as pd
 
 from laueot.model.geometry import Detector
 from laueot.model.tables import Spots
+from laueot.runtime.errors import InputError
 from napari_laueot.formats.angles import Angles, for_each_frame
 from napari_laueot.formats.limits import (
     MAX_FRAMES,
@@ -19,7 +20,19 @@ from napari_laueot.formats.limits import (
 )
 from napari_laueot.formats.text import Table, read_table
 
+IMAGEJ_NAMES = {"x": "col", "y": "row"}  # in its table of measured points
+OF_FRAMES = (
+    "frame",
+    "slice",
+    "image",
+    "omega",
+    "ω",
+    "angle",
+    "angle_deg",
+    "phi",
+)  # show that a list is a series
 SAME_ANGLE_DEG = 0.006  # an angle printed with two decimals still finds its frame
+CORNER = 0.15  # of its size, within which places in mm or inches would all lie
 OFF_DETECTOR = (
     0.02  # of its size: the reach of a centre fitted at the very edge, or of a nominal shape
 )
@@ -87,6 +100,31 @@ def _frames_by_angles(
     return frame, fixed | {key: tuple(table.numbers(key)[example].tolist()) for key in keys}
 
 
+def _frames_in_series(table: Table, angles: Angles) -> tuple[np.ndarray, Angles]:
+    """By the angles' columns, or by ImageJ's slices. An axis that stays at one angle needs no
+    column, and neither does a list of one frame."""
+    keys = [key for key in angles if key in table.cells]  # a column that is there must agree
+    if not keys and "slice" in table.cells and all(angles.values()):
+        count, number = len(for_each_frame(angles)["omega_deg"]), table.numbers("slice")
+        if (is_beyond := ~np.isin(number, np.arange(1, count + 1))).any():
+            raise table.error(
+                int(is_beyond.argmax()), f"the slice must be from 1 to {count}, one for each angle"
+            )
+        return number.astype(int) - 1, angles
+    varying = [
+        name for name in OF_FRAMES if name in table.cells and table.cells[name].nunique() > 1
+    ]
+    is_one_frame = len(angles) == 1 and not keys and not varying
+    if is_one_frame:
+        angles = {key: each or (0.0,) for key, each in angles.items()}
+    if missing := [
+        key for key, each in angles.items() if key not in keys and len(set(each or ())) != 1
+    ] or (list(angles) if varying and not keys else []):
+        hint = f", though its column {varying[0]} tells frames apart" if varying else ""
+        raise InputError(f"{table.path}: the header has no column {', '.join(missing)}{hint}")
+    return _frames_by_angles(table, keys, angles)
+
+
 def _check_thousands(table: Table, pixel: np.ndarray, size: int) -> None:
     """Whole pixels saved as 1.250 for 1250 would all lie at the detector's very edge."""
     is_broken = pixel % 1 != 0
@@ -104,17 +142,15 @@ def read_spot_csv(
 ) -> tuple[Spots, Angles]:
     """The spots in file order, and the frames' angles. `by_frame` is for a raster scan, whose
     frames no angle tells apart."""
-    # Of a goniometer's axes, one that the experiment holds at one angle needs no column.
-    keys = [key for key, each in angles.items() if len(set(each or ())) != 1 or len(angles) == 1]
-    required = [*(["frame"] if by_frame else keys), "row", "col"]
+    required = ["frame"] * by_frame + ["row", "col"]
     required += ["detector"] * (len(detectors) > 1)
     check_spot_lines(path)
-    table = read_table(path, required, ["detector", "intensity", *angles], text=["detector"])
-    keys = [key for key in angles if key in table.cells]  # a column that is there must agree
+    optional = ["detector", "intensity", "area", *angles, *OF_FRAMES]
+    table = read_table(path, required, optional, ["detector"], IMAGEJ_NAMES)
     if by_frame:
         frame = table.indices("frame", len(angles["omega_deg"] or ()))
     else:
-        frame, angles = _frames_by_angles(table, keys, angles)
+        frame, angles = _frames_in_series(table, angles)
     given = "intensity" in table.cells
     spots = Spots(
         table.choices("detector", [each.name for each in detectors]),
@@ -123,6 +159,12 @@ def read_spot_csv(
         table.numbers("intensity", optional=True) if given else np.full(len(frame), np.nan),
     )
     _check_thousands(table, spots.pixel, max(max(each.shape) for each in detectors))
+    corner_px = CORNER * np.min([each.shape for each in detectors], 0)
+    if "area" in table.cells and len(spots) > 3 and (spots.pixel < corner_px).all():  # ImageJ's
+        raise InputError(
+            f"{path}: all spots lie in one corner of the detector, so their places are not in "
+            "pixels. In ImageJ, remove the image's scale under Set Scale, and measure again"
+        )
     if (off := off_detector(spots, detectors)).any():
         row = int(off.argmax())
         detector = detectors[spots.detector[row]]

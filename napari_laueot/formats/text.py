@@ -6,7 +6,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -140,12 +140,18 @@ class Table:
         return cells.str.replace(",", ".", regex=False)
 
 
+def _renamed(names: list[str], aliases: Mapping[str, str]) -> list[str]:
+    """Only if the header has all of the aliases, and none of what they stand for."""
+    is_meant = aliases.keys() <= set(names) and not set(aliases.values()) & set(names)
+    return [aliases.get(name, name) for name in names] if is_meant else names
+
+
 def _find_header(
-    path: Path, lines: Sequence[str], required: Sequence[str]
+    path: Path, lines: Sequence[str], required: Sequence[str], aliases: Mapping[str, str]
 ) -> tuple[int, str, list[str]]:
     """The line that names the most of the required columns, its separator, and its names."""
     options = [
-        (number, separator, [plain_name(name) for name in names])
+        (number, separator, _renamed([plain_name(name) for name in names], aliases))
         for number, line in enumerate(lines)
         for separator, names in (
             *((mark, next(csv.reader([line[:10_000]], delimiter=mark), [])) for mark in ",;\t|"),
@@ -162,13 +168,17 @@ def _find_header(
 
 
 def read_table(
-    path: Path, required: Sequence[str], optional: Sequence[str] = (), text: Sequence[str] = ()
+    path: Path,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    text: Sequence[str] = (),
+    aliases: Mapping[str, str] | None = None,
 ) -> Table:
     """The named columns, in any order and letter case. Those in `text` are never read as
     numbers."""
     content = read_text(path)
     *head, rest = [*content.split("\n", MAX_TITLE_LINES), ""][: MAX_TITLE_LINES + 1]
-    number, separator, names = _find_header(path, head, required)
+    number, separator, names = _find_header(path, head, required, aliases or {})
     wanted = [name for name in names if name in (*required, *optional)]
     if len(set(wanted)) < len(wanted):
         raise InputError(

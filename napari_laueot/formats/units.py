@@ -31,10 +31,11 @@ def _refuse(key: str, value: Sequence[float] | float, given: str, wanted: str) -
 
 
 def _check_detector(place: str, entry: DetectorEntry) -> None:
-    distance_mm = math.hypot(*entry.center_mm or ())
-    if entry.center_mm and distance_mm and not NEAREST_MM <= distance_mm <= FARTHEST_MM:
+    distance_mm = entry.distance_mm or math.hypot(*entry.center_mm or ())
+    if distance_mm and not NEAREST_MM <= distance_mm <= FARTHEST_MM:
         given = "metres" if distance_mm < NEAREST_MM else "µm"
-        raise _refuse(f"{place}.center_mm", entry.center_mm, given, "mm")
+        key = "center_mm" if entry.center_mm else "distance_mm"
+        raise _refuse(f"{place}.{key}", entry.center_mm or distance_mm, given, "mm")
     pixel_mm = max(entry.pixel_size_mm or [0])
     if 0 < pixel_mm < (FINE_PIXEL_MM if distance_mm > FAR_MM else FINEST_PIXEL_MM):
         raise _refuse(f"{place}.pixel_size_mm", pixel_mm, "metres", "mm")
@@ -82,8 +83,9 @@ def check_reach(
     for detector in detectors:
         if 0 < (widest_A := _widest_spacing_A(detector, band_A[1])) < faint_A:
             raise InputError(
-                f"with a band of {band_A[0]:.3g} to {band_A[1]:.3g} Å, detector {detector.name} "
-                f"sees only spacings below {widest_A:.2g} Å. Is the band in nm? The unit of "
+                f"with wavelengths of {band_A[0]:.3g} to {band_A[1]:.3g} Å, detector "
+                f"{detector.name} sees only spacings below {widest_A:.2g} Å. Are they in nm? "
+                "The unit of "
                 "wavelength_A is Å, and that of energy_keV is keV. If it is right, give a d_min_A "
                 "below that spacing"
             )
@@ -91,5 +93,7 @@ def check_reach(
 
 def band_doubt(band_A: tuple[float, float]) -> str:
     """For a search that found nothing. Empty if the band is no hard one."""
-    words = f"The band is {band_A[0]:.3g} to {band_A[1]:.3g} Å. If it was given in nm, correct it."
+    words = (
+        f"The wavelengths are {band_A[0]:.3g} to {band_A[1]:.3g} Å. If they are nm, correct them."
+    )
     return words if band_A[1] <= HARD_A else ""

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_laueot.formats.images import open_series
 from napari_laueot.outputs import layers, style
 from napari_laueot.outputs.layers import MODEL_SIZE, Marks
-from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.workbench import geometry
-from napari_laueot.workbench.selection import Selection
+from napari_laueot.workbench.session import Session
 from napari_laueot.workbench.shapes import Predicted
 
 Parcel = tuple[dict[str, Any], list[bytes]]  # a message, and its binary parts
@@ -49,13 +50,53 @@ def _span(low: float, high: float, size: int, step: int) -> slice:
 
 
 class Frames:
-    """The frames of one run, of which those last read are kept."""
+    """Those of the run or, before its import, those that the form names. The last read are kept."""
 
-    def __init__(self, snapshot: Snapshot) -> None:
-        self._stacks = [stack.data for stack in snapshot.frames.values()]
-        self._layout = layers.Layout.of(snapshot.state.setup)
+    def __init__(self, session: Session) -> None:
+        self._session, self.layout, self.count = session, layers.Layout([(1, 1)]), 1
+        self.source: Any = None
+        self._stacks: dict[int, Any] = {}  # by detector
         self._read: dict[int, tuple[int, np.ndarray]] = {}
         self._limits: dict[int, list[float]] = {}
+
+    def follow(self) -> None:
+        snapshot, draft = self._session.snapshot, self._session.draft
+        detectors = geometry.drawn_detectors(draft)
+        named = [
+            (each["shape"], each.get("images") in draft.read and each.get("images"))
+            for each in detectors
+        ]
+        source = (
+            (
+                snapshot.state.path,
+                snapshot.state.root["fingerprint"],
+                len(snapshot.state.setup.omega_deg),
+            )
+            if snapshot
+            else named
+        )
+        if source == self.source:
+            return
+        self.source, self._read, self._limits = source, {}, {}
+        if snapshot:
+            self._stacks = dict(enumerate(stack.data for stack in snapshot.frames.values()))
+            self.layout, self.count = (
+                layers.Layout.of(snapshot.state.setup),
+                len(snapshot.state.setup.omega_deg),
+            )
+        else:
+            opened = (
+                (n, open_series(where, Path.cwd())) for n, (_, where) in enumerate(named) if where
+            )
+            self._stacks = {n: layers.lazy_frames(series) for n, series in opened}
+            self.layout = layers.Layout([shape for shape, _ in named] or [(1, 1)])
+            self.count = min(map(len, self._stacks.values()), default=1)
+
+    @property
+    def extent(self) -> dict[str, Any]:
+        shape, left_px = self.layout.shape, self.layout.left
+        extent = [int(shape[:, 0].max()), int(left_px[-1] + shape[-1, 1])]
+        return {"extent": extent, "spot_px": self.layout.spot_px, "frames": self.count}
 
     def _frame(self, detector: int, frame: int) -> np.ndarray:
         if detector not in self._read or self._read[detector][0] != frame:
@@ -68,13 +109,13 @@ class Frames:
         """A grey picture of the part of each detector that is in view: the frame, unless one is
         `predicted` in its place."""
         tiles, parts, step = [], [], max(int(1 / view.zoom), 1)
-        for detector in range(len(self._stacks)):
-            (height, width), left_px = self._layout.shape[detector], self._layout.left[detector]
+        for detector in self._stacks:
+            (height, width), left_px = self.layout.shape[detector], self.layout.left[detector]
             rows = _span(view.top, view.bottom, height, step)
             cols = _span(view.left - left_px, view.right - left_px, width, step)
             if min(rows.stop - rows.start, cols.stop - cols.start) < step:
                 continue
-            image = self._frame(detector, frame)
+            image = self._frame(detector, min(frame, self.count - 1))
             if detector not in self._limits:
                 self._limits[detector] = layers.contrast_limits(image)
             low, high = self._limits[detector]
@@ -105,11 +146,21 @@ def _lines(vectors: np.ndarray, rgba: Any) -> bytes:
     return _table(vectors.reshape(-1, 4), np.broadcast_to(rgba, (len(vectors), 4)))
 
 
-def marks(
-    selection: Selection, view: View, preview: np.ndarray | None, predicted: Predicted
-) -> Parcel:
-    overlay, snapshot = selection.overlay, selection.overlay.snapshot
-    assert snapshot
+def _detector_lines(session: Session) -> bytes:
+    """Their outlines, beamstops and beam centres, as the form has them."""
+    if not (detectors := geometry.drawn_detectors(session.draft)):
+        return b""
+    lines = _lines(geometry.layout_of(detectors).outlines(), BLUE)
+    lines += _lines(geometry.hole_vectors(detectors), BLUE)
+    return lines + _lines(geometry.centre_vectors(detectors), MAGENTA)
+
+
+def marks(session: Session, view: View, preview: np.ndarray | None, predicted: Predicted) -> Parcel:
+    selection, snapshot, overlay = session.selection, session.snapshot, session.selection.overlay
+    about = {"kind": "marks", "frame": selection.frame, "symbols": style.SYMBOLS}
+    if snapshot is None:
+        about |= {"label": f"frame {selection.frame}", "hkl": [], "region": []}
+        return about, [b"", _detector_lines(session)]
     layout, spot_px = overlay.layout, overlay.layout.spot_px
     spots, model = selection.spots_in_view(), selection.model_spots_in_view()
     spots = spots[view.holds(overlay.spot_places[spots], spot_px)]
@@ -122,10 +173,7 @@ def marks(
             preview, Marks.alike(len(preview), style.Kind.PREVIEW), MODEL_SIZE * spot_px
         )
 
-    detectors = snapshot.state.experiment.describe()["detectors"]
-    lines = _lines(layout.outlines(), BLUE) + _lines(geometry.hole_vectors(detectors), BLUE)
-    lines += _lines(geometry.centre_vectors(detectors), MAGENTA)
-    outlines, colours = predicted.outlines()
+    lines, (outlines, colours) = _detector_lines(session), predicted.outlines()
     is_in_view = view.holds(np.c_[np.zeros(len(outlines)), outlines[:, 0]], spot_px)
     lines += _lines(outlines[is_in_view], colours[is_in_view])
     is_crowded = selection.stacked or selection.has_outlines
@@ -138,8 +186,7 @@ def marks(
     edges = np.array([[view.top, view.left], [view.bottom, view.right]])
     labelled = model[:0] if selection.stacked else model
     places, labels = overlay.hkl_labels(labelled, selection.grains, view.zoom, edges)
-    label = "all ω" if selection.stacked else layers.frame_label(snapshot.state, selection.frame)
-    about = {"kind": "marks", "frame": selection.frame, "label": label, "symbols": style.SYMBOLS}
+    about["label"] = selection.frame_words
     about["hkl"] = [[*place, words] for place, words in zip(places.tolist(), labels, strict=True)]
     about["region"] = [] if selection.region is None else selection.region.tolist()
     return about, [points, lines]

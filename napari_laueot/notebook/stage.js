@@ -112,7 +112,7 @@ class Stage {
     this.settling = setTimeout(() => {
       const { clientWidth, clientHeight } = this.canvas;
       const edges = [...this.toPlace(0, 0), ...this.toPlace(clientWidth, clientHeight)];
-      this.tell("view", { edges, zoom: this.zoom, gain: this.gain });
+      this.tell("part", { edges, zoom: this.zoom, gain: this.gain });
     }, SETTLE_MS);
   }
 
@@ -213,9 +213,10 @@ class Stage {
       pen.stroke();
       if (isChosen) pen.fill();
     }
-    Object.assign(pen, { fillStyle: "white", font: "13px sans-serif", textAlign: "center" });
+    Object.assign(pen, { fillStyle: "white", strokeStyle: "black", lineWidth: 3, lineJoin: "round", font: "13px sans-serif", textAlign: "center" });
     for (const [row, col, words] of hkl) {
       const [x, y] = this.toScreen(row, col);
+      pen.strokeText(words, x, y - 3);
       pen.fillText(words, x, y - 3);
     }
   }

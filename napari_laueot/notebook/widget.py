@@ -15,29 +15,14 @@ from typing import Any
 
 import anywidget
 
-from napari_laueot.notebook import panel, picture
-from napari_laueot.notebook.actions import Actions
+from napari_laueot.notebook.view import BrowserView
 from napari_laueot.stored_run import StoredRun
-from napari_laueot.workbench.preview import Preview
-from napari_laueot.workbench.review import Review
 from napari_laueot.workbench.session import Session
-from napari_laueot.workbench.shapes import Predicted, ShownMap
-from napari_laueot.workbench.verdict import advice
+from napari_laueot.workbench.shapes import Predicted
 
 HERE = Path(__file__).parent
 POLL_S = 0.5
-PARTS = (
-    "tiles",
-    "marks",
-    "head",
-    "status",
-    "controls",
-    "table",
-    "gallery",
-    "figure",
-    "map",
-    "slices",
-)
+MOST_VIEWS = 4  # A page that is reloaded says no goodbye. The view used longest ago is dropped.
 
 
 def _text(*names: str) -> str:
@@ -45,34 +30,22 @@ def _text(*names: str) -> str:
 
 
 class Workbench(anywidget.AnyWidget):
-    _esm = _text("stage.js", "workbench.js")
+    """The workbench for a notebook. Without a `run`, it starts with a blank form."""
+
+    _esm = _text("stage.js", "controls.js", "workbench.js")
     _css = _text("workbench.css")
 
-    def __init__(self, run: StoredRun) -> None:
+    def __init__(self, run: StoredRun | None = None) -> None:
         super().__init__()
         self._calls: queue.SimpleQueue[Callable[[], Any] | None] = queue.SimpleQueue()
         self._session = session = Session(self._calls.put)
-        self._preview, self._review = Preview(session), Review(session)
-        self._predicted, self._map = Predicted(session), ShownMap(session)
-        self._actions = Actions(session, self._preview, self._review)
-        self._stale = set(PARTS)
-        self._sent: dict[str, Any] = {}  # what the browser has of each part, or what stands for it
-        self._frames: tuple[Any, picture.Frames] | None = None
-        selection = session.selection
-        for signal, parts in (
-            (session.changed, PARTS),
-            (session.draft.changed, ("head", "controls")),
-            (selection.view_changed, ("marks", "controls", "map")),
-            (selection.spots_changed, ("marks",)),
-            (selection.grains_changed, ("controls", "table", "figure", "slices")),
-            (self._predicted.changed, ("marks",)),
-            (self._preview.changed, ("marks",)),
-            (self._review.changed, ("gallery",)),
-        ):
-            signal.connect(partial(self._stale.update, parts), max_args=0)
-        selection.focused.connect(self._on_focused)
+        self._predicted = Predicted(session)
+        self._views: dict[str, BrowserView] = {}
+        self._progress: object = None
+        session.selection.focused.connect(self._on_focused)
         session.jobs.progressed.connect(self._on_progress)
-        session.open(run)
+        if run:
+            session.open(run)
         self.on_msg(self._on_message)
         threading.Thread(target=self._serve, name="laueot-notebook", daemon=True).start()
 
@@ -84,26 +57,38 @@ class Workbench(anywidget.AnyWidget):
         super().close()
 
     def _on_message(self, _: Any, message: dict[str, Any], buffers: Any) -> None:
+        self.send({"kind": "heard", "view": message["view"]})
         if message["do"] == "cancel":
             self._session.jobs.cancel()
         else:
             self._calls.put(partial(self._act, **message))
 
-    def _act(self, do: str, **arguments: Any) -> None:
-        if do == "hello":  # from a new view of the widget
-            self._sent.clear()
-            self._stale.update(PARTS)
+    def _send_to(self, view: str, content: dict[str, Any], buffers: Any = None) -> None:
+        self.send(content | {"view": view}, buffers)
+
+    def _drop(self, view: str) -> None:
+        self._views.pop(view).desk.close()
+        self._send_to(view, {"kind": "dropped"})
+
+    def _act(self, do: str, view: str, **arguments: Any) -> None:
+        known = self._views.pop(view, None)
+        self._views[view] = known or BrowserView(
+            self._session, self._predicted, partial(self._send_to, view)
+        )
+        if do == "goodbye":
+            self._drop(view)
             return
-        getattr(self._actions, f"on_{do}")(**arguments)
-        parts = {"view": ["marks"], "sort": ["table"], "plot": ["figure"], "map": ["map"]}
-        parts |= {"slices": ["slices"], "prediction": ["slices"]}
-        self._stale.update(parts.get(do, []))
+        getattr(self._views[view], f"on_{do}")(**arguments)
+        if len(self._views) > MOST_VIEWS:
+            self._drop(next(iter(self._views)))
 
     def _on_focused(self, row: float, col: float) -> None:
-        self.send({"kind": "focus", "place": [row, col]})
+        """In the view that the user is working in."""
+        self._send_to(next(reversed(self._views)), {"kind": "focus", "place": [row, col]})
 
     def _on_progress(self, stage: str, done: float) -> None:
-        if self._is_news("progress", (stage, round(done, 2))):
+        if (stage, round(done, 2)) != self._progress:
+            self._progress = stage, round(done, 2)
             self.send({"kind": "progress", "stage": stage, "done": done})
 
     def _serve(self) -> None:
@@ -116,57 +101,5 @@ class Workbench(anywidget.AnyWidget):
                 self._session.jobs.shut_down()
                 return
             self._session.guarded(call)
-            if self._calls.empty():
-                self._session.guarded(self._send_picture)
-                self._session.guarded(self._send_panel)
-
-    def _is_news(self, part: str, content: Any) -> bool:
-        is_news = part not in self._sent or self._sent[part] != content
-        self._sent[part] = content
-        return is_news
-
-    def _is_stale(self, part: str) -> bool:
-        is_stale = part in self._stale
-        self._stale.discard(part)
-        return is_stale
-
-    def _send_picture(self) -> None:
-        snapshot, selection, view = (
-            self._session.snapshot,
-            self._session.selection,
-            self._actions.view,
-        )
-        if snapshot is None or view is None:
-            return
-        source = snapshot.state.root["fingerprint"]
-        predicted = self._predicted
-        shown = predicted.request if predicted.pictures else None
-        if self._is_news("tiles", (source, selection.frame, view, self._actions.gain, shown)):
-            if self._frames is None or self._frames[0] != source:
-                self._frames = source, picture.Frames(snapshot)
-            self.send(*self._frames[1].tiles(selection.frame, view, self._actions.gain, predicted))
-        if self._is_stale("marks"):
-            self.send(*picture.marks(selection, view, self._preview.places, predicted))
-
-    def _send_panel(self) -> None:
-        session, actions = self._session, self._actions
-        parts = {"status": panel.status(session, self._preview.words)}
-        parts["hover"] = {"words": actions.hovered}
-        if self._is_stale("head"):
-            actions.notes = advice(session)
-            parts["head"] = panel.head(session, actions.notes)
-        if self._is_stale("table"):
-            parts["table"] = panel.table(session, *actions.sorting)
-        if self._is_stale("controls"):
-            parts["controls"] = panel.controls(session)
-        if self._is_stale("gallery"):
-            parts["gallery"] = panel.gallery(self._review)
-        if self._is_stale("figure"):
-            parts["figure"] = panel.figure(session, actions.plot)
-        if actions.is_mapping and self._is_stale("map"):
-            parts["map"], actions.map_axes = panel.scan_map(session)
-        if actions.slicing.is_open and self._is_stale("slices"):
-            parts["slices"] = actions.slicing.drawn(self._map)
-        for kind, content in parts.items():
-            if self._is_news(kind, content):
-                self.send({"kind": kind, **content})
+            for view in reversed(self._views.values()) if self._calls.empty() else ():
+                self._session.guarded(view.bring_up_to_date)

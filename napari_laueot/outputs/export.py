@@ -37,6 +37,7 @@ class Choices(NamedTuple):
 
 
 Writer = Callable[[Path, Snapshot, Choices], None]
+OF_SECTIONS = (".ctf", ".ang")
 WHOLE_OR_EMPTY = ("grain_a", "grain_b", "sigma")
 YAML_SUFFIXES, HTML_SUFFIXES = (".yaml", ".yml"), (".html", ".htm")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -176,7 +177,6 @@ def write_table(snapshots: Iterable[Snapshot], path: Path, columns: Columns) -> 
         raise InputError(f"{path}: the extension must be .csv")
     for snapshot in snapshots:
         check_output(snapshot.state, path, [".csv"])
-        warn_if_outdated(snapshot.state)
     with atomic.new_file(path) as staged:
         write_columns(staged, columns)
 
@@ -199,9 +199,7 @@ def export(
         if path.suffix.lower() not in WRITERS[what]:
             raise InputError(f"{path}: the extension must be {' or '.join(WRITERS[what])}")
         check_output(snapshot.state, path, WRITERS[what])
-    if choices.section and not any(
-        path.suffix.lower() in (".ctf", ".ang") for path in files.values()
-    ):
+    if choices.section and not any(path.suffix.lower() in OF_SECTIONS for path in files.values()):
         raise InputError("a section is written as .ctf or .ang")
     with ExitStack() as stack:
         staged = [

@@ -14,7 +14,7 @@ from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.store.state import State
 
 PAPER = "Kacprzak et al., “Laue Indexing with Optimal Transport”, arXiv:2404.06478"
-VERBS = {"mark": "marked", "unmark": "left to the fit again", "keep": "kept", "delete": "deleted"}
+VERBS = {"mark": "excluded", "unmark": "included again", "keep": "kept", "delete": "deleted"}
 RULES = {
     "residual_above_px": "a residual above {:g} px",
     "intensity_below": "an intensity below {:g}",
@@ -48,14 +48,16 @@ def edit_in_words(state: State, edit: Edit) -> str:
         return f"{what} pinned to grain {edit['grain']}"
     if "rules" in edit:
         rules = " or ".join(RULES[name].format(value) for name, value in edit["rules"].items())
-        return f"{counted(len(edit['spots']), 'spot')} marked for {rules}"
+        return f"{counted(len(edit['spots']), 'spot')} excluded for {rules}"
     if "frames" in edit:
-        return f"{counted(len(edit['spots']), 'spot')} marked on {_named('frame', edit['frames'])}"
+        return (
+            f"{counted(len(edit['spots']), 'spot')} excluded on {_named('frame', edit['frames'])}"
+        )
     if "region" in edit:
         regions = edit["region"], *edit.get("more_regions", ())
         names = listed([state.setup.detectors[each["detector"]].name for each in regions])
         return (
-            f"{counted(len(edit['spots']), 'spot')} marked in the region, on all frames of {names}"
+            f"{counted(len(edit['spots']), 'spot')} excluded in a region of {names}, on all frames"
         )
     return f"{what} {'kept' if edit.get('kept') else VERBS[edit['kind']]}"
 

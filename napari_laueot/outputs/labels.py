@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from napari_laueot.analysis.indices import OVERBAR, with_overbars
@@ -9,6 +11,12 @@ from napari_laueot.analysis.indices import OVERBAR, with_overbars
 MOST_LABELS = 20
 LABEL_SCREEN_PX = 13
 DIGIT_WIDTH, LINE_HEIGHT = 0.7, 1.6  # of the type's size, with some air
+
+
+def without_overbars(label: str) -> tuple[str, str]:
+    """Its digits, and a line of dashes to write above them. napari cannot combine characters."""
+    bars = re.sub(r"\d", "\N{FIGURE SPACE}", re.sub(rf"\d{OVERBAR}", "\N{FIGURE DASH}", label))
+    return label.replace(OVERBAR, ""), bars
 
 
 def low_index_labels(

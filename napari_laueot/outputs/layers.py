@@ -171,7 +171,7 @@ def describe_spot(snapshot: Snapshot, row: int) -> str:
 
 def describe_model_spot(snapshot: Snapshot, row: int) -> str:
     model = snapshot.state.fitted.model_spots
-    words = "model spot of grain {}, hkl ({} {} {}), λ {:.3f} Å".format(
+    words = "predicted spot of grain {}, hkl ({} {} {}), λ {:.3f} Å".format(
         model.grain[row], *model.hkl[row], model.wavelength_A[row]
     )
     chance = model.chance[row]
@@ -274,7 +274,7 @@ def run_layers(snapshot: Snapshot) -> list[LayerData]:
     model = places(layout, state.fit.model_spots if state.fit else None)[rows]
     spots = places(layout, None if state.detected is None else state.curated.spots)
     marks, model_px = model_marks(snapshot)[rows], MODEL_SIZE * layout.spot_px
-    model_layer = points_layer("model spots", model, marks, model_px, **where)
+    model_layer = points_layer("predicted spots", model, marks, model_px, **where)
     model_layer[1]["shown"] = ~np.isin(marks.group, list(style.HIDDEN_AT_FIRST))
     spot_layer = points_layer("spots", spots, spot_marks(snapshot), layout.spot_px, **where)
     return [*frame_layers(snapshot), model_layer, spot_layer]

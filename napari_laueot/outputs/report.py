@@ -9,38 +9,15 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from napari_laueot.analysis.microstructure import Columns
 from napari_laueot.formats import atomic
 from napari_laueot.formats.yaml_file import dump_yaml
 from napari_laueot.outputs import summary
 from napari_laueot.outputs.export import HTML_SUFFIXES, check_output
+from napari_laueot.outputs.grain_table import GRAIN_COLUMNS, cell_text, shown_columns
 from napari_laueot.outputs.history import PAPER, curation_log, methods
 from napari_laueot.outputs.verdict import COLOURS, result_verdict
 from napari_laueot.store.snapshot import Snapshot
 
-# The columns that a person reads, with their headings and formats. The weightiest come first.
-GRAIN_COLUMNS = {
-    "grain": ("grain", "d"),
-    "crystal": ("crystal", "d"),
-    "phase": ("phase", ""),
-    "n_matched": ("spots", "d"),
-    "completeness": ("completeness", ".2f"),
-    "volume_share": ("volume", ".2%"),
-    "diameter_um": ("size (µm)", ".1f"),
-    "rms_deg": ("rms (°)", ".3f"),
-    "phi1_deg": ("φ1 (°)", ".3f"),
-    "Phi_deg": ("Φ (°)", ".3f"),
-    "phi2_deg": ("φ2 (°)", ".3f"),
-    "sigma_orientation_deg": ("± (°)", ".4f"),
-    "x_mm": ("x (mm)", ".3f"),
-    "y_mm": ("y (mm)", ".3f"),
-    "z_mm": ("z (mm)", ".3f"),
-    "sigma_position_mm": ("± (mm)", ".3f"),
-    "log_odds": ("log odds", ".0f"),
-    "twins": ("twins", ""),
-}
 NOTEBOOK_ROWS = 10
 MOST_POINTS = 300  # orientations in a pole figure. More are shown as contours.
 STYLE = """
@@ -58,28 +35,6 @@ figure img{display:block;margin:auto;max-width:100%}
 .wide{grid-column:span 2}
 @media print{.table{max-height:none}}
 """
-
-
-def shown_columns(snapshot: Snapshot | None) -> Columns:
-    """Those of `GRAIN_COLUMNS` that tell this run's grains apart: no column of zeros or of blanks,
-    and no phase if only one is listed."""
-    if snapshot is None or snapshot.state.fit is None:
-        return {"grain": np.zeros(0, int)}
-    known = {"grain": snapshot.ids} | snapshot.grain_columns
-    if len(snapshot.state.setup.phases) == 1:
-        del known["phase"]
-
-    def tells(name: str, values: np.ndarray) -> bool:
-        is_blank = values == "" if values.dtype.kind == "U" else np.nan_to_num(values) == 0
-        return name in ("grain", "crystal", "n_matched") or not is_blank.all()
-
-    return {
-        name: known[name] for name in GRAIN_COLUMNS if name in known and tells(name, known[name])
-    }
-
-
-def cell_text(name: str, value: Any) -> str:
-    return "" if value != value else format(value, GRAIN_COLUMNS[name][1])  # NaN is blank
 
 
 def _grain_table(snapshot: Snapshot, most: int | None = None) -> str:

@@ -30,12 +30,12 @@ SIGNS = "○△✕☆◇◯□□◯"
 WORDS = (
     "matched spot",
     "outlier of the fit",
-    "marked as outlier",
+    "excluded spot",
     "pinned spot",
     "detected spot",
-    "model spot",
-    "missing model spot",
-    "model spot, unlikely to be seen",
+    "predicted spot",
+    "predicted spot, missing",
+    "predicted spot, unlikely to be seen",
     "spot of the preview",
 )
 OWN_COLOURS = {

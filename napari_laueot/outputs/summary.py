@@ -170,6 +170,8 @@ def notes(snapshot: Snapshot) -> list[Note]:
     found = [Note("data", words) for words in _about_data(state)]
     if words := outdated_note(changes := outdated(state)):
         remedy = {"action": "refit", "settings": {}} if changes.fit else {"action": "detect"}
+        if state.has_no_grain:  # there is nothing to refit
+            words, remedy = words.replace(": refit.", ": index again."), {"action": "index"}
         found.insert(0, Note("outdated", words, (remedy,)))
     found += state.fit.notes if state.fit else []
     return sorted(found, key=lambda note: note.kind not in GRAVE)
@@ -184,8 +186,7 @@ def facts(snapshot: Snapshot) -> list[str]:
     if state.detected is not None:
         marked = int(state.curated.marked.sum())
         lines.append(
-            counted(len(state.curated.ids), "spot")
-            + (f", {marked:,} marked as outliers" if marked else "")
+            counted(len(state.curated.ids), "spot") + (f", {marked:,} excluded" if marked else "")
         )
     return lines + (list(_about_fit(snapshot)) if state.fit else [])
 

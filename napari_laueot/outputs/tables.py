@@ -106,8 +106,13 @@ def misorientation(snapshot: Snapshot, one: int, other: int) -> Columns:
     return misorientation_columns(snapshot.microstructure, rows_of(snapshot.ids, np.array([ids])))
 
 
+_compared: dict[tuple[Snapshot, Snapshot], tuple[Columns, str]] = {}
+
+
 def comparison(one: Snapshot, other: Snapshot, progress: Progress = silent) -> tuple[Columns, str]:
-    """The table of changes, and its summary."""
+    """The table of changes, and its summary. The last is kept."""
+    if (one, other) in _compared:
+        return _compared[one, other]
     a, b = whole_grains(one), whole_grains(other)
     if bool(one.crystals) != bool(other.crystals):
         raise InputError("a raster scan can be compared only with another raster scan")
@@ -118,4 +123,6 @@ def comparison(one: Snapshot, other: Snapshot, progress: Progress = silent) -> t
             "indexed with a mirrored detector"
         )
     table = changes.change_table(a, b, pairing)
-    return table, changes.change_words(table, pairing)
+    _compared.clear()
+    _compared[one, other] = found = table, changes.change_words(table, pairing)
+    return found

@@ -61,19 +61,8 @@ def mark_by_rule(
     probability_below: float | None,
     reason: str | None,
 ) -> Edit:
-    spots = now.spots
-    chosen = np.zeros(spots.sizes["spot"], bool)
-    if residual_above_px is not None:
-        chosen |= spots.residual_px.values > residual_above_px
-    if intensity_below is not None:
-        chosen |= spots.intensity.values < intensity_below
-    if probability_below is not None:
-        chosen |= (spots.probability.values < probability_below) & (spots.grain.values >= 0)
-    if reason is not None:
-        if reason not in FIT_REASONS:
-            raise InputError(f"unknown reason {reason!r}: {suggestion(reason, FIT_REASONS)}")
-        chosen |= spots.reason.values == reason
-    chosen &= ~spots.marked.values & ~spots.pinned.values
+    if reason is not None and reason not in FIT_REASONS:
+        raise InputError(f"unknown reason {reason!r}: {suggestion(reason, FIT_REASONS)}")
     limits = {
         "residual_above_px": residual_above_px,
         "intensity_below": intensity_below,
@@ -83,7 +72,11 @@ def mark_by_rule(
         name: float(limit) for name, limit in limits.items() if limit is not None
     }
     rules |= {"reason": reason} if reason else {}
-    return {"kind": "mark", "spots": spots.spot.values[chosen].tolist(), "rules": rules}
+    return {
+        "kind": "mark",
+        "spots": now.state.curated.ids[now.meets(**rules)].tolist(),
+        "rules": rules,
+    }
 
 
 def _mark_area(now: Snapshot, area: Edit) -> Edit:

@@ -25,7 +25,7 @@ from napari_laueot.store.state import State
 FIT_SETTINGS = ("transport", "transport_parameter", "m_step", "calibrate", "strain")
 EXPERIMENT_WORDS = {
     "phases": "the phases",
-    "wavelength_A": "the band",
+    "wavelength_A": "the energy range",
     "radiation": "the radiation",
     "detectors": "the detectors",
     "omega_deg": "the angles",
@@ -39,7 +39,7 @@ EXPERIMENT_WORDS = {
     "rotation_axis": "the stage's axis",
     "goniometer": "the goniometer",
     "source_distance_mm": "the source",
-    "sample_size_mm": "the sample's box",
+    "sample_size_mm": "the sample size",
     "noise_deg": "the stated noise",
 }
 
@@ -95,7 +95,8 @@ def _spot_changes(state: State, detection: Detection | None) -> Iterator[str]:
         return
     inputs = zip(state.spots_attrs["made_from"], spot_inputs(state.root), strict=True)
     for detector, (then, now) in zip(state.setup.detectors, inputs, strict=True):
-        yield from (f"the {kind} of detector {detector.name}" for kind in _differing(then, now))
+        kinds = ("beamstop" if key == "hole" else key for key in _differing(then, now))
+        yield from (f"the {kind} of detector {detector.name}" for kind in kinds)
     if detection and detection != state.detection:
         yield "the detection settings"
 

@@ -46,6 +46,10 @@ def _has_system_lock(run: Path, stack: ExitStack) -> bool:
     raise Busy(f"{run}: another operation is writing to this run: wait for it")
 
 
+def _markers(run: Path) -> list[Path]:
+    return [run.with_name(f".{run.name}.writing"), run / ".writing"]
+
+
 def _marked(run: Path, marker: Path) -> Busy:
     who = "unknown"
     with suppress(OSError):
@@ -65,7 +69,7 @@ def _unmark(marker: Path) -> None:
 def only_writer(run: Path) -> Iterator[None]:
     """Without the system's lock, a file marks the run as taken: beside it or, for someone who may
     write only the run itself, within it."""
-    markers = [run.with_name(f".{run.name}.writing"), run / ".writing"]
+    markers = _markers(run)
     with ExitStack() as stack:
         if not _has_system_lock(run, stack):
             mine = markers.pop(run.is_dir() and not os.access(run.parent, os.W_OK))
@@ -78,6 +82,13 @@ def only_writer(run: Path) -> Iterator[None]:
         for marker in filter(Path.exists, markers):
             raise _marked(run, marker)
         yield
+
+
+def is_being_written(run: Path) -> bool:
+    """The look takes the lock for a moment, which a writer waits out."""
+    with suppress(OSError), run.with_name(f".{run.name}.lock").open("rb") as file:
+        return not filelock.lock_descriptor(file.fileno(), blocking=False)
+    return any(map(os.path.exists, _markers(run)))
 
 
 def share_alike(run: Path) -> None:

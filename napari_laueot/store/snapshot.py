@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from laueot.model.grain_map import Shapes
-from laueot.model.notes import Reason
+from laueot.model.notes import DOUBTS, Reason
 from laueot.model.tables import Grains, join_grains, principal_axes, rows_in
 from napari_laueot.analysis.loading import strain_columns
 from napari_laueot.analysis.microstructure import Columns, Microstructure
@@ -218,6 +218,24 @@ class Snapshot:
             },
         )
 
+    def meets(
+        self,
+        residual_above_px: float | None = None,
+        intensity_below: float | None = None,
+        probability_below: float | None = None,
+        reason: str | None = None,
+    ) -> np.ndarray:
+        """(I,) the spots that meet any of these rules, and are neither marked nor pinned."""
+        spots = self.spots
+        chosen = spots.reason.values == reason
+        if residual_above_px is not None:
+            chosen |= spots.residual_px.values > residual_above_px
+        if intensity_below is not None:
+            chosen |= spots.intensity.values < intensity_below
+        if probability_below is not None:
+            chosen |= (spots.probability.values < probability_below) & (spots.grain.values >= 0)
+        return chosen & ~spots.marked.values & ~spots.pinned.values
+
     @cached_property
     def model_rows(self) -> np.ndarray:
         """The rows of the stored model spots whose grains have not been deleted."""
@@ -302,7 +320,7 @@ class Snapshot:
         columns |= dict(
             zip(("qw", "qx", "qy", "qz"), quaternion(grains.orientation).T, strict=True)
         )
-        columns["twins"] = self._twins()
+        columns["twins"], columns["doubt"] = self._twins(), self._doubts()
         total = fit.quality.volume_share[rows].sum()  # of the grains that have not been deleted
         columns["volume_share"] = fit.quality.volume_share[rows] / total
         columns["sigma_volume_share"] = fit.quality.sigma_volume_share[rows] / total
@@ -320,6 +338,14 @@ class Snapshot:
             columns |= strain_columns(self.microstructure)
         return columns | self.size_columns | self.beam_columns
 
+    def _doubts(self) -> np.ndarray:
+        """The kinds of the notes that hold something against each grain."""
+        kinds: dict[int, dict[str, None]] = {grain: {} for grain in self.ids.tolist()}
+        for note in self.state.fitted.notes:
+            for grain in kinds.keys() & note.grains if note.kind in DOUBTS else ():
+                kinds[grain][note.kind] = None
+        return np.array(["; ".join(each) for each in kinds.values()], str)
+
     def _twins(self) -> np.ndarray:
         words: dict[int, list[str]] = {grain: [] for grain in self.ids.tolist()}
         for a, b, law in self.state.fitted.attrs["twins"]:
@@ -335,6 +361,7 @@ class Snapshot:
         whole = quality.covariance.diagonal(0, 1, 2)[:, :6]
         variance = np.where(np.isfinite(quality.own_variance), quality.own_variance, whole)
         shares = np.nan_to_num([quality.volume_share, quality.sigma_volume_share], nan=1)
+        share, error = shares / (shares[0].sum() if count else 1)
         of_strain = np.where(
             quality.strained[:, None, None], quality.covariance[:, -5:, -5:], np.nan
         )
@@ -342,7 +369,8 @@ class Snapshot:
             self.state.setup.phases,
             self.kept_grains,
             self.ids,
-            *shares / (shares[0].sum() if count else 1),
+            share,
+            error,
             np.degrees(np.sqrt(variance[:, :3].sum(1))),
             np.sqrt(variance[:, 3:].sum(1)),
             of_strain,
@@ -362,11 +390,13 @@ class Snapshot:
             return {}
         from napari_laueot.analysis import sizes
 
-        share, error = self.microstructure.volume_share, self.microstructure.sigma_volume_share
+        sample = self.microstructure
         if (shapes := self.measured_shapes) and shapes.check:
-            step_um, error_um = 1000 * shapes.step_mm[::-1], 1000 * shapes.check.boundaries_apart_mm
-            return sizes.map_columns(shapes.row, step_um, len(share), error_um, share)
-        return sizes.diameter_columns(*1e9 * np.array([share, error]) * volume_mm3)
+            # The map is the mean of two halves, so it errs by half their distance.
+            step_um, error_um = 1000 * shapes.step_mm[::-1], 500 * shapes.check.boundaries_apart_mm
+            return sizes.map_columns(shapes.row, step_um, len(sample), error_um, sample)
+        shares = np.array([sample.volume_share, sample.sigma_volume_share])
+        return sizes.diameter_columns(*1e9 * shares * volume_mm3)
 
     @cached_property
     def beam_columns(self) -> Columns:

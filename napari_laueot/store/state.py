@@ -118,6 +118,11 @@ class State:
         return self.fit
 
     @property
+    def has_no_grain(self) -> bool:
+        """Whether it has been indexed in vain, as opposed to having had its grains deleted."""
+        return bool(self.fit and not (len(self.fit.roster.ids) or self.fit.attrs["retired"]["ids"]))
+
+    @property
     def fit_has_these_spots(self) -> bool:
         return bool(
             self.fit and self.spots_attrs and self.fit.attrs["spots"] == self.spots_attrs["token"]

@@ -10,6 +10,7 @@ from napari.layers import Layer, Points, Vectors
 from qtpy.QtWidgets import QOpenGLWidget
 
 from napari_laueot.outputs import layers
+from napari_laueot.outputs.labels import LABEL_SCREEN_PX, without_overbars
 from napari_laueot.outputs.layers import MODEL_SIZE, TAG, LayerData, Marks
 from napari_laueot.outputs.style import MIN_ELLIPSE_SCREEN_PX, Kind
 from napari_laueot.store.snapshot import Snapshot
@@ -21,6 +22,8 @@ from napari_laueot.workbench.session import Session
 
 ELLIPSE_LINE_PX = 0.4
 HALF_SCREEN_PX = 1000
+LABEL_POINTS = 7.3  # which napari draws `LABEL_SCREEN_PX` high
+LABEL_COLOUR = "#ff50ff"  # shows on dark frames and on light ones
 NO_LINE = np.zeros((1, 2, 2))  # keeps a layer in the list
 FOCUS_SCREEN_PX = 30  # the least size of a spot's mark, once the view has been taken to it
 
@@ -43,7 +46,10 @@ class Canvas:
     def __init__(self, viewer: Any, session: Session, preview: Preview) -> None:
         self.viewer, self._session, self._preview = viewer, session, preview
         self._selection = selection = session.selection
-        self.spots, self.model_spots = PointSet(viewer, "spots"), PointSet(viewer, "model spots")
+        self.spots, self.model_spots = (
+            PointSet(viewer, "spots"),
+            PointSet(viewer, "predicted spots"),
+        )
         self._rings = PointSet(viewer, "preview")
         self.snapshot: Snapshot | None = None
         self.is_removing = False
@@ -144,6 +150,7 @@ class Canvas:
         for points in (self.spots, self.model_spots) if self.snapshot else ():
             points.empty()
         self.snapshot, self._frames_source = None, None
+        self._caption("")
 
     def renew(self) -> None:
         """Also brings back any layer that is gone."""
@@ -163,6 +170,7 @@ class Canvas:
         if is_new:
             self.viewer.layers.selection.active = self.spots.layer
             self.go_to(0)
+            self.remove("detectors", "beam centre", "blind", "hkl")  # of the run before
             self.viewer.reset_view()
         self._on_step()
         self._show_view()
@@ -233,24 +241,32 @@ class Canvas:
         margins = (*dims.margin_left[:-3], reach, *dims.margin_left[-2:])
         if margins != dims.margin_left:
             dims.margin_left = dims.margin_right = margins
-        label = "all ω" if selection.stacked else layers.frame_label(state, selection.frame)
-        dims.axis_labels = (*dims.axis_labels[:-3], label, "row", "col")
+        if round(self.to_canvas(dims.point)[0]) != selection.frame:
+            self.go_to(selection.frame)
+        dims.axis_labels = (*dims.axis_labels[:-3], "frame", "row", "col")
+        self._caption(selection.frame_words)  # the slider's own label has no room for it
         if selection.magnification and state.fit_has_these_spots:
             data, colours = layers.residual_vectors(snapshot, layout, rows)
             look = {"length": selection.magnification, "edge_width": layout.spot_px / 6}
             self.vectors("residuals", data, edge_color=colours, **look)
         else:
             self.remove("residuals")
-        self.show_shapes()
-        self._show_hkl()
+        self.show_details()
         if self.find("scan map"):
             self._show_scan_map()
 
-    def show_shapes(self) -> None:
+    def _caption(self, words: str) -> None:
+        self.viewer.canvas.overlays.text.update({"text": words, "visible": bool(words)})
+
+    def show_details(self) -> None:
+        """What depends on the zoom."""
+        if self.snapshot and self.find("spots"):
+            self._show_shapes(self.snapshot)
+            self._show_hkl()
+
+    def _show_shapes(self, snapshot: Snapshot) -> None:
         """Only those that can be made out: napari takes long over thousands."""
-        snapshot, selection, overlay = self.snapshot, self._selection, self._selection.overlay
-        if snapshot is None or not self.find("spots"):
-            return
+        selection, overlay = self._selection, self._selection.overlay
         is_crowded = selection.stacked or selection.has_outlines  # they would hide each other
         if snapshot.state.detected is None or is_crowded:
             self.remove("spot shapes")
@@ -265,17 +281,21 @@ class Canvas:
 
     def _show_hkl(self) -> None:
         selection, overlay = self._selection, self._selection.overlay
-        is_wanted = len(selection.grains) == 1 and not selection.stacked
-        rows = selection.model_spots_in_view() if is_wanted else np.zeros(0, int)
-        places, labels = overlay.hkl_labels(rows, selection.grains)
+        is_one = len(selection.grains or overlay.grains) == 1 and not selection.stacked
+        rows = selection.model_spots_in_view() if is_one else np.zeros(0, int)
+        middle = self.to_canvas(self.viewer.scene.camera.center)[1:]
+        view = middle + np.outer([-0.5, 0.5], self.viewer.canvas.size) / self.zoom
+        places, labels = overlay.hkl_labels(rows, selection.grains, self.zoom, view)
         if labels and not self.find("hkl"):
-            options = {"name": "hkl", "size": 0, "metadata": {TAG: {"role": "hkl"}}}
-            self.add_below([(places, options, "points")])
+            active = self.viewer.layers.selection.active
+            self.viewer.add_points(places, name="hkl", size=0, metadata={TAG: {"role": "hkl"}})
+            self.viewer.layers.selection.active = active
+        digits, bars = zip(*map(without_overbars, labels), strict=True) if labels else ((), ())
+        up = np.array([-LABEL_SCREEN_PX / self.zoom, 0])
         for layer in self.find("hkl"):
-            layer.editable, layer.data = False, places
-            above = [-MODEL_SIZE * overlay.layout.spot_px / 2, 0]
-            look = {"size": 8, "color": "white", "anchor": "upper_left", "translation": above}
-            layer.text = {"string": labels or {"constant": ""}, **look}
+            layer.editable, layer.data = False, np.r_[places + 0.6 * up, places + 1.2 * up]
+            look = {"size": LABEL_POINTS, "color": LABEL_COLOUR, "anchor": "center"}
+            layer.text = {"string": [*digits, *bars] or {"constant": ""}, **look}
 
     def show_lasso(self, corners: np.ndarray | None) -> None:
         """`corners` (n, 2) are on the canvas."""

@@ -1,225 +1,185 @@
-"""Small magicgui controls. Each must be given its tooltip."""
+"""A magicgui widget for each kind of control that the workbench describes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
+from weakref import WeakSet
 
-from magicgui.widgets import (
-    CheckBox,
-    ComboBox,
-    Container,
-    FloatSpinBox,
-    Label,
-    LineEdit,
-    PushButton,
-    SpinBox,
-    Widget,
-)
+from magicgui.widgets import CheckBox, ComboBox, Label, LineEdit, PushButton, Slider
 from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import (
-    QAbstractSpinBox,
-    QApplication,
-    QComboBox,
-    QFileDialog,
-    QLabel,
-    QLineEdit,
-    QSizePolicy,
-)
-from superqt import QCollapsible
+from qtpy.QtWidgets import QApplication, QFileDialog, QLabel, QLineEdit, QSizePolicy, QStyle
 
-LARGEST = 1e6
+from napari_laueot.workbench.controls import Browse, Control
+from napari_laueot.workbench.desk import Desk
+
 SIGN_BUTTON_PX = 26
-LABEL_CHARACTERS = 17
 
 
-class _MouseGuard(QObject):
-    """The wheel changes no value in passing, and typing replaces the word in a blank box."""
+class _WheelGuard(QObject):
+    """The wheel scrolls the page, and changes no value in passing."""
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
-        if event.type() == QEvent.Type.Wheel and not watched.hasFocus():
+        is_passing = event.type() == QEvent.Type.Wheel and not watched.hasFocus()
+        if is_passing:
             event.ignore()
-            return True
-        if event.type() == QEvent.Type.MouseButtonPress:  # on a spin box's own line
-            box = watched.parent()
-            if isinstance(box, QAbstractSpinBox) and box.text() == box.specialValueText():
-                box.setFocus()
-                box.selectAll()
-                return True
-        return False
+        return bool(is_passing)
 
 
-class _VisibilityWatch(QObject):
-    def __init__(self, widget: Any, action: Callable[[], None]) -> None:
-        super().__init__(widget)
-        self._action = action
-
-    def eventFilter(self, watched: Any, event: Any) -> bool:
-        if event.type() in (QEvent.Type.Show, QEvent.Type.Hide):
-            self._action()
-        return False
-
-
-def when_shown_or_hidden(widget: Any, action: Callable[[], None]) -> None:
-    widget.installEventFilter(_VisibilityWatch(widget, action))
-
-
-def _narrow(widget: Any) -> Any:
-    """Lets a control shrink with the panel. The wheel scrolls past it unless it has the focus."""
-    native = widget.native
-    native.setStyleSheet("min-width: 24px;")
-    native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-    if isinstance(native, QAbstractSpinBox | QComboBox):
-        native.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
-        widget.native.installEventFilter(_MouseGuard(widget.native))
-    if isinstance(native, QAbstractSpinBox):
-        native.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)
-        native.setKeyboardTracking(False)
-        widget.native.findChild(QLineEdit).installEventFilter(_MouseGuard(widget.native))
-    return widget
-
-
-def number(
-    label: str,
-    tooltip: str,
-    value: float = 0,
-    *,
-    decimals: int = 2,
-    low: float = 0,
-    blank: str = "",
-) -> FloatSpinBox:
-    """`blank` is shown in place of the lowest value."""
-    box = FloatSpinBox(
-        value=value,
-        label=label,
-        tooltip=tooltip,
-        min=low,
-        max=LARGEST,
-        step=10.0 ** -min(decimals, 1),
-    )
-    box.native.setDecimals(decimals)
-    box.native.setValue(value)
-    box.native.setSpecialValueText(blank)
-    return _narrow(box)
-
-
-def whole(label: str, tooltip: str, value: int = 0, *, low: int = 0, blank: str = "") -> SpinBox:
-    box = SpinBox(value=value, label=label, tooltip=tooltip, min=low, max=10**8)
-    box.native.setSpecialValueText(blank)
-    return _narrow(box)
-
-
-def text(label: str, tooltip: str, hint: str = "") -> LineEdit:
-    line = LineEdit(label=label, tooltip=tooltip)
-    line.native.setPlaceholderText(hint)
-    return _narrow(line)
-
-
-class _Choice(ComboBox):
+class FixedChoice(ComboBox):
     def reset_choices(self, *_: Any) -> None:
         """napari calls this whenever its layers change, which would undo our own list."""
 
 
-def choice(label: str, tooltip: str, choices: Sequence[Any]) -> ComboBox:
-    box = _Choice(label=label, tooltip=tooltip)
-    box.choices = list(choices)
-    return _narrow(box)
-
-
-def tick(label: str, tooltip: str, value: bool = False) -> CheckBox:
-    return _narrow(CheckBox(text=label, tooltip=tooltip, value=value))
-
-
-def commit_typing() -> None:
-    """A number counts once it is typed, also where a click on a button leaves it the focus."""
-    for window in QApplication.topLevelWidgets():
-        if isinstance(typed := window.focusWidget(), QAbstractSpinBox):
-            typed.interpretText()
-
-
-def button(label: str, tooltip: str, action: Callable[[], Any]) -> PushButton:
-    pressed = PushButton(text=label, tooltip=tooltip)
-    if len(label) == 1:
-        pressed.native.setFixedWidth(SIGN_BUTTON_PX)
-
-    def press() -> None:
-        commit_typing()
-        action()
-
-    pressed.clicked.connect(press)
-    return pressed
-
-
-def words(content: str = "") -> Label:
-    """Plain text, so that a user's <b> stays what it is."""
-    label = Label(value=content)
-    plain(label.native)
-    return label
+def narrow(widget: Any) -> Any:
+    """Lets a control shrink with the panel."""
+    native = widget.native
+    native.setStyleSheet("min-width: 24px;")
+    native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+    native.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+    native.installEventFilter(_WheelGuard(native))
+    return widget
 
 
 def plain(label: QLabel) -> QLabel:
+    """So that a user's <b> stays what it is."""
     label.setTextFormat(Qt.TextFormat.PlainText)
     label.setWordWrap(True)
     label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
     return label
 
 
-def row(*widgets: Widget, label: str = "") -> Container:
-    line = Container(widgets=widgets, layout="horizontal", labels=False, label=label)
-    line.margins = (0, 0, 0, 0)
-    line.native.layout().setSpacing(3)
-    for index in range(len(widgets)):
-        line.native.layout().setStretch(index, 1)
-    return line
+_boxes: WeakSet[Text] = WeakSet()
 
 
-def column(*widgets: Widget, labels: bool = True) -> Container:
-    stack = Container(widgets=widgets, labels=labels)
-    stack.margins = (0, 0, 0, 0)
-    stack.native.layout().setSpacing(3)
-    for label in stack.native.findChildren(QLabel) if labels and len(widgets) > 1 else ():
-        label.setMinimumWidth(LABEL_CHARACTERS * label.fontMetrics().averageCharWidth() + 12)
-    return stack
+def commit_typing() -> None:
+    """A text counts once it is typed, also where a click on a button leaves it the focus."""
+    for box in [each for each in _boxes if each.is_typed]:
+        box.commit()
 
 
-class Fold(Container):
-    """Controls that are folded away under a title."""
-
-    def __init__(self, title: str, content: Container, unfolded: bool = False) -> None:
-        super().__init__(labels=False)
-        self.content, self.fold = content, QCollapsible(title)
-        self.fold.setDuration(0)
-        self.fold.addWidget(content.native)
-        self.fold.toggleButton().setToolTip("Show or hide these settings")
-        for layout in filter(
-            None, (self.native.layout(), self.fold.layout(), self.fold.content().layout())
-        ):
-            layout.setContentsMargins(0, 0, 0, 0)
-        self.native.layout().addWidget(self.fold)
-        if unfolded:
-            self.fold.expand(animate=False)
+def ask_path(browse: Browse, title: str, start: str = "") -> str:
+    """Empty if the user cancels."""
+    if browse.mode == "folder":
+        return QFileDialog.getExistingDirectory(None, title, start)
+    if browse.mode == "open":
+        return QFileDialog.getOpenFileName(None, title, start, browse.pattern)[0]
+    unasked = QFileDialog.Option.DontConfirmOverwrite  # the workbench asks, where it matters
+    return QFileDialog.getSaveFileName(None, title, start, browse.pattern, options=unasked)[0]
 
 
-def ask_path(mode: str, title: str, pattern: str = "", start: str = "") -> Path | None:
-    """`mode` is "open", "save", "folder", or "export" if the caller asks before it replaces a
-    file. None if the user cancels."""
-    if mode == "folder":
-        name = QFileDialog.getExistingDirectory(None, title, start)
-    elif mode == "export":
-        unasked = QFileDialog.Option.DontConfirmOverwrite
-        name = QFileDialog.getSaveFileName(None, title, start, pattern, options=unasked)[0]
-    else:
-        ask = QFileDialog.getOpenFileName if mode == "open" else QFileDialog.getSaveFileName
-        name = ask(None, title, start, pattern)[0]
-    return Path(name) if name else None
+class Shown:
+    """The widget of one control. `control` is what it shows now."""
+
+    native: Any
+
+    def __init__(self, desk: Desk, control: Control) -> None:
+        self.desk, self.control = desk, control
+
+    def act(self, value: Any = None) -> None:
+        self.desk.act(self.control.key, value)
+
+    def show(self, control: Control) -> None:
+        self.control = control
+        self.native.setToolTip(control.tooltip)
+        self.native.setEnabled(control.is_enabled)
+        self.fill(control)
+        if self.native.isHidden() == control.is_shown:
+            self.native.setVisible(control.is_shown)
+
+    def fill(self, control: Control) -> None:
+        raise NotImplementedError
 
 
-def path_row(line: LineEdit, mode: str, pattern: str = "") -> Container:
-    """A line for a path, with a button to browse."""
+class Text(Shown):
+    def __init__(self, desk: Desk, control: Control) -> None:
+        super().__init__(desk, control)
+        self.widget = narrow(LineEdit())
+        self.native = self.widget.native
+        self.is_typed = False
+        self.native.textEdited.connect(self._on_typed)
+        self.native.editingFinished.connect(self.commit)
+        _boxes.add(self)
+        if control.browse:
+            icon = self.native.style().standardIcon(QStyle.StandardPixmap.SP_DirOpenIcon)
+            action = self.native.addAction(icon, QLineEdit.ActionPosition.TrailingPosition)
+            action.setToolTip("Browse")
+            action.triggered.connect(self._browse)
 
-    def browse() -> None:
-        if path := ask_path(mode, line.label, pattern):
-            line.value = str(path)
+    def _on_typed(self) -> None:
+        self.is_typed = True
 
-    return row(line, button("…", "Browse", browse), label=line.label)
+    def commit(self) -> None:
+        if self.is_typed:
+            self.is_typed = False
+            self.act(self.native.text())
+
+    def _browse(self) -> None:
+        if self.control.browse and (name := ask_path(self.control.browse, self.control.tooltip)):
+            self.is_typed = False
+            self.act(name)
+
+    def fill(self, control: Control) -> None:
+        self.native.setPlaceholderText(control.label)
+        frame = f"border: 1px solid {control.colour};" * bool(control.colour)
+        if self.native.styleSheet() != (style := f"QLineEdit {{ min-width: 24px; {frame} }}"):
+            self.native.setStyleSheet(style)
+        if not self.is_typed and self.native.text() != control.value:
+            self.native.setText(control.value)
+
+
+class Valued(Shown):
+    """A choice, a tick or a slider."""
+
+    def __init__(self, desk: Desk, control: Control) -> None:
+        super().__init__(desk, control)
+        makers: dict[str, Callable[[], Any]] = {
+            "choice": FixedChoice,
+            "tick": CheckBox,
+            "slider": lambda: Slider(max=100, readout=False),
+        }
+        self.widget = narrow(makers[control.kind]())
+        self.native = self.widget.native
+        self.widget.changed.connect(self.act)
+
+    def fill(self, control: Control) -> None:
+        with self.widget.changed.blocked():
+            if control.kind == "choice" and self.widget.choices != tuple(control.choices):
+                self.widget.choices = list(control.choices)
+            if control.kind == "tick":
+                self.widget.text = control.label
+            self.widget.value = control.value
+
+
+class Button(Shown):
+    def __init__(self, desk: Desk, control: Control) -> None:
+        super().__init__(desk, control)
+        self.widget = PushButton()
+        self.native = self.widget.native
+        if len(control.label) == 1:
+            self.native.setFixedWidth(SIGN_BUTTON_PX)
+        self.widget.clicked.connect(self._press)
+
+    def _press(self) -> None:
+        commit_typing()
+        if not self.control.browse:
+            self.act()
+        elif name := ask_path(self.control.browse, self.control.label, self.control.value):
+            self.act(name)
+
+    def fill(self, control: Control) -> None:
+        self.widget.text = control.label
+
+
+class Words(Shown):
+    def __init__(self, desk: Desk, control: Control) -> None:
+        super().__init__(desk, control)
+        self.widget = Label()
+        self.native = plain(self.widget.native)
+        self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+
+    def fill(self, control: Control) -> None:
+        self.native.setText(control.value)
+        bar = f"border-left: 4px solid {control.colour}; padding-left: 4px;" * bool(control.colour)
+        if self.native.styleSheet() != bar:
+            self.native.setStyleSheet(bar)

@@ -27,7 +27,7 @@ MOST_BLIND_PX = 1500  # a side of the picture of them
 
 
 class GeometryLayers:
-    drawing_changed = Signal(bool)
+    drawing_changed = Signal()
 
     def __init__(self, session: Session, canvas: Canvas) -> None:
         self._session, self._draft, self._canvas = session, session.draft, canvas
@@ -130,6 +130,9 @@ class GeometryLayers:
             self._canvas.remove("blind")
             self._canvas.add_below(blind)
 
+    def is_drawing(self) -> bool:
+        return self._shapes is not None
+
     def toggle_drawing(self) -> str:
         viewer, detectors = self._canvas.viewer, geometry.drawn_detectors(self._draft)
         if self._shapes is not None:
@@ -144,13 +147,13 @@ class GeometryLayers:
         self._shapes = viewer.add_shapes(name="mask", ndim=2, **look)
         self._shapes.mode = "add_rectangle"
         self._shapes.events.data.connect(self._on_drawn)
-        self.drawing_changed.emit(True)
+        self.drawing_changed.emit()
         return "Draw over what is to be ignored. napari's layer controls have more shapes."
 
     def _on_removed(self, event: Any) -> None:
         if event.value is self._shapes:
             self._shapes = None
-            self.drawing_changed.emit(False)
+            self.drawing_changed.emit()
 
     def _on_drawn(self, event: Any) -> None:
         if str(event.action) in ("added", "changed", "removed"):  # later, when napari has finished
@@ -173,4 +176,4 @@ class GeometryLayers:
                 geometry.save_mask(
                     self._draft, entry, mine | geometry.read_mask(before, mine.shape)
                 )
-        self._draft.changed.emit(None)
+        self._draft.changed.emit()

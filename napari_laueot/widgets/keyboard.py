@@ -11,9 +11,7 @@ from qtpy.QtWidgets import QAbstractItemView, QAbstractSpinBox, QLineEdit
 
 from napari_laueot.widgets.controls import commit_typing
 from napari_laueot.widgets.points import tag_of
-from napari_laueot.workbench.keys import action_of
-from napari_laueot.workbench.review import Review
-from napari_laueot.workbench.session import Session
+from napari_laueot.workbench.desk import Desk
 
 NAMES = {Qt.Key.Key_Delete: "Delete", Qt.Key.Key_Escape: "Escape"}
 MODIFIERS = {"Ctrl+": Qt.KeyboardModifier.ControlModifier, "Alt+": Qt.KeyboardModifier.AltModifier}
@@ -32,9 +30,9 @@ def _name(event: Any) -> str:
 
 
 class Keyboard(QObject):
-    def __init__(self, viewer: Any, session: Session, review: Review) -> None:
+    def __init__(self, viewer: Any, desk: Desk) -> None:
         super().__init__()
-        self._viewer, self._session, self._review = viewer, session, review
+        self._viewer, self._desk = viewer, desk
         window = viewer.window._qt_window  # noqa: SLF001
         self._lists = window.findChildren(QAbstractItemView)
         canvas = viewer.window._qt_viewer.canvas.native  # noqa: SLF001
@@ -50,7 +48,7 @@ class Keyboard(QObject):
         key, focus = _name(event), watched.focusWidget()
         is_typing = isinstance(focus, QLineEdit | QAbstractSpinBox)
         deletes_a_layer = watched in self._lists and key in ("Delete", "Backspace")
-        action = action_of(key, self._session, self._review)
+        action = self._desk.key_action(key)
         if action is None or is_typing or deletes_a_layer or has_tool(self._viewer):
             return False
         event.accept()  # an override that is accepted keeps the key from napari's menus

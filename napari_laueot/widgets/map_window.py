@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from magicgui.widgets import Slider
+from magicgui.widgets import CheckBox, Container, Label, Slider
 
 from laueot.runtime.errors import InputError
 from napari_laueot.widgets.canvas import keep_to_own_context
-from napari_laueot.widgets.controls import choice, column, tick, words
+from napari_laueot.widgets.controls import FixedChoice, narrow, plain
 from napari_laueot.widgets.pointer import CLICK_SCREEN_PX
 from napari_laueot.workbench.session import Session
-from napari_laueot.workbench.shapes import ShownMap, click_cell, map_source, words_of
+from napari_laueot.workbench.shapes import click_cell, grid_of, map_colours, map_source, words_of
 
 if TYPE_CHECKING:
     from napari_laueot.outputs.figures.sections import ColouredMap
@@ -29,26 +29,33 @@ class MapWindow:
         from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 
         self._session = session
-        self._map = ShownMap(session)
         self._source = map_source(session.shown()[1])
-        self._shown: ColouredMap | None = self._map.coloured("ipf")
+        self._shown: ColouredMap | None = self._coloured("ipf")
         if self._shown is None:
             raise InputError("a 3D map needs grains with positions: index a sample with a size")
         self.viewer = viewer = napari.Viewer(title="Grain map")
         keep_to_own_context(viewer)
         self.layer = viewer.add_labels(np.zeros((1, 1, 1), np.int32), opacity=1, units=("um",) * 3)
-        self.colour = choice("colour", "What the cells' colours show", [("IPF Z", "ipf")])
-        self.axis = choice("cut across", "The axis of the cut, and of a slice", list(AXES))
+        self.colour = FixedChoice(label="colour", tooltip="What the cells' colours show")
+        self.axis = FixedChoice(label="cut across", tooltip="The axis of the cut, and of a slice")
+        self.axis.choices, self.colour.choices = list(AXES), [("IPF Z", "ipf")]
         self.depth = Slider(
             label="cut at (%)", value=100, min=1, max=100, tooltip="Hide all beyond this"
         )
-        self.slicing = tick("one slice", "Show the section at the cut")
-        self.alone = tick("chosen grains alone", "Hide the others, once a grain is chosen")
-        self.alone.value, self.hovered, self.about = True, words(), words()
+        self.slicing = CheckBox(text="one slice", tooltip="Show the section at the cut")
+        self.alone = CheckBox(
+            text="chosen grains alone", tooltip="Hide the others, once a grain is chosen"
+        )
+        self.alone.value, self.hovered, self.about = True, Label(), Label()
+        for label in (self.hovered, self.about):
+            plain(label.native)
         self._key = FigureCanvasQTAgg()
         self._key.setFixedSize(280, 240)
         boxes = self.colour, self.axis, self.depth, self.slicing, self.alone
-        self._side = column(column(*boxes), self.hovered, self.about, labels=False)
+        self._side = Container(
+            widgets=[Container(widgets=list(map(narrow, boxes))), self.hovered, self.about],
+            labels=False,
+        )
         self._side.native.layout().insertWidget(1, self._key)
         self._side.native.layout().addStretch(1)
         self._side.native.setMaximumWidth(320)
@@ -70,6 +77,14 @@ class MapWindow:
         session.changed.connect(self._follow)
         session.selection.grains_changed.connect(self._show_cells)
 
+    def _coloured(self, colour: str) -> ColouredMap | None:
+        """In this colour or, if the map has lost that, the first."""
+        from napari_laueot.outputs.figures.sections import ColouredMap  # slow to load
+
+        snapshot = self._session.snapshot
+        colour = colour if colour in map_colours(snapshot) else "ipf"
+        return ColouredMap(grid_of(snapshot), colour) if snapshot and map_source(snapshot) else None
+
     @property
     def is_open(self) -> bool:
         return self.layer in self.viewer.layers and hasattr(self.viewer.window, "_qt_window")
@@ -87,12 +102,14 @@ class MapWindow:
     def _show_map(self) -> None:
         from napari.utils.colormaps import DirectLabelColormap
 
-        self._shown, layer = self._map.coloured(self.colour.value), self.layer
+        self._shown, layer = self._coloured(self.colour.value), self.layer
         self.about.value = words_of(self._session.snapshot)
         self._key.figure.clear()
         if shown := self._shown:
             with self.colour.changed.blocked():
-                self.colour.choices = [(label, name) for name, label in self._map.colours().items()]
+                self.colour.choices = [
+                    (label, name) for name, label in map_colours(self._session.snapshot).items()
+                ]
                 self.colour.value = shown.colour
             colours: dict[int | None, Any] = dict(enumerate(shown.colours))
             layer.colormap = DirectLabelColormap(color_dict=colours | {None: (0, 0, 0, 0)})

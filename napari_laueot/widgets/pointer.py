@@ -6,33 +6,25 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from psygnal import Signal
 
 from napari_laueot.outputs.scan_maps import ScanMap
 from napari_laueot.widgets.canvas import Canvas
 from napari_laueot.widgets.geometry_layers import GeometryLayers
 from napari_laueot.widgets.keyboard import has_tool
 from napari_laueot.workbench import geometry, mapping, pointing
-from napari_laueot.workbench.session import Session
+from napari_laueot.workbench.desk import Desk
 
 CLICK_SCREEN_PX = 4  # a press that moves less than this is a click
 
 
 class Pointer:
-    """While one of the `forms` is in sight, a beam centre can be dragged."""
+    """While the form is in sight, a beam centre can be dragged."""
 
-    hovered = Signal(str)
-
-    def __init__(self, session: Session, canvas: Canvas, marks: GeometryLayers) -> None:
-        self._session = session
-        self._draft, self._selection = session.draft, session.selection
+    def __init__(self, desk: Desk, canvas: Canvas, marks: GeometryLayers) -> None:
+        self._desk, self._session = desk, desk.session
+        self._draft, self._selection = desk.session.draft, desk.session.selection
         self._canvas, self._viewer, self._marks = canvas, canvas.viewer, marks
-        self.forms: list[Any] = []
         self._viewer.mouse_drag_callbacks.append(self._on_press)
-        session.changed.connect(self._on_changed)
-
-    def _on_changed(self) -> None:
-        self.hovered.emit("")
 
     def _has_spots(self) -> bool:
         return bool(self._canvas.snapshot and self._canvas.find("spots"))
@@ -46,19 +38,17 @@ class Pointer:
 
     def hover(self, position: Any) -> None:
         if point := self._map_point(position):
-            self.hovered.emit(point[0].describe_point(*point[1]))
+            self._desk.hover(point[0].describe_point(*point[1]))
         elif self._has_spots() and self._viewer.dims.ndisplay == 2:
             place, model_spot = self._place(position), None
             if self._canvas.model_spots.layer.visible:
                 model_spot = pointing.model_spot_at(self._selection, place, self._canvas.zoom)
-            self.hovered.emit(pointing.describe(self._selection, self._spot_at(place), model_spot))
+            self._desk.hover(pointing.describe(self._selection, self._spot_at(place), model_spot))
 
     def _on_press(self, viewer: Any, event: Any) -> Iterator[None]:
         if event.button != 1 or viewer.dims.ndisplay != 2 or has_tool(viewer):
             return
-        detector = None
-        if any(form.isVisible() for form in self.forms):
-            detector = self._marks.centre_at(event.position)
+        detector = self._marks.centre_at(event.position) if self._desk.page == "Set up" else None
         if detector is not None:
             yield from self._drag_centre(detector, event)
         elif self._has_spots():
@@ -91,7 +81,7 @@ class Pointer:
         if not dragged:
             self._click(start, adding)
         elif adding and len(corners) > 2 and self._canvas.spots.layer.visible:
-            self.hovered.emit(pointing.lasso(self._selection, np.array(corners)))
+            pointing.lasso(self._selection, np.array(corners))
         self._canvas.show_lasso(self._selection.region)
 
     def _map_point(self, position: Any) -> tuple[ScanMap, tuple[int, int]] | None:
@@ -110,7 +100,7 @@ class Pointer:
 
     def _click(self, position: Any, adding: bool) -> None:
         if point := self._map_point(position):
-            self._canvas.go_to(mapping.click_point(self._session, *point, adding))
+            self._selection.go_to(mapping.click_point(self._session, *point, adding))
             return
         place = self._place(position)
-        self.hovered.emit(pointing.click(self._selection, place, self._spot_at(place), adding))
+        pointing.click(self._selection, place, self._spot_at(place), adding)

@@ -12,67 +12,51 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_laueot.widgets.controls import button, plain
-from napari_laueot.widgets.window import Window
+from napari_laueot.widgets.controls import plain
+from napari_laueot.widgets.page import boxed
+from napari_laueot.workbench.desk import Desk
 
 ALARM = "border: 1px solid #e55;"
+MESSAGE_LINES = 2, 5  # at least and at most
 AFTER_A_FAULT = (
-    "The picture may be wrong, but your work is saved. Please report this, with the details that "
+    "The picture may be wrong, but your run is saved. Please report this, with the details that "
     "the console shows."
 )
 
 
-def _line(*widgets: QWidget) -> QWidget:
-    line = QWidget()
-    layout = QHBoxLayout(line)
-    layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(3)
-    for widget in widgets:
-        layout.addWidget(widget)
-    return line
-
-
 class Status(QWidget):
-    def __init__(self, window: Window) -> None:
+    def __init__(self, desk: Desk) -> None:
         super().__init__()
-        self._session = session = window.session
+        self._desk, self._session = desk, (session := desk.session)
         self.hover, self.question, self.fault = (plain(QLabel()) for _ in range(3))
         self.bar, self.cancel = QProgressBar(), QPushButton("Cancel")
+        self.yes, self.no, self.message = QPushButton(), QPushButton(), QPlainTextEdit()
         self.cancel.setToolTip("Stop the work. Nothing half-done is kept")
+        self.yes.setToolTip("Go ahead")
+        self.no.setToolTip("Change nothing")
+        self.message.setToolTip("What the last action had to say")
         self.cancel.clicked.connect(session.jobs.cancel)
-        self.yes = button("Yes", "Go ahead", lambda: session.answer(True))
-        self.no = button("Keep my work", "Change nothing", lambda: session.answer(False))
-        self.message = QPlainTextEdit()
+        self.yes.clicked.connect(lambda: session.answer(True))
+        self.no.clicked.connect(lambda: session.answer(False))
         self.message.setReadOnly(True)
-        self.message.setToolTip("The last result, warning or error")
-        line_px = self.fontMetrics().lineSpacing()
-        self.message.setFixedHeight(4 * line_px + 14)
-        self.hover.setFixedHeight(2 * line_px + 2)
+        self.hover.setFixedHeight(2 * self.fontMetrics().lineSpacing() + 2)
         self.question.setStyleSheet("border: 1px solid #ea3; padding: 4px;")
         self.fault.setStyleSheet(f"{ALARM} padding: 4px;")
-        self._progress = _line(self.bar, self.cancel)
-        self._answers = _line(self.no.native, self.yes.native)
+        self._progress = boxed(QHBoxLayout, self.bar, self.cancel)
+        self._answers = boxed(QHBoxLayout, self.no, self.yes)
+        parts = self.hover, self._progress, self.question, self._answers, self.fault, self.message
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(3)
-        for widget in (
-            self.hover,
-            self._progress,
-            self.question,
-            self._answers,
-            self.fault,
-            self.message,
-        ):
-            layout.addWidget(widget)
+        layout.addWidget(boxed(QVBoxLayout, *parts))
         self._on_busy(session.jobs.busy)
         self._on_said()
-        window.pointer.hovered.connect(self._on_hover)
+        desk.pointed.connect(self._on_pointed)
         session.jobs.progressed.connect(self._on_progress)
         session.jobs.busy_changed.connect(self._on_busy)
         session.said.connect(self._on_said)
 
-    def _on_hover(self, words: str) -> None:
-        self.hover.setText(words)
+    def _on_pointed(self) -> None:
+        self.hover.setText(self._desk.pointer_words)
 
     def _on_busy(self, busy: bool) -> None:
         self._on_progress("", 0)
@@ -84,14 +68,22 @@ class Status(QWidget):
         self.bar.setValue(round(100 * done))
 
     def _on_said(self) -> None:
-        session, question = self._session, self._session.question
-        self.message.setPlainText("Error: " * session.is_error + session.message)
+        session, question, metrics = self._session, self._session.question, self.fontMetrics()
+        self.message.setPlainText(words := "Error: " * session.is_error + session.message)
+        lines = sum(
+            metrics.horizontalAdvance(each) // max(self.width() - 40, 400) + 1
+            for each in words.split("\n")
+        )
+        self.message.setFixedHeight(
+            min(max(lines, MESSAGE_LINES[0]), MESSAGE_LINES[1]) * metrics.lineSpacing() + 16
+        )
         self.message.setStyleSheet(ALARM if session.is_error else "")
         self.message.setVisible(bool(session.message))
         self.fault.setText(session.fault and f"{session.fault[:300]}\n{AFTER_A_FAULT}")
         self.fault.setVisible(bool(session.fault))
         self.question.setText(question.words if question else "")
         if question:
-            self.yes.text, self.no.text = question.yes, question.no
+            self.yes.setText(question.yes)
+            self.no.setText(question.no)
         for widget in (self.question, self._answers):
             widget.setVisible(question is not None)

@@ -14,21 +14,21 @@ from qtpy.QtCore import Signal as QtSignal
 from qtpy.QtWidgets import QWidget
 
 from napari_laueot.outputs.layers import ARRIVED
-from napari_laueot.stored_run import StoredRun
 from napari_laueot.widgets.canvas import Canvas
 from napari_laueot.widgets.faults import Faults
 from napari_laueot.widgets.geometry_layers import GeometryLayers
 from napari_laueot.widgets.keyboard import Keyboard
+from napari_laueot.widgets.map_window import MapWindow
 from napari_laueot.widgets.pointer import Pointer
 from napari_laueot.widgets.points import tag_of
+from napari_laueot.widgets.predictions import PredictionLayers
 from napari_laueot.workbench import loading
-from napari_laueot.workbench.preview import Preview
-from napari_laueot.workbench.review import Review
+from napari_laueot.workbench.bench import Abilities
+from napari_laueot.workbench.desk import Desk
 from napari_laueot.workbench.session import Session
 
 POLL_MS = 1000
 RESTORE_MS = 100  # napari empties the layer list just before it closes
-PREVIEW_DELAY_MS = 250
 SHAPES_DELAY_MS = 150  # after the view has last moved
 
 _windows: WeakSet[Window] = WeakSet()
@@ -59,37 +59,36 @@ class Window:
     """
     Attributes
     ----------
-    previewers
-        For each Detect step, whether it wants the preview now.
+    show_desk
+        Set by the panel that is docked. It is called once after any number of changes.
     """
 
     def __init__(self, viewer: Any) -> None:
         self.viewer, self._is_open = viewer, True
         self._relay = _Relay(self._run)
         self.session = session = Session(self._relay.call.emit)
-        self.preview = Preview(session)
-        self.canvas = Canvas(viewer, session, self.preview)
-        self.geometry, self.review = GeometryLayers(session, self.canvas), Review(session)
-        self.pointer = Pointer(session, self.canvas, self.geometry)
-        self.keyboard = Keyboard(viewer, session, self.review)
-        self.previewers: list[Callable[[], bool]] = []
+        self.desk = desk = Desk(session)
+        self.canvas = Canvas(viewer, session, desk.bench.preview)
+        self.geometry = geometry = GeometryLayers(session, self.canvas)
+        self.predictions = PredictionLayers(session, self.canvas)
+        desk.bench.abilities = Abilities(
+            geometry.toggle_drawing, geometry.is_drawing, self._open_map
+        )
+        self.pointer, self.keyboard = Pointer(desk, self.canvas, geometry), Keyboard(viewer, desk)
+        self.map_window: MapWindow | None = None
+        self.show_desk: Callable[[], None] = lambda: None
         self._docked: list[QWidget] = []
-        self._poll_timer, self._preview_timer = QTimer(), QTimer()
+        self._poll_timer = QTimer()
         self._poll_timer.timeout.connect(session.poll)
         self._poll_timer.start(POLL_MS)
-        self._preview_timer.setSingleShot(True)
-        self._preview_timer.timeout.connect(self._renew_preview)
-        self._restore_timer = QTimer()
-        self._restore_timer.setSingleShot(True)
-        self._restore_timer.timeout.connect(lambda: self._run(self._restore))
-        self._shapes_timer = QTimer()
-        self._shapes_timer.setSingleShot(True)
-        self._shapes_timer.timeout.connect(lambda: self._run(self.canvas.show_shapes))
+        self._desk_timer = self._later(lambda: self.show_desk())
+        self._restore_timer = self._later(self._restore)
+        self._shapes_timer = self._later(self.canvas.show_details)
         viewer.scene.camera.events.zoom.connect(self._on_camera)
         viewer.scene.camera.events.center.connect(self._on_camera)
         session.draft.arrays = self._arrays
-        for signal in (session.changed, session.draft.changed, session.selection.view_changed):
-            signal.connect(self.request_preview)
+        for signal in (desk.changed, geometry.drawing_changed):
+            signal.connect(self._on_desk)
         viewer.layers.events.inserted.connect(self._on_layers)
         viewer.layers.events.removed.connect(self._on_layers)
         viewer.layers.events.inserted.connect(self._on_inserted)
@@ -123,6 +122,16 @@ class Window:
         if self._is_open and hasattr(self.viewer.window, "_qt_window"):  # or napari has closed
             self.session.guarded(function)
 
+    def _later(self, function: Callable[[], None]) -> QTimer:
+        timer = QTimer()
+        timer.setSingleShot(True)
+        timer.timeout.connect(lambda: self._run(function))
+        return timer
+
+    def _on_desk(self) -> None:
+        if self._is_open:
+            self._desk_timer.start(0)
+
     def _on_move(self, viewer: Any, event: Any) -> None:
         self.pointer.hover(event.position)
 
@@ -148,7 +157,7 @@ class Window:
             detectors[0]["layer"] = layer.name
             draft.detector = 0
             self.session.guarded(lambda: loading.take_frames(self.session))
-        draft.changed.emit(None)
+        draft.changed.emit()
 
     def _on_inserted(self, event: Any) -> None:
         if ARRIVED in tag_of(event.value):  # later, when napari has added the others too
@@ -179,39 +188,27 @@ class Window:
 
         def take() -> str | None:
             session.jobs.require_idle()
-            if kind == "run":
-                session.open(StoredRun.open(where))
-                return None
             if kind == "images":
-                loading.take_images(session, where)
-                return ""
-            remarks = loading.take_file(session.draft, Path(where))
-            session.show(None)
-            return remarks
+                return loading.take_images(session, where)
+            return (loading.open_run if kind == "run" else loading.open_experiment)(
+                session, Path(where)
+            )
 
         session.attempt(take)
         self._restore()
         self.canvas.lower_frames()
         self.viewer.reset_view()
 
-    def request_preview(self) -> None:
-        if self._is_open and any(wants() for wants in self.previewers):
-            self.preview.expire()
-            self._preview_timer.start(PREVIEW_DELAY_MS)
+    def _open_map(self) -> None:
+        if self.map_window and self.map_window.is_open:
+            self.map_window.viewer.window.activate()
         else:
-            self._preview_timer.stop()
-            self.preview.hide()
-
-    def _renew_preview(self) -> None:
-        if self.session.jobs.busy:
-            self._preview_timer.start(PREVIEW_DELAY_MS)
-        else:
-            self.preview.renew()
+            self.map_window = MapWindow(self.session)
 
     def close(self, *_: Any) -> None:
         if self._is_open:
             self._is_open = False
             self._poll_timer.stop()
-            self._preview_timer.stop()
+            self._desk_timer.stop()
             self.session.jobs.shut_down()
             self._faults.stop()

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import gemmi
+import numpy as np
 
 from laueot.model.symbols import settings_of
 from laueot.runtime.errors import InputError
@@ -69,6 +70,19 @@ def full_cell(space_group: str, typed: list[float]) -> list[float]:
     return [typed[CELL_PARTS.index(each)] if isinstance(each, str) else each for each in parts]
 
 
+def as_steps(angles: Any) -> Keys | None:
+    """`omega_deg` as a start, a step and a count, if it is evenly stepped."""
+    if not isinstance(angles, list):
+        return angles if isinstance(angles, dict) and "step" in angles else None
+    try:
+        angles_deg = np.array(angles, float)
+    except ValueError:  # half typed
+        return None
+    step = round(float(angles_deg[-1] - angles_deg[0]) / max(len(angles) - 1, 1), 6)
+    is_even = np.allclose(np.diff(angles_deg), step, rtol=0, atol=1e-6)
+    return {"start": float(angles_deg[0]), "step": step, "count": len(angles)} if is_even else None
+
+
 def is_series(experiment: Keys) -> bool:
     angles = experiment["omega_deg"]
     if isinstance(angles, dict) and "count" in angles:
@@ -91,13 +105,14 @@ def _blanks(experiment: Keys) -> Iterator[tuple[str, Any]]:
             name = f"a space group that exists (not {group})" if group else "the space group"
             yield name, _settings(group)
             yield "the cell", all(cell) if _settings(group) else any(cell)
-    yield "the band", all(experiment.get("wavelength_A", [0]))
+    yield "the energy range", all(experiment.get("wavelength_A", [0]))
     if "scan" in experiment:
+        yield "the scan's points", all(experiment["scan"]["shape"])
         yield "the scan's step", any(experiment["scan"].get("step_mm", [0]))
     if is_series(experiment):
         is_stepped = isinstance(angles, dict) and "step" in angles
         yield "Δω", not is_stepped or angles["step"] or "goniometer" in experiment
-        yield "the sample box", "sample_size_mm" in experiment
+        yield "the sample size", "sample_size_mm" in experiment
 
 
 def list_blanks(experiment: Keys) -> list[str]:
@@ -109,8 +124,10 @@ def completed(experiment: Keys) -> Keys:
     if blanks := list_blanks(experiment):
         raise InputError(f"fill in {listed(blanks)}")
     keys = {"sample_size_mm": [0.0] * 3} | copy.deepcopy(experiment)
-    if "spots" in keys and keys["omega_deg"] == blank_experiment()["omega_deg"]:
+    if "scan" in keys and (steps := as_steps(keys["omega_deg"])):
+        keys["omega_deg"] = [steps["start"]]
+    elif "spots" in keys and keys["omega_deg"] == blank_experiment()["omega_deg"]:
         if "sample_size_mm" not in experiment:
-            raise InputError("fill in the sample box")
+            raise InputError("fill in the sample size")
         keys["omega_deg"] = None  # the list has its own
     return keys

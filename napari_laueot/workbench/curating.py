@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from laueot.runtime.errors import InputError
 from napari_laueot.outputs.history import edit_in_words
 from napari_laueot.store.edits import Curation
+from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.stored_run import StoredRun
 from napari_laueot.workbench.session import Session
 
@@ -93,6 +95,15 @@ def mark_frame(session: Session) -> None:
     _edit(session, lambda run: run.mark_frames(session.selection.frame))
 
 
+@lru_cache(1)
+def rule_count(snapshot: Snapshot | None, **rules: Any) -> int:
+    """How many spots `mark_by_rule` would exclude."""
+    has_spots = snapshot and snapshot.state.detected is not None
+    return (
+        int(snapshot.meets(**rules).sum()) if snapshot and has_spots and any(rules.values()) else 0
+    )
+
+
 def mark_by_rule(session: Session, **rules: Any) -> None:
     def edit(run: StoredRun) -> None:
         if not any(rules.values()):
@@ -154,8 +165,8 @@ def _move(session: Session, move: Callable[[StoredRun], None], done: str, verb: 
 
 
 def undo(session: Session) -> None:
-    _move(session, StoredRun.undo, "This edit is undone", "undo")
+    _move(session, StoredRun.undo, "Undone", "undo")
 
 
 def redo(session: Session) -> None:
-    _move(session, StoredRun.redo, "This edit is back", "redo")
+    _move(session, StoredRun.redo, "Redone", "redo")

@@ -78,19 +78,22 @@ class Draft:
         The one that the form shows.
     suggested_store
         The name that we gave the run. It follows the images until the user types another.
+    range_unit
+        "Å" or "keV", once the user has typed the energy range or chosen its unit.
     read
         The `images` that have been looked at, and so are not half typed.
     arrays
         Set by the front end: the image stacks that are open, by the name of their layer.
     """
 
-    changed = Signal(object)  # by which form, if by one: it need not show its own entries again
+    changed = Signal()
 
     def __init__(self) -> None:
         self.entries = Entries()
         self.file: Path | None = None
         self.inputs: list[Path] = []
         self.detector, self.suggested_store = 0, ""
+        self.range_unit = ""
         self.read: set[str] = set()
         self.arrays: Callable[[], Mapping[str, Any]] = dict
         self._base = Entries()  # the entries as the run has them
@@ -151,4 +154,4 @@ class Draft:
         )
         self._base, self._source, self.file = stored, source, None
         if self.entries != typed:
-            self.changed.emit(None)
+            self.changed.emit()

@@ -64,7 +64,7 @@ def move_centre(draft: Draft, detector: int, place: np.ndarray) -> None:
     detectors = drawn_detectors(draft)
     row, col = np.round(place - [0, layout_of(detectors).left[detector]], 1).tolist()
     set_pose(detectors[detector], replace(pose_in(detectors[detector]), centre_px=(row, col)))
-    draft.changed.emit(None)
+    draft.changed.emit()
 
 
 def read_mask(where: str | None, shape: Sequence[int]) -> np.ndarray:
@@ -89,9 +89,9 @@ def blind_areas(frame: Any, mask: str | None, shape: Sequence[int]) -> np.ndarra
 
 
 def save_mask(draft: Draft, entry: Keys, mask: np.ndarray) -> None:
-    """Beside the saved work, under a name that changes with the mask, and name it in the form."""
+    """Beside the run, under a name that changes with the mask, and name it in the form."""
     if not (store := draft.entries.store.strip()):
-        raise InputError("say where to save the work: the mask is kept beside it")
+        raise InputError("say where to save the run: the mask is kept beside it")
     folder = Path(store).expanduser().absolute()
     folder = folder.with_name(f"{folder.stem}-masks")
     path = folder / f"{hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()[:8]}.tif"

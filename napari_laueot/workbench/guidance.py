@@ -8,6 +8,8 @@ from laueot.model.settings import Settings
 from laueot.runtime.errors import InputError
 from napari_laueot.detection.settings import Detection
 from napari_laueot.formats.text import listed
+from napari_laueot.outputs.summary import notes
+from napari_laueot.outputs.verdict import level_of
 from napari_laueot.store.outdated import Outdated, outdated
 from napari_laueot.store.state import State
 from napari_laueot.workbench.blanks import list_blanks
@@ -18,7 +20,7 @@ from napari_laueot.workbench.session import Session
 
 @dataclass(frozen=True)
 class NextStep:
-    tab: str
+    page: str
     words: str
 
 
@@ -36,28 +38,29 @@ def outdated_on_screen(state: State, draft: Draft) -> Outdated:
 def _before_import(draft: Draft) -> str:
     experiment = draft.entries.experiment
     if not (any(map(has_frames, experiment["detectors"])) or "spots" in experiment or draft.file):
-        return "drop a folder of images on the window, or open an experiment"
+        return "name the images or a spot list, or open an experiment"
     blanks = list_blanks(experiment)
     return f"fill in {listed(blanks)}" if blanks else "check the form, and Import"
 
 
 def next_step(session: Session) -> NextStep:
     if session.snapshot is None:
-        return NextStep("Load", f"Next: {_before_import(session.draft)}.")
+        return NextStep("Set up", f"Next: {_before_import(session.draft)}.")
     state = session.snapshot.state
     if not session.draft.is_of_the_run:
         return NextStep(
-            "Load", "The form names other data, or another place to save. Next: Import."
+            "Set up", "The form names other data, or another place to save. Next: Import."
         )
     if state.detected is None:
-        return NextStep("Detect", "Next: Detect. Its preview rings what it will find.")
+        return NextStep("Index", "Next: check that the preview rings the spots, and Index.")
     changes = outdated_on_screen(state, session.draft)
     if state.fit is None:
         again = f" It detects again, as {listed(changes.spots)} changed." if changes.spots else ""
         return NextStep("Index", f"Next: Index.{again}")
-    if not len(state.fit.roster.ids) and not state.fit.attrs["retired"]["ids"]:
-        words = "No grain was found. Next: read the note below, mend the form, and Index again."
-        return NextStep("Load", "Next: Index again." if changes.fit else words)
+    if state.has_no_grain:
+        words = "No grain was found. Next: read the verdict, mend the set-up, and Index again."
+        return NextStep("Verdict", "Next: Index again." if changes.fit else words)
     if changes.fit:
-        return NextStep("Curate", f"Out of date: {listed(changes.fit)} changed. Next: Refit (R).")
-    return NextStep("Look", "")
+        return NextStep("Spots", f"Out of date: {listed(changes.fit)} changed. Next: Refit (R).")
+    has_doubts = any(level_of(note) != "plain" for note in notes(session.snapshot))
+    return NextStep("Verdict" if has_doubts else "Grains", "")

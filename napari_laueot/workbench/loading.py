@@ -6,7 +6,7 @@ import copy
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain, count
+from itertools import chain, count, product
 from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
@@ -17,12 +17,25 @@ from napari_laueot.formats.experiment import CORRECTIONS, read_experiment
 from napari_laueot.formats.headers import stated_pixel_size_mm
 from napari_laueot.formats.images import Series, array_series, open_series
 from napari_laueot.formats.presets import FALCON_SIDE_MM, falcon, is_falcon
-from napari_laueot.outputs.export import YAML_SUFFIXES, check_kind, with_sources, write_description
+from napari_laueot.outputs.export import with_sources, write_description
 from napari_laueot.outputs.simulating import sample_experiment
 from napari_laueot.stored_run import StoredRun
-from napari_laueot.workbench.blanks import Keys, blank_experiment, completed, pose_in, set_pose
+from napari_laueot.workbench.blanks import (
+    Keys,
+    as_steps,
+    blank_experiment,
+    completed,
+    pose_in,
+    set_pose,
+)
 from napari_laueot.workbench.draft import Draft
 from napari_laueot.workbench.session import Question, Session
+
+OF_ONE_MEASUREMENT = (
+    "omega_scale",
+    "slips",
+    "surface_slope",
+)  # keys that were fitted to its frames
 
 
 def _free_name(beside: Path) -> Path:
@@ -43,9 +56,9 @@ def take_file(draft: Draft, path: Path) -> str:
     experiment = read_experiment(path)
     draft.entries.experiment = with_sources(experiment.describe(), dict(experiment.sources))
     draft.entries.store, draft.file = str(_free_name(path)), path
-    draft.inputs = list(experiment.inputs)
+    draft.inputs, draft.range_unit = list(experiment.inputs), ""
     draft.read |= {entry.get("images", "") for entry in draft.entries.experiment["detectors"]}
-    draft.changed.emit(None)
+    draft.changed.emit()
     remarks = experiment.remarks.items()
     return "\n".join(f"Note: Phase {name}: {each}" for name, listed in remarks for each in listed)
 
@@ -56,13 +69,35 @@ def frames_of(draft: Draft, entry: Keys) -> Series | None:
     return open_series(entry["images"], Path.cwd()) if "images" in entry else None
 
 
-def take_frames(session: Session) -> None:
+def _suggest_store(draft: Draft, data: Path) -> None:
+    """Unless the user has typed a name for a new run."""
+    if draft.has_run or draft.entries.store in ("", draft.suggested_store):
+        draft.suggested_store = str(_free_name(data.parent if "*" in data.name else data))
+        draft.entries.store = draft.suggested_store
+
+
+def _fit_angles_to(experiment: Keys, frames: int) -> str:
+    """Even steps go on from the same first angle. Returns what the user should know."""
+    angles, steps = experiment["omega_deg"], as_steps(experiment["omega_deg"])
+    count = len(angles) if isinstance(angles, list) else steps["count"] if steps else frames
+    if count == frames or "scan" in experiment:
+        return ""
+    experiment["omega_deg"] = (steps or blank_experiment()["omega_deg"]) | {"count": frames}
+    if count == 1:
+        return ""
+    words = f"These are {frames:,} frames, where the form had {count:,} angles."
+    if not steps:
+        return f"{words} Give their angles."
+    return words + " They now start at {start:g}° and go in steps of {step:g}°.".format(**steps)
+
+
+def take_frames(session: Session) -> str:
     """Read all that the frames of the form's detector tell. Frames of another shape keep the pose,
-    with the beam centre in their middle."""
+    with the beam centre in their middle. Returns what has become of the angles, if they change."""
     draft = session.draft
     experiment, entry = draft.entries.experiment, draft.detector_entry
     if draft.is_of_the_run or (series := frames_of(draft, entry)) is None:
-        return
+        return ""
     if entry.get("images") not in draft.read:
         entry.pop("first_number", None)  # it was of other files
     draft.read.add(entry.get("images", ""))
@@ -76,20 +111,66 @@ def take_frames(session: Session) -> None:
         entry.update(shape=shape, pixel_size_mm=size_mm)
         set_pose(entry, pose)
     experiment.pop("spots", None)
-    for key in ("omega_scale", "slips") if draft.has_run else ():  # fitted to the other frames
+    for key in OF_ONE_MEASUREMENT if draft.has_run else ():
         experiment.pop(key, None)
-    angles = experiment["omega_deg"]
-    if isinstance(angles, list) and len(angles) != len(series.frames) and "scan" not in experiment:
-        experiment["omega_deg"] = blank_experiment()["omega_deg"]
-    if isinstance(experiment["omega_deg"], dict) and "count" in experiment["omega_deg"]:
-        experiment["omega_deg"]["count"] = len(series.frames)
-    if draft.has_run or draft.entries.store in ("", draft.suggested_store):
-        first = next(filter(has_frames, experiment["detectors"]))
-        beside = Path(first.get("images", Path.home() / "laueot")).absolute()
-        draft.suggested_store = str(_free_name(beside.parent if "*" in beside.name else beside))
-        draft.entries.store = draft.suggested_store
+    words = _fit_angles_to(experiment, len(series.frames))
+    first = next(filter(has_frames, experiment["detectors"]))
+    _suggest_store(draft, Path(first.get("images", Path.home() / "laueot")).expanduser().absolute())
     session.show(None)
-    draft.changed.emit(None)
+    draft.changed.emit()
+    return words
+
+
+def name_frames(session: Session, key: str, name: str | None) -> str:
+    """The "images" or the "layer" of the form's detector, in place of any other."""
+    entry = session.draft.detector_entry
+    for old in ("images", "layer"):
+        entry.pop(old, None)
+    entry.update({key: name} if name else {})
+    try:
+        return take_frames(session)
+    finally:
+        session.draft.changed.emit()
+
+
+def name_spot_list(session: Session, name: str) -> None:
+    """In place of any images."""
+    draft, experiment = session.draft, session.draft.entries.experiment
+    experiment.pop("spots", None)
+    if name:
+        experiment["spots"] = name
+        for entry, key in product(experiment["detectors"], ("images", "layer")):
+            entry.pop(key, None)
+        if not draft.is_of_the_run:
+            _suggest_store(draft, Path(name).expanduser().absolute())
+            session.show(None)
+    draft.changed.emit()
+
+
+def open_experiment(session: Session, path: Path) -> str:
+    session.jobs.require_idle()
+    remarks = take_file(session.draft, path)
+    session.show(None)
+    return remarks
+
+
+def open_run(session: Session, path: Path) -> str | None:
+    session.open(StoredRun.open(path))
+    return None
+
+
+def next_sample(session: Session) -> str:
+    """The instrument stays as it was calibrated, with its corrections, and so do the phases."""
+    session.jobs.require_idle()
+    draft, experiment = session.draft, session.draft.entries.experiment
+    for entry, key in product(experiment["detectors"], ("images", "layer", "first_number")):
+        entry.pop(key, None)
+    for key in ("spots", "sample_volume_mm3", *OF_ONE_MEASUREMENT):
+        experiment.pop(key, None)
+    draft.entries.store, draft.file, draft.detector = "", None, 0
+    session.show(None)
+    draft.changed.emit()
+    return "The form keeps the instrument and the phases. Any earlier run stays saved."
 
 
 def add_detector(draft: Draft) -> None:
@@ -102,7 +183,7 @@ def add_detector(draft: Draft) -> None:
     draft.detector = len(detectors) - 1
 
 
-def take_images(session: Session, where: str) -> None:
+def take_images(session: Session, where: str) -> str:
     """For the first detector that has none, or else in place of those of the form's detector."""
     draft = session.draft
     detectors = draft.entries.experiment["detectors"]
@@ -111,18 +192,18 @@ def take_images(session: Session, where: str) -> None:
     before, index = draft.frozen(), draft.detector
     replaced = draft.detector_entry.pop("layer", None) or draft.detector_entry.get("images")
     draft.detector_entry["images"] = where
-    take_frames(session)
+    about_angles = take_frames(session)
 
     def add_instead() -> str:
         draft.entries.experiment, draft.detector = before.experiment, index
         add_detector(draft)
         draft.detector_entry["images"] = where
-        take_frames(session)
-        return ""
+        return take_frames(session)
 
     if replaced and replaced != where:
         words = f"{Path(where).name} has replaced {Path(replaced).name}. Is it another detector?"
         session.ask(Question(words, "Yes, keep both", add_instead, "No"))
+    return about_angles
 
 
 def take_falcon(draft: Draft) -> None:
@@ -137,7 +218,7 @@ def take_falcon(draft: Draft) -> None:
             }
             preset["detectors"][index] = falcon(entry["shape"][0])["detectors"][index] | data
     experiment.update(detectors=preset["detectors"], wavelength_A=preset["wavelength_A"])
-    draft.changed.emit(None)
+    draft.changed.emit()
 
 
 def description(draft: Draft) -> tuple[Keys, dict[str, Any]]:
@@ -150,9 +231,10 @@ def description(draft: Draft) -> tuple[Keys, dict[str, Any]]:
 
 
 def save(draft: Draft, path: Path) -> str:
-    check_kind(path, YAML_SUFFIXES)
     keys = description(draft)[0]
-    read_experiment(keys, with_data="names" in keys["omega_deg"])  # never write what will not open
+    read_experiment(
+        keys, with_data="names" in (keys["omega_deg"] or ())
+    )  # never write what will not open
     write_description(keys, path)
     return f"Saved {path}."
 
@@ -163,14 +245,13 @@ def importer(draft: Draft, overwrite: bool) -> Callable[[Progress], StoredRun]:
     names_data = any(map(has_frames, typed["detectors"])) or "spots" in typed
     if not (names_data or file):
         raise InputError(
-            "there is nothing to import: drop a folder of images on the window, or "
-            "open an experiment"
+            "there is nothing to import: name the images or a spot list, or open an experiment"
         )
     keys, arrays = description(draft)
     used = [each for each in keys["detectors"] if "images" in each or each.get("name") in arrays]
     keys["detectors"] = used or keys["detectors"]  # a preset's second detector may be unused
     if not store:
-        raise InputError("say where to save the work")
+        raise InputError("say where to save the run")
 
     inputs = list(draft.inputs)
 

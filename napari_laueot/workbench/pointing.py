@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from skimage.measure import points_in_poly
 
-from napari_laueot.formats.text import counted
 from napari_laueot.outputs import layers
 from napari_laueot.workbench.selection import Selection
 
@@ -40,12 +39,11 @@ def describe(selection: Selection, spot: int | None, model_spot: int | None) -> 
     return ""
 
 
-def _add(selection: Selection, rows: np.ndarray) -> str:
+def _add(selection: Selection, rows: np.ndarray) -> None:
     selection.choose_spots([*selection.spots, *selection.overlay.ids[rows]])
-    return f"{counted(len(selection.spots), 'spot')} selected"
 
 
-def click(selection: Selection, place: np.ndarray, spot: int | None, adding: bool) -> str:
+def click(selection: Selection, place: np.ndarray, spot: int | None, adding: bool) -> None:
     """Choose the spot in this row, and its grain. An outlier leaves the chosen grain, to which it
     can then be pinned."""
     if not adding:
@@ -54,11 +52,11 @@ def click(selection: Selection, place: np.ndarray, spot: int | None, adding: boo
     grain = -1 if spot is None else int(selection.overlay.spots.grain[spot])
     if not selection.solo and (grain >= 0 or (spot is None and not adding)):
         selection.choose_grains([grain] * (grain >= 0), solo=False)
-    return _add(selection, np.array([] if spot is None else [spot], int))
+    _add(selection, np.array([] if spot is None else [spot], int))
 
 
-def lasso(selection: Selection, corners: np.ndarray) -> str:
+def lasso(selection: Selection, corners: np.ndarray) -> None:
     """Add the spots within `corners` (n, 2) to the choice."""
     overlay, rows = selection.overlay, selection.spots_in_view()
     selection.region = corners
-    return _add(selection, rows[points_in_poly(overlay.spot_places[rows, 1:], corners)])
+    _add(selection, rows[points_in_poly(overlay.spot_places[rows, 1:], corners)])

@@ -21,7 +21,8 @@ class Preview:
     changed = Signal()
 
     def __init__(self, session: Session) -> None:
-        self._session, self._latest = session, 0
+        self._session = session
+        self._latest: object = None
         self.places: np.ndarray | None = None
         self.words = ""
 
@@ -29,28 +30,27 @@ class Preview:
         self.places, self.words = places, words
         self.changed.emit()
 
-    def expire(self) -> None:
-        """Drop the answer that is on its way."""
-        self._latest += 1
-
-    def hide(self) -> None:
-        self.expire()
-        self._set(None, "")
-
-    def renew(self) -> None:
-        """Only the latest request is answered."""
+    def follow(self, is_wanted: bool) -> None:
+        """Ask anew if the frame or the forms have changed. Only the latest request is answered."""
         session = self._session
         run, snapshot, frame = session.run, session.snapshot, session.selection.frame
-        if not (run and snapshot and snapshot.frames and session.draft.is_of_the_run):
-            self.hide()
+        is_possible = run and snapshot and snapshot.frames and session.draft.is_of_the_run
+        if not (run and snapshot and is_wanted and is_possible) or session.jobs.busy:
+            if self._latest:
+                self._latest = None
+                self._set(None, "")
             return
-        self._latest = request = self._latest + 1
         entries, layout = session.draft.frozen(), Layout.of(snapshot.state.setup)
+        request = snapshot.state.root, frame, entries.experiment, entries.detection
+        if request == self._latest:
+            return
+        self._latest = request
+        self._set(None, "Looking for spots on this frame…")
 
         def find() -> np.ndarray:
             found, keys = [np.zeros((0, 3))], completed(entries.experiment)
             for detector in range(len(layout.left)):
-                if request == self._latest:
+                if request is self._latest:
                     spots = run.preview(detector, frame, experiment=keys, **entries.detection)
                     on = np.tile([detector, frame], (spots.sizes["spot"], 1))
                     found.append(layout.place(on[:, 0], on[:, 1], np.c_[spots.row, spots.col]))
@@ -62,7 +62,7 @@ class Preview:
                 answer = places, f"{counted(len(places), 'spot')} on this frame"
             except InputError as error:
                 answer = np.zeros((0, 3)), in_form_words(f"No preview: {error}")
-            if request == self._latest:
+            if request is self._latest:
                 self._set(*answer)
 
         session.jobs.glance(find, show)

@@ -17,14 +17,21 @@ from napari_laueot.stored_run import StoredRun
 from napari_laueot.workbench import curating, suspects
 from napari_laueot.workbench.session import Session
 
-PAGE = 8
+MOST_OF_A_KIND = 20  # in the short list
 PIN_REACH = 3  # in sizes of a spot's mark: how far from a spot its model spot is looked for
 SUSPECTS = {
     "doubtful labels": suspects.doubtful,
     "spots that pull their grain": suspects.pulling,
     "bright outliers": suspects.bright_outliers,
 }
-EVERY_SUSPECT, OF_GRAIN = "all that deserve a look", "the chosen grain's spots"
+EVERY_SUSPECT, OF_GRAIN = "the most deserving of each kind", "the chosen grain's spots"
+WHY = {
+    EVERY_SUSPECT: "The other lists have the rest.",
+    "doubtful labels": "The fit is less than 90% sure of these, the least sure first.",
+    "spots that pull their grain": "These lie unusually far from their predicted spots.",
+    "bright outliers": "No grain explains these. Many may mean that one is missing.",
+    OF_GRAIN: "",
+}
 LISTS = (EVERY_SUSPECT, *SUSPECTS, OF_GRAIN)
 
 
@@ -40,7 +47,7 @@ def _caption(snapshot: Snapshot, row: int) -> str:
     spot = snapshot.spots.isel(spot=row)
     if spot.marked or spot.pinned or spot.kept:
         return (
-            "marked\n"
+            "excluded\n"
             if spot.marked
             else f"pinned to\ngrain {int(spot.grain)}"
             if spot.pinned
@@ -63,6 +70,8 @@ class Review:
     spots, at
         The ids of the list, and the place in it. It is drawn up anew after each fit, and not
         after each edit, so that nothing moves under the user's hand.
+    page
+        How many cards the front end has room for.
     cards
         Those of the page that holds `at`, once they have been read.
     """
@@ -70,7 +79,7 @@ class Review:
     changed = Signal()
 
     def __init__(self, session: Session) -> None:
-        self._session, self.name = session, ""
+        self._session, self.name, self.page = session, "", 15
         self.spots, self.at = np.zeros(0, int), 0
         self.cards: list[Card] = []
         self._source: object = None
@@ -95,23 +104,30 @@ class Review:
     @property
     def words(self) -> str:
         if len(self.spots):
-            return f"{self.at + 1:,} of {len(self.spots):,}"
+            return f"Spot {self.at + 1:,} of {len(self.spots):,}. {WHY[self.name]}"
         if not (self._session.snapshot and self._session.snapshot.state.fit_has_these_spots):
             return "Index first."
         return "Choose a grain first." if self.name == OF_GRAIN else "There are none."
 
     def open(self, name: str) -> None:
         """With no name, close. A new list begins with its first spot as the chosen one."""
-        if name and name != self.name:
-            self._session.selection.choose_nothing()
-        self.name = name
-        self._follow()
+        if name != self.name:
+            if name:
+                self._session.selection.choose_nothing()
+            self.name = name
+            self._follow()
+
+    def make_room(self, cards: int) -> None:
+        if cards != self.page:
+            self.page = cards
+            self._renew_cards()
 
     def _rows(self, snapshot: Snapshot) -> np.ndarray:
         if self.name == OF_GRAIN:
             return np.flatnonzero(np.isin(snapshot.labels.grain, self._session.selection.grains))
-        finders = SUSPECTS.values() if self.name == EVERY_SUSPECT else [SUSPECTS[self.name]]
-        rows = np.concatenate([find(snapshot) for find in finders])
+        if self.name in SUSPECTS:
+            return SUSPECTS[self.name](snapshot)
+        rows = np.concatenate([find(snapshot)[:MOST_OF_A_KIND] for find in SUSPECTS.values()])
         return rows[np.sort(np.unique(rows, return_index=True)[1])]
 
     def _follow(self) -> None:
@@ -127,8 +143,8 @@ class Review:
         self._renew_cards()
 
     def _renew_cards(self) -> None:
-        snapshot, first = self._session.snapshot, self.at - self.at % PAGE
-        spots = self.spots[first : first + PAGE].tolist()
+        snapshot, first = self._session.snapshot, self.at - self.at % self.page
+        spots = self.spots[first : first + self.page].tolist()
         if [card.spot for card in self.cards] != spots:
             self.cards = []
         self.changed.emit()

@@ -77,7 +77,7 @@ def _begin(session: Session, request: Request) -> None:
             session.poll()  # the steps before the one that failed are done
         run = outcome.result()
         session.show(run, **{name: getattr(entries, name) for name in request.takes})
-        return session.facts()
+        return session.news()
 
     session.start(work, finish)
 
@@ -113,7 +113,10 @@ def refit(session: Session) -> None:
     def step(run: StoredRun, entries: Entries, progress: Progress) -> None:
         run.refit(progress=progress, **_keywords(entries))
 
-    _press(session, Request(step, continues=True))
+    if session.snapshot and session.snapshot.state.has_no_grain:  # a refit could find none either
+        index(session)
+    else:
+        _press(session, Request(step, continues=True))
 
 
 def search_again(session: Session, **changes: Any) -> None:

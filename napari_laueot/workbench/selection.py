@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from psygnal import Signal
 
-from napari_laueot.outputs.layers import Marks
+from napari_laueot.outputs.layers import Marks, frame_label
 from napari_laueot.outputs.overlay import Overlay
 from napari_laueot.outputs.style import HIDDEN_AT_FIRST
 from napari_laueot.store.snapshot import Snapshot, rows_of
@@ -73,6 +73,13 @@ class Selection:
     def grain(self) -> int | None:
         """The one that is chosen, if there is just one."""
         return self.grains[0] if len(self.grains) == 1 else None
+
+    @property
+    def frame_words(self) -> str:
+        """Its angles, or its place in a scan."""
+        if self.stacked or self._snapshot is None:
+            return "all frames" * self.stacked
+        return frame_label(self._snapshot.state, self.frame)
 
     def _shown(self, marks: Marks, grains: np.ndarray | None) -> np.ndarray:
         shown = ~np.isin(marks.group, list(self.hidden))

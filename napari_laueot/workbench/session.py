@@ -13,6 +13,7 @@ from psygnal import Signal
 from laueot.runtime.errors import Cancelled, InputError
 from laueot.runtime.progress import Progress
 from napari_laueot.outputs.summary import facts
+from napari_laueot.store.sharing import is_being_written
 from napari_laueot.store.snapshot import Snapshot
 from napari_laueot.stored_run import StoredRun
 from napari_laueot.workbench.draft import Draft
@@ -30,7 +31,7 @@ class Question:
     words: str
     yes: str  # the label of the button that goes ahead
     go_ahead: Callable[[], Any]
-    no: str = "Keep my work"
+    no: str = "Keep it"
 
 
 class Session:
@@ -41,6 +42,8 @@ class Session:
         The run as it is shown.
     message, is_error
         What the last action had to say.
+    is_busy_elsewhere
+        Whether another window or program was changing the run at the last look.
     fault
         An unexpected exception, in words. It stays until the user's next action.
     """
@@ -52,21 +55,27 @@ class Session:
         self.hand_over = hand_over
         self.draft, self.selection, self.jobs = Draft(), Selection(), Jobs(hand_over)
         self.run: StoredRun | None = None
+        self._followed: StoredRun | None = None  # also while it is being imported anew
+        self.is_busy_elsewhere = False
         self.snapshot: Snapshot | None = None
         self.message, self.is_error, self.fault = "", False, ""
         self.question: Question | None = None
 
     def say(self, words: str, is_error: bool = False) -> None:
-        lines = in_form_words(words).split(
-            "\n"
-        )  # news first, where they cannot scroll out of sight
-        lines.sort(key=lambda line: not line.startswith(("Note:", "The refit:")))
+        lines = in_form_words(words).split("\n")
+        lines.sort(key=lambda line: not line.startswith("Note:"))  # where it cannot scroll away
         self.message, self.is_error = "\n".join(lines), is_error
         self.said.emit()
 
     def facts(self) -> str:
         """The summary without its notes, which have a place of their own."""
         return "\n".join(facts(self.snapshot)) if self.snapshot else ""
+
+    def news(self) -> str:
+        """Its main lines, for the message after a step."""
+        lines = self.facts().splitlines()
+        of_refit = [line for line in lines if line.startswith("The refit:")]
+        return "\n".join([*of_refit, "; ".join(lines[:3])])
 
     def ask(self, question: Question) -> None:
         self.question = question
@@ -112,6 +121,7 @@ class Session:
 
     def show(self, run: StoredRun | None, **applied: Any) -> None:
         """Show `run` as the store has it now. `applied` are the entries that it has just taken."""
+        self._followed = run
         snapshot = run.snapshot() if run else None
         if snapshot and snapshot.state.stage == "incomplete":
             run, snapshot = None, None
@@ -127,7 +137,7 @@ class Session:
             self.jobs.require_idle()
             run.snapshot().state.require_import()
             self.show(run)
-            return self.facts()
+            return self.news()
 
         self.attempt(show)
 
@@ -135,16 +145,21 @@ class Session:
         """Follow what another program has done to the run. A front end calls this now and then."""
 
         def follow() -> str | None:
-            before = self.snapshot
+            before, run = self.snapshot, self._followed
+            if self.is_busy_elsewhere != bool(run and is_being_written(run.path)):
+                self.is_busy_elsewhere = not self.is_busy_elsewhere
+                self.said.emit()
             try:
-                self.show(self.run)
+                self.show(run)
             except InputError:
                 self.show(None)
-                raise
+                self._followed = run
+                if before:  # it has been said, otherwise
+                    raise
             if self.snapshot is None or self.snapshot is before:
                 return None
             self.question = None
-            return self.facts()
+            return self.news()
 
         if not self.jobs.busy:
             self.guarded(follow)
@@ -152,10 +167,10 @@ class Session:
     def shown(self) -> tuple[StoredRun, Snapshot]:
         """The run, for an action on what the screen shows of it."""
         before = self.snapshot
-        if not self.jobs.busy:
+        if self.run and not self.jobs.busy:
             self.show(self.run)
         if self.run is None or self.snapshot is None:
-            raise InputError("there is no run yet: load an experiment first")
+            raise InputError("there is no run yet: set one up and import it first")
         if not same_ids(before, self.snapshot):
             raise InputError("the run was detected or indexed again elsewhere: look, and repeat")
         return self.run, self.snapshot
@@ -172,6 +187,7 @@ class Session:
 
     def start(self, work: Callable[[Progress], Any], then: Callable[[Future[Any]], Any]) -> None:
         """Do `work` as the job. `then` gets its outcome, and may return words to say."""
+        self.is_busy_elsewhere = False
         self.jobs.start(work, lambda outcome: self.guarded(lambda: then(outcome)))
         if self.is_error:  # it was about an earlier try
             self.say("")

@@ -17,7 +17,6 @@ from napari_laueot.workbench.session import Session
 
 if TYPE_CHECKING:
     from napari_laueot.formats.maps import GrainMap
-    from napari_laueot.outputs.figures.sections import ColouredMap
 
 PICTURES = {"": "as measured", "simulated": "simulated", "difference": "measured − simulated (σ)"}
 DIFFERENCE_SIGMAS = 6.0  # at either end of the colours
@@ -59,33 +58,25 @@ def map_source(snapshot: Snapshot | None) -> object:
     )
 
 
-class ShownMap:
-    """The map of a session's run, which is made again only when it has changed."""
+_grids: dict[str, tuple[object, GrainMap]] = {}
 
-    def __init__(self, session: Session) -> None:
-        self._session, self._source = session, map_source(None)
-        self._grid: GrainMap | None = None
 
-    def colours(self) -> dict[str, str]:
-        """By name, the labels of those that the map has."""
-        snapshot = self._session.snapshot
-        is_measured = snapshot and snapshot.shapes and snapshot.shapes.check
-        return {
-            name: label
-            for name, label in MAP_COLOURS.items()
-            if is_measured or name != "confidence"
-        }
+def grid_of(snapshot: Snapshot) -> GrainMap:
+    """The run's map, which is made again only when it has changed."""
+    from napari_laueot.outputs.grain_map import build_map
 
-    def coloured(self, colour: str) -> ColouredMap | None:
-        """In this colour or, if it has lost that, the first."""
-        from napari_laueot.outputs.figures.sections import ColouredMap  # slow to load
-        from napari_laueot.outputs.grain_map import build_map
+    source, known = map_source(snapshot), _grids.get("last")
+    if not known or known[0] != source:
+        known = _grids["last"] = source, build_map(snapshot)
+    return known[1]
 
-        snapshot = self._session.snapshot
-        if (source := map_source(snapshot)) != self._source:
-            self._source, self._grid = source, build_map(snapshot) if snapshot and source else None
-        colour = colour if colour in self.colours() else "ipf"
-        return ColouredMap(self._grid, colour) if self._grid else None
+
+def map_colours(snapshot: Snapshot | None) -> dict[str, str]:
+    """By name, the labels of those that the map has."""
+    is_measured = snapshot and snapshot.shapes and snapshot.shapes.check
+    return {
+        name: label for name, label in MAP_COLOURS.items() if is_measured or name != "confidence"
+    }
 
 
 def click_cell(

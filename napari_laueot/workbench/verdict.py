@@ -34,6 +34,11 @@ class Advice:
 def verdict(session: Session) -> tuple[Level, str]:
     """While there is no result to judge, what comes next."""
     snapshot, step = session.snapshot, next_step(session).words
+    if session.is_busy_elsewhere:
+        return (
+            "plain",
+            "Another window or program is working on this run. Its result will show here.",
+        )
     if snapshot is None or snapshot.state.fit is None:
         return "plain", step
     if step:
@@ -75,7 +80,7 @@ def _describe(session: Session, changes: Mapping[str, Any]) -> None:
         session.jobs.require_idle()
         completed(session.draft.entries.experiment)
         _change(session.draft.entries.experiment, changes)
-        session.draft.changed.emit(None)
+        session.draft.changed.emit()
         (running.refit if "noise_deg" in changes else running.index)(session)
 
     session.attempt(change_and_fit)
@@ -83,7 +88,7 @@ def _describe(session: Session, changes: Mapping[str, Any]) -> None:
 
 def _fit(session: Session, press: Callable[[Session], None], settings: Mapping[str, Any]) -> None:
     session.draft.entries.settings.update(settings)
-    session.draft.changed.emit(None)
+    session.draft.changed.emit()
     press(session)
 
 

@@ -190,7 +190,9 @@ def _with_given(empty: Description, task: Task, start: Start) -> Description:
     if not len(start.grains):
         return empty
     if not len(scene):
-        raise InputError("there are no spots left to fit the grains to: undo, or unmark some")
+        raise InputError(
+            "there are no spots left to fit the grains to: undo, or include some again"
+        )
     rigid = replace(start.grains, strain=np.zeros_like(start.grains.strain))
     if start.noise_deg is None:
         given = as_candidates(rigid, likeliest_noise_rad(scene, empty.poles, rigid))

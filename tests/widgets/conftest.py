@@ -1,11 +1,15 @@
+from unittest import mock
+
 import npe2
 import numpy as np
 import pytest
-from qtpy.QtCore import QEvent, QPointF, Qt
+from qtpy.QtCore import QEvent, QPoint, QPointF, Qt
 from qtpy.QtGui import QMouseEvent
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
+from superqt import QCollapsible
 
+from napari_laueot.widgets import controls
 from napari_laueot.widgets.panel import dock
 
 LEFT, PLAIN = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier
@@ -18,7 +22,7 @@ class Bench:
         self.viewer, self.qtbot = viewer, qtbot
         viewer.window.resize(1366, 740)
         window = dock(viewer).workbench
-        self.session, self.canvas = window.session, window.canvas
+        self.session, self.desk, self.canvas = window.session, window.desk, window.canvas
         self.surface = viewer.window._qt_viewer.canvas.native
 
     @property
@@ -29,45 +33,78 @@ class Bench:
     def message(self):
         return self.panel.status.message.toPlainText()
 
-    def settle(self):
-        self.qtbot.waitUntil(lambda: not self.session.jobs.busy, timeout=120_000)
-        self.qtbot.wait(30)
+    @property
+    def verdict(self):
+        return self.shown("verdict").native.text()
 
-    def press(self, tab, label):
-        self.panel.go_to(tab)
-        (button,) = (
-            b
-            for b in self.panel.tabs.currentWidget().findChildren(type(self.panel.status.cancel))
-            if b.text().startswith(label) and b.isVisible() and not b.isCheckable()
-        )
-        QTest.mouseClick(button, LEFT)
+    def settle(self):
+        easel = self.desk.bench.easel
+        for _ in range(2):  # what is shown may start more work
+            self.qtbot.waitUntil(
+                lambda: not (self.session.jobs.busy or easel.is_painting), timeout=120_000
+            )
+            self.qtbot.wait(15)
+
+    def shown(self, key):
+        """The control with this key, with its page and its fold opened."""
+        page = self.desk.find(key)[0]
+        self.panel.renew() if page in ("head", "foot") else self.panel.go_to(page)
+        shown = self.panel.pages[page].shown[key]
+        for fold in self.panel.pages[page].findChildren(QCollapsible):
+            if fold.isAncestorOf(shown.native) and not fold.isExpanded():
+                fold.toggleButton().click()
+        return shown
+
+    def value(self, key):
+        return self.shown(key).widget.value
+
+    def press(self, key, path=None):
+        """A button, or a tick. The `path` is what the user answers to its dialog."""
+        native = self.shown(key).native
+        assert native.isVisible(), key
+        with mock.patch.object(controls, "ask_path", return_value=str(path or "")):
+            QTest.mouseClick(native, LEFT, pos=QPoint(8, native.height() // 2))
+        self.settle()
+
+    def choose(self, key, label):
+        box = self.shown(key)
+        assert box.native.isVisible() and label in box.widget.choices, key
+        box.native.setCurrentText(label)
         self.settle()
 
     def answer(self, yes):
         status = self.panel.status
         assert status.question.isVisible()
-        QTest.mouseClick((status.yes if yes else status.no).native, LEFT)
+        QTest.mouseClick(status.yes if yes else status.no, LEFT)
         self.settle()
 
-    def type(self, control, text):
+    def type(self, key, text):
         """Without Enter, as someone does who goes straight on to a button."""
-        control.native.setFocus()
-        control.native.selectAll()
-        QTest.keyClicks(control.native, text)
+        native = self.shown(key).native
+        assert native.isVisible(), key
+        native.setFocus()
+        native.selectAll()
+        QTest.keyClick(native, Qt.Key.Key_Backspace)
+        QTest.keyClicks(native, str(text))
 
     def fill(self, *entries):
-        """Controls and their text, in turn."""
-        self.panel.go_to("Load")
-        for control, text in zip(entries[::2], entries[1::2], strict=True):
-            assert control.native.isVisible(), control.tooltip
-            self.type(control, text + "\r")
+        """Keys and their text, in turn."""
+        for key, text in zip(entries[::2], entries[1::2], strict=True):
+            self.type(key, f"{text}\r")
+        self.surface.setFocus()
+        self.settle()
 
     def describe_the_sample(self):
         """As the fixtures simulate it."""
-        self.press("Load", "FALCON")
-        crystal, beam = self.panel.load.form.phases, self.panel.load.form.beam
-        self.fill(crystal.group, "Im-3m", crystal.cell[0], "2.917")
-        self.fill(beam.step, "50", beam.size[0], "3")
+        self.press("falcon")
+        self.fill("space group", "Im-3m", "cell a", 2.917, "step", 50, "size x", 3)
+
+    def click_picture(self, key, across, up):
+        sheet = self.shown(key).native
+        frame = sheet.frame()
+        at = QPointF(frame.left() + across * frame.width(), (1 - up) * frame.height())
+        QTest.mouseClick(sheet, LEFT, pos=at.toPoint())
+        self.settle()
 
     def key(self, key, modifier=PLAIN, focus=None):
         focus = focus or self.surface
@@ -109,8 +146,7 @@ class Bench:
         self.drag(self.canvas.spots.places[spot])
 
     def click_row(self, row, modifier=PLAIN):
-        self.panel.go_to("Look")
-        table = self.panel.look.table
+        table = self.shown("table").native
         QTest.mouseClick(
             table.viewport(), LEFT, modifier, table.visualRect(table.model().index(row, 1)).center()
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_laueot import Run
 from napari_laueot.outputs import layers, style
-from napari_laueot.outputs.report import GRAIN_COLUMNS
+from napari_laueot.outputs.grain_table import cell_text
 
 
 def _points(layer, places, kinds, grains, shown, frame):
@@ -20,20 +20,18 @@ def _points(layer, places, kinds, grains, shown, frame):
 
 
 def _table(bench, run):
-    tab = bench.panel.tabs.currentIndex()
-    bench.panel.go_to("Look")
-    model, grains = bench.panel.look.model, run.grains.to_dataframe().reset_index()
+    page, table = bench.desk.page, bench.shown("table")
+    model, grains = table.model, run.grains.to_dataframe().reset_index()
     cells = [
         [model.data(model.index(row, column)) for column in range(model.columnCount())]
         for row in range(model.rowCount())
     ]
     expected = [
-        [format(row[name], spec) for name, (_, spec) in GRAIN_COLUMNS.items()]
-        for row in grains.to_dict("records")
+        [cell_text(name, row[name]) for name in model.columns] for row in grains.to_dict("records")
     ]
     assert sorted(cells) == sorted(expected)
-    assert bench.panel.look.chosen() == sorted(bench.session.selection.grains)
-    bench.panel.tabs.setCurrentIndex(tab)
+    assert table.chosen() == sorted(bench.session.selection.grains)
+    bench.panel.go_to(page)
 
 
 def assert_shows_the_store(bench):
@@ -56,7 +54,7 @@ def assert_shows_the_store(bench):
     seen = (np.isin(grain, solo) | (not solo)) & ~np.isin(words, hidden)
     _points(shown["spots"], places, style.spot_kinds(snapshot), grain, seen, frame)
     _points(
-        shown["model spots"],
+        shown["predicted spots"],
         layers.places(layout, fitted),
         style.model_kinds(snapshot),
         fitted.grain,
@@ -74,7 +72,7 @@ def assert_shows_the_store(bench):
     assert np.allclose(np.hypot(*drawn[:, 1].T), residual_px[np.isfinite(residual_px)], atol=1e-3)
     for name, stack in run.frames.items():
         assert np.array_equal(shown[name]._slice.image.raw, stack[step])
-    label = "all ω" if selection.stacked else f"ω = {run.setup.omega_deg[step]:g}°"
-    assert bench.viewer.dims.axis_labels[0] == label
+    label = "all frames" if selection.stacked else f"ω = {run.setup.omega_deg[step]:g}°"
+    assert bench.viewer.canvas.overlays.text.text == label
     _table(bench, run)
     bench.viewer.screenshot(flash=False)  # a stale layer fails when it is painted

@@ -26,12 +26,12 @@ def broken(*_, **__):
 
 def in_a_worker(bench, monkeypatch):
     monkeypatch.setattr(Run, "refit", broken)
-    bench.press("Curate", "Refit")
+    bench.press("refit")
 
 
 def in_showing_the_result(bench, monkeypatch):
     monkeypatch.setattr(bench.canvas.model_spots, "fill", broken)
-    bench.press("Curate", "Refit")
+    bench.press("refit")
 
 
 def ours(*_):
@@ -94,7 +94,7 @@ def test_it_shows_until_the_next_action(
     unexpected.clear()
     for record in filter(lambda each: each.exc_info, caplog.records):
         traceback.clear_frames(record.exc_info[2])  # they would keep the window alive
-    shown.press("Curate", "Undo")
+    shown.press("undo")
     assert not fault.isVisible()
 
 

@@ -10,6 +10,7 @@ from screen import assert_shows_the_store
 
 from napari_laueot import Run
 from napari_laueot.formats.pose import pose_of
+from napari_laueot.outputs.style import GROUP_WORDS
 from support import LEFT_HALF
 
 pytestmark = pytest.mark.xdist_group("windows")
@@ -35,23 +36,24 @@ class User:
         if count := len(self._bench.session.snapshot.ids):
             self._bench.click_row(int(self._rng.integers(count)), modifier)
 
-    def _fit(self, tab, label):
+    def _fit(self, key):
         """Afterwards the run has all that the forms say."""
-        self._bench.press(tab, label)
+        self._bench.press(key)
         if self._bench.session.question:
             self._bench.answer(yes := self._one(True, True, False))
             if not yes:
                 return
         assert not self._bench.session.is_error, self._bench.message
-        run, form = Run.open(self._bench.session.run.path), self._panel.load.form.detectors
+        run, value = Run.open(self._bench.session.run.path), self._bench.value
+        beamstop_mm = float(value("beamstop"))
         back, spots = run.setup.detectors[0], run.spots.to_dataframe().query("not added")
-        assert not run.needs_refit and "Out of date" not in self._panel.notes.verdict.text()
-        assert run.detection.threshold == self._panel.detect.threshold.value
-        assert round(pose_of(asdict(back)).distance_mm, 3) == form.distance.value  # as calibrated
-        assert back.hole_radius_mm == form.hole.value
+        assert not run.needs_refit and "Out of date" not in self._bench.verdict
+        assert run.detection.threshold == float(value("threshold"))
+        assert pose_of(asdict(back)).distance_mm == pytest.approx(float(value("distance")))
+        assert back.hole_radius_mm == beamstop_mm
         on_back = spots.query("detector == 'back'")
-        assert (on_back.col.min() > 199) == bool(form.files["mask"].value)
-        assert np.hypot(on_back.row - 199.5, on_back.col - 199.5).min() * 1.03 > form.hole.value
+        assert (on_back.col.min() > 199) == bool(value("mask"))
+        assert np.hypot(on_back.row - 199.5, on_back.col - 199.5).min() * 1.03 > beamstop_mm
 
     def label_a_spot(self):
         self._click_a_spot()
@@ -75,23 +77,24 @@ class User:
 
     def delete_a_grain(self):
         self._click_a_row()
-        self._bench.press("Look", "Delete")
+        self._bench.press("delete")
 
     def single_out_a_grain(self):
         self._click_a_row(Qt.KeyboardModifier.ControlModifier)
 
     def undo(self):
-        self._bench.press("Curate", "Undo")
+        self._bench.press("undo")
 
     def redo(self):
-        self._bench.press("Curate", "Redo")
+        self._bench.press("redo")
 
     def step(self):
         self._bench.canvas.go_to(int(self._rng.integers(6)))
 
     def restyle(self):
-        self._panel.look.stacked.value = self._one(False, False, True)
-        self._panel.look.magnification.value = self._one(0, 20, 30)
+        if self._bench.value("stacked") != self._one(False, False, True):
+            self._bench.press("stacked")
+        self._bench.fill("magnification", self._one("", 20, 30))
 
     def hide_or_show_a_layer(self):
         layer = self._one(
@@ -101,7 +104,7 @@ class User:
 
     def hide_or_show_a_group(self):
         group = self._one(*self._bench.session.selection.overlay.counts)
-        self._panel.look.legend.ticks[group].native.click()
+        self._bench.press(f"show {GROUP_WORDS[group]}")
 
     def delete_a_layer(self):
         layer = self._one(*(each for each in self._bench.viewer.layers if not each.locked))
@@ -113,36 +116,38 @@ class User:
         self._bench.key(self._one(Qt.Key.Key_M, Qt.Key.Key_K, Qt.Key.Key_P))
 
     def change_the_threshold(self):
-        self._panel.detect.threshold.value = self._one(4, 5, 12, 25)
+        self._bench.fill("threshold", self._one(4, 5, 12, 25))
 
     def change_the_geometry(self):
-        form = self._panel.load.form.detectors
-        form.distance.value, form.hole.value = self._one(165, 165.3), self._one(20, 60)
+        self._bench.fill("distance", self._one(165, 165.3), "beamstop", self._one(20, 60))
 
     def add_or_drop_the_mask(self):
-        line = self._panel.load.form.detectors.files["mask"]
-        line.value = "" if line.value else str(self._mask)
+        self._bench.fill("mask", "" if self._bench.value("mask") else self._mask)
 
     def look_at_a_plot(self):
-        self._panel.go_to("Plots")
-        self._panel.plots.which.value = self._one(*self._panel.plots.which.choices)
-        self._panel.plots.canvas.draw()
+        self._bench.choose("figure", self._one(*self._bench.shown("figure").widget.choices))
+
+    def look_at_the_map_or_the_alignment(self):
+        self._panel.go_to(self._one("Map", "Align"))
+
+    def measure_the_shapes(self):
+        self._bench.press("measure")
 
     def edit_from_a_notebook(self):
         Run.open(self._bench.session.run.path).mark_outliers(self._rng.integers(50, size=3))
         self._bench.session.poll()
 
     def detect(self):
-        self._bench.press("Detect", "Detect")
+        self._bench.press("detect")
 
     def refit(self):
-        self._fit("Curate", "Refit")
+        self._fit("refit")
 
     def refit_or_search_again(self):
-        self._fit("Curate", self._one("Refit", "Search again"))
+        self._fit(self._one("refit", "search"))
 
     def index(self):
-        self._fit("Index", "Index")
+        self._fit("index")
 
 
 @pytest.mark.slow

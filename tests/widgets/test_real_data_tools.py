@@ -6,10 +6,8 @@ import pandas as pd
 import pytest
 import tifffile
 from qtpy.QtCore import Qt
-from qtpy.QtTest import QTest
 
 from napari_laueot import plugin
-from napari_laueot.outputs.style import GROUP_WORDS
 from support import edited
 
 pytestmark = pytest.mark.xdist_group("windows")
@@ -18,35 +16,43 @@ KEY = Qt.Key
 
 
 def test_a_wrong_folder_is_replaced_and_the_geometry_follows_the_form(bench, image_folder):
-    layers, form = bench.viewer.layers, bench.panel.load.form
+    layers = bench.viewer.layers
     (image_folder / "wrong").mkdir()
     tifffile.imwrite(image_folder / "wrong" / "a.tif", np.ones((50, 60), "u2"))
-    bench.fill(form.detectors.files["images"], str(image_folder / "wrong"))
+    bench.fill("images", str(image_folder / "wrong"))
     assert layers["wrong"].data.shape == (1, 50, 60)
     bench.viewer.open(image_folder / "detector_0", plugin="napari-laueot")
     bench.settle()
-    assert len(form.content["detectors"]) == 1 and "wrong" not in layers
+    assert len(bench.session.draft.entries.experiment["detectors"]) == 1 and "wrong" not in layers
     assert layers.index("detector_0") < layers.index("beam centre")
-    assert bench.panel.load.store.value.endswith("detector_0.zarr")
-    bench.press("Load", "Import")
+    assert bench.value("run").endswith("detector_0.zarr")
+    bench.press("import")
     assert "fill in the pixel size, the place, the distance, the space group" in bench.message
 
-    bench.fill(form.detectors.pixel, "1.03", form.detectors.hole, "20.6")
+    bench.fill("pixel", "1.03", "beamstop", "20.6")
     rim = layers["detectors"].data[4:, 0]
     assert np.hypot(*(rim - 199.5).T) == pytest.approx(20)
     bench.look_at((0, 200, 200), zoom=2)
     bench.drag((199.5, 199.5), (190, 210), (180, 230))
-    assert [box.value for box in form.detectors.centre] == pytest.approx([180, 230], abs=0.6)
-    assert layers["beam centre"].data[1, 0, 0] == form.detectors.centre[0].value
+    centre = [float(bench.value(key)) for key in ("beam row", "beam column")]
+    assert centre == pytest.approx([180, 230], abs=0.6)
+    assert layers["beam centre"].data[1, 0, 0] == centre[0]
     assert bench.viewer.scene.camera.center[1:] == (200, 200)
 
-    bench.fill(form.phases.group, "P63/mmc")
-    assert [box.native.isVisible() for box in form.phases.cell] == [1, 0, 1, 0, 0, 0]
+    bench.fill("space group", "P63/mmc")
+    assert [bench.shown(f"cell {name}").native.isVisible() for name in "abcαβγ"] == [
+        1,
+        0,
+        1,
+        0,
+        0,
+        0,
+    ]
 
 
 @pytest.mark.slow
 def test_a_drawn_mask_shows_and_is_used(shown, image_run):
-    shown.press("Load", "Draw a mask")
+    shown.press("draw mask")
     shown.look_at((0, 100, 100), zoom=2)
     shown.drag((20, 30), (100, 100), (170, 180))
 
@@ -56,14 +62,14 @@ def test_a_drawn_mask_shows_and_is_used(shown, image_run):
     shown.qtbot.waitUntil(lambda: any(map(len, red())), timeout=60_000)
     (drawn,) = filter(len, red())
     assert drawn[[0, -1]].ravel() == pytest.approx([20, 30, 170, 180], abs=1.5)
-    shown.press("Load", "Finish the mask")
+    shown.press("draw mask")
 
     def inside():
         query = "detector == 'back' and 22 < row < 168 and 32 < col < 178"
         return len(image_run.spots.to_dataframe().query(query))
 
     assert inside() > 10
-    shown.press("Curate", "Refit")
+    shown.press("refit")
     assert inside() == 0 and "mask" not in shown.viewer.layers
 
 
@@ -71,28 +77,30 @@ def test_a_note_speaks_of_the_form_and_its_button_mends_the_mistake(bench, spot_
     def mirror(content):
         content["detectors"][1]["col_axis"] = [0, 1, 0]
 
-    bench.panel.load.open_experiment(edited(spot_folder / "experiment.yaml", mirror))
-    bench.press("Index", "Index")
-    notes = bench.panel.notes
-    assert notes.verdict.text().startswith("Do not trust") and "mirrored" in notes.labels[0].text()
-    assert "_axis" not in notes.labels[0].text()
-    assert notes.buttons[0].text == "Set the flips to: none"
-    QTest.mouseClick(notes.buttons[0].native, Qt.MouseButton.LeftButton)
-    bench.qtbot.wait(30)
-    bench.settle()
-    assert notes.verdict.text().startswith("No fault found: 5 grains"), notes.verdict.text()
+    bench.press("open experiment", edited(spot_folder / "experiment.yaml", mirror))
+    bench.press("index")
+    assert bench.verdict.startswith("Do not trust") and bench.desk.page == "Verdict"
+    assert "mirrored" in bench.value("note 0") and "_axis" not in bench.value("note 0")
+    remedy = bench.shown("remedy 0: Set the flips to: none").native
+    assert remedy.visibleRegion().boundingRect() == remedy.rect()
+    bench.press("remedy 0: Set the flips to: none")
+    assert bench.verdict.startswith("No fault found: 5 grains"), bench.verdict
 
 
 def test_review_legend_and_keys_from_anywhere(shown, image_run):
-    review, gallery = shown.panel.workbench.review, shown.panel.review
+    review = shown.desk.bench.review
     shown.click_row(1)
-    shown.panel.go_to("Review")
-    gallery.which.value = "the chosen grain's spots"
+    shown.choose("review", "the chosen grain's spots")
+    assert review.page >= 12
     shown.qtbot.waitUntil(lambda: bool(review.cards))
     first, second, third = review.spots[:3]
     shown.viewer.layers.selection.active = shown.viewer.layers["back"]
     layer_list = shown.viewer.window._qt_viewer.layers
-    for key, focus in ((KEY.Key_M, layer_list), (KEY.Key_K, gallery.cards[0]), (KEY.Key_P, None)):
+    for key, focus in (
+        (KEY.Key_M, layer_list),
+        (KEY.Key_K, shown.shown("cards").native),
+        (KEY.Key_P, None),
+    ):
         shown.key(key, focus=focus)
     spots = image_run.spots
     assert np.flatnonzero(spots.marked).tolist() == [first] and spots.grain[second] == 1
@@ -103,16 +111,20 @@ def test_review_legend_and_keys_from_anywhere(shown, image_run):
         f"grain == 1 and frame == {spots.frame[review.spot].item()}"
     )
     here = here[(here.spot >= 0) | (here.chance >= 0.5)]
-    labels = [f"{each.h} {each.k} {each.l}" for each in here.itertuples()]
-    assert shown.viewer.layers["hkl"].text.values.tolist() == labels
-    shown.press("Look", "Show all")
-    shown.key(KEY.Key_Z, Qt.KeyboardModifier.ControlModifier, focus=shown.panel.look.table)
+    hkl = here[["h", "k", "l"]].to_numpy()
+    known = {tuple(each) for each in (hkl // np.gcd.reduce(hkl, 1)[:, None]).tolist()}
+    shown.qtbot.wait(200)
+    digits, bars = np.split(shown.viewer.layers["hkl"].text.values, 2)
+    signs = ([-1 if bar == "\N{FIGURE DASH}" else 1 for bar in each] for each in bars)
+    labels = {tuple(np.multiply(list(map(int, a)), b)) for a, b in zip(digits, signs, strict=True)}
+    assert labels and labels <= known
+    shown.press("show all")
+    shown.key(KEY.Key_Z, Qt.KeyboardModifier.ControlModifier, focus=shown.shown("table").native)
     assert not image_run.spots.pinned.any()
 
-    unexplained = GROUP_WORDS.index("outlier: unexplained")
     shown.canvas.go_to(2)
-    shown.panel.look.legend.lines[unexplained][1].native.click()
-    shown.key(KEY.Key_M, focus=shown.panel.look.table)
+    shown.press("select outlier: unexplained")
+    shown.key(KEY.Key_M, focus=shown.shown("table").native)
     expected = (spots.reason == "unexplained") & (spots.frame == 2)
     assert expected.any() and np.array_equal(image_run.spots.marked, expected | spots.marked)
 
@@ -165,13 +177,10 @@ def test_a_button_adds_the_phase_of_an_unlisted_lattice(bench, spot_folder):
         (phase,) = content["phases"]
         phase["space_group"] = {"Im-3m": "Fm-3m", "Fm-3m": "Im-3m"}[phase["space_group"]]
 
-    bench.panel.load.open_experiment(edited(spot_folder / "experiment.yaml", with_another_centring))
-    bench.press("Index", "Index")
-    button = bench.panel.notes.buttons[0]
-    assert button.text == "Add that phase" and not bench.panel.session.snapshot.ids.size
-    button.native.click()
-    bench.qtbot.wait(30)
-    bench.settle()
+    bench.press("open experiment", edited(spot_folder / "experiment.yaml", with_another_centring))
+    bench.press("index")
+    assert not bench.panel.session.snapshot.ids.size
+    bench.press("remedy 0: Add that phase")
     columns = bench.panel.session.snapshot.grain_columns
     assert len(columns["phase"]) and all(name.endswith("cubic") for name in columns["phase"])
     assert columns["phase_probability"].min() > 0.99

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from napari_laueot.analysis.indices import OVERBAR
 from napari_laueot.analysis.microstructure import Columns
 
 Chosen = Sequence[int] | None  # the ids of the grains that stand out
@@ -44,6 +46,11 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def barred(text: str) -> str:
+    """With matplotlib's own overbars, which stand clear of their digits."""
+    return re.sub(f"(\\d){OVERBAR}", r"$\\overline{\\mathdefault{\1}}$", text)
+
+
 def nothing(figure: Figure, why: str) -> Drawn:
     figure.text(0.5, 0.5, literal(why), ha="center", va="center", wrap=True)
     return Drawn(why, {})
@@ -57,7 +64,7 @@ def panels(figure: Figure, count: int, height: float, across: int = 2) -> list[A
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def stacked(parts: Sequence[Columns]) -> Columns:
+def stacked(parts: Sequence[dict[str, Any]]) -> Columns:
     """Tables with the same columns, end to end. A single value stands for a whole column."""
     whole = [dict(zip(each, np.broadcast_arrays(*each.values()), strict=True)) for each in parts]
     return {name: np.concatenate([each[name] for each in whole]) for name in whole[0]}

@@ -17,6 +17,7 @@ from napari_laueot.outputs.figures.drawing import BLUE, GREY, ORANGE, Chosen, Dr
 from napari_laueot.store.snapshot import Snapshot
 
 BIN_DEG = 3.0
+EDGES_DEG = np.arange(-BIN_DEG / 2, 182, BIN_DEG).clip(0, 180)  # twins at 60° share one bin
 
 
 def _edges(values: np.ndarray, lowest: float = 0) -> np.ndarray:
@@ -50,7 +51,7 @@ def sizes(figure: Figure, snapshot: Snapshot, *, grains: Chosen = None) -> Drawn
         table[f"cumulative_by_{label}"] = below = cumulative_shares(diameter, each)
         at = percentiles(diameter, each)
         three = ", ".join(f"{float(f'{value:.3g}'):g}" for value in at) + unit
-        curves.plot(diameter[order], 100 * below[order], color=colour, label=f"by {label}: {three}")
+        curves.plot(diameter[order], 100 * below[order], color=colour, label=f"by {label}\n{three}")
         curves.plot(at, [10, 50, 90], "o", color=colour, markersize=4)
         words.append(f"{three} by {label}")
     for chosen in diameter[np.isin(table["grain"], grains or [])]:
@@ -101,14 +102,14 @@ def boundaries(figure: Figure, snapshot: Snapshot) -> Drawn:
         return nothing(figure, "No two grains touch.")
     by, size = ("length", table["length_um"]) if snapshot.crystals else ("area", table["area_um2"])
     # Each pair of phases has a random distribution of its own, and counts by its boundaries.
-    named, edges = {phase.name: phase for phase in phases}, np.arange(0, 180.1, BIN_DEG)
+    named, edges = {phase.name: phase for phase in phases}, EDGES_DEG
     pairs, counts = np.unique([table["phase_a"], table["phase_b"]], axis=1, return_counts=True)
     angles = [random_angles_deg(named[one], named[other]) for one, other in pairs.T]
     random = counts @ [np.histogram(each, edges)[0] / len(each) for each in angles] / counts.sum()
     bins = np.flatnonzero(random).max() + 2
     edges, random, axes = edges[: bins + 1], 100 * random[:bins], figure.subplots()
     shares = _two_histograms(axes, angle_deg, size, edges, by)
-    middle_deg = edges[:-1] + BIN_DEG / 2
+    middle_deg = (edges[:-1] + edges[1:]) / 2
     axes.plot(middle_deg, random, color="black", linewidth=1, label="without texture")
     axes.set_xlabel("misorientation angle (°)")
     axes.legend(frameon=False, loc="upper left")

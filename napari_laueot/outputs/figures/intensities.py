@@ -31,13 +31,17 @@ def spectrum(figure: Figure, snapshot: Snapshot) -> Drawn:
 
 
 def intensities(figure: Figure, snapshot: Snapshot, *, grains: Chosen = None) -> Drawn:
-    labels, measured = snapshot.labels, snapshot.state.curated.spots.intensity
-    rows = np.flatnonzero((labels.model >= 0) & (measured > 0))
-    rows = rows if grains is None else rows[np.isin(labels.grain[rows], grains)]
+    """The parts of one reflection count as their sum."""
+    model, counts = snapshot.state.fitted.model_spots, snapshot.state.curated.spots.intensity
+    measured = np.bincount(snapshot.labels.model + 1, np.nan_to_num(counts), len(model.grain) + 1)[
+        1:
+    ]
+    rows = np.flatnonzero(
+        (measured > 0) & np.isin(model.grain, snapshot.ids if grains is None else grains)
+    )
     if not (len(rows) and has_intensity_model(snapshot)):
         return nothing(figure, NO_MODEL)
-    axes, measured = figure.subplots(), measured[rows]
-    expected = snapshot.state.fitted.model_spots.intensity[labels.model[rows]]
+    axes, measured, expected = figure.subplots(), measured[rows], model.intensity[rows]
     low, high = np.quantile(np.log(measured / expected), [0.25, 0.75])
     shown = slice(None, None, len(rows) // MOST_DOTS + 1)
     size = float(np.clip(100 / np.sqrt(len(rows)), 1, 5))
@@ -52,5 +56,5 @@ def intensities(figure: Figure, snapshot: Snapshot, *, grains: Chosen = None) ->
     axes.legend(frameon=False)
     return Drawn(
         "The matched spots' intensities. The sizes can be trusted if they form a narrow band.",
-        {"spot": snapshot.state.curated.ids[rows], "expected": expected, "measured": measured},
+        {"grain": model.grain[rows], "expected": expected, "measured": measured},
     )

@@ -12,7 +12,7 @@ from matplotlib.patches import Polygon
 from laueot.model.crystal import Phase
 from napari_laueot.analysis.indices import SLACK_DEG, nearest_indices
 from napari_laueot.formats.ipf import Sector
-from napari_laueot.outputs.figures.drawing import literal
+from napari_laueot.outputs.figures.drawing import barred, literal
 
 GRID = 120  # places along each side of a sector's box
 
@@ -45,7 +45,7 @@ class SectorPlot:
             nearest, off_deg = min(named, key=lambda each: round(each[1], 2))
             is_above = place[1] > low[1] + (high - low)[1] / 4
             axes.annotate(
-                "≈" * (off_deg > SLACK_DEG) + nearest.text(overbars=True),
+                "≈" * (off_deg > SLACK_DEG) + barred(nearest.text(overbars=True)),
                 tuple(place),
                 (0, 4 if is_above else -5),
                 textcoords="offset points",
@@ -69,4 +69,4 @@ def draw_keys(figure: Figure | SubFigure, phases: Sequence[Phase], axis: str) ->
     """One above the other, for the crystal direction along this `axis`."""
     for place, phase in enumerate(phases, 1):
         draw_key(axes := figure.add_subplot(len(phases), 1, place), phase)
-        axes.set_title(f"{literal(phase.name)}, ∥ {axis}", fontsize="small", pad=2)
+        axes.set_title(f"{literal(phase.name)}, ∥ {axis}", fontsize="small", pad=14)

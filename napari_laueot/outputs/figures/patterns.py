@@ -15,15 +15,23 @@ from laueot.model.tables import Spots
 from napari_laueot.analysis.microstructure import Columns
 from napari_laueot.outputs import alignment as aligning
 from napari_laueot.outputs import style
-from napari_laueot.outputs.figures.drawing import Chosen, Drawn, literal, panels, stacked
+from napari_laueot.outputs.figures.drawing import (
+    ORANGE,
+    Chosen,
+    Drawn,
+    barred,
+    literal,
+    panels,
+    stacked,
+)
 from napari_laueot.outputs.labels import low_index_labels
 from napari_laueot.outputs.layers import contrast_limits, frame_label, model_marks, spot_marks
 from napari_laueot.steps.editing import frame_indices
 from napari_laueot.store import groups
 from napari_laueot.store.snapshot import Snapshot
 
-LABEL_POINTS = 8
-PANEL_POINTS = 220  # the least width of a panel's picture
+LABEL_POINTS = 7
+PANEL_POINTS = 170  # the least width of a panel's picture
 
 
 def _detector_panels(figure: Figure, detectors: tuple[Detector, ...]) -> list[Axes]:
@@ -39,14 +47,18 @@ def _detector_panels(figure: Figure, detectors: tuple[Detector, ...]) -> list[Ax
     return all_axes
 
 
-def _label(axes: Axes, pixel: np.ndarray, hkl: np.ndarray, detector: Detector) -> None:
+def _label(axes: Axes, pixel: np.ndarray, hkl: np.ndarray, detector: Detector) -> np.ndarray:
+    """Returns the rows of the spots that it has labelled."""
     zoom = PANEL_POINTS / max(detector.shape)
     box = np.array([[0, 0], detector.shape])
     rows, labels = low_index_labels(pixel, hkl, zoom, box, LABEL_POINTS)
     halo = [withStroke(linewidth=1.5, foreground="white")]
     for (row, col), words in zip(pixel[rows], labels, strict=True):
-        at = {"textcoords": "offset points", "ha": "center", "va": "bottom"}
-        axes.annotate(words, (col, row), (0, 3), fontsize="small", path_effects=halo, **at)
+        at: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "bottom"}
+        axes.annotate(
+            barred(words), (col, row), (0, 2.5), fontsize="small", path_effects=halo, **at
+        )
+    return rows
 
 
 def _places(detector: Detector, pixel: np.ndarray) -> dict[str, Any]:
@@ -80,7 +92,12 @@ def overlay(figure: Figure, snapshot: Snapshot, *, grains: Chosen = None, frame:
                 is_filled = kind == style.Kind.MARKED
                 paint = {"c": colour} if is_filled else {"facecolors": "none", "edgecolors": colour}
                 legend[style.WORDS[kind]] = axes.scatter(
-                    *table.pixel[rows].T[::-1], size, marker=style.MARKERS[kind], lw=0.5, **paint
+                    table.pixel[rows, 1],
+                    table.pixel[rows, 0],
+                    size,
+                    marker=style.MARKERS[kind],
+                    lw=0.5,
+                    **paint,
                 )
             about = {"mark": np.array(style.WORDS)[marks.kind[here]], "grain": marks.grain[here]}
             numbers.append(_places(detectors[index], table.pixel[here]) | about)
@@ -114,9 +131,10 @@ def alignment(
     for index, axes in enumerate(_detector_panels(figure, detectors)):
         here = model.detector == index
         pixel, hkl, spacing_A = model.pixel[here], model.hkl[here], model.spacing_A[here]
-        size = 30 * (spacing_A / spacing_A.max(initial=1e-9)) ** 2
-        axes.scatter(pixel[:, 1], pixel[:, 0], size, "black", linewidths=0)
-        _label(axes, pixel, hkl, detectors[index])
+        size = 20 * (spacing_A / spacing_A.max(initial=1e-9)) ** 2
+        colour = np.full(len(pixel), "0.6", object)
+        colour[_label(axes, pixel, hkl, detectors[index])] = ORANGE
+        axes.scatter(pixel[:, 1], pixel[:, 0], size, colour.tolist(), linewidths=0)
         title = f"{literal(detectors[index].name)}, {aligning.angle_words(angles_deg)}"
         axes.set_title(title, fontsize="medium")
         indices = dict(zip("hkl", hkl.T, strict=True))

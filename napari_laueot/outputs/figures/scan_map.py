@@ -71,7 +71,7 @@ def _add_key(figure: Figure, axes: Axes, scan_map: ScanMap) -> None:
         for place, index in enumerate(present):
             key = figure.add_subplot(grid[place, 1])
             draw_key(key, phases[index])
-            key.set_title(literal(phases[index].name), fontsize="small", pad=2)
+            key.set_title(literal(phases[index].name), fontsize="small", pad=14)
 
 
 def _assumes(scan_map: ScanMap) -> str:

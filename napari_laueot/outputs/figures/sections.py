@@ -47,7 +47,9 @@ class ColouredMap:
 
     @cached_property
     def diameter_um(self) -> np.ndarray:
-        """(N,) of a ball with each grain's cells."""
+        """(N,) as in the table or, in an estimate, of a ball with each grain's cells."""
+        if "diameter_um" in self.grid.fields:
+            return np.nan_to_num(self.grid.fields["diameter_um"])
         cells = np.bincount(self.grid.row.ravel() + 1, minlength=len(self.grid.ids) + 1)[1:]
         volume_um3 = 1e9 * cells * self.grid.step_mm.prod()
         return np.nan_to_num(diameter_columns(volume_um3, volume_um3)["diameter_um"])
@@ -194,6 +196,21 @@ def cell_under(
     return None
 
 
+def _without_axes(axes: Axes, normal: int) -> None:
+    """For print, a scale bar and two arrows take their place."""
+    add_scale_bar(axes, np.ptp(axes.get_xlim()))
+    right, up = np.delete(list("xyz"), normal)
+    axes.annotate(
+        f"{right} →  {up} ↑",
+        (1, 0),
+        (0, -6),
+        "axes fraction",
+        "offset points",
+        ha="right",
+        va="top",
+    )
+
+
 def coloured_map(snapshot: Snapshot, colour: str) -> ColouredMap:
     if colour not in MAP_COLOURS:
         raise InputError(f"unknown colour {colour!r}: {suggestion(colour, list(MAP_COLOURS))}")
@@ -218,8 +235,9 @@ def slices(
     shown = coloured_map(snapshot, colour)
     middle = tuple(size // 2 for size in shown.grid.row.shape)
     cell = middle if place_mm is None else cell_at(shown.grid, place_mm)
-    figure.set_size_inches(PAGE_IN, 2.5)
-    draw_slices(figure, shown, cell, grains or (), across=4)
+    figure.set_size_inches(PAGE_IN, 2.7)
+    for normal, axes in enumerate(draw_slices(figure, shown, cell, grains or (), across=4)):
+        _without_axes(axes, normal)
     numbers = stacked([shown.cell_numbers(normal, cell) for normal in range(3)])
     return Drawn(f"{shown.words}, in three sections.", numbers)
 
@@ -237,16 +255,6 @@ def section(
     figure.set_size_inches(COLUMN_IN, 3.2)
     picture, key = figure.subfigures(1, 2, squeeze=False, width_ratios=(5, 2)).ravel()
     _draw_section(axes := picture.add_subplot(), shown, normal, (index,) * 3, grains or ())
-    add_scale_bar(axes, np.ptp(axes.get_xlim()))
-    right, up = "xyz".replace("xyz"[normal], "")
-    axes.annotate(
-        f"{right} →  {up} ↑",
-        (1, 0),
-        (0, -6),
-        "axes fraction",
-        "offset points",
-        ha="right",
-        va="top",
-    )
+    _without_axes(axes, normal)
     shown.draw_key(key)
     return Drawn(f"{shown.words}, at {axes.get_title()}.", shown.cell_numbers(normal, (index,) * 3))

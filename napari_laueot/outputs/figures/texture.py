@@ -14,10 +14,10 @@ from laueot.model.crystal import Phase, list_poles
 from laueot.runtime.errors import InputError
 from napari_laueot.analysis import loading, texture
 from napari_laueot.analysis.indices import Indices, axis_name, read_axis, read_indices
-from napari_laueot.analysis.microstructure import Columns, Microstructure
+from napari_laueot.analysis.microstructure import Microstructure
 from napari_laueot.formats.text import counted, listed, suggestion
 from napari_laueot.outputs import style
-from napari_laueot.outputs.figures.drawing import Chosen, Drawn, literal, panels, stacked
+from napari_laueot.outputs.figures.drawing import Chosen, Drawn, barred, literal, panels, stacked
 from napari_laueot.outputs.figures.key import SectorPlot, draw_key
 from napari_laueot.outputs.samples import in_map_frame
 from napari_laueot.store.snapshot import Snapshot
@@ -29,8 +29,10 @@ Field = tuple[Axes, np.ndarray, np.ndarray, np.ndarray, Any]  # x, y, values, an
 
 def _dots(axes: Axes, places: np.ndarray, ids: np.ndarray, chosen: Chosen, **look: Any) -> None:
     size = np.where(np.isin(ids, chosen or []), 80, np.clip(2000 / max(len(ids), 1), 2, 22))
-    look = {"edgecolors": "0.2", "linewidths": 0.3 * (len(ids) < MOST_VECTOR_DOTS)} | look
-    axes.scatter(*places.T, s=size, zorder=3, rasterized=len(ids) > MOST_VECTOR_DOTS, **look)
+    look = {"edgecolors": "0.2", "linewidths": 0.3 * (len(ids) < MOST_VECTOR_DOTS), **look}
+    axes.scatter(
+        places[:, 0], places[:, 1], s=size, zorder=3, rasterized=len(ids) > MOST_VECTOR_DOTS, **look
+    )
 
 
 def _contours(figure: Figure, fields: list[Field], label: str, lowest: float = 0) -> None:
@@ -99,7 +101,7 @@ def pole_figure(
     x, y = np.meshgrid(*[np.linspace(-1, 1, max(101, int(400 / max(half_width_deg, 2))))] * 2)
     at = texture.direction_at(np.c_[x.ravel(), y.ravel()], projection)
     fields: list[Field] = []
-    numbers: list[Columns] = []
+    numbers: list[dict[str, Any]] = []
     all_axes = panels(figure, len(shown), 1.0 if len(shown) == 1 else 1.1, across=3)
     for axes, (rows, family) in zip(all_axes, shown, strict=True):
         outline, normals = _circle(axes, names), family.family_axes()
@@ -115,7 +117,7 @@ def pole_figure(
             _dots(axes, places, ids, grains, c=style.grain_colours(snapshot.colour_ids(ids)))
             numbers.append(about | {"grain": ids, "x": places[:, 0], "y": places[:, 1]})
         title = f"{literal(family.phase.name)} {family.text(as_family=True, overbars=True)}"
-        axes.set_title(title, pad=2)
+        axes.set_title(barred(title), pad=2)
     if contours:
         _contours(figure, fields, "m.r.d.")
     view = f"{projection} projection, upper hemisphere, {names[2]} at the centre"
@@ -141,7 +143,7 @@ def inverse_pole_figure(
     sample, axis = in_map_frame(snapshot), read_axis(direction)
     phases, name = list(sample.by_phase()), _axis_words(snapshot, axis)
     fields: list[Field] = []
-    numbers: list[Columns] = []
+    numbers: list[dict[str, Any]] = []
     for axes, (phase, rows) in zip(panels(figure, len(phases), 0.85), phases, strict=True):
         plot = (SectorPlot if contours else draw_key)(axes, phase)
         in_crystal, about = axis @ sample.grains.orientation[rows], {"phase": phase.name}
@@ -193,7 +195,7 @@ def schmid(
     has_one = np.isfinite(factor := table["schmid_factor"])
     mean = np.average(factor[has_one], weights=sample.volume_share[has_one])
     return Drawn(
-        f"The load axis {name} in each crystal, over the largest Schmid factor of that direction. "
-        f"Weighted by volume, the mean is {mean:.3f}.",
+        f"The dots are the load axis {name} in each crystal, and the colours the largest Schmid "
+        f"factor of each direction. Weighted by volume, its mean is {mean:.3f}.",
         table,
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
@@ -35,7 +37,7 @@ def _visible_faces(is_filled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _add_tripod(axes: Axes) -> None:
     for name, step in zip("xyz", 22 * PAPER.T, strict=True):
-        at = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        at: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
         arrow = {"arrowstyle": "<-", "linewidth": 0.8, "shrinkA": 0, "shrinkB": 0}
         axes.annotate("", (0.95, 0.0), tuple(step), arrowprops=arrow, **at)
         axes.annotate(name, (0.95, 0.0), tuple(1.3 * step), ha="center", va="center", **at)

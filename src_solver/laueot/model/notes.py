@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import Any
 
 MOST_NAMED = 12
+MEND_THE_SETUP = "State what is true of your instrument, and index again."
 # The kinds of note that put the result itself in doubt.
 GRAVE = (
     "outdated",
@@ -18,6 +19,26 @@ GRAVE = (
     "doubtful",
     "copies",
 )
+# What each kind of note holds against the result. The others only inform.
+DOUBTS = {
+    "outdated": "it is out of date",
+    "set-up": "the set-up is in doubt",
+    "lattice": "the lattice fits only in part",
+    "unexplained": "most bright spots are unexplained",
+    "outside": "grains lie outside the sample",
+    "pin": "a pin does not fit",
+    "doubtful": "some grains are doubtful",
+    "copies": "a grain is there twice",
+    "ambiguous": "other orientations fit as well",
+    "absences": "the space group is in doubt",
+    "phase": "some grains' phases are undecided",
+    "systematic": "the residuals are systematic",
+    "pattern": "a pattern is left in the residuals",
+    "or strain": "strain may have passed for geometry",  # in stored runs
+    "convergence": "the fit has not converged",
+    "noise": "the stated noise is off",
+    "other": "there are notes",
+}
 
 
 class Reason(IntEnum):
@@ -45,6 +66,11 @@ def some_of(names: Sequence[Any]) -> str:
     return ", ".join(map(str, names[:MOST_NAMED])) + ", …" * (len(names) > MOST_NAMED)
 
 
+def named_grains(grains: Sequence[int]) -> str:
+    """As in "grain 7" or "grains 3, 7"."""
+    return f"grain{'s' * (len(grains) > 1)} {some_of(grains)}"
+
+
 @dataclass(frozen=True)
 class Note:
     """One thing that the user should know.
@@ -54,7 +80,8 @@ class Note:
     kind
         docs/results.md lists them.
     words
-        The text, in which "{grains}" stands for the names of `grains`.
+        What was seen, what it means for the result, and what to do. In it, "{grains}" stands for
+        the numbers of `grains`, and "{named}" or "{Named}" for those after the word "grain".
     remedies
         Each has been tried, and has won. Its "action" is "refit" with "settings", "describe" with
         the "changes" to the experiment's keys, or "merge".
@@ -72,7 +99,9 @@ class Note:
 
     @property
     def text(self) -> str:
-        return self.words.replace("{grains}", some_of(self.grains))
+        named = named_grains(self.grains)
+        words = self.words.replace("{named}", named).replace("{Named}", named.capitalize())
+        return words.replace("{grains}", some_of(self.grains))
 
 
 def merged(notes: Iterable[Note]) -> list[Note]:

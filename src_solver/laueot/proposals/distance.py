@@ -16,7 +16,7 @@ from laueot.compare.loop import Proposal
 from laueot.matching.scene import Scene
 from laueot.model.crystal import misorientation_deg
 from laueot.model.geometry import at_distance
-from laueot.model.notes import Note
+from laueot.model.notes import MEND_THE_SETUP, Note
 from laueot.search.candidates import Candidate, Matcher
 
 
@@ -48,6 +48,6 @@ def other_distance(description: Description, task: Task) -> Iterator[Proposal]:
         gain -= log_evidence(fit_alone(description.scene, present, task))
         words = f"the detectors stand at about {scale:.2f} times their stated distance"
         remedy = {"action": "describe", "changes": {"distance_scale": round(scale, 2)}}
-        note = Note("set-up", f"The spots index if {words}.", (remedy,))
+        note = Note("set-up", f"The spots index if {words}. {MEND_THE_SETUP}", (remedy,))
         everyone = dict.fromkeys(range(len(description.grains)))
         yield Proposal(f"Scale the distance by {scale:.2f}", everyone, gain=gain, note=note)

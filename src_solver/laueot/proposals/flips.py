@@ -18,7 +18,7 @@ from laueot.matching.scene import Scene
 from laueot.model.adjustments import Group
 from laueot.model.geometry import Setup, triple
 from laueot.model.mistakes import flips, reversals
-from laueot.model.notes import Note
+from laueot.model.notes import MEND_THE_SETUP, Note
 from laueot.model.stage import stage_rotations
 from laueot.refine.joint_fit import Fit
 from laueot.search.candidates import Candidate, Matcher
@@ -89,6 +89,6 @@ def flipped_images(description: Description, task: Task) -> Iterator[Proposal]:
         likeliest = list(compress(mistakes, np.array(gains) > max(gains) / 2))
         words = ", or if ".join(each.words for each in likeliest)
         name, remedies = setup.detectors[index].name, tuple(each.remedy for each in likeliest)
-        note = Note("set-up", f"The spots on {name} index if {words}.", remedies)
+        note = Note("set-up", f"The spots on {name} index if {words}. {MEND_THE_SETUP}", remedies)
         rows = np.flatnonzero(2 * matches[:, index] > matches.sum(1)).tolist()
         yield Proposal(f"Flip detector {name}", dict.fromkeys(rows), gain=max(gains), note=note)

@@ -86,7 +86,7 @@ def other_lattices(description: Description, task: Task) -> Iterator[Proposal]:
         elif lattice.cells > 1 and _is_relative(lattice) and not phases[phase].atoms:
             words = (
                 f"The strongest grain of {name} shows little but the reflections of {other}. "
-                "Either the others are weak, or the space group is wrong."
+                "Either the others are weak, or the space group is wrong: check it."
             )
             note = Note("absences", words)
             own, stated = _evidences(subject, n, lattice, task)

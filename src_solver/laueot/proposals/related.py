@@ -21,7 +21,10 @@ from laueot.model.relations import sharing_turns
 from laueot.refine.joint_fit import Fit
 from laueot.search.candidates import Matcher, as_places
 
-AS_WELL = "A related orientation explains the spots of these grains about as well: {grains}."
+AS_WELL = (
+    "{Named}: a related orientation, such as a twin's, explains the spots about as well. The "
+    "orientation may be wrong, so confirm it on more frames."
+)
 
 
 def _best_relative(description: Description, fit: Fit, n: int, task: Task) -> Proposal | None:

@@ -10,7 +10,7 @@ from laueot.compare.description import Description, Task, fit_alone
 from laueot.compare.evidence import log_evidence
 from laueot.compare.loop import Proposal
 from laueot.model.mistakes import reversals
-from laueot.model.notes import Note
+from laueot.model.notes import MEND_THE_SETUP, Note
 from laueot.proposals.slips import absences
 from laueot.search.candidates import Matcher, best_first
 from laueot.search.poles import PoleSearch
@@ -31,6 +31,8 @@ def reversed_axes(description: Description, task: Task) -> Iterator[Proposal]:
         if found := best_first(PoleSearch(matcher, workers=task.workers).probe()):
             # Another crystal than the strongest may have been found, with somewhat more spots.
             gain = log_evidence(fit_alone(matcher.scene, found[:1], task)) / 1.5 - present
-            note = Note("set-up", f"The spots index if {mistake.words}.", (mistake.remedy,))
+            note = Note(
+                "set-up", f"The spots index if {mistake.words}. {MEND_THE_SETUP}", (mistake.remedy,)
+            )
             everyone = dict.fromkeys(range(len(description.grains)))
             yield Proposal(f"Try if {mistake.words}", everyone, gain=gain, note=note)

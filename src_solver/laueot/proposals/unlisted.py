@@ -141,8 +141,8 @@ def _note(known: Assignment, setup: Setup, lattices: dict[int, Lattice], protect
     subject = "1 grain is" if len(rows) == 1 else f"{len(rows)} grains are"
     # A box is often stated too small, so only what lies beyond twice its size counts.
     beyond_mm = np.abs(known.grains.position_mm[rows]) - setup.sample_size_mm
-    where = ", outside the sample's box" * bool((beyond_mm > 0).any(1).all())
-    fate = "; those that you gave stay: {grains}" if kept else ", and left out"
+    where = ", outside the sample" * bool((beyond_mm > 0).any(1).all())
+    fate = "; kept as you gave: {named}" if kept else ", and left out"
     cell = ", ".join(f"{each:g}" for each in np.array(entry["cell"]))
     words = (
         f"{subject} not {listed.name} but {name} lattice{where}{fate}. Correct the space group, or "
@@ -167,6 +167,6 @@ def unlisted_lattices(description: Description, task: Task) -> Iterator[Proposal
         words = f"Give {len(lattices)} of {scene.setup.phases[index].name} to an unlisted lattice"
         yield Proposal(words, dict.fromkeys(lattices), gain=gain, note=note)
         if gain > 0 and (rows := tuple(n for n in unclear if known.grains.phase[n] == index)):
-            words = "These grains may be of that lattice too: {grains}."
+            words = "{Named}: that lattice may fit too. Add its phase, and index again."
             doubt = Note("phase", words, grains=rows, trust=1 / 2)
             yield Proposal(f"Doubt the phase of {len(rows)} more", gain=gain, note=doubt)

@@ -25,20 +25,21 @@ from laueot.report.geometry import Review, review_geometry
 
 NO_GRAIN = Note(
     "no grain",
-    "No grain was found. Check each detector's distance, centre and pixel size, the phase, the "
-    "wavelength band and the angles.",
+    "No grain was found. Check each detector's distance, beam centre and pixel size, the phase, "
+    "the energy range and the angles, and index again.",
 )
 NOT_CONVERGED = Note(
     "convergence",
-    "The fit has not converged: refit, and check the noise and the transport's parameter.",
+    "The fit has not converged, so the grains may still move. Refit. If this note stays, check "
+    "the stated noise and the transport's parameter.",
 )
 RIVAL_WORDS = {
-    "chance": "are no better than chance",
-    "poles": "rest on too few poles to have an orientation",
-    "angles": "fit the spots of single frames only",
-    "sublattice": "show only what a related orientation or another lattice would",
-    "zones": "show only a few zones, as another lattice would",
-    "tail": "may be the tails of a neighbour's streaked spots",
+    "chance": "a random orientation would match as many spots",
+    "poles": "the spots come from too few different lattice planes to fix an orientation",
+    "angles": "the spots match on single frames only, and not as the sample rotates",
+    "sublattice": "a twin of another grain, or another lattice, would give the same spots",
+    "zones": "the spots lie on only a few zones, which another lattice would match as well",
+    "tail": "the spots may be the tails of a neighbour's streaks",
 }
 
 
@@ -48,9 +49,9 @@ def _about_unlisted(solution: Solution) -> Iterator[Note]:
     if unlisted > max(tuning.ENOUGH_SPOTS, others):
         yield Note(
             "lattice",
-            f"The lattice fits only in part: {unlisted:,} spots lie on planes of the grains that "
-            "the model leaves out. The band may be wider than stated, d_min_A too large, or a "
-            "phase missing.",
+            f"The lattice fits only in part: {unlisted:,} spots come from planes of the grains "
+            "that the stated phases should not show. Check whether the energy range is wider than "
+            "stated, d_min_A is too large, or a phase is missing.",
         )
 
 
@@ -73,7 +74,8 @@ def _about_unexplained(solution: Solution, scene: Scene) -> Iterator[Note]:
         total, left = (np.sum(each & (spots.detector == index)) for each in (bright, lost))
         if total >= tuning.ENOUGH_SPOTS and 2 * left > total + 3 * math.sqrt(total):
             words = f"Most bright spots on detector {detector.name} are unexplained"
-            yield Note("unexplained", f"{words} ({left:,} of {total:,}). Check its pose.")
+            advice = ", so it adds little to the grains. Check its distance, beam centre and flips."
+            yield Note("unexplained", f"{words} ({left:,} of {total:,}){advice}")
 
 
 def _rows(chosen: np.ndarray) -> tuple[int, ...]:
@@ -88,8 +90,8 @@ def _about_box(solution: Solution) -> Iterator[Note]:
     if outside.any():
         yield Note(
             "outside",
-            f"These grains lie outside the sample's box, by up to {beyond_mm[outside].max():.2g} "
-            "mm: {grains}. They may belong to the holder. Or the box is too small, or off centre.",
+            f"{{Named}}: the centre is up to {beyond_mm[outside].max():.2g} mm outside the sample. "
+            "Delete what belongs to the holder. If nothing does, enlarge sample_size_mm.",
             grains=_rows(outside),
         )
 
@@ -107,21 +109,22 @@ def _about_pins(fit: Fit, task: Task) -> Iterator[Note]:
     if (pulled := shift_sigmas > 1).any():
         yield Note(
             "pin",
-            "A pinned spot lies far from its model spot, and pulls its grain away by up to "
-            f"{shift_sigmas.max():.0f} standard errors: grain {{grains}}. Unmark it to unpin.",
+            "{Named}: a pinned spot lies far from its predicted spot, and pulls the grain away by "
+            f"up to {shift_sigmas.max():.0f} standard errors. Undo the pin, and refit.",
             grains=_rows(pulled),
         )
     linked = set(graph.edges.spot[graph.pinned].tolist())
     if idle := sorted({grain for spot, grain in task.pins.items() if spot not in linked}):
-        words = "A pinned spot is near no model spot of grain {grains}"
-        words += ", and takes no part in the fit."
+        words = "{Named}: a pinned spot is near no predicted spot, and takes no part in the fit."
+        words += " Undo the pin, or pin it to another grain."
         yield Note("pin", words, grains=tuple(idle))
 
 
 def _about_rivals(verdict: Verdict) -> Iterator[Note]:
     for rival, words in RIVAL_WORDS.items():
         if (beaten := np.array([each.rival == rival for each in verdict.grains])).any():
-            yield Note("doubtful", f"These grains {words}: {{grains}}.", grains=_rows(beaten))
+            advice = "Such a grain may not exist: delete it, unless you know that it does."
+            yield Note("doubtful", f"{{Named}}: {words}. {advice}", grains=_rows(beaten))
     for pair in verdict.copies:
         words = "Grains {grains} are one grain twice: merge them."
         yield Note("copies", words, ({"action": "merge"},), pair)
@@ -135,9 +138,9 @@ def _about_settings(solution: Solution, fit: Fit) -> Iterator[Note]:
         count = ambiguous_settings(phase, fit.graph.poles[index])
         if (is_open := mine & (log_odds < tuning.DECISIVE)).any():
             words = (
-                f"{phase.name}: for these grains, neither intensities nor strains rule out another "
-                "orientation with the same spot positions, or a twin of both: {grains}. See "
-                "setting_log_odds."
+                f"{{Named}} of {phase.name}: another orientation gives the same spot positions, "
+                "and neither intensities nor strains rule it out, or a twin of both. Say so when "
+                "you publish the orientation. The column setting_log_odds has the odds."
             )
             yield Note("ambiguous", words, grains=_rows(is_open))
         elif count > 1 and np.isfinite(log_odds[mine]).all():
@@ -152,7 +155,7 @@ def _about_settings(solution: Solution, fit: Fit) -> Iterator[Note]:
                 f"orientation is one of {count} that give the same spot positions."
             )
             if not has_structure_factors(phase, setup.radiation):
-                words += " With its atoms and the radiation stated, the intensities can choose."
+                words += " State its atoms and the radiation, so that the intensities can choose."
             yield Note("ambiguous", words)
 
 
@@ -160,6 +163,7 @@ def _about_few_spots(solution: Solution, is_partial: bool) -> Iterator[Note]:
     """If they are also only a part of the bright spots, nothing confirms the lattice."""
     if (most := np.bincount(solution.matches.grain + 1)[1:].max(initial=0)) < 2 * tuning.FEW_SPOTS:
         words = f"No grain has more than {most} spots, which other lattices may fit as well."
+        words += " Confirm the phase in another way, or measure more spots."
         doubted = tuple(range(len(solution.grains))) if is_partial else ()
         yield Note("absences", words, grains=doubted, trust=1 / 2)
 
@@ -167,9 +171,12 @@ def _about_few_spots(solution: Solution, is_partial: bool) -> Iterator[Note]:
 def _about_phases(solution: Solution) -> Iterator[Note]:
     probability = solution.quality.phase_probability
     if (is_open := (probability > 0) & (probability < tuning.DECIDED)).any():
-        words = "The spots leave the phase of these grains open: {grains}. See phase_probability."
+        words = (
+            "{Named}: the spots do not decide the phase, so its name in the table may be wrong. "
+            "Read phase_probability, and take away any phase that cannot be there."
+        )
         if any(starmap(have_one_pattern, combinations(solution.setup.phases, 2))):
-            words += " Between two cells of one shape, a band that is stated exactly can decide."
+            words += " Between two cells of one shape, an exact energy range can decide."
         yield Note("phase", words, grains=_rows(is_open))
 
 
@@ -178,14 +185,15 @@ def _about_volumes(solution: Solution, fit: Fit) -> Iterator[Note]:
     if not (fit.intensities and fit.intensities.are_telling):
         if len(solution.grains) > len(np.unique(solution.grains.frame)):
             words = "No intensities tell the grains' volumes, so their shares are set equal."
+            words += " Do not read sizes from them."
             yield Note("volumes", words)
     elif len(phases) > 1 and not all(
         has_structure_factors(setup.phases[n], setup.radiation) for n in phases
     ):
         yield Note(
             "volumes",
-            "Volume shares compare only within a phase, unless each phase's atoms and the "
-            "radiation are stated. Their errors say so.",
+            "Volume shares compare only within a phase, as their large errors say. To compare "
+            "phases, state each one's atoms and the radiation.",
         )
 
 
@@ -194,8 +202,8 @@ def _about_subgrains(solution: Solution, verdict: Verdict) -> Iterator[Note]:
     if len(close := np.setdiff1d(pairs, np.array(verdict.copies, int))):
         yield Note(
             "subgrains",
-            "Each of these grains has nearly the orientation of another: {grains}. They are "
-            "subgrains, neighbours in a texture, or parts of one grain with streaked spots.",
+            "{Named}: each has nearly the orientation of another. They are subgrains, neighbours "
+            "in a texture, or parts of one grain with streaked spots. Merge only such parts.",
             grains=tuple(close.tolist()),
         )
 
@@ -208,8 +216,8 @@ def _about_noise(fit: Fit) -> Iterator[Note]:
         if abs(math.log(measured_deg / setup.noise_deg)) > math.log1p(tuning.NOTABLE_EFFECT):
             yield Note(
                 "noise",
-                f"noise_deg is {setup.noise_deg:g}, but the residuals show {measured_deg:.3g}. "
-                "Leave it out to have it estimated.",
+                f"noise_deg is {setup.noise_deg:g}, but the residuals show {measured_deg:.3g}, so "
+                "the errors are off. Leave it out to have it estimated.",
                 ({"action": "describe", "changes": {"noise_deg": None}},),
             )
 
@@ -217,7 +225,7 @@ def _about_noise(fit: Fit) -> Iterator[Note]:
 def _about_requests(solution: Solution, settings: Settings) -> Iterator[Note]:
     count = settings.grain_count
     if (settings.strain or solution.quality.strained.any()) and not solution.quality.strained.all():
-        words = "These grains have too few spots to show their strain: {grains}."
+        words = "{Named}: too few spots show the strain, so it is left empty."
         yield Note("strain", words, grains=_rows(~solution.quality.strained))
     if isinstance(count, int) and count > len(solution.grains):
         yield Note("count", f"The search had only {len(solution.grains)} candidates, not {count}.")

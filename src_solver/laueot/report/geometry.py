@@ -59,7 +59,8 @@ def _about_calibration(
     notes = [*_about_turns(stated, now), *(Note("calibrated", each) for each in changes)]
     if len(held):
         names = "; ".join(dict.fromkeys(_held_motions(now, free, held)))
-        notes.append(Note("held", f"Calibration held what the data cannot determine: {names}."))
+        words = f"Calibration held what the data cannot determine: {names}."
+        notes.append(Note("held", f"{words} The errors allow for that, so nothing need be done."))
     return notes
 
 
@@ -94,8 +95,8 @@ def _distortion(rows: Sensitivity, free: Sequence[Group]) -> tuple[np.ndarray | 
         return 0.0, []
     words = (
         f"A smooth pattern over the detector makes {pattern.share:.0%} of the residuals' variance, "
-        "and no pose removes it. The image may be distorted, as by a lens. The grains' errors have "
-        "been widened for it."
+        "and no move of the detector removes it. The grains' errors have been widened for it. If a "
+        "lens distorts the images, undistort them."
     )
     notes = [Note("pattern", words)] * bool(pattern.share > tuning.NOTABLE_EFFECT**2)
     return pattern.shift[:, :, None] * pattern.shift[:, None], notes
@@ -119,7 +120,8 @@ def _wobble(rows: Sensitivity) -> tuple[np.ndarray | float, list[Note]]:
     turn_deg = math.degrees(np.median(np.linalg.norm(turn_rad, axis=1)))
     words = (
         f"The sample seems to turn at random from frame to frame, by about {turn_deg:.2g}°, "
-        f"which makes {excess / total:.0%} of the residuals' variance. Check the stage."
+        f"which makes {excess / total:.0%} of the residuals' variance. The grains' errors have "
+        "been widened for it. Check the stage."
     )
     covariance = np.zeros((len(rows.of_grain),) * 2)
     covariance[:3, :3] = turn_rad.T @ turn_rad * excess / explained / len(turn_rad)

@@ -39,7 +39,8 @@ def _renumbered(part: Solution, frames: np.ndarray, row: np.ndarray, models: int
 
 def _about_bare_frames(setup: Setup, frame: np.ndarray) -> Iterator[Note]:
     if bare := len(setup.omega_deg) - len(np.unique(frame)):
-        yield Note("no grain", f"{bare} of the scan's {len(setup.omega_deg)} frames gave no grain.")
+        words = f"{bare} of the scan's {len(setup.omega_deg)} frames gave no grain."
+        yield Note("no grain", f"{words} They are blank in the maps: look at one to see why.")
 
 
 def _first_of_crystal(setup: Setup, grains: Grains) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The workbench's pages, in the order of the user's work. `desk.py` lists them."""
