@@ -7,7 +7,7 @@ SCREEN = $(shell command -v xvfb-run >/dev/null && echo 'xvfb-run -a -s "-screen
 # The independent simulator, scorer and yardstick that docs/performance.md describes.
 JUDGE ?= ../shared/judge
 
-.PHONY: demo test test-all versions lint system headline paper paper-quick bench shapes accuracy false-grains halves lauetools screenshots sample
+.PHONY: demo docs test test-all versions lint system headline paper paper-quick bench shapes accuracy false-grains halves lauetools screenshots sample
 
 demo: .venv/ready .venv/kernels
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
@@ -64,6 +64,10 @@ lauetools: .venv/ready
 	out/lauetools/bin/pip install --quiet "numpy==2.2.*" scipy matplotlib networkx pyyaml tqdm h5py fabio scikit-image
 	out/lauetools/bin/pip install --quiet --no-deps lauetools==3.2.19
 	$(BIN)/python benchmarks/beside_lauetools.py $(JUDGE) out/lauetools/bin/python
+
+docs: .venv/ready
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[docs]"
+	$(BIN)/mkdocs build
 
 screenshots: .venv/ready system
 	$(SCREEN) $(BIN)/python docs/screenshots.py

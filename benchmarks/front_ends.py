@@ -106,7 +106,7 @@ def browser_beside_napari():
 
         step = min(shown_s("ArrowRight") for _ in range(REPEATS))
         mark = min(map(mark_s, range(REPEATS)))
-        lab.sees(".message", "marked")
+        lab.sees(".message", "excluded")
     for _ in range(REPEATS):
         indexed().undo()
     print(

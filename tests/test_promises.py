@@ -80,7 +80,7 @@ def test_it_takes_a_new_hole_and_keeps_its_corrections_and_edits(kept):
     description["detectors"][0] |= files
     assert not run.update_experiment(description).needs_refit
     description["detectors"][0]["hole_radius_mm"] = 90
-    assert "the hole of detector back" in run.update_experiment(description).notes[0]
+    assert "the beamstop of detector back" in run.update_experiment(description).notes[0]
     assert Run.open(run.path).refit().spots.sizes["spot"] < len(spots)
 
     description["detectors"][0]["hole_radius_mm"] = 20

@@ -138,7 +138,8 @@ def stage_settings_for(
             aims = unit(np.array([aim, VERTICAL], float))[: len(vectors)]
             move_deg = stage.best_move(vectors, aims)
             off_deg = _off_deg(vectors @ stage.rotations(move_deg[None])[0].T, aims)
-            angles_deg = dict(zip(stage.names, (stage.now_deg + move_deg).tolist(), strict=True))
+            to_deg = np.fmod(stage.now_deg + move_deg, 360).tolist()
+            angles_deg = dict(zip(stage.names, to_deg, strict=True))
             second_deg, travel_deg = off_deg[1:].sum(), np.linalg.norm(move_deg)
             settings.append(
                 Setting(angles_deg, each, float(off_deg[0]), other, second_deg, float(travel_deg))

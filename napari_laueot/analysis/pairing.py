@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from scipy.special import gammaln
 
+from laueot import tuning
 from laueot.model.crystal import Phase
 from laueot.runtime.progress import Progress, silent
 from napari_laueot.analysis.microstructure import Microstructure
@@ -25,7 +26,7 @@ VOTES, VOTERS = 500_000, (12, 60)  # the most votes, but from so many grains at 
 STARTS, DISTINCT_DEG = 3, 3.0  # for each size of a cluster of votes
 FIRST_SPREAD_DEG = 1.0
 SAME_CELL = 0.03  # the relative difference up to which phases of two names are one
-LEAST_EVIDENCE = 3.0  # the log odds that the two states have any grain in common
+AS_GOOD = 3.0  # the log odds within which another remounting is a rival
 
 
 @dataclass(frozen=True)
@@ -133,10 +134,11 @@ class _States:
         return rows, settings, density
 
     def votes(self) -> list[np.ndarray]:
-        """Remountings (3, 3) on which several of the largest grains agree. Each of those votes for
-        every rotation that takes it onto a grain of b."""
+        """Remountings (3, 3) on which several voters agree. Each votes for every rotation that
+        takes it onto a grain of b. They are large, but not all of one size, which may have gone."""
         most = max(tree.n for *_, tree in self.phases) // 2
-        voters = np.argsort(-self.a.volume_share)[: np.clip(VOTES // most, *VOTERS)]
+        count = np.clip(VOTES // most, *VOTERS)
+        voters = np.argsort(-self.a.volume_share)[:: max(len(self.a) // (2 * count), 1)][:count]
         parts = [
             (Rotation.from_quat(tree.data[: tree.n // 2]) * Rotation.from_matrix(each.T)).as_quat(
                 True
@@ -224,9 +226,9 @@ def pair_grains(
         progress("Pairing the grains", done / (len(starts) + 1))
         found.append(states.settled(start, is_remounted=True))
     most = max(each.evidence for each in found)
-    if most < LEAST_EVIDENCE:
+    if most < tuning.DECISIVE:
         return None
-    good = [each for each in found if each.evidence > most - LEAST_EVIDENCE]
+    good = [each for each in found if each.evidence > most - AS_GOOD]
     best = max(
         good, key=lambda each: each.evidence - Rotation.from_matrix(each.rotation).magnitude()
     )

@@ -96,7 +96,7 @@ def view_run(path: Path, picture: Path | None, with_map: bool = False) -> None:
 
         viewer = run.view()
         if with_map:
-            open_workbench(viewer, "")[1].shapes.show_map()
+            open_workbench(viewer, "")[1].desk.act("3d")
         napari.run()
     elif picture:
         from napari_laueot.outputs.export import check_output

@@ -19,10 +19,11 @@ function textBox({ act }) {
   const element = make("input", { type: "text", spellcheck: false });
   let isTyped = false;
   element.oninput = () => (isTyped = true);
-  element.onchange = element.onblur = () => {
+  element.onblur = () => {
     if (isTyped) act(element.value);
     isTyped = false;
   };
+  element.onkeydown = ({ key }) => void (key === "Enter" && element.onblur());
   const fill = ({ value, label, colour }) => {
     if (!isTyped && element.value !== value) element.value = value;
     element.placeholder = label;

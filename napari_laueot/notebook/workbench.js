@@ -101,7 +101,9 @@ function keyName({ key, ctrlKey, metaKey, altKey, shiftKey }) {
 function listenToKeys(root, tell, step) {
   const share = (event) => {
     const key = keyName(event);
-    root.toggleAttribute("data-lm-suppress-shortcuts", !key.startsWith("Ctrl+") || KEYS.test(key));
+    if (!root.contains(event.target)) return;
+    event.target.toggleAttribute("data-lm-suppress-shortcuts", !key.startsWith("Ctrl+") || KEYS.test(key));
+    if (event.target !== root) root.removeAttribute("data-lm-suppress-shortcuts");
   };
   window.addEventListener("keydown", share, true);
   root.onkeydown = (event) => {
@@ -124,7 +126,11 @@ function render({ model, el }) {
   const warn = (words) => Object.assign(banner, { textContent: words, hidden: !words });
   const tell = (name, more = {}) => {
     waiting ??= setTimeout(() => warn(SILENT), PATIENCE_MS);
-    model.send({ do: name, view, ...more });
+    try {
+      model.send({ do: name, view, ...more });
+    } catch {
+      warn(SILENT); // the kernel has gone
+    }
   };
   const [picture, tabs, status, table] = [picturePart(tell), tabsPart(tell), statusPart(tell), grainTable(tell)];
   const figure = make("img", { className: "plot" });

@@ -93,7 +93,7 @@ def _captioned(snapshot: Snapshot) -> Iterator[str]:
         yield (
             f'<figure class="{"wide" * int(figure.get_figwidth() > COLUMN_IN)}">'
             f'<img alt="{caption}" src="data:image/png;base64,{picture}">'
-            f"<figcaption><b>Figure {number}.</b> {caption}</figcaption></figure>"
+            f"<figcaption><strong>Figure {number}.</strong> {caption}</figcaption></figure>"
         )
 
 

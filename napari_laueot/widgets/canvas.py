@@ -149,6 +149,8 @@ class Canvas:
         self.remove("residuals", "spot shapes", "scan map", "scan point", "lasso", "hkl")
         for points in (self.spots, self.model_spots) if self.snapshot else ():
             points.empty()
+        if self.find("preview"):  # or the next run's view would be fitted to these rings
+            self._rings.empty()
         self.snapshot, self._frames_source = None, None
         self._caption("")
 

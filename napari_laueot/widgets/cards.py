@@ -38,7 +38,8 @@ class _Gallery(QListWidget):
         self.setWordWrap(True)
         self.setTextElideMode(Qt.TextElideMode.ElideNone)
         self.setIconSize(QSize(SIDE, SIDE))
-        self.setGridSize(QSize(SIDE + GAP_PX, SIDE + 2 * self.fontMetrics().lineSpacing() + GAP_PX))
+        caption_px = 2 * self.fontMetrics().lineSpacing() + GAP_PX
+        self.setGridSize(QSize(SIDE + GAP_PX, SIDE + caption_px + 2 * GAP_PX))
         self.setStyleSheet(
             "QListView::item { padding: 0; margin: 0; border: 0; }"
             "QListView::item:selected { background: #27b; }"

@@ -8,7 +8,7 @@ from weakref import WeakSet
 
 from magicgui.widgets import CheckBox, ComboBox, Label, LineEdit, PushButton, Slider
 from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import QApplication, QFileDialog, QLabel, QLineEdit, QSizePolicy, QStyle
+from qtpy.QtWidgets import QFileDialog, QLabel, QLineEdit, QSizePolicy, QStyle
 
 from napari_laueot.workbench.controls import Browse, Control
 from napari_laueot.workbench.desk import Desk

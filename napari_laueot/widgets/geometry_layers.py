@@ -85,6 +85,7 @@ class GeometryLayers:
                 canvas.add_below(
                     [layers.image_layer(Path(where).name, frames, left_px, images=where)]
                 )
+                canvas.viewer.dims.set_axis_label(-3, "frame")
                 canvas.viewer.reset_view()
 
     def _first_frame(self, entry: Keys) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import napari
 from qtpy.QtCore import QSize
-from qtpy.QtWidgets import QStackedWidget, QTabBar, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QSizePolicy, QStackedWidget, QTabBar, QVBoxLayout, QWidget
 
 from napari_laueot.widgets.controls import commit_typing
 from napari_laueot.widgets.page import PageView
@@ -50,6 +50,8 @@ class Panel(QWidget):
         ):
             layout.addWidget(widget, widget is self._stack)
         self.setMinimumWidth(WIDTH_PX)
+        # Or napari would add an empty stretch below.
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         window.show_desk = self.renew
         self.renew()
 

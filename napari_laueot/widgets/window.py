@@ -29,6 +29,7 @@ from napari_laueot.workbench.session import Session
 
 POLL_MS = 1000
 RESTORE_MS = 100  # napari empties the layer list just before it closes
+DOCKING_MS = 200  # until a new panel has taken its room from the image
 SHAPES_DELAY_MS = 150  # after the view has last moved
 
 _windows: WeakSet[Window] = WeakSet()
@@ -83,6 +84,7 @@ class Window:
         self._poll_timer.start(POLL_MS)
         self._desk_timer = self._later(lambda: self.show_desk())
         self._restore_timer = self._later(self._restore)
+        self._fit_timer = self._later(lambda: session.snapshot and viewer.reset_view())
         self._shapes_timer = self._later(self.canvas.show_details)
         viewer.scene.camera.events.zoom.connect(self._on_camera)
         viewer.scene.camera.events.center.connect(self._on_camera)
@@ -114,6 +116,7 @@ class Window:
             window.take_up_arrivals()
         # Kept, even if its dock is closed: a worker's garbage collection must not delete it.
         window._docked.append(docked)
+        window._fit_timer.start(DOCKING_MS)
         window.keyboard.listen_to(docked)
         docked.destroyed.connect(window.close)  # so only napari's closing does
         return window
@@ -122,7 +125,7 @@ class Window:
         if self._is_open and hasattr(self.viewer.window, "_qt_window"):  # or napari has closed
             self.session.guarded(function)
 
-    def _later(self, function: Callable[[], None]) -> QTimer:
+    def _later(self, function: Callable[[], Any]) -> QTimer:
         timer = QTimer()
         timer.setSingleShot(True)
         timer.timeout.connect(lambda: self._run(function))

@@ -51,8 +51,10 @@ def _pilot(
         if deep:
             first_spots = max(map(sum, matcher.pole_spots))
             matcher = Matcher(scene, first_poles(scene.setup, tuning.MOST_REFLECTIONS), noise_rad)
-            # It helps if only a small share of the reflections is seen, or if most were not listed.
-            if max(map(sum, matcher.pole_spots)) < min(len(scene), 5 * first_spots):
+            # It helps if only a small share of the reflections is seen, if most were not listed, or
+            # if spots are so few that none may be on a strong pole, as for an aligned crystal.
+            is_listed = max(map(sum, matcher.pole_spots)) < min(len(scene), 5 * first_spots)
+            if is_listed and len(scene) > tuning.STRONG_POLES:
                 break
         search = PoleSearch(matcher, rng, description.effort, task.workers, deep)
         if found := search.run(matcher.pool(), task.progress, pilot=True):

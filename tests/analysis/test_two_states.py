@@ -70,7 +70,7 @@ def test_a_sharp_texture_is_paired_by_the_positions():
     assert len(pairs) >= 28 and pairs.grain_a.tolist() == old_row[pairs.grain_b].tolist()
 
 
-@pytest.mark.parametrize("count", [2, 5, 30, 300])
+@pytest.mark.parametrize("count", [2, 5, 30, pytest.param(300, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("seed", range(3))
 def test_unrelated_samples_have_no_pairs(count, seed):
     a, b = (two_states(FCC, count, 0, seed=each)[0] for each in (seed, seed + 10))

@@ -31,9 +31,10 @@ Si1 0 0 0
     [
         (lambda e: e.update(noise_dge=0.1), "unknown key 'noise_dge': did you mean noise_deg?"),
         (
-            lambda e: e["detectors"][1].update(centre_mm=[1, 2, 3]),
-            "detectors[1]: unknown key 'centre_mm': did you mean center_mm?",
+            lambda e: e["detectors"][1].update(centr_mm=[1, 2, 3]),
+            "detectors[1]: unknown key 'centr_mm': did you mean center_mm?",
         ),
+        (lambda e: e["detectors"][0].update(distance_mm=165), "either distance_mm or center_mm"),
         (lambda e: e.pop("sample_size_mm"), "sample_size_mm: is missing"),
         (lambda e: e["detectors"][0].pop("row_axis"), "detectors[0]: row_axis is missing"),
         (lambda e: e["detectors"][0].update(pixel_size_mm="small"), "detectors[0].pixel_size_mm"),
@@ -194,3 +195,22 @@ def test_the_radiation_as_people_type_it(spot_folder, typed, meant):
     else:
         with pytest.raises(InputError, match="radiation must be neutron or xray"):
             read_experiment(path)
+
+
+@pytest.mark.parametrize(
+    "flips", [{}, {"flip_rows": True}, {"flip_cols": True, "transposed": True}]
+)
+def test_a_detector_by_its_distance_has_the_beam_on_its_pixel(spot_folder, flips):
+    def by_distance(content):
+        entry = content["detectors"][0]
+        for key in ("center_mm", "row_axis", "col_axis"):
+            del entry[key]
+        entry.update(place="Back", distance_mm=160, beam_centre_px=[150, 230], **flips)
+
+    detector = read_experiment(
+        edited(spot_folder / "experiment.yaml", by_distance)
+    ).setup.detectors[0]
+    met_mm = detector.offset_to_lab_mm(detector.pixel_to_offset_mm(np.array([150.0, 230.0])))
+    assert met_mm == pytest.approx([-160, 0, 0])
+    if "transposed" not in flips:
+        assert detector.row_axis == pytest.approx([0, 0, 1 if flips else -1])

@@ -84,7 +84,7 @@ def test_a_fault_is_named_with_its_line(tmp_path, body, words):
     ("content", "words"),
     [
         ("", "no column"),
-        ("detector,omega_deg,x,y\n", "no column row, col"),
+        ("detector,omega_deg,u,v\n", "no column row, col"),
         (b"PK\x03\x04\0\0a\0\0", ("not a text file|no column")),
         ("detector,omega_deg,row,col,Row\n", "two columns are named row"),
     ],
@@ -101,3 +101,24 @@ def test_one_clear_decimal_comma_settles_the_others(tmp_path):
 
 def test_a_header_alone_is_an_empty_list(tmp_path):
     assert len(read(tmp_path, "detector,omega_deg,row,col\n")[0]) == 0
+
+
+def test_a_list_of_one_frame_needs_no_angle_and_a_series_does(tmp_path):
+    spots, angles = read(tmp_path, "detector,row,col\nback,1,2\nback,3,4\n")
+    assert angles == (0,) and spots.frame.tolist() == [0, 0]
+    with pytest.raises(InputError, match="no column omega_deg, though its column angle"):
+        read(tmp_path, "detector,angle,row,col\nback,0,1,2\nback,5,3,4\n")
+
+
+def test_imagejs_table_of_clicks(tmp_path):
+    def read_clicks(scale, angles):
+        rows = [f"{n},0,9,{(200 + n) * scale},{700 * scale},{1 + n % 2}" for n in range(1, 5)]
+        (tmp_path / "Results.csv").write_text("\n".join([" ,Area,Mean,X,Y,Slice", *rows]))
+        return read_spot_csv(tmp_path / "Results.csv", [BACK], {"omega_deg": angles})[0]
+
+    spots = read_clicks(1, (0.0, 30.0))
+    assert spots.pixel[0].tolist() == [700, 201] and spots.frame.tolist() == [1, 0, 1, 0]
+    with pytest.raises(InputError, match="the slice must be from 1 to 1"):
+        read_clicks(1, (0.0,))
+    with pytest.raises(InputError, match="not in pixels"):
+        read_clicks(0.01, (0.0, 30.0))

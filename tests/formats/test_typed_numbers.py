@@ -33,7 +33,7 @@ def saved(tmp_path):
     ("keys", "words"),
     [
         (described(wavelength_A=None, energy_keV=[2480, 11270]), "energy_keV: .* like eV"),
-        (described(wavelength_A=[0.11, 0.5]), "Is the band in nm"),
+        (described(wavelength_A=[0.11, 0.5]), "Are they in nm"),
         (described(wavelength_A=[1.1e-10, 5e-10]), "wavelength_A: .* like metres"),
         (described(wavelength_A=[110, 500]), "wavelength_A: .* like pm"),
         (described({"center_mm": [-0.165, 0, 0]}), r"detectors\[0\].center_mm: .* like metres"),

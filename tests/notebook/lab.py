@@ -2,21 +2,27 @@
 
 import json
 import os
+import re
 import secrets
 import shutil
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import nbformat
 import numpy as np
+import psutil
 from playwright.sync_api import expect, sync_playwright
 
 from napari_laueot.outputs.layers import Layout
+from napari_laueot.workbench.desk import TABS
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
-PATIENCE_MS = 180_000
+PATIENCE_MS = int(os.environ.get("PAT", 90_000))
+PIXELS = """const { width, height } = canvas;
+    const { data } = canvas.getContext("2d").getImageData(0, 0, width, height);
+    const pixels = Array.from({ length: width * height }, (_, n) => data.slice(4 * n, 4 * n + 3))"""
 OFFLINE = [
     "--LabApp.news_url=None",
     "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
@@ -25,16 +31,70 @@ OFFLINE = [
 
 
 class Lab:
-    def __init__(self, page):
-        self.page, self.root = page, page.locator(".laueot")
+    """One view of a widget. Controls are named by their keys."""
+
+    def __init__(self, page, root=None):
+        self.page, self.root = page, root or page.locator(".laueot").first
         self.canvas = self.root.locator("canvas")
 
-    def press(self, label, tab=None):
-        for name in filter(None, (tab, label)):
-            self.root.get_by_role("button", name=name, exact=True).last.click()
+    def __getitem__(self, key):
+        return self.root.locator(f"[data-key='{key}']")
+
+    def click(self, label):
+        self.root.get_by_role("button", name=label, exact=True).last.click()
+
+    def go_to(self, page):
+        (tab,) = (tab for tab, pages in TABS.items() if page in pages)
+        for name in dict.fromkeys((tab, page)):
+            self.root.locator(".tabs").get_by_text(name, exact=True).click()
+            self.root.locator(".tabs .chosen").get_by_text(name, exact=True).wait_for()
+
+    def unfold(self, title):
+        self.root.locator("summary", has_text=title).click()
+
+    def press(self, key, path=None):
+        """The `path` is what the user answers if the button asks for one."""
+        self[key].click()
+        if path:
+            self.root.locator(".naming input").fill(str(path))
+            self.page.keyboard.press("Enter")
+
+    def fill(self, *entries):
+        """Keys and their text, in turn."""
+        for key, text in zip(entries[::2], entries[1::2], strict=True):
+            self[key].fill(str(text))
+            self[key].press("Enter")
 
     def sees(self, part, words):
-        expect(self.root.locator(part).first).to_contain_text(words, timeout=PATIENCE_MS)
+        """`part` is a control's key, or a class after a dot."""
+        found = self.root.locator(part).first if part.startswith(".") else self[part]
+        expect(found).to_contain_text(words)
+
+    def picture(self, key):
+        """Once it has been drawn."""
+        expect(self[key]).to_have_attribute("src", re.compile("."))
+        return self[key]
+
+    def waits_for_canvas(self, condition):
+        """`condition` is JavaScript about `pixels`, a list of [red, green, blue]."""
+        self.page.wait_for_function(
+            f"canvas => {{ {PIXELS}; return {condition} }}",
+            arg=self.canvas.element_handle(),
+            polling=200,
+        )
+
+    def run_cell(self, code):
+        """In a new cell below the last."""
+        count = self.page.locator(".jp-CodeCell").count()
+        self.page.get_by_text("Click to add a cell.").dispatch_event("click")
+        cell = self.page.locator(".jp-CodeCell").nth(count)
+        cell.locator(".cm-content").fill(code)
+        self.page.keyboard.press("Control+Enter")
+        return cell
+
+    def menu(self, *labels):
+        self.page.get_by_role("menuitem", name=labels[0], exact=True).click()
+        self.page.locator(".lm-Menu").get_by_text(labels[1], exact=True).click()
 
     def point(self, run, row, col):
         """Where a place of the canvas is on the page, while all detectors are in view."""
@@ -84,6 +144,7 @@ def opened(folder, code):
             browser = driver.chromium.launch(executable_path=CHROMIUM, args=["--disable-gpu"])
             page, troubles = browser.new_page(viewport={"width": 1366, "height": 768}), []
             page.set_default_timeout(PATIENCE_MS)
+            expect.set_options(timeout=PATIENCE_MS)
             address = _address(server, home)
             page.on("pageerror", lambda error: troubles.append(error.stack))
             page.on("request", lambda asked: troubles.extend(_foreign(asked.url, address)))
@@ -92,13 +153,15 @@ def opened(folder, code):
             page.locator(".jp-CodeCell .cm-content").first.click()
             page.keyboard.press("Control+Enter")
             failure = page.locator(".jp-OutputArea-output", has_text="Traceback")
-            page.locator(".laueot .verdict:not(:empty)").or_(failure).wait_for()
+            page.locator("[data-key=verdict]:not(:empty)").or_(failure).wait_for()
             assert not failure.count(), failure.inner_text()
             yield Lab(page)
             ours = [each for each in troubles if "blob:" in each or each.startswith("http")]
             assert not ours, ours
         finally:
-            server.terminate()
+            for each in (*psutil.Process(server.pid).children(recursive=True), server):
+                with suppress(psutil.NoSuchProcess):
+                    each.kill()
 
 
 def _foreign(url, address):

@@ -11,8 +11,10 @@ def test_bins_are_means_even_of_full_counts():
     assert np.allclose(binned(image, 4), block_reduce(image[:48, :68], 4, np.mean))
 
 
-def test_a_close_view_has_its_own_pixels_and_a_far_one_is_binned(image_run):
-    frames, raw = Frames(image_run.snapshot()), image_run.frames["back"][1].values
+def test_a_close_view_has_its_own_pixels_and_a_far_one_is_binned(session, image_run):
+    session.open(image_run)
+    frames, raw = Frames(session), image_run.frames["back"][1].values
+    frames.follow()
     spots = image_run.spots.to_dataframe().query("frame == 1 and detector == 'back'")
     row, col = spots.query("20 < row < 380 and 20 < col < 380").iloc[0][["row", "col"]].map(round)
     close = View(row - 5.5, col - 8.5, row + 4.5, col + 7.5, zoom=40)

@@ -24,7 +24,6 @@ from scans import make_scan
 from support import ROOT, angles_deg, edited, grains_of, orientations_in, random_orientations
 
 
-
 def command(*words):
     done = CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
     assert done.exit_code == 0, done.output
@@ -80,7 +79,7 @@ def test_a_stated_volume_gives_sizes_and_outdates_nothing(run, spot_folder):
     sizes = Run.open(run.path).sizes()
     assert (np.pi / 6 * sizes.diameter_um**3).sum() == pytest.approx(20e9) and not run.needs_refit
     assert sizes.D50_by_number_um == pytest.approx(np.median(sizes.diameter_um))
-    assert set(run.boundaries().map.values) == {"estimated"}
+    assert set(run.boundaries()["map"].values) == {"estimated"}
 
 
 def test_every_figure_saves_with_its_numbers_and_the_front_ends_know_its_options(

@@ -122,8 +122,8 @@ def test_a_pin_that_pulls_its_grain_away_is_named_first_and_by_the_grains_id(run
     model = run.refit().model_spots.to_dataframe().query("grain == 3 and 20 < row < 380").iloc[0]
     run.pin(run.add_spot(model.detector, model.frame, model.row + 8, model.col), 3)
     assert (
-        "pulls its grain away" in (first := run.refit().summary().split("\n")[0])
-        and "grain 3" in first
+        "pulls the grain away" in (first := run.refit().summary().split("\n")[0])
+        and "Grain 3" in first
     )
     (note,) = Run.open(run.path).snapshot().state.fit.notes
     assert (note.kind, note.grains) == ("pin", (3,))

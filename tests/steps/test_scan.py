@@ -108,7 +108,7 @@ def test_every_map_is_drawn_and_reported_and_stress_follows_the_constants(scan, 
         scan.scan_map("KAM ")
     scan.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
-    assert all(f'alt="{name}"' in page for name in ("ipf_x", "boundaries", "grod", "stress_yz"))
+    assert all(f"map of {name}" in page for name in ("IPF X", "boundaries", "GROD", "stress YZ"))
 
 
 def test_a_film_is_shown_over_its_substrate_and_a_twin_is_counted_once(tmp_path):

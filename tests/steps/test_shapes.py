@@ -59,7 +59,7 @@ def test_every_export_has_the_stored_map(solid_run, tmp_path):
     stored = xr.open_datatree(solid_run.path, engine="zarr", consolidated=False)["map"]
     assert np.array_equal(stored.grain, cells) and stored.attrs["token"] == token
     solid_run.report(tmp_path / "report.html")
-    assert 'alt="confidence"' in (tmp_path / "report.html").read_text()
+    assert "coloured by confidence" in (tmp_path / "report.html").read_text()
 
 
 def test_the_simulated_frame_explains_the_spots_but_for_a_deleted_grains(solid_run):

@@ -44,7 +44,8 @@ def test_a_refit_detects_again_with_the_last_settings_and_keeps_the_edits(
     run.mark_outliers(chosen.index)
     run.delete_grains(1)
     run.refit().update_experiment(experiment := changed(**CHANGES[kind]))
-    assert run.needs_refit and f"the {kind} of detector back" in run.notes[0]
+    noun = {"hole": "beamstop"}.get(kind, kind)
+    assert run.needs_refit and f"the {noun} of detector back" in run.notes[0]
 
     run = Run.open(run.path).refit()
     fresh = Run.create(experiment, tmp_path / "fresh.zarr").detect(threshold=8)

@@ -2,6 +2,7 @@
 
 import shutil
 from itertools import chain
+from unittest import mock
 
 import napari
 import numpy as np
@@ -12,6 +13,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import (
     QAbstractButton,
+    QAbstractSpinBox,
     QComboBox,
     QLabel,
     QLineEdit,
@@ -23,6 +25,7 @@ from screen import assert_shows_the_store
 from superqt import QCollapsible
 
 from napari_laueot import Run
+from napari_laueot.cli.commands import view_run
 from napari_laueot.formats.experiment import read_experiment
 from napari_laueot.widgets.window import Window
 from napari_laueot.workbench.desk import TABS
@@ -230,7 +233,9 @@ def test_the_count_on_the_gain_curve(shown, image_run):
 
 
 def test_the_grain_map_is_a_right_handed_estimate_that_follows_the_run(shown, image_run):
-    shown.press("3d")
+    with mock.patch.object(Run, "view", return_value=shown.viewer), mock.patch("napari.run"):
+        view_run(image_run.path, None, with_map=True)  # as `laueot view --map` does
+    shown.settle()
     window = shown.panel.workbench.map_window.viewer
     try:
         assert "Estimated" in window.title and window.dims.ndisplay == 3
@@ -393,11 +398,12 @@ def test_it_fits_a_small_screen_and_every_control_has_a_tooltip(shown):
             assert label.wordWrap() or not label.isVisible() or label.width() >= needed_px, (
                 label.text()
             )
+    assert shown.panel.status.geometry().bottom() > shown.panel.height() - 10
     size = shown.viewer.window._qt_window.size()
     assert size.width() <= 1366 and size.height() <= 768
     kinds = QAbstractButton, QComboBox, QLineEdit
     for control in (each for kind in kinds for each in shown.panel.findChildren(kind)):
-        inner = isinstance(control.parent(), QTabBar | QTableView)
+        inner = isinstance(control.parent(), QTabBar | QTableView | QAbstractSpinBox)
         assert inner or control.toolTip(), control
 
 

@@ -81,8 +81,13 @@ def test_a_note_speaks_of_the_form_and_its_button_mends_the_mistake(bench, spot_
     bench.press("index")
     assert bench.verdict.startswith("Do not trust") and bench.desk.page == "Verdict"
     assert "mirrored" in bench.value("note 0") and "_axis" not in bench.value("note 0")
-    remedy = bench.shown("remedy 0: Set the flips to: none").native
-    assert remedy.visibleRegion().boundingRect() == remedy.rect()
+    keys = "remedy 0: Set the flips to: none", "note 0", "summary"
+    in_order = [bench.shown(key).native for key in keys]
+    bench.qtbot.waitUntil(
+        lambda: all(e.visibleRegion().boundingRect() == e.rect() for e in in_order)
+    )
+    tops = [each.mapToGlobal(each.rect().topLeft()).y() for each in in_order]
+    assert tops == sorted(tops)
     bench.press("remedy 0: Set the flips to: none")
     assert bench.verdict.startswith("No fault found: 5 grains"), bench.verdict
 
@@ -91,8 +96,7 @@ def test_review_legend_and_keys_from_anywhere(shown, image_run):
     review = shown.desk.bench.review
     shown.click_row(1)
     shown.choose("review", "the chosen grain's spots")
-    assert review.page >= 12
-    shown.qtbot.waitUntil(lambda: bool(review.cards))
+    shown.qtbot.waitUntil(lambda: len(review.cards) >= 12)
     first, second, third = review.spots[:3]
     shown.viewer.layers.selection.active = shown.viewer.layers["back"]
     layer_list = shown.viewer.window._qt_viewer.layers

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from napari_laueot.notebook import panel, picture
+from napari_laueot.notebook import picture, plain
 from napari_laueot.workbench import exporting, loading, pointing, running
 from napari_laueot.workbench.keys import action_of
 from napari_laueot.workbench.review import OF_GRAIN, Review
@@ -37,13 +37,13 @@ def test_a_review_marks_the_highlighted_spot(session, review, run, key):
     click(session, spots_of(run, 3)[9])
     for name in (OF_GRAIN, "bright outliers"):  # opened, and then changed
         review.open(name)
-        highlighted = panel.gallery(review)["spot"]
-        assert press(key, session, review) == f"Spot {highlighted} marked."
+        highlighted = review.chosen
+        assert press(key, session, review) == f"Spot {highlighted} excluded."
         assert np.flatnonzero(run.spots.marked).tolist() == [highlighted]
         run.undo()
 
     click(session, other := spots_of(run, 1)[0])
-    assert panel.gallery(review)["spot"] is None
+    assert review.chosen is None
     assert press("K", session, review) == f"Spot {other} kept."
 
 
@@ -54,7 +54,7 @@ def test_a_kept_spot_stays_out_of_a_later_review(session, review, run):
     later = Review(session)
     later.open("bright outliers")
     assert later.spots.tolist() == [each for each in review.spots if each != kept]
-    assert press("Ctrl+Z", session, review) == f"This edit is undone: spot {kept} kept."
+    assert press("Ctrl+Z", session, review) == f"Undone: spot {kept} kept."
 
 
 def test_a_pin_goes_to_the_chosen_grain(session, review, run):
@@ -63,7 +63,7 @@ def test_a_pin_goes_to_the_chosen_grain(session, review, run):
     assert "choose one grain" in press("P", session, review) and not run.spots.pinned.any()
     for spot in (own, outlier):
         click(session, spot)
-        assert panel.controls(session)["grain"] == 3
+        assert session.selection.grain == 3
         assert press("P", session, review) == f"Spot {spot} pinned to grain 3."
     click(session, own)
     session.selection.type_grain(1)
@@ -71,9 +71,10 @@ def test_a_pin_goes_to_the_chosen_grain(session, review, run):
 
 
 def test_a_chosen_grain_has_its_row_in_a_long_table(session, review, run, monkeypatch):
-    monkeypatch.setattr(panel, "MOST_ROWS", 2)
+    monkeypatch.setattr(plain, "MOST_ROWS", 2)
     click(session, spots_of(run, 4)[0])
-    assert [row["cells"][0] for row in panel.table(session, 0, False)["rows"]] == ["0", "1", "4"]
+    rows = plain.table(session, "grain", False, session.selection.grains)["rows"]
+    assert [row["cells"][0] for row in rows] == ["0", "1", "4"]
 
 
 def test_a_region_is_marked_whole_and_stays_in_sight(session, review, run):
@@ -81,11 +82,9 @@ def test_a_region_is_marked_whole_and_stays_in_sight(session, review, run):
     corners = np.array([[-1, 200], [-1, left + 150], [400, left + 150], [400, 200]])
     pointing.lasso(session.selection, corners)
     pointing.click(session.selection, np.zeros(2), None, adding=True)
-    about, _ = picture.marks(
-        session.selection, picture.View(0, 0, 400, 900, 1), None, Predicted(session)
-    )
+    about, _ = picture.marks(session, picture.View(0, 0, 400, 900, 1), None, Predicted(session))
     assert about["region"] == corners.tolist()
-    assert "all frames of back and forward" in press("G", session, review)
+    assert "region of back and forward, on all frames" in press("G", session, review)
     spots = run.spots
     inside = np.where(spots.detector == "back", spots.col > 200, spots.col < 150)
     assert np.array_equal(spots.marked, inside)
@@ -94,7 +93,7 @@ def test_a_region_is_marked_whole_and_stays_in_sight(session, review, run):
 
 
 def test_an_export_asks_before_it_replaces_a_file(session, review, run):
-    path = exporting.suggested_path(session.snapshot, "grains")
+    path = exporting.suggested_path(session.snapshot, "grains.csv")
     assert path == run.path.with_name("run-grains.csv")
     path.write_text("last week's")
     for yes in (False, True):

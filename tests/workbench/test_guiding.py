@@ -29,7 +29,7 @@ def test_a_mistyped_group_is_named_and_one_frame_needs_no_stage():
     blanks = list_blanks(experiment)
     assert "a space group that exists (not Im-3x)" in blanks and "Δω" not in blanks
     experiment["omega_deg"]["count"] = 2
-    assert list_blanks(experiment) == [*blanks, "Δω", "the sample box"]
+    assert list_blanks(experiment) == [*blanks, "Δω", "the sample size"]
 
 
 def test_keys_become_controls_but_not_within_a_file_name():

@@ -27,14 +27,14 @@ def test_from_a_file_to_a_curated_fit(session, spot_folder):
     loading.take_file(session.draft, spot_folder / "experiment.yaml")
     running.index(session)
     session.settle()
-    assert "5 grains" in session.message and next_step(session).tab == "Look"
+    assert "5 grains" in session.message and next_step(session).page == "Grains"
     on_frame = session.run.spots.frame.values == 0
     session.selection.choose_spots(session.run.spots.spot.values)
     curating.mark(session)
     assert (session.run.spots.marked == on_frame).all() and "the edits" in next_step(session).words
     running.refit(session)
     session.settle()
-    assert next_step(session).tab == "Look"
+    assert next_step(session).page == "Grains"
 
 
 @pytest.mark.parametrize("folders_first", [0, 1])
@@ -67,9 +67,7 @@ def test_a_slip_in_the_form_is_named_and_stays_to_be_mended(session, run):
     running.refit(session)
     session.settle()
     assert (
-        session.is_error
-        and "detector 1: the hole radius" in session.message
-        and not run.needs_refit
+        session.is_error and "detector 1: the beamstop" in session.message and not run.needs_refit
     )
     assert back(session)["hole_radius_mm"] == 9000
     back(session)["hole_radius_mm"] = 20

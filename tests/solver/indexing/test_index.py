@@ -201,7 +201,7 @@ def test_a_refit_keeps_a_false_grain_and_says_so():
         neutron(), sim.spots, join_grains([sim.grains, grains_of(random_orientations(1, 9))])
     )
     assert (solution.quality.log_odds > 10).tolist() == [True, True, True, False]
-    assert any("no better than chance" in note for note in solution.notes)
+    assert any("a random orientation would match" in note for note in solution.notes)
 
 
 def test_a_wrong_stated_noise_is_pointed_out():

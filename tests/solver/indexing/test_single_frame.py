@@ -20,6 +20,7 @@ from support import (
     pair,
     random_orientations,
     some,
+    turn,
     unstated,
     xray,
 )
@@ -113,3 +114,10 @@ def test_many_loose_matches_do_not_spare_a_wrong_lattice_its_rivals():
     absent = Phase("absent", "R-3m:R", (4.622728,) * 3 + (82.787593,) * 3)
     setup = replace(carbide.setup, phases=(absent,))
     assert not len(index(setup, carbide.spots, Settings(calibrate=False)).grains)
+
+
+def test_an_aligned_crystal_whose_only_strong_pole_is_behind_the_beamstop():
+    setup = neutron(TITANIUM, frames=1, detectors=(BACK,), sample_size_mm=(0, 0, 0))
+    true = grains_of([turn([0, 1, 0], 90) @ turn([0, 0, 1], 7)])
+    found = index(setup, simulate(setup, true, noise_deg=0.01, outliers=0).spots).grains
+    assert len(found) == 1 and angles_deg(TITANIUM, found.orientation, true.orientation) < 0.1

@@ -68,7 +68,7 @@ def test_a_band_that_is_stated_too_narrow_makes_no_ghost_and_is_named():
     solution = indexed(replace(SETUP, wavelength_A=(1.2, 5)), sim)
     left = (sim.label >= 0) & (solution.matches.grain < 0)
     assert (solution.matches.reason[left] == Reason.UNLISTED).mean() > 0.9
-    assert kinds(solution)[0] == "lattice" and "band" in solution.notes[0]
+    assert kinds(solution)[0] == "lattice" and "energy range" in solution.notes[0]
 
 
 def test_a_beam_that_lights_each_grain_on_a_few_frames():
