@@ -301,11 +301,13 @@ class StoredRun:
 
         return self._fit(plan, last_settings(self._state), settings, progress, scheduler)
 
-    def shapes(self, *, device: str = "cpu", progress: Progress | None = None) -> Self:
+    def shapes(
+        self, *, device: str = "cpu", progress: Progress | None = None, scheduler: str | None = None
+    ) -> Self:
         """Fit the grains' shapes to the frames, and store the map. Where the spots show no shapes,
         the map is an estimate, and the summary says why."""
-        with groups.locked(self.path), reporting(progress) as report:
-            write_map(self.path, shaping.make_map(self.snapshot(), device, report))
+        with groups.locked(self.path), reporting(progress) as report, connect(scheduler) as workers:
+            write_map(self.path, shaping.make_map(self.snapshot(), device, report, workers))
         return self
 
     def mapped(self, progress: Progress | None = None) -> Snapshot:

@@ -119,11 +119,14 @@ def refit(
 
 
 @app.command()
-def shapes(run: RunPath, device: Device = None, verbose: Verbose = False) -> None:
+def shapes(
+    run: RunPath, device: Device = None, scheduler: Scheduler = None, verbose: Verbose = False
+) -> None:
     """Fit the grains' shapes to the frames, and store the map."""
     from napari_laueot.run import Run
 
-    print(Run.open(run).shapes(progress=progress(verbose), **given(device=device)).summary())
+    options = given(device=device, scheduler=scheduler)
+    print(Run.open(run).shapes(progress=progress(verbose), **options).summary())
 
 
 @app.command()

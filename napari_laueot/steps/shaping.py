@@ -14,7 +14,7 @@ from laueot.model.stage import stage_settings
 from laueot.model.tables import Spots, rows_in
 from laueot.runtime.errors import InputError
 from laueot.runtime.progress import Progress
-from laueot.runtime.workers import thread_map
+from laueot.runtime.workers import Workers, thread_map
 from napari_laueot.store.maps import MapRecord
 from napari_laueot.store.outdated import has_current_map, map_inputs
 from napari_laueot.store.snapshot import Snapshot, rows_of
@@ -90,7 +90,9 @@ class LevelledFrames:
         return Frame(image, variance, background.gain)
 
 
-def _measured(snapshot: Snapshot, device: str, progress: Progress) -> Shapes | str:
+def _measured(
+    snapshot: Snapshot, device: str, progress: Progress, workers: Workers
+) -> Shapes | str:
     """Or else why the shapes cannot be measured."""
     from laueot.shapes.ellipsoids import FEWEST_ANGLES, fit_ellipsoids
     from laueot.shapes.halves import Measurement
@@ -113,7 +115,7 @@ def _measured(snapshot: Snapshot, device: str, progress: Progress) -> Shapes | s
     if not (start := start_of(grains.position_mm, share, error, ellipsoids)):
         return "the grains are too small for their spots to show a shape"
     progress("Reading the frames", 0)
-    task = Measurement(state.setup, model, LevelledFrames(snapshot), device, progress)
+    task = Measurement(state.setup, model, LevelledFrames(snapshot), device, progress, workers)
     return (
         measure_shapes(task, start, ellipsoids)
         or "no shapes predict the spots better than balls do"
@@ -131,7 +133,9 @@ def needs_map(state: State) -> bool:
     )
 
 
-def make_map(snapshot: Snapshot, device: str, progress: Progress) -> MapRecord:
+def make_map(
+    snapshot: Snapshot, device: str, progress: Progress, workers: Workers = thread_map
+) -> MapRecord:
     """Measured or, where it cannot be, estimated."""
     from laueot.indexing import check_device
     from laueot.shapes.estimate import NEEDS_POSITIONS
@@ -144,7 +148,7 @@ def make_map(snapshot: Snapshot, device: str, progress: Progress) -> MapRecord:
     made_from = map_inputs(state)
     check_device(device)
     progress("Measuring the grains' sizes", 0)
-    if isinstance(shapes := _measured(snapshot, device, progress), str):
+    if isinstance(shapes := _measured(snapshot, device, progress, workers), str):
         progress("Estimating the map", 0)
         shapes = replace(estimate(snapshot), remark=shapes)
     return MapRecord.of(shapes, snapshot.ids, made_from)

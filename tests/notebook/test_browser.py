@@ -201,7 +201,8 @@ def test_refit_finds_the_grains_once_a_description_is_mended(spot_folder):
     with opened(spot_folder, OPEN.format("wrong")) as lab:
         lab.sees("verdict", "No grain was found")
         run.update_experiment(spot_folder / "experiment.yaml")
-        lab.click("Refit")
+        expect(lab["remedy 0: Index"]).to_be_visible()
+        lab.press("refit")
         lab.sees("verdict", "No fault found: 5 grains")
 
 

@@ -51,6 +51,20 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(
 
 
 @pytest.mark.slow
+def test_the_shapes_spread_too_even_if_a_worker_is_killed(workers, solid_run):
+    local, tasks = solid_run.grain_map(None), workers.scheduler.n_tasks
+    victims = [next(iter(workers.workers.values())).pid]
+
+    def kill(stage, share):
+        if victims and stage == "Fitting the shapes" and share > 0.6:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    spread = solid_run.shapes(scheduler=workers.scheduler_address, progress=kill).grain_map(None)
+    assert not victims and workers.scheduler.n_tasks > tasks + 70
+    assert spread.shape == local.shape and (spread.values == local.values).mean() > 0.999
+
+
+@pytest.mark.slow
 def test_sobol_starts_and_scans_spread_too(workers, run, tmp_path, monkeypatch):
     monkeypatch.setattr("laueot.tuning.STRETCH_POINTS", 4)
     scan = Run.create(make_scan(tmp_path), tmp_path / "scan.zarr")

@@ -41,7 +41,7 @@ def likelihood_ratios(
         return match_density(squares, noise_rad) * available / density
 
     noise_rad = noise_rad.float().repeat_interleave(graph.shape[1])
-    of_pairs = edges.map(formula, [noise_rad], graph.tensor(spurious), graph.squares, available)
+    of_pairs = edges.map(formula, [noise_rad], [graph.tensor(spurious)], graph.squares, available)
     ratio = edges.per_model(of_pairs)
     return (ratio.view(graph.shape) * math.e**-graph.log_area).double().cpu().numpy()
 

@@ -11,6 +11,8 @@ from torch import Tensor
 from laueot.model.rays import measured_ray, reflected_ray
 from laueot.ot.plan import sum_by
 
+MOST_MATRICES = 2**14  # at once: cuSOLVER is reported to fail from about twice as many
+
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:
     return a[..., :, None] * b[..., None, :]
@@ -99,7 +101,8 @@ def laue_rot_mm(
         count, poles, 3, 3
     )
     quadratic = -(half + half.mT)
-    lowest = torch.linalg.eigvalsh(quadratic)[..., :1].clamp(max=0)
+    parts = map(torch.linalg.eigvalsh, quadratic.view(-1, 3, 3).split(MOST_MATRICES))
+    lowest = torch.cat(list(parts))[:, 0].view(count, poles, 1).clamp(max=0)
     quadratic.diagonal(dim1=2, dim2=3).sub_(lowest).add_(1e-9)  # a grain without spots stays put
     for _ in range(max_steps):
         target = (quadratic @ (matches.normal @ orientation.mT)[..., None])[..., 0]

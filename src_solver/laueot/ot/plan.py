@@ -79,16 +79,20 @@ class Edges:
         return copies
 
     def map(
-        self, formula: Callable[..., Tensor], model: Sequence[Tensor], spot: Tensor, *own: Tensor
+        self,
+        formula: Callable[..., Tensor],
+        model: Sequence[Tensor],
+        spot: Sequence[Tensor],
+        *own: Tensor,
     ) -> Tensor:
         """(E,) the `formula` of each edge's values in `model` (J,), in `spot` (I,) and of its `own`
         (E,). It takes a block at a time, which spares a large graph the memory for each step."""
-        result = room_like(spot, len(self.spot))
+        result = room_like(spot[0], len(self.spot))
 
         def fill(rows: slice) -> None:
             of_model = (each.index_select(0, self.model[rows]) for each in model)
-            of_spot = spot.index_select(0, self.spot[rows])
-            result[rows] = formula(*of_model, of_spot, *(each[rows] for each in own))
+            of_spot = (each.index_select(0, self.spot[rows]) for each in spot)
+            result[rows] = formula(*of_model, *of_spot, *(each[rows] for each in own))
 
         self.by_block(fill)
         return result

@@ -43,14 +43,27 @@ def _pass_messages(
 
 
 def propagate(edges: Edges, odds: Tensor, sweeps: int, start: Belief | None = None) -> Belief:
-    """`odds` (E,) are those of each match against both its ends being unmatched.
+    """`odds` (E,) are those of each match against both its ends being unmatched."""
+    available = start.available if start else torch.ones_like(odds)
+    return (propagate_compiled if odds.is_cpu else propagate_law)(edges, odds, sweeps, available)
 
-    This is compiled, and runs block by block within the cache: torch takes four times as long.
-    """
-    on_cpu = odds.cpu().numpy()
-    available = start.available.cpu().numpy().copy() if start else np.ones_like(on_cpu)
+
+def propagate_law(edges: Edges, odds: Tensor, sweeps: int, available: Tensor) -> Belief:
+    """Each model spot offers itself to each spot, as far as its other spots are not available. A
+    spot is available as far as it has no other offers."""
+    for _ in range(sweeps):
+        wanted = odds * available
+        offer = odds / (edges.from_model(edges.per_model(wanted) + 1) - wanted).clamp_(min=1)
+        available = 1 / (edges.from_spot(edges.per_spot(offer) + 1) - offer).clamp_(min=1)
+    of_match = offer * available
+    return Belief(of_match / (of_match + 1), available)
+
+
+def propagate_compiled(edges: Edges, odds: Tensor, sweeps: int, start: Tensor) -> Belief:
+    """Its twin for a CPU. It runs block by block within the cache, in a quarter of the time."""
+    on_cpu, available = odds.numpy(), start.numpy().copy()
     probability = np.empty_like(on_cpu)
-    ends = [each.cpu().numpy().view(np.uint32) for each in (edges.model, edges.spot)]
+    ends = [each.numpy().view(np.uint32) for each in (edges.model, edges.spot)]
     columns = *ends, on_cpu, available, probability
     sums = np.zeros(len(edges.real), on_cpu.dtype), np.zeros(edges.spots, on_cpu.dtype)
 
@@ -62,7 +75,7 @@ def propagate(edges: Edges, odds: Tensor, sweeps: int, start: Belief | None = No
         offer /= offer + 1  # and its probability
 
     edges.by_block(settle)
-    return Belief(*(torch.as_tensor(each, device=odds.device) for each in (probability, available)))
+    return Belief(torch.from_numpy(probability), torch.from_numpy(available))
 
 
 def match_probability(edges: Edges, odds: Tensor) -> Tensor:

@@ -35,6 +35,7 @@ class Factors:
         band_A: tuple[float, float],
         counts: Mapping[str, int],
         has_extinction: bool,
+        device: torch.device,
     ) -> None:
         self.table, self._band_A, is_known = table, band_A, np.isfinite(table.log_strength)
         middles = (np.arange(tuning.FINE_CLASSES) + 0.5) / tuning.FINE_CLASSES
@@ -54,7 +55,7 @@ class Factors:
             # Nearly free, because the volumes also hold the scale.
             Term("grain", sparse.eye_array(grains[1], format="coo"), 10 * wide, (10 * wide,) * 2),
         ]
-        self.regression = Regression(terms, torch.from_numpy(middles))
+        self.regression = Regression(terms, torch.as_tensor(middles, device=device))
 
         # A Laue spot has λ⁴ |F|² / sin² θ of the beam's spectrum, which is 4 λ² d² |F|².
         usual = table.log_strength[is_known].mean() if is_known.any() else 0.0
@@ -63,9 +64,12 @@ class Factors:
             "wavelength": 2 * np.log(self.wavelengths_A),
         }
 
+    def tensor(self, array: np.ndarray) -> torch.Tensor:
+        return torch.as_tensor(array, device=self.regression.values.device)
+
     def learnt(self) -> dict[str, np.ndarray]:
         """The sum of each factor's terms, by class."""
-        table = self.regression.table().numpy()
+        table = self.regression.table().cpu().numpy()
         return {name: table[rows] for name, rows in self.regression.entries.items()}
 
     @property
@@ -74,7 +78,7 @@ class Factors:
         return Brightness(self.table, self._band_A, factors)
 
     def set_log_volumes(self, log_volume: np.ndarray) -> None:
-        self.regression.values[-len(log_volume) :] = torch.from_numpy(log_volume)
+        self.regression.values[-len(log_volume) :] = self.tensor(log_volume)
 
     def design(
         self, spot: np.ndarray, classes: Mapping[str, np.ndarray], share: np.ndarray
@@ -87,4 +91,4 @@ class Factors:
             for name, rows in self.regression.entries.items()
         ]
         columns = map(np.concatenate, zip(*parts, strict=True))
-        return Design(*map(torch.from_numpy, columns))
+        return Design(*map(self.tensor, columns))

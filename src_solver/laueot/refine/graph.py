@@ -201,7 +201,7 @@ def neighbour_graph(
     extent_mm = np.maximum(scene.views.extent_mm + margin_mm * np.array([1, 1, -1]), 0)
     lit = _in_slots(scene.views._replace(extent_mm=extent_mm), poles, grains.phase, places)
     normals, (count, slots) = np.concatenate([table.normal for table in poles]), lit.view.shape
-    jacobian = np.zeros((2, count, 6, slots), np.float32)
+    jacobian = room_like(torch.empty(0, device=device), 2, count, 6, slots)
 
     def pair(block: np.ndarray) -> tuple[np.ndarray, np.ndarray, Tensor]:
         grain, slot = np.divmod(block, slots)
@@ -209,7 +209,8 @@ def neighbour_graph(
         model = Rays(grain.astype(np.int32), lit.view.take(block), normal)
         ray, spot = _pairs(scene, model, places, pins, neighbours)
         residual, slopes = _residuals(scene, model, places, ray, spot, device)
-        jacobian[:, grain, :, slot] = slopes.permute(2, 0, 1).cpu().numpy()
+        at = [torch.as_tensor(each, device=device) for each in (grain, slot)]
+        jacobian[:, at[0], :, at[1]] = slopes.permute(2, 0, 1)
         return block.astype(np.int32)[ray], spot, residual
 
     models, spots, residuals = zip(*thread_map(pair, _blocks(scene, lit)), strict=True)
@@ -217,7 +218,7 @@ def neighbour_graph(
     residual = torch.cat(residuals, 1, out=room_like(residuals[0], 2, len(spot)))
     cuts = np.cumsum(list(map(len, spots)))[:-1].tolist()
     pinned_rows = np.flatnonzero(np.isin(spot, list(pins))) if pins else np.zeros(0, int)
-    arrays = spot, model, lit.order.ravel() != 0, pinned_rows, jacobian
-    of_spot, of_model, real, pinned, slopes = (torch.as_tensor(x, device=device) for x in arrays)
+    arrays = spot, model, lit.order.ravel() != 0, pinned_rows
+    of_spot, of_model, real, pinned = (torch.as_tensor(x, device=device) for x in arrays)
     edges = Edges(of_spot, of_model, len(scene), real, tuple(cuts))
-    return Graph(scene, poles, grains, lit, edges, residual, slopes, pinned)
+    return Graph(scene, poles, grains, lit, edges, residual, jacobian, pinned)

@@ -158,7 +158,7 @@ class Intensities:
         for is_robust in (False, False, True, True, True) if is_first else (True, True):
             misfit, weight = self.misfits(matched, expected)
             weight = weight if is_robust else matched.mass / self.scatter.width.mean() ** 2
-            slope, curvature = torch.from_numpy(weight * misfit), torch.from_numpy(weight)
+            slope, curvature = factors.tensor(weight * misfit), factors.tensor(weight)
             factors.regression.step(factors.design(spot, classes, share), slope, curvature)
             expected, share = factors.brightness.evaluate(spot, classes)
             # The misfits as they would be if each spot had been left out of the fit.
@@ -215,7 +215,8 @@ class Intensities:
             setup, counts = graph.scene.setup, class_counts(graph.scene)
             table = reflectivity(setup.phases, graph.poles, setup.radiation)
             counts = {name: counts[name] for name in OF_PLACE} | {"grain": graph.shape[0]}
-            self.factors = Factors(table, setup.wavelength_A, counts, self._has_extinction)
+            arguments = table, setup.wavelength_A, counts, self._has_extinction
+            self.factors = Factors(*arguments, probability.device)
         for_factors, for_volumes = self._for_factors(matched), self._for_volumes(matched)
         counted = np.flatnonzero(graph.on_detector)
         counted = counted[:: len(counted) // tuning.LARGE_SAMPLE + 1]
@@ -247,15 +248,11 @@ class Intensities:
     def log_ratios(self) -> Tensor:
         """(E,) how much likelier each spot's intensity is for its model spot than for any."""
         graph, scatter, step = self.graph, self.scatter, intensity_steps(self.expected)
-        expected = self.expected + scatter.bias.astype(np.float32).take(step)
-        models, spots = graph.edges.model.cpu().numpy(), graph.edges.spot.cpu().numpy()
-        logs = np.empty(len(spots), np.float32)
+        of_model = self.expected + scatter.bias.take(step), scatter.width.take(step)
 
-        def fill(block: slice) -> None:
-            model, spot = models[block], spots[block]
-            misfit = self._measured.take(spot) - expected.take(model)
-            ratio = scatter.ratio(misfit, step.take(model), self._usual.take(spot))
-            logs[block] = np.log(ratio) * self._has_one.take(spot)
+        def formula(expected: Tensor, width: Tensor, measured: Tensor, usual: Tensor) -> Tensor:
+            ratio = scatter.own_ratio(measured - expected, width, usual)[0] + scatter.outliers
+            return ratio.log_().mul_(usual < math.inf)  # a spot without an intensity says nothing
 
-        graph.edges.by_block(fill)
-        return graph.tensor(logs)
+        of_spot = graph.tensor(self._measured), graph.tensor(self._usual)
+        return graph.edges.map(formula, list(map(graph.tensor, of_model)), of_spot)

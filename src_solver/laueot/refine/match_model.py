@@ -136,7 +136,7 @@ class MatchModel:
 
         of_model = perfect, noise_rad.repeat_interleave(graph.shape[1])
         squares = seen.new_zeros(1).expand(len(graph.edges.spot)) if squares is None else squares
-        odds = graph.edges.map(formula, of_model, self._log_spurious, self._of_intensity, squares)
+        odds = graph.edges.map(formula, of_model, [self._log_spurious], self._of_intensity, squares)
         odds[graph.pinned] = 1.5 * most  # a pinned spot matches however far off it is
         return odds
 

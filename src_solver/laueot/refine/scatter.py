@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import torch
 from scipy.ndimage import gaussian_filter1d
 
 from laueot import tuning
@@ -60,13 +62,19 @@ class Scatter:
         height = math.exp(math.lgamma(half + 0.5) - math.lgamma(half))
         return (1 - self.outliers) * height / math.sqrt(math.pi * self.freedom)
 
+    def own_ratio(self, misfit: Any, width: Any, usual: Any) -> tuple[Any, Any]:
+        """The `ratio` without the outliers, and its base 1 + t² / ν. For arrays or tensors."""
+        library: Any = np if isinstance(misfit, np.ndarray) else torch
+        base = 1 + (misfit / width) ** 2 / self.freedom
+        power = library.exp(library.log(base) * (-(self.freedom + 1) / 2))
+        return self.peak * power / (width * usual), base
+
     def _own(
         self, misfit: np.ndarray, step: np.ndarray, usual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The `ratio` without the outliers, and the variance that goes with it."""
+        """The `own_ratio` at these steps, and the variance that goes with it."""
         width = self.width.astype(misfit.dtype).take(step)
-        base = 1 + (misfit / width) ** 2 / self.freedom
-        own = self.peak * np.exp(np.log(base) * (-(self.freedom + 1) / 2)) / (width * usual)
+        own, base = self.own_ratio(misfit, width, usual)
         return own, base * width**2 / (1 + 1 / self.freedom)
 
     def ratio(self, misfit: np.ndarray, step: np.ndarray, usual: np.ndarray) -> np.ndarray:

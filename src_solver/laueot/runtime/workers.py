@@ -14,6 +14,7 @@ Outcome = TypeVar("Outcome")
 
 MAX_THREADS = 8
 BATCH = 2**16  # rays or spots that a thread takes at once, which fit a core's own cache
+DEVICE_BATCH = 2**23  # the same on a GPU, which must be given much at once
 
 _this_thread = threading.local()
 
@@ -25,6 +26,10 @@ class Workers(Protocol):
         """`map`, in order. It draws only `ahead` items before it yields, so memory stays bounded
         and a caller that stops early does not wait for the rest."""
         ...
+
+
+def batch_on(device: object) -> int:
+    return BATCH if str(device) == "cpu" else DEVICE_BATCH
 
 
 def thread_count() -> int:

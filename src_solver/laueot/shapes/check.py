@@ -8,23 +8,23 @@ from scipy.stats import qmc
 
 from laueot import tuning
 from laueot.runtime.workers import thread_map
-from laueot.shapes.descent import Descent
+from laueot.shapes.clouds import Clouds
+from laueot.shapes.descent import Descent, Guess
 from laueot.shapes.halves import Half
 from laueot.shapes.pixels import best_model, pixel_variance
-from laueot.shapes.projector import Cloud, even_cloud
 from laueot.shapes.start import ball_radius_mm
 
 RIVALS = ("voxels", "ellipsoids", "balls")
 
 
-def balls(volume_mm3: np.ndarray, device: str) -> list[Cloud]:
+def balls(volume_mm3: np.ndarray, device: str) -> Clouds:
     cube = qmc.Sobol(3, scramble=False).random_base2(11) * 2 - 1
     unit_ball = cube[np.square(cube).sum(1) < 1]
-    return [even_cloud(radius_mm * unit_ball, device) for radius_mm in ball_radius_mm(volume_mm3)]
+    return Clouds.even([radius_mm * unit_ball for radius_mm in ball_radius_mm(volume_mm3)], device)
 
 
 def unseen_chi2(
-    fits: Sequence[Descent], halves: Sequence[Half], plainer: Sequence[Sequence[Cloud]]
+    descent: Descent, guesses: Sequence[Guess], halves: Sequence[Half], plainer: Sequence[Clouds]
 ) -> dict[str, float]:
     """Of each of the `RIVALS`, over the pixels that any of them lights on a group of the other
     half's frames. Each fits the reflections' scales and shifts for itself. All have the same blur
@@ -36,9 +36,9 @@ def unseen_chi2(
     """
 
     def squares_of(half: int) -> torch.Tensor:
-        rivals, squares = [fits[half].clouds(), *plainer], []
+        rivals, squares = [descent.clouds(guesses[half].log_share), *plainer], []
         for sheet in halves[1 - half][0]:
-            blur = fits[half].blurs[sheet.detector]
+            blur = guesses[half].blurs[sheet.detector]
             models = torch.stack([best_model(sheet, each, blur, steps=2) for each in rivals])
             is_lit = models.amax(0) > tuning.OUTLIER_SIGMAS * sheet.variance.sqrt()
             variance = pixel_variance(sheet, sheet.image)

@@ -5,6 +5,8 @@ brightly it shines. The blur is learnt along the way, which works because bounda
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,48 +15,62 @@ from torch.nn import functional
 
 from laueot import tuning
 from laueot.shapes.cells import Cells, shares
-from laueot.shapes.pixels import improve_blur, improve_reflections, misfit_of, shape_slopes
-from laueot.shapes.projector import Blur, Cloud, as_points
+from laueot.shapes.clouds import Clouds, tiled
+from laueot.shapes.pixels import improve_blur, improve_reflections, misfit_of, point_slopes
+from laueot.shapes.projector import Blur
 from laueot.shapes.sheets import Sheet
 from laueot.shapes.start import Start
 
 
+class Guess(NamedTuple):
+    """One map on its way."""
+
+    log_share: Tensor  # (P,) of the cells
+    velocity: Tensor | float  # (P,)
+    blurs: Sequence[Blur]  # of each detector, in binned pixels
+
+
 class Descent:
-    """Of one map.
+    """The steps of any map on these `cells`. It keeps no state, so they can run anywhere."""
 
-    Attributes
-    ----------
-    log_share : (P,) of the `cells`.
-    blurs : of each detector, in binned pixels.
-    """
-
-    def __init__(
-        self, cells: Cells, log_share: Tensor, start: Start, blurs: Sequence[Blur]
-    ) -> None:
-        self.cells, self.log_share, self.blurs = cells, log_share, list(blurs)
+    def __init__(self, cells: Cells, start: Start) -> None:
+        self.cells = cells
         places_mm = (cells.grid.centres_mm(cells.index[rows]) for rows in cells.rows)
-        offsets_mm = map(np.subtract, places_mm, start.centres_mm)
-        self._points = [as_points(each, log_share.device) for each in offsets_mm]
-        of_empty_space = (0, len(log_share) - cells.rows[-1].stop)
-        self._offset_mm = functional.pad(torch.cat(self._points, 1)[:3], of_empty_space)
-        self._volume_share = log_share.new_tensor(start.volume_share)
-        self._velocity = torch.zeros_like(log_share)
+        offsets_mm = list(map(np.subtract, places_mm, start.centres_mm))
+        self._even = even = Clouds.even(offsets_mm, cells.grain.device)
+        self._tiles, self._slot = tiled(even.points, even.grain, even.grains)
+        self._of_empty_space = 0, len(cells.grain) - len(even.grain)
+        self._offset_mm = functional.pad(even.points[:3], self._of_empty_space)
+        self._volume_share = even.weight.new_tensor(start.volume_share)
 
-    def clouds(self) -> list[Cloud]:
-        share, parts = shares(self.log_share), zip(self._points, self.cells.rows, strict=True)
-        return [Cloud(points, share[rows] / share[rows].sum()) for points, rows in parts]
+    def clouds(self, log_share: Tensor) -> Clouds:
+        share = shares(log_share[: len(self._slot)])
+        return replace(self._even, weight=share / self._even.per_grain(share))
 
-    def fit_reflections(self, sheets: Sequence[Sheet], with_blur: bool) -> tuple[Tensor, Tensor]:
-        """On a sheet of each detector. Returns the `shape_slopes` (P,) and their curvature (N,)."""
-        clouds = self.clouds()
-        slope, curvature = torch.zeros_like(self.log_share), torch.ones_like(self._volume_share)
+    def fit_reflections(self, guess: Guess, sheets: Sequence[Sheet]) -> None:
+        """Their scales and shifts alone."""
+        clouds = self.clouds(guess.log_share)
         for sheet in sheets:
-            misfit = misfit_of(sheet, clouds, self.blurs[sheet.detector])
-            slope[: self.cells.rows[-1].stop] += shape_slopes(sheet, clouds, misfit)
+            improve_reflections(
+                sheet, clouds, misfit_of(sheet, clouds, guess.blurs[sheet.detector])
+            )
+
+    def _slopes(
+        self, guess: Guess, sheets: Sequence[Sheet], with_blur: bool
+    ) -> tuple[Tensor, Tensor, list[Blur]]:
+        """On a sheet of each detector, whose reflections it fits too: the slope (P,) of the log
+        likelihood in each weight, where the grain's other weights make up for it; the curvature
+        (N,) in each grain's log brightness; and the blurs."""
+        clouds, blurs = self.clouds(guess.log_share), list(guess.blurs)
+        slope, curvature = torch.zeros_like(clouds.weight), torch.ones_like(self._volume_share)
+        for sheet in sheets:
+            misfit = misfit_of(sheet, clouds, blurs[sheet.detector])
+            slope += point_slopes(sheet, self._tiles, misfit).view(-1).index_select(0, self._slot)
             curvature += improve_reflections(sheet, clouds, misfit)
             if with_blur:
-                self.blurs[sheet.detector] = improve_blur(sheet, misfit)
-        return slope, curvature
+                blurs[sheet.detector] = improve_blur(sheet, misfit)
+        slope -= clouds.per_grain(clouds.weight * slope)
+        return functional.pad(slope, self._of_empty_space), curvature, blurs
 
     def _spring(self, log_share: Tensor) -> Tensor:
         """(P,) log odds that draw a shape to its grain's centre, as far as it lies farther from
@@ -68,21 +84,22 @@ class Descent:
         farther = (squares_mm2 * cells.from_grain(1 / size_mm2)).clamp_(max=tuning.SHAPE_REACH) - 1
         return -tuning.CENTRE_TIE * cells.from_grain(excess) * farther
 
-    def step(self, sheets: Sequence[Sheet], with_blur: bool, pace: float) -> None:
-        """As `fit_reflections`, and then a step of the map, at this share of the full `pace`."""
-        cells, (slope, curvature) = self.cells, self.fit_reflections(sheets, with_blur)
+    def step(self, guess: Guess, sheets: Sequence[Sheet], with_blur: bool, pace: float) -> Guess:
+        """Of the reflections and of the map, at this share of the full `pace`."""
+        cells, log_share = self.cells, guess.log_share
+        slope, curvature, blurs = self._slopes(guess, sheets, with_blur)
         # Only a grain's rim can change, so the thinner that is, the longer a step is safe.
-        rim = cells.rims(self.log_share)
-        curvature += tuning.FAINT_RIM * rim * cells.volumes(self.log_share)
+        rim = cells.rims(log_share)
+        curvature += tuning.FAINT_RIM * rim * cells.volumes(log_share)
         length = pace * tuning.SHAPE_STEP / (rim + tuning.NEGLIGIBLE) / curvature
-        self._velocity *= tuning.SHAPE_MOMENTUM
-        self._velocity += (slope * cells.from_grain(length)).clamp_(-1, 1)
-        priors = self._spring(self.log_share) - tuning.GAP_CLOSING * cells.gaps(self.log_share)
-        moved = cells.normalised(self.log_share + self._velocity + priors)
+        velocity = (slope * cells.from_grain(length)).clamp_(-1, 1)
+        velocity += tuning.SHAPE_MOMENTUM * guess.velocity
+        priors = self._spring(log_share) - tuning.GAP_CLOSING * cells.gaps(log_share)
+        moved = cells.normalised(log_share + velocity + priors)
         volume = cells.volumes(moved)  # which smoothing would shrink
         volume = volume.lerp(self._volume_share * volume.sum(), tuning.VOLUME_TIE)
         tidied = cells.smoothed(moved, tuning.SMOOTHING) + tuning.GATHERING * cells.gathering(moved)
-        self.log_share = cells.with_volumes(cells.normalised(tidied), volume)
+        return Guess(cells.with_volumes(cells.normalised(tidied), volume), velocity, blurs)
 
     def settled(self, log_shares: Tensor) -> Tensor:
         """(P,) the mean of some maps (H, P) on the same cells. Where they have a small grain in

@@ -1,7 +1,8 @@
 """The frames that the shapes are fitted to, as sheets, in two halves of every other frame."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from laueot import tuning
 from laueot.model.geometry import Setup
 from laueot.model.solution import ModelSpots
 from laueot.runtime.progress import Progress
-from laueot.runtime.workers import thread_map
+from laueot.runtime.workers import Workers, thread_map
 from laueot.shapes.lights import Lights
 from laueot.shapes.sheets import Cutout, Frame, Sheet, cutouts, packed
 
@@ -25,7 +26,7 @@ class Measurement:
     Attributes
     ----------
     model : the reflections that give light, each with the `intensity` to expect.
-    read : gives the picture of a detector and a frame. It may be called from any thread.
+    read : gives the picture of a detector and a frame. It may be called by any of the `workers`.
     """
 
     setup: Setup
@@ -33,6 +34,7 @@ class Measurement:
     read: Callable[[int, int], Frame]
     device: str
     progress: Progress
+    workers: Workers = thread_map
 
 
 def chosen_frames(setup: Setup, lights: Lights, binning: np.ndarray) -> np.ndarray:
@@ -46,26 +48,32 @@ def chosen_frames(setup: Setup, lights: Lights, binning: np.ndarray) -> np.ndarr
     return frames[np.unique(np.arange(count) * len(frames) // count)]
 
 
-def read_halves(
-    task: Measurement, lights: Lights, frames: np.ndarray, binning: np.ndarray, grains: int
-) -> tuple[Half, Half]:
-    """Each thread holds one whole frame at a time."""
-    count = 2 * min(tuning.SHAPE_SUBSETS, len(frames) // 2)
-
-    def parts_of(detector: int, group: np.ndarray) -> Iterator[Cutout]:
-        for frame in group.tolist():
+def _sheets_of(
+    read: Callable[[int, int], Frame],
+    lights: Lights,
+    binning: np.ndarray,
+    device: str,
+    frames: np.ndarray,
+) -> list[Sheet]:
+    """One for each detector that these `frames` light. It holds one whole frame at a time."""
+    sheets = []
+    for detector, size in enumerate(binning):
+        parts: list[Cutout] = []
+        for frame in frames.tolist():
             rows = np.flatnonzero((lights.frame == frame) & (lights.detector == detector))
             if len(rows):
-                yield from cutouts(
-                    task.read(detector, frame).binned(binning[detector]), lights, rows
-                )
+                parts += cutouts(read(detector, frame).binned(size), lights, rows)
+        if parts:
+            sheets.append(packed(parts, lights, device))
+    return sheets
 
-    def sheets_of(first: int) -> list[Sheet]:
-        parts = (list(parts_of(detector, frames[first::count])) for detector in range(len(binning)))
-        return [packed(each, lights, grains, task.device) for each in parts if each]
 
-    groups: list[list[Sheet]] = []
-    for sheets in thread_map(sheets_of, range(count)):
+def read_halves(
+    task: Measurement, lights: Lights, frames: np.ndarray, binning: np.ndarray
+) -> tuple[Half, Half]:
+    count, groups = 2 * min(tuning.SHAPE_SUBSETS, len(frames) // 2), []
+    read = partial(_sheets_of, task.read, lights, binning, task.device)
+    for sheets in task.workers(read, (frames[first::count] for first in range(count))):
         groups.append(sheets)
         task.progress("Reading the frames", len(groups) / count)
     return groups[::2], groups[1::2]

@@ -12,7 +12,7 @@ from laueot.model.solution import ModelSpots
 
 @dataclass(frozen=True)
 class Lights:
-    """K reflections. A point (7,) of the grain's `Cloud` lights the place `mapping` @ point.
+    """K reflections. A point (7,) of the grain's `Clouds` lights the place `mapping` @ point.
 
     That is linear, which holds to a tenth of a pixel while a grain is smaller than a fiftieth of
     its distance from the source.

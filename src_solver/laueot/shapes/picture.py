@@ -10,9 +10,10 @@ from laueot import tuning
 from laueot.model.geometry import Setup
 from laueot.model.grain_map import Shapes
 from laueot.model.solution import ModelSpots
+from laueot.shapes.clouds import Clouds
 from laueot.shapes.lights import Lights, lights_of
 from laueot.shapes.pixels import best_model, pixel_variance
-from laueot.shapes.projector import Blur, even_cloud
+from laueot.shapes.projector import Blur
 from laueot.shapes.sheets import Frame, cut_out, packed
 
 OUTLINE_STEPS = 24  # of the grid that an outline is drawn on, along and across its spot
@@ -36,7 +37,7 @@ class Prediction:
 
     def __init__(self, setup: Setup, shapes: Shapes, centres_mm: np.ndarray) -> None:
         self._setup, self._shapes, self._centres_mm = setup, shapes, centres_mm
-        self._clouds = []
+        offsets_mm = []
         self._search_mm2 = np.tile(np.diag(shapes.step_mm**2), (len(centres_mm), 1, 1))
         boxes = ndimage.find_objects(shapes.row + 1, len(centres_mm))
         self._is_mapped = np.array([box is not None for box in boxes], bool)
@@ -46,7 +47,9 @@ class Prediction:
                 index = np.argwhere(shapes.row[box] == n) + [each.start for each in box]
                 offset_mm = shapes.centres_mm(index) - centres_mm[n]
             self._search_mm2[n] += offset_mm.T @ offset_mm / len(offset_mm)
-            self._clouds.append(even_cloud(offset_mm, "cpu"))
+            offsets_mm.append(offset_mm)
+        self._clouds = Clouds.even(offsets_mm, "cpu")
+        self._points = self._clouds.points.split([len(each) for each in offsets_mm], 1)
 
     def _lights(self, model: ModelSpots) -> Lights:
         grains = self._centres_mm, self._shapes.covariance, self._search_mm2
@@ -63,7 +66,7 @@ class Prediction:
         margin = int(np.ceil(lights.reach_px.max()))
         is_own = np.ones(np.add(frame.image.shape, 2 * margin), bool)
         whole = cut_out(frame, np.full(2, -margin), is_own, rows)
-        sheet = packed([whole], lights, len(self._clouds), "cpu")
+        sheet = packed([whole], lights, "cpu")
         sigma_px, *halos = self._shapes.check.blur_px[sheet.detector]
         light = best_model(sheet, self._clouds, Blur(sigma_px**2, tuple(halos)), tuning.PERSISTENCE)
         inside = tuple(slice(margin, margin + size) for size in frame.image.shape)
@@ -73,7 +76,7 @@ class Prediction:
         """Closed paths (n, 2) in pixels, without the blur. Each has its row in the `model`."""
         lights = self._lights(model)
         for row in np.flatnonzero(self._is_mapped[lights.grain]).tolist():
-            points = self._clouds[lights.grain[row]].points.numpy()
+            points = self._points[lights.grain[row]].numpy()
             points = points[:, :: points.shape[1] // tuning.SMALL_SAMPLE + 1]
             for path in _silhouette((lights.mapping[row] @ points).T):
                 yield row, path

@@ -48,7 +48,6 @@ class Sheet:
     ----------
     mapping : (k, 2, 7) as in `Lights`, but onto the sheet.
     flux, shift_px : (k,) and (k, 2), which a fit changes. The `mapping` includes the shift.
-    rows : of each grain's reflections.
     """
 
     detector: int
@@ -59,7 +58,11 @@ class Sheet:
     flux: Tensor
     shift_px: Tensor
     grain: Tensor
-    rows: list[slice]
+
+    @property
+    def fitted(self) -> dict[str, Tensor]:
+        """What a fit replaces."""
+        return {"mapping": self.mapping, "flux": self.flux, "shift_px": self.shift_px}
 
 
 def cut_out(frame: Frame, first_px: np.ndarray, is_own: np.ndarray, lights: np.ndarray) -> Cutout:
@@ -103,7 +106,7 @@ def _shelved(sizes: np.ndarray) -> np.ndarray:
     return corners
 
 
-def packed(parts: Sequence[Cutout], lights: Lights, grains: int, device: str) -> Sheet:
+def packed(parts: Sequence[Cutout], lights: Lights, device: str) -> Sheet:
     """At least one cut-out, all of one detector."""
     sizes = np.array([part.data.shape[1:] for part in parts])
     corners = _shelved(sizes)
@@ -117,7 +120,6 @@ def packed(parts: Sequence[Cutout], lights: Lights, grains: int, device: str) ->
     mapping[..., -1] += (corners - [part.first_px for part in parts]).repeat(counts, 0)
     order = np.argsort(lights.grain[rows], kind="stable")
     rows, single = rows[order], partial(torch.as_tensor, dtype=torch.float32, device=device)
-    ends = lights.grain[rows].searchsorted(range(grains + 1)).tolist()
     return Sheet(
         detector=int(lights.detector[rows[0]]),
         image=single(data[0]),
@@ -127,5 +129,4 @@ def packed(parts: Sequence[Cutout], lights: Lights, grains: int, device: str) ->
         flux=single(lights.flux[rows]),
         shift_px=single(np.zeros((len(rows), 2))),
         grain=torch.as_tensor(lights.grain[rows], device=device),
-        rows=list(map(slice, ends, ends[1:])),
     )

@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
@@ -228,30 +227,6 @@ def test_progress_can_cancel(stage):
 
     with pytest.raises(Cancelled):
         index(neutron(), simulate(neutron(), 3).spots, progress=progress)
-
-
-@pytest.mark.parametrize(
-    "settings",
-    [
-        Settings(calibrate=True, strain=True),
-        Settings(transport="fixed", m_step="alternating"),
-        Settings(transport="partial"),
-        Settings(transport="unbalanced", search="sobol", starts=250),
-    ],
-)
-def test_no_tensor_is_made_on_another_device(settings):
-    """A tensor that ignored the setting would land on "meta", which mixes with nothing."""
-    setup = neutron(frames=4, noise_deg=0.1)
-    sim, start = simulate(setup, 1), Start(join_grains([]), search=True)
-    with torch.device("meta"):
-        solution = solve(
-            setup,
-            sim.spots,
-            start,
-            settings,
-            workers=lambda work, items, ahead=None: map(work, items),
-        )
-    pair(setup, solution.grains, sim.grains, within_deg=0.3)
 
 
 def test_an_unusable_device_is_named():

@@ -17,7 +17,7 @@ from laueot.matching.scene import Scene
 from laueot.model.crystal import list_poles
 from laueot.model.relations import near_pairs
 from laueot.refine import graph, joint_fit
-from laueot.refine.belief import propagate
+from laueot.refine.belief import propagate, propagate_law
 from laueot.refine.match_model import MatchModel
 from laueot.search.pole_figure import survey
 from support import FCC, TITANIUM, angles_deg, grains_of, neutron, random_orientations, turn
@@ -77,6 +77,8 @@ def test_a_graph_in_blocks_on_threads_is_the_same_graph(sim, monkeypatch):
         assert np.array_equal(best(parted.squares), parted.squares.numpy() == highest)
     odds = 50 * (parted.squares * -1e4).exp()
     in_blocks, at_once = (propagate(each, odds, 4) for each in (edges, replace(edges, cuts=())))
+    law = propagate_law(edges, odds, 4, torch.ones_like(odds))
+    torch.testing.assert_close(vars(law), vars(in_blocks), atol=1e-4, rtol=1e-3)
     assert torch.equal(in_blocks.probability, at_once.probability)
 
 

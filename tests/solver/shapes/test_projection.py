@@ -13,9 +13,11 @@ from laueot.model.forward import predict
 from laueot.model.geometry import first_poles, rotation_matrix
 from laueot.model.projection import pixel_slopes
 from laueot.model.simulation import random_grains
+from laueot.shapes.clouds import Clouds
 from laueot.shapes.ellipsoids import fit_ellipsoids
 from laueot.shapes.labels import compared
-from laueot.shapes.projector import Blur, Cloud, back_project, blurred, project
+from laueot.shapes.pixels import Misfit, point_slopes
+from laueot.shapes.projector import Blur, blurred, project
 from laueot.shapes.sheets import Sheet
 from support import BCC, neutron
 
@@ -43,32 +45,33 @@ def test_a_spot_moves_as_the_forward_model_has_it(name):
     assert np.abs(expected - before.pixel).max() > 0.005 and np.quantile(missed_px, 0.98) < 1e-5
 
 
-def one_sheet(mapping):
+def one_sheet(mapping, grain=(0,)):
     image, count = torch.zeros(60, 72), len(mapping)
-    flux, grain = torch.arange(1.0, count + 1), torch.zeros(count, dtype=int)
-    return Sheet(
-        0, image, image + 1, 0, mapping, flux, torch.zeros(count, 2), grain, [slice(0, count)]
-    )
+    flux = torch.arange(1.0, count + 1)
+    return Sheet(0, image, image + 1, 0, mapping, flux, torch.zeros(count, 2), torch.tensor(grain))
 
 
-def test_back_projection_is_the_adjoint_of_projection():
+def test_back_projection_is_the_adjoint_of_projection_for_grains_of_any_sizes(monkeypatch):
+    monkeypatch.setattr("laueot.runtime.workers.BATCH", 1000)
     torch.manual_seed(0)
-    mapping, points = torch.randn(5, 2, 7), torch.cat([torch.randn(6, 200), torch.ones(1, 200)])
+    mapping, picture = torch.randn(5, 2, 7), torch.randn(60, 72)
     mapping[..., -1] += 30
-    sheet, weight, picture = (
-        one_sheet(mapping),
-        torch.rand(200).add(0.1).softmax(0),
-        torch.randn(60, 72),
-    )
-    forward = (project(sheet, [Cloud(points, weight)]) * picture).sum()
-    backward = weight @ back_project(picture[None], mapping, points)[0] @ sheet.flux
-    assert float(forward) == pytest.approx(float(backward), abs=1e-4) and abs(forward) > 0.05
+    sheet, sizes = one_sheet(mapping, (0, 0, 2, 3, 3)), (1300, 5, 512, 1)
+    clouds = Clouds.even([torch.randn(size, 3).numpy() for size in sizes], "cpu")
+    forward = project(sheet, clouds.lit)
+    slopes = point_slopes(sheet, clouds.lit, Misfit(*[None] * 4, picture))
+    backward = (slopes * clouds.lit.weight).sum()
+    assert float((forward * picture).sum()) == pytest.approx(float(backward), abs=1e-3)
+    assert abs(backward) > 0.05 and float(forward.sum()) == pytest.approx(15, rel=1e-4)
+    means = torch.stack([each.mean(1) for each in clouds.points.split(sizes, 1)])[sheet.grain]
+    centre_px = sheet.flux @ (mapping @ means[..., None])[:, 0, 0]
+    assert float(forward.sum(1) @ torch.arange(60.0)) == pytest.approx(float(centre_px), rel=1e-4)
 
 
 def test_a_blurred_point_has_the_blurs_variance_and_its_derivatives_hold():
     mapping = torch.zeros(1, 2, 7)
     mapping[0, :, -1] = torch.tensor([30.2113, 35.2113])  # which shares out a variance of 1/6
-    light = project(one_sheet(mapping), [Cloud(torch.ones(7, 1), torch.ones(1))])
+    light = project(one_sheet(mapping), Clouds.even([np.zeros((1, 3))], "cpu").lit)
     blur = Blur(1.5, (0.2, 0.0))
     profile = blurred(light, blur.terms(light)[0]).sum(1).double()
     variance = profile @ (torch.arange(60) - 30.2113).double() ** 2
