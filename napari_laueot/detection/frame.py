@@ -22,6 +22,7 @@ CLEAR = 10.0  # the threshold for the spots that a detector's habits are learnt 
 FEWEST, PLENTY = 3, 100  # of those
 SETTLED = 0.15  # the share by which their width may differ from the guess that found them
 LARGE_FRAME = 2500**2  # pixels
+BINNED_PX = 1.5  # a large frame is binned for as long as its spots stay this wide
 FILM_WIDTH_PX = 2.5  # of the filter that dark and bright spots are compared with
 MIN_DESPIKED_PX = 0.49  # despiking would take spots of this width
 BROAD_PX = 0.9  # no gamma hit is as wide
@@ -169,6 +170,14 @@ def _quarter_then_whole(
     yield frames, whole
 
 
+def _binning(spots: list[Found]) -> int:
+    """As much as leaves even the narrowest of plenty of spots well sampled."""
+    widths_px = np.concatenate([each.width_px for each in spots])
+    if len(widths_px) < PLENTY:
+        return 1
+    return max(int(np.quantile(widths_px, 1 / PLENTY) / BINNED_PX), 1)
+
+
 def learn_habits(
     frames: Sequence[np.ndarray], settings: Detection, corrections: Corrections
 ) -> Habits:
@@ -189,7 +198,8 @@ def learn_habits(
             break
     if settings.despike:
         learnt = _without_specks(part[0], _with_sharp_spots(part, learnt, spots))
-    return replace(learnt, corrections=habits.corrections)
+    binning = _binning(spots) if frames[0].size > LARGE_FRAME else 1
+    return replace(learnt, corrections=habits.corrections, binning=binning)
 
 
 def with_still(habits: Habits, frames: Iterable[np.ndarray]) -> Habits:
@@ -199,7 +209,7 @@ def with_still(habits: Habits, frames: Iterable[np.ndarray]) -> Habits:
         return habits
     levels.sort(key=lambda level: level[1].noise.mean())
     images, usual = [image for image, _ in levels], levels[len(levels) // 2][1]
-    still = find_still(images, usual, habits.width_px)
+    still = find_still(images, usual, habits.binned_width_px)
     return replace(habits, still=still if len(still.pixels) else None)
 
 

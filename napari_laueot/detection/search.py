@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ from napari_laueot.detection.settings import MAX_WIDTH_PX, Detection
 from napari_laueot.detection.spikes import remove_spikes, spike_factor
 from napari_laueot.detection.still import Still, subtract_still
 from napari_laueot.detection.tails import centre_shifts_px
-from napari_laueot.detection.values import Corrections, as_image, enclosed_holes
+from napari_laueot.detection.values import Corrections, as_image, enclosed_holes, summed
 
 BLOCK_WIDTHS = 12  # a block of the background is this many spot widths across, or 32 pixels
 CONFIRMED = 0.85  # of the threshold: a fit against the local plane has less power than the filter
@@ -41,6 +41,7 @@ FINEST_FILTER_PX = 0.8  # of those: a finer one would find the gamma hits
 OWN_SHAPE = 50  # with less significance than this, a shape leans on its first guess
 COMPASS = np.array([[math.cos(k * math.pi / 4), math.sin(k * math.pi / 4)] for k in range(8)])
 LARGEST_OVERLOAD_PX2 = 10_000
+SHARPEST_BINNED_PX = 0.6  # frames are binned only where the spots stay far broader
 FLICKER = 0.25  # of a ring or a still spot: what may be left of it, because it is not even
 
 
@@ -55,6 +56,11 @@ class Habits:
     dark_spots: bool = False
     still: Still | None = None
     remarks: tuple[str, ...] = ()
+    binning: int = 1  # the side of the squares of pixels that are searched as one
+
+    @property
+    def binned_width_px(self) -> float:
+        return self.width_px / self.binning
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,21 @@ class Found:
     significance: np.ndarray  # (S,) in standard deviations
     moments_px2: np.ndarray  # (S, 2, 2)
     error_px2: np.ndarray  # (S, 2, 2) the covariance of the centre
+
+    def unbinned(self, binning: int) -> Found:
+        """In the frame's own pixels. The squares' width comes off the moments, after Sheppard."""
+        if binning == 1:
+            return self
+        moments_px2 = binning**2 * self.moments_px2 - (binning**2 - 1) / 12 * np.eye(2)
+        is_shape = np.linalg.eigvalsh(moments_px2)[:, :1, None] > 0
+        moments_px2 = np.where(is_shape, moments_px2, binning**2 * self.moments_px2)
+        return replace(
+            self,
+            pixel=(self.pixel + 0.5) * binning - 0.5,
+            width_px=np.linalg.det(moments_px2) ** 0.25,
+            moments_px2=moments_px2,
+            error_px2=binning**2 * self.error_px2,
+        )
 
 
 class _Fits(NamedTuple):
@@ -84,13 +105,15 @@ class _Fits(NamedTuple):
 def levelled(
     frame: np.ndarray, habits: Habits, less: np.ndarray | None = None
 ) -> tuple[np.ndarray, Background]:
-    """The frame as an image, without `less`, its smooth background and its spikes."""
-    image = as_image(frame, habits.corrections, habits.dark_spots)
+    """The frame as a binned image, without `less`, its smooth background and its spikes."""
+    image = summed(as_image(frame, habits.corrections, habits.dark_spots), habits.binning)
     if less is not None:
         image -= less
-    background = flatten(image, max(32, round(BLOCK_WIDTHS * habits.width_px)))
+    background = flatten(image, max(32, round(BLOCK_WIDTHS * habits.binned_width_px)))
     if habits.despike:
-        remove_spikes(image, background.noise, background.block, spike_factor(habits.width_px))
+        remove_spikes(
+            image, background.noise, background.block, spike_factor(habits.binned_width_px)
+        )
     return image, background
 
 
@@ -235,7 +258,7 @@ def _listed(fits: _Fits, shape: tuple[int, ...], sharpest_px: float) -> Found:
 
 def search(frame: np.ndarray, habits: Habits, threshold: float, thorough: bool = True) -> Found:
     """Unless it is `thorough`, only the spots that are hills of the usual filter."""
-    width_px = habits.width_px
+    width_px = habits.binned_width_px
     rings: list[Band] = []
     of_rings, exposure = None, 1.0
     while True:
@@ -252,7 +275,7 @@ def search(frame: np.ndarray, habits: Habits, threshold: float, thorough: bool =
         ):
             break
         # The rings have bent the smooth background, so that is found again without them.
-        of_rings = np.zeros(frame.shape, np.float32)
+        of_rings = np.zeros(image.shape, np.float32)
         subtract_rings(image, rings, of_rings)
 
     guesses = first_profiles(image, view, hills, find_peaks(view, threshold, _skew(frame, view)))
@@ -272,7 +295,7 @@ def search(frame: np.ndarray, habits: Habits, threshold: float, thorough: bool =
 
     image.ravel()[overloads] = 0
     pixel = fits.profiles[:, [ROW, COL]]
-    at = np.ravel_multi_index(tuple(pixel.round().astype(int).T), frame.shape, mode="clip")
+    at = np.ravel_multi_index(tuple(pixel.round().astype(int).T), image.shape, mode="clip")
     taken = np.zeros(len(at)) if of_rings is None else of_rings.take(at)
     if habits.still is not None:
         taken += max(exposure, 1) * habits.still.height_at(at)
@@ -280,4 +303,5 @@ def search(frame: np.ndarray, habits: Habits, threshold: float, thorough: bool =
     significance = fits.reports[:, 0] / np.sqrt(1 + background.gain * beneath / fits.noise**2)
     kept = (significance > CONFIRMED * threshold) & ~_is_blind(image, pixel)
     kept &= fits.profiles[:, HEIGHT] > FLICKER * beneath
-    return _listed(fits.only(kept), frame.shape, habits.sharpest_px)
+    sharpest_px = habits.sharpest_px if habits.binning == 1 else SHARPEST_BINNED_PX
+    return _listed(fits.only(kept), image.shape, sharpest_px).unbinned(habits.binning)

@@ -142,6 +142,15 @@ def as_image(frame: np.ndarray, corrections: Corrections, dark_spots: bool = Fal
     return np.fmax.reduce(image, axis=None) - image if dark_spots else image
 
 
+def summed(image: np.ndarray, binning: int) -> np.ndarray:
+    """Over squares of pixels. One with a blind pixel is blind."""
+    if binning == 1:
+        return image
+    rows, cols = np.array(image.shape) // binning * binning
+    lines = image[:rows].reshape(-1, binning, image.shape[1]).sum(1)
+    return np.sum([lines[:, across:cols:binning] for across in range(binning)], 0)
+
+
 def enclosed_holes(image: np.ndarray, noise: np.ndarray, block: int, most: int) -> np.ndarray:
     """Fill the holes of up to `most` pixels that lie within a spot, as overloads do, with the
     highest value on their rim. `image` is without its background. Returns their flat indices."""

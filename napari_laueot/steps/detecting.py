@@ -78,7 +78,7 @@ class FrameSearch:
     def _read(self, frame: int) -> np.ndarray:
         return groups.read_frame(self.images, frame)
 
-    def learn(self, settings: Detection) -> tuple[Habits, np.ndarray]:
+    def learn(self, settings: Detection, may_bin: bool = True) -> tuple[Habits, np.ndarray]:
         """The detector's habits, and its blind cells."""
         frames = [self._read(frame) for frame in self._samples]
         if all(map(_is_blank, frames)):
@@ -88,6 +88,7 @@ class FrameSearch:
             habits = Habits(self.corrections, settings.width_px or FIRST_WIDTHS_PX[0], False)
             return habits, np.zeros((BLIND_CELLS, BLIND_CELLS), bool)
         habits = learn_habits(frames, settings, self.corrections)
+        habits = habits if may_bin else replace(habits, binning=1)
         blind = blind_cells(frames, habits.corrections)
         return with_still(habits, map(self._read, self._apart)), blind
 
@@ -100,8 +101,8 @@ class FrameSearch:
         """Learns the habits only once while the user steps through frames and thresholds."""
         return self.find(self.habits(settings), settings.threshold, frame)
 
-    def habits(self, settings: Detection) -> Habits:
-        return _remembered_habits(self, replace(settings, threshold=Detection.threshold))
+    def habits(self, settings: Detection, may_bin: bool = True) -> Habits:
+        return _remembered_habits(self, replace(settings, threshold=Detection.threshold), may_bin)
 
     def levelled(self, habits: Habits, frame: int) -> tuple[np.ndarray, Background]:
         """Without its background, its spikes and what stands still."""
@@ -112,8 +113,8 @@ class FrameSearch:
 
 
 @lru_cache(maxsize=4)
-def _remembered_habits(frames: FrameSearch, settings: Detection) -> Habits:
-    return frames.learn(settings)[0]
+def _remembered_habits(frames: FrameSearch, settings: Detection, may_bin: bool) -> Habits:
+    return frames.learn(settings, may_bin)[0]
 
 
 def _as_spots(found: Found, detector: int, frame: int) -> Spots:
@@ -190,6 +191,7 @@ def find_all(state: State, settings: Detection, progress: Progress, workers: Wor
     spots = joined(_detect(searches, habits, settings.threshold, frames, progress, workers))
     used = asdict(settings) | {
         "measured_width_px": [each.width_px for each in habits],
+        "binning": [each.binning for each in habits],
         "remarks": [list(each.remarks) for each in habits],
         "versions": records.versions(),
     }
