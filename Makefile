@@ -7,7 +7,7 @@ SCREEN = $(shell command -v xvfb-run >/dev/null && echo 'xvfb-run -a -s "-screen
 # The independent simulator, scorer and yardstick that docs/performance.md describes.
 JUDGE ?= ../shared/judge
 
-.PHONY: demo docs test test-all versions lint system headline paper paper-quick bench shapes accuracy false-grains halves lauetools screenshots sample
+.PHONY: demo docs test test-all versions lint system headline paper paper-quick bench bench-device shapes accuracy false-grains halves lauetools screenshots sample
 
 demo: .venv/ready .venv/kernels
 	$(BIN)/laueot index sample_data/experiment.yaml -o out/demo.zarr --overwrite
@@ -46,6 +46,10 @@ paper-quick: .venv/ready
 bench: .venv/ready system
 	$(BIN)/python -m compileall -q napari_laueot src_solver
 	$(SCREEN) $(BIN)/python benchmarks/speed.py $(JUDGE) $(ONLY)
+
+# It needs only the solver's own dependencies, so it does not install the rest.
+bench-device:
+	PYTHONPATH=src_solver $(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON)) benchmarks/device.py $(DEVICE)
 
 shapes: .venv/ready
 	$(BIN)/python benchmarks/shapes.py $(JUDGE) $(SEEDS)

@@ -1,7 +1,6 @@
 """speed.py JUDGE [NAME ...]: each speed figure, as a ratio to something timed in the same run."""
 
 import os
-import resource
 import shutil
 import sys
 import tempfile
@@ -20,7 +19,7 @@ from judge import WORK, case, index, judge, scored
 from napari_laueot import Run
 from napari_laueot.formats.images.files import in_order
 from napari_laueot.steps.lineage import counterparts
-from programs import LAUEOT, call, seconds
+from programs import LAUEOT, call, seconds, watched
 
 RELEASE = "90df302"
 
@@ -56,29 +55,70 @@ def in_y(ours):
     return f"{ours:.1f} s, {ours / yardstick_s('paper-table'):.2f} Y"
 
 
-def whole():
-    start_up = min(index(case("paper-a grains=2"))[1] for _ in range(3))
-    print(f"laueot index, two grains, which is mostly start-up: {in_y(start_up)}")
-    stages(case("paper-a grains=2"))
-    for name in ("paper-table", "paper-noisy"):
-        ours, parts = min(index(case(name))[1] for _ in range(2)), stages(case(name))[1]
-        print(
-            f"laueot index, {name}: {ours:.1f} s, {ours / yardstick_s(name):.2f} × its "
-            f"yardstick; {parts}"
-        )
+def start_up():
+    ours = min(index(case("paper-a grains=2"))[1] for _ in range(3))
+    print(f"laueot index, two grains, which is mostly start-up: {in_y(ours)}")
 
 
-def _crowd(name):
-    stages(case("paper-a grains=2"))
-    ours, parts = stages(case(name))
-    peak_gib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    result = scored(case(name), Run.open(WORK / "run.zarr"), spots=False)
-    print(f"{name}: {in_y(ours)}, {peak_gib:.1f} GiB; {parts}; {result}")
+@cache
+def _release():
+    """The environment in which `laueot` is the last release, with its loops compiled."""
+    (code := WORK / "release").mkdir(exist_ok=True)
+    if not any(code.iterdir()):
+        call("git", "archive", "--output", WORK / "release.tar", RELEASE)
+        shutil.unpack_archive(WORK / "release.tar", code)
+        call(sys.executable, "-m", "compileall", "-q", code)
+    environment = {"PYTHONPATH": os.pathsep.join([str(code), str(code / "src_solver")])}
+    for each in (environment, {}):
+        index(case("iron-series"), **each)
+    return environment
+
+
+def _for_release(folder):
+    """It knows no surface of a scan."""
+    content = yaml.safe_load((folder / "experiment.yaml").read_text())
+    if "scan" not in content:
+        return folder
+    content["scan"] = {key: each for key, each in content["scan"].items() if "axis" not in key}
+    for entry, key in ((content, "spots"), (content["detectors"][0], "images")):
+        entry.update({key: str(folder / entry[key])} if key in entry else {})
+    (WORK / "experiment.yaml").write_text(yaml.safe_dump(content))
+    return WORK
+
+
+def _ours(folder, *options):
+    shutil.rmtree(WORK / "run.zarr", ignore_errors=True)
+    return watched(LAUEOT, "index", folder / "experiment.yaml", "-o", WORK / "run.zarr", *options)
+
+
+def _row(folder, *options, turns=2):
+    """The whole command, in turns with the release. The best of each counts."""
+    theirs, ours = [], []
+    for _ in range(turns):
+        environment = _release()
+        shutil.rmtree(WORK / "run.zarr", ignore_errors=True)
+        theirs.append(index(_for_release(folder), *options, **environment)[1])
+        ours.append(_ours(folder, *options))
+    spent, alone, peak_gib = min(ours, key=lambda each: each[0].total())
+    parts = ", ".join(f"{stage} {each:.1f}" for stage, each in spent.items())
+    print(
+        f"{folder.name}: {spent.total():.1f} s, {spent.total() / min(theirs):.2f} × the release, "
+        f"{alone:.0%} on one core, {peak_gib:.1f} GiB; {parts}",
+        flush=True,
+    )
+
+
+def rows():
+    for name in ("paper-table", "iron-series", "falcon-frames projections=12"):
+        _row(case(name))
+    _row(_drawn("map-frames"), "--strain")
+    _row(_drawn("map"), "--strain", turns=1)
 
 
 def large():
-    _crowd("large")
+    _row(case("large"), turns=1)
     run, file = Run.open(WORK / "run.zarr"), WORK / "spots.csv"
+    print(scored(case("large"), run, spots=False))
     ours = seconds(lambda: run.export(spots=file), 1)
     part = run.spots.isel(spot=slice(None, None, 10)).to_dataframe()
     plain = 10 * seconds(lambda: part.to_csv(file), 1)
@@ -86,7 +126,9 @@ def large():
 
 
 def huge():
-    _crowd("huge")
+    spent, alone, peak_gib = _ours(case("huge"))
+    print(f"huge: {spent.total():.0f} s, {alone:.0%} on one core, {peak_gib:.1f} GiB; {spent}")
+    print(scored(case("huge"), Run.open(WORK / "run.zarr"), spots=False))
 
 
 def real():
@@ -113,26 +155,6 @@ def _drawn(name):
     if not (WORK / name / "truth.json").exists():
         judge("draw.py", name, WORK / name)
     return WORK / name
-
-
-def _as_released(folder):
-    """The seconds of the last release, which knows no surface, on this scan."""
-    (code := WORK / "release").mkdir(exist_ok=True)
-    call("git", "archive", "--output", WORK / "release.tar", RELEASE)
-    shutil.unpack_archive(WORK / "release.tar", code)
-    content = yaml.safe_load((folder / "experiment.yaml").read_text())
-    content["scan"] = {key: each for key, each in content["scan"].items() if "axis" not in key}
-    (code / "experiment.yaml").write_text(
-        yaml.safe_dump(content | {"spots": str(folder / "spots.csv")})
-    )
-    paths = os.pathsep.join([str(code), str(code / "src_solver")])
-    index(case("uo2"), PYTHONPATH=paths)  # to compile
-    return index(code, "--strain", PYTHONPATH=paths)[1]
-
-
-def raster():
-    ours = min(index(_drawn("map"))[1] for _ in range(2))
-    print(f"laueot index, map: {ours:.1f} s, {ours / _as_released(WORK / 'map'):.2f} × the release")
 
 
 def large_raster():
@@ -287,7 +309,8 @@ def browser():
 BENCHMARKS = {
     each.__name__: each
     for each in (
-        whole,
+        rows,
+        start_up,
         refit,
         scaling,
         detection,
@@ -296,7 +319,6 @@ BENCHMARKS = {
         browser,
         real,
         scan,
-        raster,
         large_raster,
         frames,
         watch,

@@ -68,10 +68,10 @@ def map_columns(
     pairs, area = contacts(row, step_um)
     surface = np.bincount(pairs.ravel() + 1, area.repeat(2), count + 1)[1:]
     by_share = volume.copy()
-    for _, rows in sample.by_phase() if sample else ():
-        by_share[rows] = (
-            sample.volume_share[rows] / sample.volume_share[rows].sum() * volume[rows].sum()
-        )
+    if sample:
+        for _, rows in sample.by_phase():
+            share = sample.volume_share[rows]
+            by_share[rows] = share / share.sum() * volume[rows].sum()
     volume, doubt = (volume + by_share) / 2, np.abs(volume - by_share) / 2
     columns = diameter_columns(volume, np.hypot(surface * boundary_error_um, doubt), row.ndim)
     axes_um, share_in_doubt = _axes_um(row, step_um, count), doubt / volume.clip(1e-30)

@@ -170,9 +170,12 @@ def _quarter_then_whole(
     yield frames, whole
 
 
-def _binning(spots: list[Found]) -> int:
-    """As much as leaves even the narrowest of plenty of spots well sampled."""
-    widths_px = np.concatenate([each.width_px for each in spots])
+def _binning(frame: np.ndarray, habits: Habits) -> int:
+    """As much as leaves even the narrowest of plenty of spots well sampled. A small grain's may be
+    far sharper and fainter than the usual ones, so this takes a whole search."""
+    if habits.width_px < 2 * BINNED_PX:
+        return 1
+    widths_px = search(frame, habits, Detection.threshold).width_px
     if len(widths_px) < PLENTY:
         return 1
     return max(int(np.quantile(widths_px, 1 / PLENTY) / BINNED_PX), 1)
@@ -198,7 +201,7 @@ def learn_habits(
             break
     if settings.despike:
         learnt = _without_specks(part[0], _with_sharp_spots(part, learnt, spots))
-    binning = _binning(spots) if frames[0].size > LARGE_FRAME else 1
+    binning = _binning(part[0], learnt) if frames[0].size > LARGE_FRAME else 1
     return replace(learnt, corrections=habits.corrections, binning=binning)
 
 

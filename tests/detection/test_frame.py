@@ -7,7 +7,7 @@ from scipy.special import ndtr
 from laueot import InputError
 from napari_laueot.detection.filters import _binned, blur
 from napari_laueot.detection.fits import try_groups
-from napari_laueot.detection.frame import Corrections, find_spots
+from napari_laueot.detection.frame import Corrections, find_spots, learn_habits
 from napari_laueot.detection.profiles import gather, pixels_about
 from napari_laueot.detection.settings import Detection
 from napari_laueot.detection.spikes import remove_spikes
@@ -199,3 +199,19 @@ def test_a_blank_frame_has_no_spots(image):
 def test_senseless_settings_are_refused():
     with pytest.raises(InputError, match="threshold"):
         Detection(threshold=0)
+
+
+@pytest.mark.parametrize(("narrowest", "binning"), [(5.0, 3), (3.5, 2), (1.2, 1)])
+def test_a_large_frame_is_binned_as_far_as_its_spots_allow(monkeypatch, narrowest, binning):
+    monkeypatch.setattr("napari_laueot.detection.frame.LARGE_FRAME", SIZE**2 - 1)
+    monkeypatch.setattr("napari_laueot.detection.frame.PLENTY", 30)
+    image = frame(GRID[4:], 900, 5.0) + frame(GRID[:4], 900, narrowest, background=0)
+    image[[30, 200, 371], [40, 203, 15]] += 20_000  # gamma hits
+    assert learn_habits([image], Detection(), Corrections()).binning == binning
+    found = check(image, within_px=0.15)
+    rows = KDTree(found.pixel).query(GRID)[1]
+    widths_px = np.r_[[narrowest] * 4, [5.0] * 32]
+    assert found.width_px[rows] == pytest.approx(widths_px, rel=0.04)
+    assert found.intensity[rows] == pytest.approx(2 * np.pi * 900 * widths_px**2, rel=0.06)
+    missed = (found.pixel[rows] - GRID) ** 2 / found.error_px2[rows].diagonal(0, 1, 2)
+    assert 0.4 < missed.mean() < 2.5

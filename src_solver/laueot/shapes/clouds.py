@@ -5,7 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -71,8 +71,11 @@ class Clouds:
             parts.append(np.c_[offset_mm, deviates - deviates.mean(0), np.ones(len(offset_mm))])
         points = np.ascontiguousarray(np.concatenate(parts).T, np.float32)
         grain = np.arange(len(sizes)).repeat(sizes)
-        columns = points, (1 / sizes).astype(np.float32)[grain], grain
-        return Clouds(*(torch.as_tensor(each, device=device) for each in columns), len(sizes))
+        weight, tensor = (
+            (1 / sizes).astype(np.float32)[grain],
+            partial(torch.as_tensor, device=device),
+        )
+        return Clouds(tensor(points), tensor(weight), tensor(grain), len(sizes))
 
     def per_grain(self, values: Tensor) -> Tensor:
         """(P,) at each point, the sum of the `values` (P,) over its grain."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -36,7 +36,7 @@ class _Job(NamedTuple):
     step: int
     half: int
     guess: Guess
-    fitted: list[dict[str, torch.Tensor]]  # of each of its sheets
+    fitted: list[dict[str, Any]]  # of each of its sheets
 
 
 def _sheets(halves: Sequence[Half], step: int, half: int) -> Sequence[Sheet]:
