@@ -18,6 +18,7 @@ from napari_laueot.detection.background import Background
 from napari_laueot.detection.frame import (
     BLIND_CELLS,
     FIRST_WIDTHS_PX,
+    MASK_INVERTED,
     blind_cells,
     learn_habits,
     with_still,
@@ -78,7 +79,7 @@ class FrameSearch:
     def _read(self, frame: int) -> np.ndarray:
         return groups.read_frame(self.images, frame)
 
-    def learn(self, settings: Detection, may_bin: bool = True) -> tuple[Habits, np.ndarray]:
+    def learn(self, settings: Detection) -> tuple[Habits, np.ndarray]:
         """The detector's habits, and its blind cells."""
         frames = [self._read(frame) for frame in self._samples]
         if all(map(_is_blank, frames)):
@@ -88,7 +89,6 @@ class FrameSearch:
             habits = Habits(self.corrections, settings.width_px or FIRST_WIDTHS_PX[0], False)
             return habits, np.zeros((BLIND_CELLS, BLIND_CELLS), bool)
         habits = learn_habits(frames, settings, self.corrections)
-        habits = habits if may_bin else replace(habits, binning=1)
         blind = blind_cells(frames, habits.corrections)
         return with_still(habits, map(self._read, self._apart)), blind
 
@@ -101,8 +101,17 @@ class FrameSearch:
         """Learns the habits only once while the user steps through frames and thresholds."""
         return self.find(self.habits(settings), settings.threshold, frame)
 
-    def habits(self, settings: Detection, may_bin: bool = True) -> Habits:
-        return _remembered_habits(self, replace(settings, threshold=Detection.threshold), may_bin)
+    def habits(self, settings: Detection) -> Habits:
+        return _remembered_habits(self, replace(settings, threshold=Detection.threshold))
+
+    def unbinned_habits(self, settings: Detection, record: Attrs | None) -> Habits:
+        """From the `record` that detection kept, if it is of a release that keeps one."""
+        record = dict(record or _record(self.habits(settings)))
+        corrections, has_still = self.corrections, record.pop("has_still")
+        if record.pop("is_mask_inverted") and corrections.mask is not None:
+            corrections = replace(corrections, mask=~corrections.mask)
+        habits = Habits(corrections, **record | {"binning": 1})
+        return with_still(habits, map(self._read, self._apart)) if has_still else habits
 
     def levelled(self, habits: Habits, frame: int) -> tuple[np.ndarray, Background]:
         """Without its background, its spikes and what stands still."""
@@ -113,8 +122,17 @@ class FrameSearch:
 
 
 @lru_cache(maxsize=4)
-def _remembered_habits(frames: FrameSearch, settings: Detection, may_bin: bool) -> Habits:
-    return frames.learn(settings, may_bin)[0]
+def _remembered_habits(frames: FrameSearch, settings: Detection) -> Habits:
+    return frames.learn(settings)[0]
+
+
+def _record(habits: Habits) -> Attrs:
+    """All but the arrays."""
+    names = "width_px", "despike", "sharpest_px", "dark_spots", "binning"
+    return {name: np.asarray(getattr(habits, name)).item() for name in names} | {
+        "has_still": habits.still is not None,
+        "is_mask_inverted": MASK_INVERTED in habits.remarks,
+    }
 
 
 def _as_spots(found: Found, detector: int, frame: int) -> Spots:
@@ -191,7 +209,7 @@ def find_all(state: State, settings: Detection, progress: Progress, workers: Wor
     spots = joined(_detect(searches, habits, settings.threshold, frames, progress, workers))
     used = asdict(settings) | {
         "measured_width_px": [each.width_px for each in habits],
-        "binning": [each.binning for each in habits],
+        "habits": [_record(each) for each in habits],
         "remarks": [list(each.remarks) for each in habits],
         "versions": records.versions(),
     }

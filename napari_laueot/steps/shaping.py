@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -71,14 +71,17 @@ class LevelledFrames:
     """A run's frames as detection sees them, without the spots that are marked."""
 
     def __init__(self, snapshot: Snapshot) -> None:
-        from napari_laueot.steps.detecting import FrameSearch, frame_searches
+        from napari_laueot.steps.detecting import frame_searches
 
         state, settings = snapshot.state, snapshot.state.detection
         assert settings
         self._searches = frame_searches(state)
         self._marked = state.curated.spots[state.curated.marked]
-        learn = partial(FrameSearch.habits, settings=settings, may_bin=False)
-        self._habits = list(thread_map(learn, self._searches))
+        records = (state.spots_attrs or {})["detection"].get("habits", ())
+        pairs = zip_longest(self._searches, records)
+        self._habits = list(
+            thread_map(lambda each: each[0].unbinned_habits(settings, each[1]), pairs)
+        )
 
     def __call__(self, detector: int, frame: int) -> Frame:
         from laueot.shapes.sheets import Frame

@@ -11,6 +11,7 @@ from laueot.model.solid import random_solid
 from napari_laueot import Cancelled, InputError, Run, simulate_experiment
 from napari_laueot.formats.experiment import describe_setup
 from napari_laueot.outputs.predictions import outlines
+from napari_laueot.steps.shaping import LevelledFrames
 from napari_laueot.store import groups
 from support import BCC, angles_deg, neutron, orientations_in
 
@@ -122,3 +123,12 @@ def test_a_point_source_and_a_bent_detector(tmp_path):
     )
     run = Run.create(experiment, tmp_path / "run.zarr").index()
     assert against_truth(run, 8, 2)[0].mean() > 0.9
+
+
+def test_frames_are_levelled_alike_with_and_without_the_record_of_detection(image_run):
+    from_record = LevelledFrames(image_run.snapshot())(1, 2)
+    attrs = groups.read_attrs(image_run.path / "spots")
+    del attrs["detection"]["habits"]  # as in a run of the last release
+    groups.write_attrs(image_run.path / "spots", attrs)
+    afresh = LevelledFrames(Run.open(image_run.path).snapshot())(1, 2)
+    assert np.array_equal(from_record.image, afresh.image, equal_nan=True)

@@ -82,17 +82,18 @@ class Cells:
         self.grain = torch.as_tensor(grain, device=device)
         cell = (np.cumsum(is_used) - 1)[np.ravel_multi_index(tuple(self.index.T), grid.shape)]
         self._cell, self._count = torch.as_tensor(cell, device=device), len(parts[-1][0])
-        self._beside = torch.as_tensor(self._neighbours(grain), device=device)
+        self._beside = self._neighbours(grain)
         self.start = torch.stack([*map(self.normalised, torch.cat([own for _, own in parts], 1))])
 
-    def _neighbours(self, grain: np.ndarray) -> np.ndarray:
+    def _neighbours(self, grain: np.ndarray) -> Tensor:
         """(6, P) the same grain's pairs across each face. Where there is none, P or, for empty
         space, P + 1."""
         wider = (len(self.rows) + 1, *np.add(self.grid.shape, 2))
-        key = np.ravel_multi_index((grain, *(self.index + 1).T), wider)
+        key = self.grain.new_tensor(np.ravel_multi_index((grain, *(self.index + 1).T), wider))
         steps = np.outer([1, -1], [1, wider[3], wider[3] * wider[2]]).reshape(-1, 1)
-        found = key.searchsorted(key + steps).clip(max=len(key) - 1)
-        return np.where(key[found] == key + steps, found, len(key) + (grain == len(self.rows)))
+        wanted = key + key.new_tensor(steps)
+        found = torch.searchsorted(key, wanted).clamp_(max=len(key) - 1)
+        return found.where(key[found] == wanted, len(key) + (self.grain == len(self.rows)))
 
     def normalised(self, log_odds: Tensor) -> Tensor:
         """(P,) as log shares, which add up to 1 in each cell."""
