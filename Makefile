@@ -20,7 +20,7 @@ PYTEST = OMP_NUM_THREADS=1 $(SCREEN) $(BIN)/pytest --numprocesses 2 --dist loadg
 test: .venv/ready .venv/kernels system
 	$(PYTEST) -m "not slow"
 
-test-all: .venv/ready .venv/kernels system
+test-all: .venv/ready .venv/kernels system paper-quick
 	$(PYTEST)
 
 versions:
@@ -90,5 +90,5 @@ system:
 
 .venv/ready: pyproject.toml constraints.txt napari.yaml $(wildcard sample_data/*.*)
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
 	touch $@

@@ -66,6 +66,7 @@ def test_a_detector_is_not_moved_to_suit_a_wrong_lattice():
     assert "lattice" in [note.kind for note in solution.findings]
 
 
+@pytest.mark.slow
 def test_one_neutron_grain_and_its_calibration(tmp_path):
     run = indexed("fega-grain", tmp_path, calibrate=False)  # as its owners did
     assert run.grains.sizes["grain"] == 1 and errors_deg(run, CASES / "fega-grain") < 0.02
@@ -92,6 +93,7 @@ def test_given_grains_refit_on_one_crowded_frame(tmp_path):
     assert run.grains.sizes["grain"] == 17 and run.grains.sigma_orientation_deg.median() < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "native", "most"),
     [

@@ -135,7 +135,7 @@ def _about_result(snapshot: Snapshot) -> Iterator[str]:
     yield (
         f"The result is {count} with {share:.0%} of the spots, and a median standard error of "
         f"{turn_deg:.2g}° in orientation"
-        + f" and {1000 * shift_mm:,.3g} µm in position" * bool(shift_mm)
+        + f" and {shift_mm:.2g} mm in position" * bool(shift_mm)
         + "."
     )
     if (shapes := snapshot.measured_shapes) and shapes.check:

@@ -95,6 +95,7 @@ def test_one_crystal_keeps_its_whole_rotation_and_its_strain_is_compared_in_one_
     )
 
 
+@pytest.mark.slow
 def test_the_errors_hold():
     a, b, _, _ = two_states(FCC, 400, 0.01 * (2 / 3) ** 0.5)
     pairs = paired(a, b)[1]

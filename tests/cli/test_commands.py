@@ -147,6 +147,14 @@ def test_the_tutorial_runs(tmp_path):
     assert list(tmp_path.rglob("grains.csv"))
 
 
+@pytest.mark.slow
+def test_the_second_tutorial_saves_a_papers_files(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorial-figures.ipynb", 4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    made = {path.name for path in tmp_path.glob("*/*")}
+    assert {"sizes.pdf", "sizes-numbers.csv", "map.dream3d", "report.html"} <= made
+
+
 def test_verbose_logs_each_proposal_with_its_gain_and_the_decision(spot_folder):
     def farther(content):
         content["detectors"][1]["center_mm"][0] *= 1.01

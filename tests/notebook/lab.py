@@ -19,7 +19,7 @@ from napari_laueot.outputs.layers import Layout
 from napari_laueot.workbench.desk import TABS
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
-PATIENCE_MS = int(os.environ.get("PAT", 90_000))
+PATIENCE_MS = 90_000
 PIXELS = """const { width, height } = canvas;
     const { data } = canvas.getContext("2d").getImageData(0, 0, width, height);
     const pixels = Array.from({ length: width * height }, (_, n) => data.slice(4 * n, 4 * n + 3))"""

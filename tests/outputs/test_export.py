@@ -114,6 +114,7 @@ def test_meshio_reads_the_vtk_map(hexagonal, tmp_path):
     assert in_file == pytest.approx(orientations_in(grains)[grain[some]], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_brighter_grain_gets_a_larger_cell(spot_folder, run):
     table = pd.read_csv(spot_folder / "spots.csv")
     table.loc[run.spots.grain.values == 2, "intensity"] *= 8

@@ -23,6 +23,8 @@ from samples import EVERY_CLASS
 from scans import make_scan
 from support import ROOT, angles_deg, edited, grains_of, orientations_in, random_orientations
 
+pytestmark = pytest.mark.xdist_group("windows")  # which measures the same sample
+
 
 def command(*words):
     done = CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)

@@ -87,6 +87,7 @@ def test_a_new_distance_does_not_detect_again(image_run, changed):
     assert stages and not any("Detecting" in stage for stage in stages)
 
 
+@pytest.mark.slow
 def test_a_mask_is_read_again_if_rewritten_kept_if_gone_and_dropped_if_unnamed(
     image_run, image_folder, changed
 ):

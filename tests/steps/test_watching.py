@@ -98,6 +98,7 @@ def test_ids_and_edits_last_and_the_end_is_a_batch_run(beamline, image_run):
     pair(run.setup, run.refit().snapshot().kept_grains, image_run.snapshot().kept_grains, 0.01)
 
 
+@pytest.mark.slow
 def test_a_stack_that_grows_and_angles_from_names(beamline, image_run):
     folder, content = (
         beamline.folder,
@@ -158,6 +159,7 @@ def test_a_repeat_keeps_the_work_and_another_sample_is_refused(beamline, image_r
     assert run.snapshot() is before and np.array_equal(run.frames["back"], frames)
 
 
+@pytest.mark.slow
 def test_the_store_follows_a_stack_that_is_written_again(beamline, image_run):
     frames, path = image_run.frames["back"].values, beamline.folder / "stack.npy"
     beamline.with_one_detector(path.name)
@@ -188,6 +190,7 @@ def test_the_store_follows_a_stack_that_is_written_again(beamline, image_run):
     pair(run.setup, run.snapshot().kept_grains, image_run.snapshot().kept_grains, 0.1)
 
 
+@pytest.mark.slow
 def test_a_second_scan_over_the_first_is_followed_to_its_end(beamline, image_run):
     frames = image_run.frames["back"].values
     beamline.with_one_detector("f_*.npy")

@@ -174,6 +174,7 @@ def test_measured_places_cannot_be_changed(shown, image_run):
     assert np.array_equal(Run.open(image_run.path).spots.row, before[:, 1])
 
 
+@pytest.mark.slow
 def test_the_table_sorts_singles_out_deletes_and_the_layers_follow(shown, image_run):
     look, model_spots = shown.shown("table"), shown.canvas.model_spots.layer
     look.native.sortByColumn(1, Qt.SortOrder.AscendingOrder)
@@ -208,6 +209,7 @@ def test_select_refit_and_open_another_run_over_and_over(shown, image_run, run):
         assert len(shown.canvas.find("frames")) == len(each.frames)
 
 
+@pytest.mark.slow
 def test_stacked_frames_and_residuals(shown, image_run):
     layer = shown.canvas.spots.layer
     shown.fill("magnification", 20)
@@ -223,6 +225,7 @@ def test_stacked_frames_and_residuals(shown, image_run):
     assert len(layer._view_data) == int((image_run.spots.frame == 0).sum())
 
 
+@pytest.mark.slow
 def test_the_count_on_the_gain_curve(shown, image_run):
     shown.choose("figure", "gain curve")
     figure = shown.desk.bench.easel.painting.figure
@@ -232,6 +235,7 @@ def test_the_count_on_the_gain_curve(shown, image_run):
     assert image_run.grains.sizes["grain"] == 3
 
 
+@pytest.mark.slow
 def test_the_grain_map_is_a_right_handed_estimate_that_follows_the_run(shown, image_run):
     with mock.patch.object(Run, "view", return_value=shown.viewer), mock.patch("napari.run"):
         view_run(image_run.path, None, with_map=True)  # as `laueot view --map` does
@@ -259,6 +263,7 @@ def test_the_grain_map_is_a_right_handed_estimate_that_follows_the_run(shown, im
     shown.press("undo")
 
 
+@pytest.mark.slow
 def test_a_click_on_the_measured_map_chooses_a_grain_and_its_outlines(bench, solid_run):
     solid_run.view(bench.viewer)
     bench.settle()
@@ -367,6 +372,7 @@ def test_the_form_saves_what_it_loaded_and_what_was_typed(bench, image_folder):
     assert setup.wavelength_A == pytest.approx((1, 5), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_open_image_layer_and_one_press_of_index(bench, image_folder):
     bench.viewer.add_image(
         tifffile.imread(sorted((image_folder / "detector_0").iterdir())), name="mine"
@@ -377,6 +383,7 @@ def test_an_open_image_layer_and_one_press_of_index(bench, image_folder):
     assert "5 grains" in bench.message and "mine" in bench.viewer.layers
 
 
+@pytest.mark.slow
 def test_simulating_from_the_form(bench, tmp_path):
     bench.describe_the_sample()
     bench.fill("frames", 8, "grain number", 3)

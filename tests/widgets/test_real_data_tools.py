@@ -148,6 +148,7 @@ def test_scaled_layers_are_clicked_where_they_are_and_a_deleted_one_comes_back(s
     shown.qtbot.waitUntil(lambda: {layer.name for layer in layers} >= before)
 
 
+@pytest.mark.slow
 def test_ellipses_are_drawn_where_they_can_be_made_out(shown, image_run):
     def ends():
         return shown.viewer.layers["spot shapes"].data[:, 0]
@@ -176,6 +177,7 @@ def test_the_reader_and_the_writer_keep_to_their_data(shown, image_run, run, tmp
     assert table.loc[2, ["frame", "row", "col", "grain"]].tolist() == [2, 11, 12, -1]
 
 
+@pytest.mark.slow
 def test_a_button_adds_the_phase_of_an_unlisted_lattice(bench, spot_folder):
     def with_another_centring(content):
         (phase,) = content["phases"]

@@ -20,6 +20,7 @@ def mark_fifty(bench):
     bench.press("exclude")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [False, True])
 def test_a_smaller_fit_replaces_the_old_one(shown, image_run, hidden):
     shown.canvas.go_to(5)  # its rows are the last, and so beyond the end of the smaller fit
@@ -63,6 +64,7 @@ def test_replacing_a_run_is_asked_every_time(shown, image_run, image_folder):
         assert_shows_the_store(shown)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["index", "fit count"])
 def test_pins_and_deletions_outlast_new_grains(shown, image_run, key):
     pinned = np.flatnonzero(image_run.spots.grain == 2)[:2]
@@ -90,6 +92,7 @@ def test_a_mended_hole_is_detected_again(bench, image_run, image_folder):
     assert bench.session.run.spots.equals(image_run.spots)
 
 
+@pytest.mark.slow
 def test_index_takes_the_threshold_and_refit_the_distance_on_the_screen(shown, image_run):
     before = image_run.spots.sizes["spot"]
     shown.type("threshold", "40")
@@ -104,6 +107,7 @@ def test_index_takes_the_threshold_and_refit_the_distance_on_the_screen(shown, i
     assert_shows_the_store(shown)
 
 
+@pytest.mark.slow
 def test_the_forms_show_the_settings_of_the_run_that_is_opened(bench, image_run):
     image_run.index(threshold=7.5, m_step="alternating", seed=3).view(bench.viewer)
     assert list(map(bench.value, ("threshold", "m step", "seed"))) == ["7.5", "alternating", "3"]
@@ -133,6 +137,7 @@ def test_the_menu_after_the_sample_gives_one_panel_with_what_was_typed(viewer, q
     panel.workbench.close()
 
 
+@pytest.mark.slow
 def test_an_export_says_when_the_screen_is_ahead_of_the_fit(shown, tmp_path):
     shown.press("export grains", tmp_path / "grains.csv")
     assert "Saved" in shown.message and "out of date" not in shown.message

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from napari_laueot.analysis.indices import OVERBAR
 from napari_laueot.analysis.microstructure import Columns
@@ -32,7 +33,8 @@ class _NotebookFigure(Figure):
 
 
 def new_figure() -> Figure:
-    return _NotebookFigure(figsize=(COLUMN_IN, 3.3), layout="constrained")
+    layout = ConstrainedLayoutEngine(h_pad=0.08)  # in inches, or a title's overbars would be cut
+    return _NotebookFigure(figsize=(COLUMN_IN, 3.3), layout=layout)
 
 
 def png(figure: Figure, dpi: float = 120) -> bytes:

@@ -161,7 +161,7 @@ def _draw_section(
     axes.add_collection(LineCollection(list(sides_um), colors="black", linewidths=0.5))
     at_um = 1000 * (grid.origin_mm[normal] + cell[2 - normal] * grid.step_mm[normal])
     axes.set(xlabel=f"{'xyz'[plane[0]]} (µm)", ylabel=f"{'xyz'[plane[1]]} (µm)")
-    axes.set_title(f"{'xyz'[normal]} = {at_um:,.0f} µm", fontsize="medium")
+    axes.set_title(f"{'xyz'[normal]} = {at_um:z,.0f} µm", fontsize="medium")
     axes.tick_params(labelsize="small")
     axes.locator_params(nbins=4)
 

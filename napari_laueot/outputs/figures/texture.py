@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from laueot.model.crystal import Phase, list_poles
 from laueot.runtime.errors import InputError
 from napari_laueot.analysis import loading, texture
-from napari_laueot.analysis.indices import Indices, axis_name, read_axis, read_indices
+from napari_laueot.analysis.indices import OVERBAR, Indices, axis_name, read_axis, read_indices
 from napari_laueot.analysis.microstructure import Microstructure
 from napari_laueot.formats.text import counted, listed, suggestion
 from napari_laueot.outputs import style
@@ -189,7 +190,8 @@ def schmid(
         fields.append((axes, plot.x, plot.y, np.abs(factors).max(1), plot.outline))
         places = plot.sector.project(plot.sector.reduce(axis @ sample.grains.orientation[rows]))
         _dots(axes, places, sample.ids[rows], grains, c="white", edgecolors="black", linewidths=0.6)
-        axes.set_title(literal(f"{phase.name}, {family}, load ∥ {name}"), pad=2)
+        systems = barred(re.sub(r"-(\d)", rf"\1{OVERBAR}", family))
+        axes.set_title(f"{literal(phase.name)}, {systems}, load ∥ {name}", pad=2)
     _contours(figure, fields, "largest Schmid factor", min(each[3].min() for each in fields))
     figure.supxlabel("stereographic projection", fontsize="small")
     has_one = np.isfinite(factor := table["schmid_factor"])

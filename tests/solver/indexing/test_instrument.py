@@ -56,6 +56,7 @@ def test_systematic_residuals_suggest_calibrating_and_split_no_grain(noise_deg):
     assert any("--calibrate" in note for note in solution.notes)
 
 
+@pytest.mark.slow
 def test_a_held_distance_that_is_a_fifth_off_gives_no_grain_and_a_hint():
     far = tuple(
         replace(each, center_mm=tuple(1.2 * np.array(each.center_mm))) for each in STATED.detectors

@@ -58,6 +58,7 @@ def test_a_shadow_is_learnt():
     assert not solution.notes and np.median(solution.quality.completeness) > 0.9
 
 
+@pytest.mark.slow
 def test_a_band_that_is_stated_far_too_wide():
     sim = clean(replace(SETUP, wavelength_A=(1.3, 4)))
     assert not indexed(replace(SETUP, wavelength_A=(0.5, 8)), sim).notes
@@ -192,6 +193,7 @@ def test_a_banned_grain_stays_away_even_from_a_start_beside_it():
         pair(SETUP, solve(SETUP, sim.spots, start, Settings()).grains, sim.grains[:2])
 
 
+@pytest.mark.slow
 def test_a_remedy_does_what_its_note_says():
     sim = clean(setup := neutron(BCC, frames=30))
     stated = replace(setup, rotation_axis=(0, 0, -1))
@@ -201,6 +203,7 @@ def test_a_remedy_does_what_its_note_says():
     assert "the stage turns the other way" in solution.notes[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [4, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 3))])
 @pytest.mark.parametrize(
     "phase",
@@ -224,6 +227,7 @@ def test_a_pseudo_hexagonal_crystal_gets_its_true_setting():
     assert angles_deg(phase, found.orientation, sim.grains.orientation) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 def test_spots_with_their_columns_shuffled_give_no_grain(seed):
     spots, rng = simulate(xray(), 2, noise_deg=0.02, seed=seed).spots, np.random.default_rng(seed)
