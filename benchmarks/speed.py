@@ -91,6 +91,10 @@ def _ours(folder, *options):
     return watched(LAUEOT, "index", folder / "experiment.yaml", "-o", WORK / "run.zarr", *options)
 
 
+def _listed(spent):
+    return ", ".join(f"{stage} {each:.1f}" for stage, each in spent.items())
+
+
 def _row(folder, *options, turns=2):
     """The whole command, in turns with the release. The best of each counts."""
     theirs, ours = [], []
@@ -100,10 +104,9 @@ def _row(folder, *options, turns=2):
         theirs.append(index(_for_release(folder), *options, **environment)[1])
         ours.append(_ours(folder, *options))
     spent, alone, peak_gib = min(ours, key=lambda each: each[0].total())
-    parts = ", ".join(f"{stage} {each:.1f}" for stage, each in spent.items())
     print(
         f"{folder.name}: {spent.total():.1f} s, {spent.total() / min(theirs):.2f} × the release, "
-        f"{alone:.0%} on one core, {peak_gib:.1f} GiB; {parts}",
+        f"{alone:.0%} on one core, {peak_gib:.1f} GiB; {_listed(spent)}",
         flush=True,
     )
 
@@ -127,7 +130,9 @@ def large():
 
 def huge():
     spent, alone, peak_gib = _ours(case("huge"))
-    print(f"huge: {spent.total():.0f} s, {alone:.0%} on one core, {peak_gib:.1f} GiB; {spent}")
+    print(
+        f"huge: {spent.total():.0f} s, {alone:.0%} on one core, {peak_gib:.1f} GiB; {_listed(spent)}"
+    )
     print(scored(case("huge"), Run.open(WORK / "run.zarr"), spots=False))
 
 
