@@ -130,9 +130,8 @@ def large():
 
 def huge():
     spent, alone, peak_gib = _ours(case("huge"))
-    print(
-        f"huge: {spent.total():.0f} s, {alone:.0%} on one core, {peak_gib:.1f} GiB; {_listed(spent)}"
-    )
+    print(f"huge: {spent.total():.0f} s, {alone:.0%} on one core, {peak_gib:.1f} GiB")
+    print(_listed(spent))
     print(scored(case("huge"), Run.open(WORK / "run.zarr"), spots=False))
 
 
