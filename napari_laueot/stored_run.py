@@ -39,7 +39,7 @@ PathLike = str | Path
 
 
 class StoredRun:
-    """An experiment with its frames, spots, grains and curation, kept in one zarr store.
+    """An experiment with its frames, spots, grains and curation, kept in one folder.
 
     Every method that changes the run has saved the change when it returns, and changes nothing if
     it fails. Bad input raises `InputError`.
@@ -322,7 +322,7 @@ class StoredRun:
         return Snapshot(replace(now.state, map=record))
 
     def update_experiment(self, experiment: PathLike | Mapping[str, Any]) -> Self:
-        """Take new phases, geometry, holes, masks, darks and flats for the same data.
+        """Take new phases, geometry, beamstops, masks, darks and flats for the same data.
 
         Spots, edits and grains stay until the next fit, which detects again if need be. A mask,
         dark or flat that is not named is dropped, unless the detector's `images` are left out too.

@@ -110,7 +110,7 @@ class FrameSearch:
         corrections, has_still = self.corrections, record.pop("has_still")
         if record.pop("is_mask_inverted") and corrections.mask is not None:
             corrections = replace(corrections, mask=~corrections.mask)
-        habits = Habits(corrections, **record | {"binning": 1})
+        habits = replace(Habits(corrections, **record), binning=1)
         return with_still(habits, map(self._read, self._apart)) if has_still else habits
 
     def levelled(self, habits: Habits, frame: int) -> tuple[np.ndarray, Background]:

@@ -203,7 +203,6 @@ steps = st.one_of(
 )
 
 
-@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.lists(steps, max_size=10))
 def test_any_sequence_of_edits_equals_a_plain_history(spot_template, tmp_path_factory, sequence):

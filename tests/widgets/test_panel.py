@@ -235,7 +235,6 @@ def test_the_count_on_the_gain_curve(shown, image_run):
     assert image_run.grains.sizes["grain"] == 3
 
 
-@pytest.mark.slow
 def test_the_grain_map_is_a_right_handed_estimate_that_follows_the_run(shown, image_run):
     with mock.patch.object(Run, "view", return_value=shown.viewer), mock.patch("napari.run"):
         view_run(image_run.path, None, with_map=True)  # as `laueot view --map` does

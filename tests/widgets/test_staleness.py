@@ -20,7 +20,6 @@ def mark_fifty(bench):
     bench.press("exclude")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [False, True])
 def test_a_smaller_fit_replaces_the_old_one(shown, image_run, hidden):
     shown.canvas.go_to(5)  # its rows are the last, and so beyond the end of the smaller fit
@@ -64,7 +63,6 @@ def test_replacing_a_run_is_asked_every_time(shown, image_run, image_folder):
         assert_shows_the_store(shown)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("key", ["index", "fit count"])
 def test_pins_and_deletions_outlast_new_grains(shown, image_run, key):
     pinned = np.flatnonzero(image_run.spots.grain == 2)[:2]

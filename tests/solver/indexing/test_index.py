@@ -209,7 +209,6 @@ def test_a_wrong_stated_noise_is_pointed_out():
     assert any("the residuals show 0.1" in note or "show 0.09" in note for note in solution.notes)
 
 
-@pytest.mark.slow
 def test_the_result_depends_on_the_seed_alone(monkeypatch):
     spots, solutions = simulate(neutron(), 30).spots, []
     for threads in (1, 3):

@@ -65,7 +65,6 @@ def test_one_frame_gives_the_depth_of_a_layer():
     )
 
 
-@pytest.mark.slow
 def test_a_crowded_noisy_frame_gives_few_grains_and_no_guesses():
     setup = neutron(frames=1)
     sim = simulate(setup, 250, noise_deg=0.2, missing=0.25, outliers=0.2)

@@ -203,7 +203,6 @@ def test_a_remedy_does_what_its_note_says():
     assert "the stage turns the other way" in solution.notes[1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [4, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 3))])
 @pytest.mark.parametrize(
     "phase",
@@ -227,7 +226,6 @@ def test_a_pseudo_hexagonal_crystal_gets_its_true_setting():
     assert angles_deg(phase, found.orientation, sim.grains.orientation) < 0.05
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 def test_spots_with_their_columns_shuffled_give_no_grain(seed):
     spots, rng = simulate(xray(), 2, noise_deg=0.02, seed=seed).spots, np.random.default_rng(seed)

@@ -117,7 +117,6 @@ def test_one_frame_gives_volumes_with_honest_errors(count):
     assert 0.6 < np.sqrt(np.mean(errors**2)) < 1.4
 
 
-@pytest.mark.slow
 def test_intensities_tell_crowded_spots_apart_and_give_the_volumes():
     setup = neutron(frames=6)
     grains, spots, label, share = measured(
@@ -173,7 +172,6 @@ def test_a_twin_with_few_spots_of_its_own_has_a_volume_within_its_error(own_spot
     assert np.abs(sigmas).max() < 3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("beam", ["even", "gaussian", "cut at the top"])
 def test_the_volumes_errors_hold_in_a_beam_that_fades_along_the_axis(beam):
     """It takes some dozens of grains to tell a fading from their own scatter."""
