@@ -169,6 +169,7 @@ class Stage {
 
   setTiles({ tiles }, parts) {
     this.tiles = tiles.map((tile, i) => ({ ...tile, picture: greyPicture(tile.shape, parts[i]) }));
+    this.draw();
   }
 
   setMarks(about, [points, lines]) {

@@ -25,6 +25,7 @@ widget = Workbench()
 assert not {"qtpy", "napari"} & set(sys.modules)
 widget"""
 OPEN = "from napari_laueot import Run\nRun.open('{}.zarr').widget()"
+HAS_A_FRAME = "pixels.filter(([r, g, b]) => r == b && r > 5).length > 0.25 * pixels.length"
 HAS_YELLOW_RINGS = "pixels.filter(([r, g, b]) => r == g && g > b + 60).length > 900"
 
 
@@ -36,6 +37,7 @@ def test_from_a_blank_form_to_a_saved_figure(image_folder):
         lab.sees(".message", "Error")
         lab.fill("images", "detector_0")
         lab.sees("verdict", "fill in")
+        lab.waits_for_canvas(HAS_A_FRAME)
         lab["detector"].select_option("2 of 2")
         expect(lab["detector name"]).to_have_value("forward")
         lab.fill("images", "detector_1")
