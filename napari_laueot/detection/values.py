@@ -147,7 +147,7 @@ def summed(image: np.ndarray, binning: int) -> np.ndarray:
     if binning == 1:
         return image
     rows, cols = np.array(image.shape) // binning * binning
-    lines = image[:rows].reshape(-1, binning, image.shape[1]).sum(1)
+    lines = image[:rows].reshape(-1, binning, image.shape[1]).sum(1, np.float32)
     return np.sum([lines[:, across:cols:binning] for across in range(binning)], 0)
 
 

@@ -21,16 +21,8 @@ from napari_laueot.formats.limits import (
 from napari_laueot.formats.text import Table, read_table
 
 IMAGEJ_NAMES = {"x": "col", "y": "row"}  # in its table of measured points
-OF_FRAMES = (
-    "frame",
-    "slice",
-    "image",
-    "omega",
-    "ω",
-    "angle",
-    "angle_deg",
-    "phi",
-)  # show that a list is a series
+# Columns that show a list to be a series, if they vary.
+OF_FRAMES = ("frame", "slice", "image", "omega", "ω", "angle", "angle_deg", "phi")
 SAME_ANGLE_DEG = 0.006  # an angle printed with two decimals still finds its frame
 CORNER = 0.15  # of its size, within which places in mm or inches would all lie
 OFF_DETECTOR = (
@@ -117,9 +109,10 @@ def _frames_in_series(table: Table, angles: Angles) -> tuple[np.ndarray, Angles]
     is_one_frame = len(angles) == 1 and not keys and not varying
     if is_one_frame:
         angles = {key: each or (0.0,) for key, each in angles.items()}
-    if missing := [
-        key for key, each in angles.items() if key not in keys and len(set(each or ())) != 1
-    ] or (list(angles) if varying and not keys else []):
+    missing = [key for key, each in angles.items() if key not in keys and len(set(each or ())) != 1]
+    if varying and not keys and not missing:
+        missing = list(angles)
+    if missing:
         hint = f", though its column {varying[0]} tells frames apart" if varying else ""
         raise InputError(f"{table.path}: the header has no column {', '.join(missing)}{hint}")
     return _frames_by_angles(table, keys, angles)

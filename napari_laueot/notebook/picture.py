@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_laueot.detection.values import summed
 from napari_laueot.formats.images import open_series
 from napari_laueot.outputs import layers, style
 from napari_laueot.outputs.layers import MODEL_SIZE, Marks
@@ -38,9 +39,7 @@ class View:
 
 def binned(image: np.ndarray, step: int) -> np.ndarray:
     """The means of squares of pixels. To skip pixels instead would lose the sharp spots."""
-    rows, cols = (size // step for size in image.shape)
-    strips = image[: rows * step, : cols * step].reshape(rows, step, -1).sum(1, dtype=np.float32)
-    return strips.reshape(rows, cols, step).sum(2) / step**2
+    return summed(image, step) / np.float32(step**2)
 
 
 def _span(low: float, high: float, size: int, step: int) -> slice:

@@ -42,10 +42,8 @@ def estimate(snapshot: Snapshot, cells: int | None = None) -> Shapes:
 def lit_reflections(snapshot: Snapshot) -> ModelSpots:
     """The model spots that have a spot, or should be as bright as some that do. Each has its
     grain's row, and the intensity to expect."""
-    state, match = snapshot.state, snapshot.labels.model
-    model = state.fitted.model_spots
-    counts = np.nan_to_num(state.curated.spots.intensity)  # a spot that the user added has none
-    measured = np.bincount(match + 1, counts, len(model.grain) + 1)[1:]
+    model, match = snapshot.state.fitted.model_spots, snapshot.labels.model
+    measured = snapshot.measured_intensity
     intensity = np.fmax(model.intensity, measured)  # a fit comes down sooner than it climbs
     is_seen = np.isin(np.arange(len(measured)), match) & (intensity > 0)
     faintest = np.quantile(intensity[is_seen], tuning.NEGLIGIBLE) if is_seen.any() else np.inf

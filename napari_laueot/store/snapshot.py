@@ -355,6 +355,12 @@ class Snapshot:
         return np.array(["; ".join(each) for each in words.values()], str)
 
     @cached_property
+    def measured_intensity(self) -> np.ndarray:
+        """(J,) of each model spot: the sum over its parts. A spot that the user added has none."""
+        counts, size = self.state.curated.spots.intensity, len(self.state.fitted.model_spots.grain)
+        return np.bincount(self.labels.model + 1, np.nan_to_num(counts), size + 1)[1:]
+
+    @cached_property
     def microstructure(self) -> Microstructure:
         """The table of grains, for the analysis. An early fit lacks volumes and own errors."""
         quality, count = rows_in(self.state.fitted.quality, self.kept), len(self.kept)

@@ -31,11 +31,7 @@ def spectrum(figure: Figure, snapshot: Snapshot) -> Drawn:
 
 
 def intensities(figure: Figure, snapshot: Snapshot, *, grains: Chosen = None) -> Drawn:
-    """The parts of one reflection count as their sum."""
-    model, counts = snapshot.state.fitted.model_spots, snapshot.state.curated.spots.intensity
-    measured = np.bincount(snapshot.labels.model + 1, np.nan_to_num(counts), len(model.grain) + 1)[
-        1:
-    ]
+    model, measured = snapshot.state.fitted.model_spots, snapshot.measured_intensity
     rows = np.flatnonzero(
         (measured > 0) & np.isin(model.grain, snapshot.ids if grains is None else grains)
     )

@@ -71,10 +71,8 @@ class Clouds:
             parts.append(np.c_[offset_mm, deviates - deviates.mean(0), np.ones(len(offset_mm))])
         points = np.ascontiguousarray(np.concatenate(parts).T, np.float32)
         grain = np.arange(len(sizes)).repeat(sizes)
-        weight, tensor = (
-            (1 / sizes).astype(np.float32)[grain],
-            partial(torch.as_tensor, device=device),
-        )
+        weight = (1 / sizes).astype(np.float32)[grain]
+        tensor = partial(torch.as_tensor, device=device)
         return Clouds(tensor(points), tensor(weight), tensor(grain), len(sizes))
 
     def per_grain(self, values: Tensor) -> Tensor:
